@@ -1,0 +1,1 @@
+"""Balanced k-nearest-neighbour imputation."""

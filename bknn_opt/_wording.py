@@ -1,0 +1,37 @@
+"""Phrases that messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def counted(n: int, noun: str, plural: str | None = None) -> str:
+    """'1 row', '2,000 rows'."""
+    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
+
+
+def listed(items: Sequence[Any] | Any, most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(label_text(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def label_text(label: Any) -> str:
+    """A row, class or level as users type it: 3.0 is '3', and ('a', 1) is 'a/1'."""
+    if isinstance(label, tuple):
+        return "/".join(label_text(part) for part in label)
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label)
+
+
+def closest(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the known names nearest to a misspelt one."""
+    names = [str(item) for item in known]
+    folded = {item.strip().casefold(): item for item in names}
+    near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=3, cutoff=0.5)
+    if near:
+        return f"Did you mean {' or '.join(repr(folded[item]) for item in near)}?"
+    return f"The choices are {listed(names, 12)}."

@@ -1,0 +1,62 @@
+"""The errors that bknn_opt raises and the warnings that it gives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+__all__ = [
+    "BknnError",
+    "BknnWarning",
+    "CappedKWarning",
+    "ImbalanceWarning",
+    "IncompleteDataWarning",
+    "InfeasibleError",
+    "InputError",
+    "SelectionWarning",
+    "SolverError",
+    "SolverWarning",
+]
+
+
+class BknnError(Exception):
+    """Base of every error raised on purpose."""
+
+
+class InputError(BknnError, ValueError):
+    """The data or an option cannot be used as given."""
+
+
+class InfeasibleError(BknnError):
+    """No donor probabilities balance the auxiliaries; `diagnosis` says why."""
+
+    def __init__(self, message: str, diagnosis: Any = None) -> None:
+        super().__init__(message)
+        self.diagnosis = diagnosis
+
+
+class SolverError(BknnError):
+    """A solver stalled or failed. This proves nothing about feasibility."""
+
+
+class BknnWarning(UserWarning):
+    """Base of every warning. Each marks a weakened guarantee and is kept on the result."""
+
+
+class ImbalanceWarning(BknnWarning):
+    """A class was imputed with probabilities that do not balance."""
+
+
+class CappedKWarning(BknnWarning):
+    """Some recipients have fewer donors than the k that was asked for."""
+
+
+class IncompleteDataWarning(BknnWarning):
+    """Gaps in the auxiliaries kept respondents from donating, or left a recipient no distance."""
+
+
+class SelectionWarning(BknnWarning):
+    """Exact selection missed its tolerance, or `"auto"` changed donors that the cube drew."""
+
+
+class SolverWarning(BknnWarning):
+    """A solver's answer is usable but less accurate than usual."""
