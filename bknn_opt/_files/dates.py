@@ -1,0 +1,63 @@
+"""Dates spelled as text."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from .column import matches
+
+_CLOCK = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
+_YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
+_YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
+ISO_DATE = rf"^\d{{4}}-\d\d-\d\d{_CLOCK}$"
+DATE = rf"^(?:{_YEAR_FIRST}|{_YEAR_LAST}){_CLOCK}$"
+# Dates that are not read, because the century or the language is unknown.
+LOOSE_DATE = r"^(?:\d\d?/\d\d?/\d\d|\d\d\.\d\d\.\d\d|\d\d?[- ]?\pL{3,9}[- ]?\d\d(?:\d\d)?)$"
+
+
+def parse_dates(name: str, text: pa.Array, guess: Callable[[str, str], None]) -> pa.Array:
+    """Timestamps for cells that match `DATE`. Those with a time zone come in UTC."""
+    year_last = matches(text, f"^{_YEAR_LAST}")
+    text = pc.replace_substring_regex(text, f"^{_YEAR_FIRST}", r"\1-\2-\3")
+    orders = {"day first": r"\3-\2-\1", "month first": r"\3-\1-\2"}
+    if not year_last.any() or matches(text.filter(year_last), r"^\d+\.").all():
+        del orders["month first"]  # no country writes that order with points
+    readings = {}
+    for order, iso in orders.items():
+        stamps = _timestamps(pc.replace_substring_regex(text, f"^{_YEAR_LAST}", iso))
+        if stamps is not None:
+            readings[order] = stamps
+    remedy = f"Save them as YYYY-MM-DD, or give --categorical {name} to use them as text."
+    if not readings:
+        raise InputError(
+            f"Column {name!r} holds dates, but some are not in the calendar or are spelled "
+            f"unlike the others. {remedy}"
+        )
+    order, stamps = readings.popitem()
+    if any(not stamps.equals(other) for other in readings.values()):
+        example = text[int(np.argmax(year_last))].as_py()
+        raise InputError(
+            f"Column {name!r} is ambiguous: in dates such as {example!r} the day or the month "
+            f"could come first. {remedy}"
+        )
+    if year_last.any():
+        guess(f"dates with the {order}", "--categorical")
+    return stamps
+
+
+def _timestamps(text: pa.Array) -> pa.Array | None:
+    if not matches(text, r"^\d{4}-\d\d-\d\d(?:$|[ T]\d\d)").all():
+        # Twice, because neighbouring single digits share the mark between them.
+        for _ in range(2):
+            text = pc.replace_substring_regex(text, r"([- T])(\d)($|[- T:])", r"\10\2\3")
+    text = pc.replace_substring_regex(text, r"(\.\d{6})\d+", r"\1")
+    zoned = matches(text, r":\d\d.*[Z+-]").any()
+    try:
+        return text.cast(pa.timestamp("us", "UTC" if zoned else None))
+    except pa.ArrowInvalid:
+        return None

@@ -1,0 +1,98 @@
+"""Writing delimited text in the dialect that it came in."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from .column import TEXT, Column, is_number, matches
+from .decoding import Encoding
+from .remarks import Remarks
+from .table import Table
+
+_BATCH = 100_000
+
+
+def write_delimited(
+    path: Path, columns: Sequence[Column], origin: Table | None, notes: Remarks
+) -> None:
+    """Write the columns; `origin` is the text file whose dialect to keep, if there is one."""
+    dialect = origin.source.details if origin else {}
+    encoding: Encoding = dialect.get("encoding", Encoding())
+    newline = dialect.get("newline", "\n")
+    sep = _separator(path.suffix.lower(), origin)
+    same_sep = sep == dialect.get("sep")
+    if origin and not same_sep:
+        notes.add(f"the separator is now {sep!r}")
+    if origin:
+        columns = [_with_decimal_mark(column, origin) for column in columns]
+
+    headings = pa.array([column.heading for column in columns], TEXT)
+    quoted = np.array([column.details.get("quoted", False) for column in columns])
+    header = sep.join(_quote(headings, quoted | _needs_quotes(headings, sep)).to_pylist())
+    if dialect.get("hint") and same_sep:
+        header = f"sep={sep}{newline}{header}"
+    fields = [_fields(column, sep, same_sep, alone=len(columns) == 1) for column in columns]
+    with path.open("wb") as file:
+        file.write(encoding.mark + _encode(header + newline, encoding))
+        for start in range(0, len(fields[0]), _BATCH):
+            batch = [field[start : start + _BATCH] for field in fields]
+            lines = pc.binary_join_element_wise(*batch, pa.scalar(sep, TEXT)).to_pylist()
+            file.write(_encode(newline.join(lines) + newline, encoding))
+
+
+def _separator(suffix: str, origin: Table | None) -> str:
+    if suffix in (".tsv", ".tab"):
+        return "\t"
+    if origin is None:
+        return ","
+    dialect = origin.source.details
+    if suffix == ".csv" and dialect["sep"] == "\t" and dialect["suffix"] != ".csv":
+        return ";" if origin.style.decimal == "," else ","
+    return str(dialect["sep"])
+
+
+def _with_decimal_mark(column: Column, origin: Table) -> Column:
+    """A new column of numbers, spelled as the file spells its own."""
+    kind = column.cells.type
+    if not is_number(kind) or pa.types.is_integer(kind):
+        return column
+    return replace(column, cells=pc.replace_substring(column.text(), ".", origin.style.decimal))
+
+
+def _fields(column: Column, sep: str, same_sep: bool, *, alone: bool) -> pa.Array:
+    text = column.text()
+    if column.native is not None:
+        return _quote(text, column.native if same_sep else column.native | _needs_quotes(text, sep))
+    # An empty cell that is alone in its row would pass for a blank line.
+    return _quote(text, _needs_quotes(text, sep) | (matches(text, "^$") if alone else False))
+
+
+def _needs_quotes(text: pa.Array, sep: str) -> np.ndarray:
+    return matches(text, rf'["\r\n\x{ord(sep):02x}]')
+
+
+def _quote(text: pa.Array, chosen: np.ndarray) -> pa.Array:
+    if not chosen.any():
+        return text
+    mark, nothing = pa.scalar('"', TEXT), pa.scalar("", TEXT)
+    inside = pc.replace_substring(text, '"', '""')
+    return pc.if_else(chosen, pc.binary_join_element_wise(mark, inside, mark, nothing), text)
+
+
+def _encode(text: str, encoding: Encoding) -> bytes:
+    try:
+        return text.encode(encoding.name)
+    except UnicodeEncodeError as error:
+        word = re.split(r"[\s,;]", text[error.start :], maxsplit=1)[0]
+        raise InputError(
+            f"{word!r} cannot be written in {encoding.name}, the encoding of the input. "
+            "Write another format, or save the input as UTF-8."
+        ) from None

@@ -1,0 +1,95 @@
+"""Which format a file is in, by its name and by its first bytes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from .._wording import listed
+from ..errors import InputError
+from .remarks import Remarks
+
+BY_SUFFIX = {
+    ".csv": "csv",
+    ".txt": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".xlsx": "xlsx",
+    ".xlsm": "xlsx",
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".dta": "dta",
+    ".xpt": "xpt",
+    ".sas7bdat": "sas7bdat",
+}
+NAMES = {
+    "csv": "text",
+    "tsv": "text",
+    "xlsx": "Excel",
+    "parquet": "Parquet",
+    "sav": "SPSS",
+    "dta": "Stata",
+    "xpt": "SAS transport",
+    "sas7bdat": "SAS",
+}
+_ALIASES = {"excel": "xlsx", "spss": "sav", "stata": "dta", "sas": "sas7bdat", "text": "csv"}
+_WRITABLE = [suffix for suffix in BY_SUFFIX if suffix not in (".xlsm", ".sas7bdat")]
+_SIGNATURES = {
+    b"PK\x03\x04": "xlsx",
+    b"PAR1\x15": "parquet",
+    b"$FL2": "sav",
+    b"$FL3": "sav",
+    b"<stata_dta>": "dta",
+    b"HEADER RECORD*******LIB": "xpt",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+}
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain .xlsx",
+    b"\x1f\x8b": "compressed, or an R data file. Unpack it, or export it as CSV",
+    b"%PDF": "a PDF document. Export the table as CSV",
+    b"**COMPRESSED**": "a SAS CPORT file, which only SAS reads. Export it with the XPORT engine",
+    b"<!DOCTYPE": "a web page. Export the table as CSV",
+    b"<html": "a web page. Export the table as CSV",
+    b"<?xml": "an XML document. Export the table as CSV",
+}
+
+
+def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
+    """The format to read. A name that contradicts the content is an error."""
+    with path.open("rb") as file:
+        start = file.read(32)
+    if not start:
+        raise InputError("The file is empty.")
+    if wanted is not None:
+        name = wanted.lower().lstrip(".")
+        format = BY_SUFFIX.get(f".{name}") or _ALIASES.get(name)
+        if format is None:
+            raise InputError(f"--format takes one of {listed(list(NAMES), 9)}, not {wanted!r}.")
+        return format
+    for signature, advice in _UNREADABLE.items():
+        if start.startswith(signature):
+            raise InputError(f"The file is {advice}.")
+    found = next((name for sign, name in _SIGNATURES.items() if start.startswith(sign)), None)
+    named = BY_SUFFIX.get(path.suffix.lower())
+    if named is None:
+        guesses.add(f"read as {NAMES[found or 'csv']}", "--format")
+        return found or "csv"
+    if found not in (None, named):
+        raise InputError(
+            f"The file is named {path.suffix} but its content looks like {NAMES[found]}. "
+            f"Rename it, or give --format {found}."
+        )
+    return named
+
+
+def output_format(path: Path) -> str:
+    """The format that an output's name asks for."""
+    suffix = path.suffix.lower()
+    if suffix == ".sas7bdat":
+        raise InputError(f"Cannot write {path}: only SAS writes sas7bdat. It imports .xpt.")
+    if suffix not in _WRITABLE:
+        raise InputError(
+            f"Cannot write {path}: its ending must name a format, one of {', '.join(_WRITABLE)}."
+        )
+    return BY_SUFFIX[suffix]

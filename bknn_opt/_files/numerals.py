@@ -1,0 +1,116 @@
+"""Numbers spelled as text: decimal marks and thousands separators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from .column import Column, distinct, is_text, matches, trimmed
+from .options import ReadOptions
+
+_OTHER = {".": ",", ",": "."}
+_GROUPERS = {".": r"\.", ",": ",", " ": "[ \u00a0\u202f\u2009]", "'": "['’]"}
+_NAMES = {".": "point", ",": "comma", " ": "space", "'": "apostrophe"}
+# How many rows of the other columns are searched for evidence of the decimal mark.
+_EVIDENCE_ROWS = 20_000
+
+
+class NumberStyle:
+    """Decides how a file spells its numbers: from the options, the column, then the file."""
+
+    def __init__(self, columns: Sequence[Column], options: ReadOptions, sep: str | None) -> None:
+        self._columns = columns
+        self._sep = sep
+        self._thousands = options.thousands
+        self._decimal = options.decimal or _OTHER.get(options.thousands or "")
+        marks = [self._decimal] if self._decimal else [".", ","]
+        self._patterns = {mark: self._pattern(mark) for mark in marks}
+
+    def _groupers(self, mark: str) -> list[str]:
+        return [_OTHER[mark], " ", "'"] if self._thousands is None else list(self._thousands)
+
+    def _pattern(self, mark: str) -> str:
+        whole = [r"\d+"]
+        for grouper in self._groupers(mark):
+            whole.append(rf"[1-9]\d{{0,2}}(?:{_GROUPERS[grouper]}\d{{3}})+")
+            if grouper == ",":
+                whole.append(r"[1-9]\d?(?:,\d\d)+,\d{3}")  # lakhs and crores
+        digits = rf"(?:(?:{'|'.join(whole)})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        return rf"^[-+−]?(?:{digits}|[Ii]nf|Infinity)$"
+
+    def recognise(self, text: pa.Array, stored: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Which cells are numbers, and the decimal marks under which that many are."""
+        if stored.all():
+            return stored, ["."]
+        fits = {mark: stored | matches(text, form) for mark, form in self._patterns.items()}
+        most = max(fit.sum() for fit in fits.values())
+        marks = [mark for mark, fit in fits.items() if fit.sum() == most]
+        return fits[marks[0]], marks
+
+    def convert(
+        self,
+        name: str,
+        text: pa.Array,
+        stored: np.ndarray,
+        marks: list[str],
+        guess: Callable[[str, str], None],
+    ) -> np.ndarray:
+        """The values of cells that `recognise` accepted."""
+        unusual = ~stored & matches(text, r"[^0-9-]") if not stored.all() else ~stored
+        if not unusual.any():
+            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        spelled = text.filter(unusual)
+        mark = marks[0] if len(marks) == 1 else self._settle(name, spelled, guess)
+        if mark == "," and self._decimal is None and matches(spelled, ",").any():
+            guess("decimal comma", "--decimal")
+        for grouper in self._groupers(mark):
+            if matches(spelled, _GROUPERS[grouper]).any():
+                spelled = pc.replace_substring_regex(spelled, _GROUPERS[grouper], "")
+                if self._thousands is None:
+                    guess(f"a {_NAMES[grouper]} separates thousands", "--thousands")
+        spelled = pc.replace_substring(pc.replace_substring(spelled, ",", "."), "−", "-")
+        text = pc.replace_with_mask(text, pa.array(unusual), pc.utf8_ltrim(spelled, "+"))
+        return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    def _settle(self, name: str, text: pa.Array, guess: Callable[[str, str], None]) -> str:
+        """The decimal mark of a column whose own cells, such as 1.234, allow both."""
+        doubtful = matches(text, "[.,]")
+        if not doubtful.any():
+            return "."
+        if self._sep == "," and not matches(text, ",").any() and self._evidence != {","}:
+            return "."
+        example = distinct(text, doubtful)[0]
+        if len(self._evidence) == 1:
+            (mark,) = self._evidence
+            guess(f"decimal {_NAMES[mark]}, as in other columns", "--decimal")
+            return mark
+        raise InputError(
+            f"Column {name!r} is ambiguous: in {example!r} the mark could start the decimals or "
+            "separate thousands, and the rest of the file does not settle it. Give the file's "
+            "decimal mark with --decimal point or --decimal comma."
+        )
+
+    @cached_property
+    def _evidence(self) -> set[str]:
+        """The decimal marks that some numeric column of the file can only be read with."""
+        found = set()
+        for column in self._columns:
+            if not is_text(column.cells.type):
+                continue
+            spelled = ~column.stored_numbers()[:_EVIDENCE_ROWS]
+            text = trimmed(column.text()[:_EVIDENCE_ROWS].filter(spelled))
+            text = text.filter(matches(text, r"\d"))
+            numbers, marks = self.recognise(text, np.zeros(len(text), bool))
+            if len(text) and numbers.all() and len(marks) == 1:
+                found.add(marks[0])
+        return found
+
+    @property
+    def decimal(self) -> str:
+        """The mark with which to write new numbers into the same file."""
+        return self._decimal or ("," if self._evidence == {","} else ".")

@@ -1,0 +1,87 @@
+"""What a user can say about a file, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from .._wording import label_text
+from ..errors import InputError
+
+_MARK_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "space": " ",
+    "point": ".",
+    "dot": ".",
+    "apostrophe": "'",
+    "none": "",
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Overrides for what the reader would guess; `read` describes each.
+
+    Marks may be given by name (`"tab"`, `"comma"`, `"none"`), and a list as a single item.
+    """
+
+    format: str | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    skip_rows: int | None = None
+    na: Any = ()
+    keep: Any = ()
+    categorical: Any = ()
+    numeric: Any = ()
+
+    def __post_init__(self) -> None:
+        for name in ("na", "keep", "categorical", "numeric"):
+            object.__setattr__(self, name, as_words(getattr(self, name)))
+        for name in ("sep", "decimal", "thousands"):
+            if (mark := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _MARK_NAMES.get(str(mark).lower(), str(mark)))
+        self._check()
+
+    def _check(self) -> None:
+        sep, skip = self.sep, self.skip_rows
+        if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n'):
+            raise InputError(f"--sep takes one character, or 'tab' or 'space', not {sep!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
+        if self.thousands not in (None, "", ".", ",", " ", "'"):
+            raise InputError(
+                "--thousands takes '.', ',', 'space', 'apostrophe' or 'none', "
+                f"not {self.thousands!r}."
+            )
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise InputError("--decimal and --thousands cannot be the same mark.")
+        if skip is not None and (not isinstance(skip, Integral) or skip < 0):
+            raise InputError(f"--skip-rows takes a whole number, 0 or more, not {skip!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except LookupError:
+                raise InputError(
+                    f"--encoding {self.encoding!r} is not known. "
+                    "Common ones are utf-8, utf-16, cp1252, cp1250 and cp1251."
+                ) from None
+
+
+def as_words(given: Any) -> tuple[str, ...]:
+    """One item, several, or a mapping from columns to items, as the command would spell them."""
+    if given is None:
+        return ()
+    if isinstance(given, Mapping):
+        return tuple(f"{key}={word}" for key, words in given.items() for word in as_words(words))
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = [given]
+    return tuple(label_text(item) for item in given)

@@ -1,0 +1,25 @@
+"""Guesses and notes, gathered so that one phrase covers all the columns it applies to."""
+
+from __future__ import annotations
+
+from .._wording import listed
+
+
+class Remarks:
+    """An ordered set of short phrases."""
+
+    def __init__(self) -> None:
+        self._columns: dict[tuple[str, str], list[str]] = {}
+
+    def add(self, what: str, flag: str = "", column: str | None = None) -> None:
+        """Record a phrase, the flag that overrides it and the column it is about."""
+        columns = self._columns.setdefault((what, flag), [])
+        if column is not None and column not in columns:
+            columns.append(column)
+
+    def phrases(self) -> list[str]:
+        """Such as 'income, rent: decimal comma (--decimal)'."""
+        return [
+            (f"{listed(columns, 8)}: " if columns else "") + what + (f" ({flag})" if flag else "")
+            for (what, flag), columns in self._columns.items()
+        ]

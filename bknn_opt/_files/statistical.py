@@ -1,0 +1,98 @@
+"""Reading SPSS, Stata and SAS files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._wording import counted
+from ..errors import InputError
+from .calendars import to_dates
+from .column import TEXT, Column
+from .options import ReadOptions
+from .table import Source
+from .transport import read_tags
+
+# The two SAS formats share their dates, display formats and missing values.
+PACKAGES = {"sav": "sav", "dta": "dta", "xpt": "sas", "sas7bdat": "sas"}
+
+
+def load(path: Path, format: str, encoding: str | None = None) -> tuple[pd.DataFrame, Any]:
+    """The values exactly as stored, with dates as numbers and missing codes in place."""
+    import pyreadstat
+
+    settings: dict[str, Any] = {"disable_datetime_conversion": True, "encoding": encoding}
+    if format == "xpt":
+        return pyreadstat.read_xport(path, **settings)
+    return getattr(pyreadstat, f"read_{format}")(path, user_missing=True, **settings)
+
+
+def read_statistical(path: Path, format: str, options: ReadOptions) -> Source:
+    frame, meta = load(path, format, options.encoding)
+    if meta.number_rows not in (None, len(frame)):
+        raise InputError(
+            f"The file should hold {counted(meta.number_rows, 'case')} but holds {len(frame):,}, "
+            "so it was cut short."
+        )
+    package = PACKAGES[format]
+    tags = read_tags(path, meta, len(frame)) if format == "xpt" else {}
+    columns = [_column(frame[name], meta, package, tags.get(name)) for name in frame]
+    left_out = []
+    if getattr(meta, "mr_sets", None):
+        left_out.append("the definitions of multiple-response sets")
+    if meta.notes and package != "sav":
+        left_out.append("the file's notes")
+    details = {"file_label": meta.file_label, "notes": meta.notes, "table_name": meta.table_name}
+    if format == "xpt":
+        with path.open("rb") as file:
+            details["version"] = 8 if b"LIBV8" in file.read(80) else 5
+    rows = np.arange(1, len(frame) + 1)
+    return Source(package, columns, rows, "case", left_out=left_out, details=details)
+
+
+def _column(stored: pd.Series, meta: Any, package: str, tags: np.ndarray | None) -> Column:
+    name = str(stored.name)
+    storage = meta.readstat_variable_types[name]
+    display = meta.original_variable_types.get(name) or ""
+    ranges = meta.missing_ranges.get(name, [])
+    if storage == "string":
+        native = stored.fillna("").to_numpy(object)
+        cells = pa.array(native, TEXT)
+    else:
+        if letters := meta.missing_user_values.get(name):
+            tagged = stored.isin(letters).to_numpy()
+            tags = np.where(tagged, stored.to_numpy(object), "").astype("U1")
+            stored = stored.mask(tagged)
+        native = stored.to_numpy(float, na_value=np.nan)
+        cells = to_dates(native, display, package)
+        if cells is None:
+            # Stata's float holds 1.1 as 1.10000002; as a single, it spells 1.1 again.
+            cells = pa.array(native.astype("f4" if storage == "float" else "f8"), from_pandas=True)
+    declared = None
+    if ranges:
+        declared = np.any([(native >= r["lo"]) & (native <= r["hi"]) for r in ranges], axis=0)
+    labels = meta.variable_value_labels.get(name, {})
+    return Column(
+        name,
+        cells,
+        label=meta.column_names_to_labels.get(name),
+        value_labels={_code(code): text for code, text in labels.items()},
+        declared=declared,
+        tags=tags,
+        native=native,
+        details={
+            "storage": storage,
+            "display": display,
+            "ranges": ranges,
+            "width": meta.variable_display_width.get(name),
+            "measure": meta.variable_measure.get(name),
+        },
+    )
+
+
+def _code(code: Any) -> Any:
+    return int(code) if isinstance(code, float) and code.is_integer() else code

@@ -1,0 +1,223 @@
+"""Writing SPSS, Stata and SAS transport files, and reading them back to be sure."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._wording import listed
+from ..errors import InputError
+from .calendars import from_dates
+from .column import EXACT_LIMIT, Column, as_text, distinct, is_number, is_text, matches
+from .formats import NAMES
+from .remarks import Remarks
+from .statistical import PACKAGES, load
+from .table import Table
+from .transport import write_tags
+from .variable_names import legal_names
+
+_LARGEST_STATA_LONG = 2_147_483_620
+
+
+def write_statistical(
+    path: Path, format: str, columns: Sequence[Column], origin: Table | None, notes: Remarks
+) -> None:
+    """Write the columns; `origin` is the same package's file that they came from, if any."""
+    import pyreadstat
+
+    package = PACKAGES[format]
+    columns = [_storable(column, package, notes) for column in _renamed(columns, package, notes)]
+    frame = pd.DataFrame({column.name: _series(column, package) for column in columns})
+    about = origin.source.details if origin else {}
+    settings: dict[str, Any] = {
+        "file_label": about.get("file_label") or "",
+        "column_labels": {c.name: c.label for c in columns if c.label},
+        "variable_format": _detail(columns, "display"),
+    }
+    if package != "sas":
+        settings["variable_value_labels"] = {c.name: c.value_labels for c in columns}
+    try:
+        if package == "sav":
+            pyreadstat.write_sav(frame, path, **settings, **_spss_settings(path, columns, about))
+        elif package == "dta":
+            tags = {c.name: letters for c in columns if (letters := _stata_tags(c))}
+            # Release 15 is only for over 32,767 variables, and few editions of Stata open it.
+            pyreadstat.write_dta(frame, path, version=14, missing_user_values=tags, **settings)
+        else:
+            pyreadstat.write_xport(frame, path, **settings, **_sas_settings(columns, about, notes))
+        written, meta = load(path, format)
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        raise InputError(
+            f"The table cannot be written as {NAMES[format]} ({error}). Choose another format."
+        ) from error
+    _verify(columns, written, meta, NAMES[format], notes)
+    if package == "sas" and (special := {c.name: c.tags for c in columns if c.tags is not None}):
+        write_tags(path, meta, len(frame), special)
+
+
+def _detail(columns: Sequence[Column], key: str) -> dict[str, Any]:
+    return {column.name: column.details[key] for column in columns if column.details.get(key)}
+
+
+def _spss_settings(path: Path, columns: Sequence[Column], about: dict[str, Any]) -> dict[str, Any]:
+    zipped = path.suffix.lower() == ".zsav"
+    return {
+        "compress": zipped,
+        "row_compress": not zipped,
+        "note": about.get("notes") or None,
+        "missing_ranges": _detail(columns, "ranges"),
+        "variable_display_width": _detail(columns, "width"),
+        "variable_measure": _detail(columns, "measure"),
+    }
+
+
+def _sas_settings(
+    columns: Sequence[Column], about: dict[str, Any], notes: Remarks
+) -> dict[str, Any]:
+    """Version 5, which every program reads, if the table fits its limits."""
+    name = about.get("table_name") or ""
+    name = name if re.fullmatch(r"[A-Za-z_]\w{0,31}", name, re.ASCII) else "DATASET"
+    fits = len(name) <= 8 and all(
+        len(column.name) <= 8
+        and len((column.label or "").encode()) <= 40
+        and not any(isinstance(v, str) and len(v.encode()) > 200 for v in _stored(column))
+        for column in columns
+    )
+    if not fits and about.get("version") != 8:
+        notes.add("transport version 8, as version 5 allows only short names, labels and text")
+    version = 5 if fits and about.get("version") != 8 else 8
+    return {"table_name": name, "file_format_version": version}
+
+
+def _renamed(columns: Sequence[Column], package: str, notes: Remarks) -> list[Column]:
+    names = legal_names([column.name for column in columns], package)
+    pairs = list(zip(columns, names, strict=True))
+    if changes := [f"{column.name!r} to {name}" for column, name in pairs if name != column.name]:
+        notes.add(f"renamed to suit the format: {listed(changes, len(changes))}")
+    return [c if n == c.name else replace(c, name=n, label=c.label or c.name) for c, n in pairs]
+
+
+def _storable(column: Column, package: str, notes: Remarks) -> Column:
+    """The column with `native` as doubles or text, and only labels that the package allows."""
+    if column.native is None:
+        column = _from_arrow(column, package, notes)
+    elif column.details["storage"] == "float":
+        notes.add("stored as double instead of float, with the same values", column=column.name)
+    labels = column.value_labels
+    if package == "sas" or (package == "dta" and _stored(column).dtype == object):
+        labels = {}
+    elif package == "dta":
+        labels = {
+            code: text
+            for code, text in labels.items()
+            if isinstance(code, str) or (isinstance(code, int) and abs(code) <= _LARGEST_STATA_LONG)
+        }
+    if labels != column.value_labels:
+        notes.add("has value labels that this format cannot hold", column=column.name)
+    return replace(column, value_labels=labels)
+
+
+def _from_arrow(column: Column, package: str, notes: Remarks) -> Column:
+    cells, details = column.cells, {}
+    kind, text = cells.type, as_text(cells)
+    if pa.types.is_boolean(kind):
+        notes.add("TRUE and FALSE are written as 1 and 0", column=column.name)
+        return _from_arrow(replace(column, cells=cells.cast(pa.int8())), package, notes)
+    long = distinct(text, matches(text, r"^-?\d{16,}$")) if pa.types.is_integer(kind) else []
+    if any(abs(int(digits)) > EXACT_LIMIT for digits in long):
+        notes.add("written as text, to keep all the digits", column=column.name)
+        native = text.to_numpy(zero_copy_only=False)
+    elif pa.types.is_temporal(kind):
+        if getattr(kind, "tz", None):
+            notes.add("written in UTC, without the time zone", column=column.name)
+        if matches(text, r"\.\d{3}0*[1-9]").any():
+            notes.add("fractions of a millisecond may be rounded", column=column.name)
+        native, details["display"] = from_dates(cells, package)
+    elif is_number(kind):
+        # Through text, so that a single-precision 1.1 becomes 1.1 and not 1.10000002.
+        native = np.full(len(text), np.nan)
+        filled = matches(text, ".")
+        native[filled] = text.filter(filled).cast(pa.float64()).to_numpy()
+        if np.isinf(native).any():
+            raise InputError(
+                f"Column {column.name!r} has infinite values, which SPSS, Stata and SAS files "
+                "cannot hold. Write CSV or Parquet instead."
+            )
+        if not matches(text, r"[.e]").any():
+            digits = len(f"{np.abs(native[filled]).max(initial=0):.0f}") + 1
+            details["storage"] = "int32" if digits <= 10 else "double"
+            # The default formats show 1 as 1.00, and a long identifier as 1.2e+11.
+            shapes = {"sav": f"F{max(digits, 8)}.0", "dta": f"%{max(digits, 9)}.0f", "sas": ""}
+            details["display"] = shapes[package]
+    else:
+        native = text.to_numpy(zero_copy_only=False)
+    labels = column.value_labels
+    if labels and not is_text(kind):
+        # Labels of another package's tagged missing values have no cell left to name.
+        labels = {code: label for code, label in labels.items() if not isinstance(code, str)}
+        if labels != column.value_labels:
+            notes.add("the labels of tagged missing values are not kept", column=column.name)
+    return replace(column, native=native, details=details, value_labels=labels)
+
+
+def _stored(column: Column) -> np.ndarray:
+    assert column.native is not None
+    return column.native
+
+
+def _stata_tags(column: Column) -> list[str]:
+    """The letters of a column's tagged missing values, whether they occur or are only labelled."""
+    met = set() if column.tags is None else set(np.unique(column.tags).tolist()) - {""}
+    return sorted(met | {code for code in column.value_labels if isinstance(code, str)})
+
+
+def _series(column: Column, package: str) -> pd.Series:
+    """The values in the type from which pyreadstat infers the right storage."""
+    values = _stored(column)
+    if package != "dta" or values.dtype == object:
+        return pd.Series(values, dtype=values.dtype)
+    whole = column.details.get("storage", "").startswith("int")
+    series = pd.Series(values).astype("Int32" if whole else float)
+    if not _stata_tags(column):
+        return series
+    mixed = np.array(series.astype(object).where(series.notna(), None).tolist(), object)
+    if column.tags is not None:
+        mixed[column.tags != ""] = column.tags[column.tags != ""].tolist()
+    return pd.Series(mixed, dtype=object)
+
+
+def _verify(
+    columns: Sequence[Column], written: pd.DataFrame, meta: Any, format: str, notes: Remarks
+) -> None:
+    """Compare the file with what was meant: these formats cut and round without a word."""
+    for column, name in zip(columns, written, strict=True):
+        meant, found = _stored(column), written[name]
+        if len(found) != len(meant):
+            raise InputError(f"{format} files cannot end in blank rows. Choose another format.")
+        if meant.dtype == object:
+            same = found.fillna("").to_numpy(object) == meant
+            if not same.all():
+                same = found.str.rstrip().to_numpy(object) == [text.rstrip() for text in meant]
+                notes.add("blanks at the end of text are not kept", column=name)
+        else:
+            numbers = pd.to_numeric(found, errors="coerce").to_numpy(float, na_value=np.nan)
+            same = (numbers == meant) | (np.isnan(numbers) & np.isnan(meant))
+            same &= meta.readstat_variable_types[name] != "string"
+        if not same.all():
+            value = str(meant[np.argmin(same)])[:40]
+            raise InputError(
+                f"Column {name!r} holds {value!r}, which a {format} file would change. "
+                "Choose another format."
+            )
+        if (meta.column_names_to_labels.get(name) or "").strip() != (column.label or "").strip():
+            notes.add("the variable label was shortened", column=name)
+        labels = meta.variable_value_labels.get(name, {})
+        if any(labels.get(c, "").strip() != t.strip() for c, t in column.value_labels.items()):
+            notes.add("some value labels were shortened or lost", column=name)

@@ -1,0 +1,116 @@
+"""Writing a completed table, or any DataFrame, in the format that the output's name asks for."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._wording import label_text, listed
+from ..errors import InputError
+from .column import TEXT, Column
+from .converting import convert_table, portable
+from .delimited_out import write_delimited
+from .excel_out import write_workbook
+from .formats import output_format
+from .output import atomic
+from .parquet import write_parquet
+from .remarks import Remarks
+from .statistical_out import write_statistical
+from .table import Table
+
+# Formats of one family hold the same things, so nothing is converted between them.
+_FAMILIES = {"csv": "text", "tsv": "text", "xpt": "sas"}
+
+
+def write_table(
+    table: Table,
+    path: str | os.PathLike[str],
+    copies: Mapping[str, tuple[Any, Any]],
+    added: pd.DataFrame | None = None,
+) -> list[str]:
+    """Write the table with donors' cells copied in and new columns at the end.
+
+    `copies` maps a column to the positions of its recipients and of their donors. The result
+    lists whatever the output could not carry.
+    """
+    format = output_format(Path(path))
+    family = _FAMILIES.get(format, format)
+    notes = Remarks()
+    for part in table.source.left_out:
+        notes.add(f"not in the output: {part}")
+
+    by_name = {column.name: column for column in table.source.columns}
+    for name, (recipients, donors) in copies.items():
+        if len(recipients) != len(donors):
+            raise ValueError(f"{name}: each recipient needs exactly one donor")
+        order = np.arange(len(table))
+        order[np.asarray(recipients, np.intp)] = donors
+        name = table.resolve(name)
+        by_name[name] = by_name[name].take(order)
+    columns = list(by_name.values())
+    origin = table if family == table.source.format else None
+    if origin is None:
+        columns = convert_table(table, columns, family, notes)
+
+    if added is not None and len(added.columns):
+        if len(added) != len(table):
+            raise ValueError("the added columns must have a value for each row of the table")
+        taken = {name.casefold() for name in by_name}
+        if clashes := [name for name in added if str(name).casefold() in taken]:
+            raise InputError(f"The table already has columns named {listed(clashes)}.")
+        columns += _frame_columns(added, family, notes)
+    _write(path, format, columns, origin, notes)
+    return notes.phrases()
+
+
+def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> list[str]:
+    """Write a DataFrame's columns, without its index. The result lists what had to change."""
+    format = output_format(Path(path))
+    if not len(frame.columns) or frame.columns.has_duplicates:
+        raise InputError("A table needs at least one column, and a different name for each.")
+    notes = Remarks()
+    _write(path, format, _frame_columns(frame, _FAMILIES.get(format, format), notes), None, notes)
+    return notes.phrases()
+
+
+def _frame_columns(frame: pd.DataFrame, family: str, notes: Remarks) -> list[Column]:
+    return [
+        portable(Column(label_text(name), _arrow(values)), family, notes)
+        for name, values in frame.items()
+    ]
+
+
+def _arrow(values: pd.Series) -> pa.Array:
+    try:
+        cells = pa.array(values, from_pandas=True)
+        if not pa.types.is_nested(cells.type):
+            return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    except (pa.ArrowException, OverflowError):
+        pass
+    # Mixed labels, or tuples that name a class of several columns.
+    texts = values.astype(object).map(label_text, na_action="ignore")
+    return pa.array(texts, TEXT, from_pandas=True)
+
+
+def _write(
+    path: str | os.PathLike[str],
+    format: str,
+    columns: list[Column],
+    origin: Table | None,
+    notes: Remarks,
+) -> None:
+    with atomic(path) as temporary:
+        if format in ("csv", "tsv"):
+            write_delimited(temporary, columns, origin, notes)
+        elif format == "xlsx":
+            write_workbook(temporary, columns, origin, notes)
+        elif format == "parquet":
+            write_parquet(temporary, columns, origin)
+        else:
+            write_statistical(temporary, format, columns, origin, notes)
