@@ -27,6 +27,8 @@ class Column:
     header: str | None = None
     label: str | None = None
     value_labels: dict[Any, str] = field(default_factory=dict)
+    # Whether the file declares the column to be categorical.
+    categorical: bool = False
     # Workbooks mix types, so `cells` is text and this marks what was stored as a number.
     numbers: np.ndarray | None = None
     # Cells that the file declares missing, and the letters of those such as Stata's `.a`.
@@ -66,7 +68,7 @@ class Column:
             ) from None
         if self.tags is None:
             return text
-        return pc.if_else(self.tags != "", pa.array(np.char.add(".", self.tags), TEXT), text)
+        return pc.if_else(self.tags != "", pa.array(np.char.add(".", self.tags)).cast(TEXT), text)
 
 
 def is_number(kind: pa.DataType) -> bool:

@@ -14,14 +14,22 @@ from .column import matches
 _CLOCK = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
 _YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# As Stata and SAS export them: 25mar1980.
+_NAMED_MONTH = r"(\d\d?)[- ]?(?i:{})[- ]?(\d{{4}})"
+_ANY_MONTH = _NAMED_MONTH.format("|".join(_MONTHS))
 ISO_DATE = rf"^\d{{4}}-\d\d-\d\d{_CLOCK}$"
-DATE = rf"^(?:{_YEAR_FIRST}|{_YEAR_LAST}){_CLOCK}$"
+DATE = rf"^(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_ANY_MONTH}){_CLOCK}$"
 # Dates that are not read, because the century or the language is unknown.
 LOOSE_DATE = r"^(?:\d\d?/\d\d?/\d\d|\d\d\.\d\d\.\d\d|\d\d?[- ]?\pL{3,9}[- ]?\d\d(?:\d\d)?)$"
 
 
 def parse_dates(name: str, text: pa.Array, guess: Callable[[str, str], None]) -> pa.Array:
     """Timestamps for cells that match `DATE`. Those with a time zone come in UTC."""
+    if matches(text, f"^{_ANY_MONTH}").any():
+        for number, month in enumerate(_MONTHS, 1):
+            spelled = "^" + _NAMED_MONTH.format(month)
+            text = pc.replace_substring_regex(text, spelled, rf"\2-{number}-\1")
     year_last = matches(text, f"^{_YEAR_LAST}")
     text = pc.replace_substring_regex(text, f"^{_YEAR_FIRST}", r"\1-\2-\3")
     orders = {"day first": r"\3-\2-\1", "month first": r"\3-\1-\2"}

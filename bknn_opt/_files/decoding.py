@@ -24,6 +24,10 @@ _GARBLED = re.compile(
     r"[À-ÿ]{4}|[¤¦¨¬¯¸¶†‡ˆ˜ƒŸ‹›‚¼¾]|[£¥©¢±¹³§¿¡„…‰™”][A-Za-zÀ-ÿ]|[a-z][À-ÖØ-ÞŠŽŒ£¥¹]"
 )
 _SAMPLE_BYTES = 200_000
+_NOT_TEXT = (
+    "The file is not a text table, or is damaged: it holds null bytes. If it is in another "
+    "format or encoding, give --format or --encoding."
+)
 
 
 @dataclass(frozen=True)
@@ -58,10 +62,7 @@ def decode(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[str, Encod
             "or has another one; --encoding names it."
         ) from None
     if "\0" in text:
-        raise InputError(
-            "The file is not a text table, or is damaged: it holds null bytes. If it is in "
-            "another format or encoding, give --format or --encoding."
-        )
+        raise InputError(_NOT_TEXT)
     # DOS programs end a file with Ctrl-Z.
     return text.removesuffix("\x1a"), encoding
 
@@ -72,7 +73,9 @@ def _guess(raw: bytes, guesses: Remarks) -> Encoding:
         if high_bytes.count(0) > len(start) / 8 and high_bytes.count(0) > 0.9 * start.count(0):
             guesses.add(f"encoding {name}", "--encoding")
             return Encoding(name)
-    if raw.isascii() or b"\0" in raw:
+    if b"\0" in raw:
+        raise InputError(_NOT_TEXT)
+    if raw.isascii():
         return Encoding()
     # Accented UTF-8 is rarely an accident, so a few bad bytes mean damage, not a code page.
     text = raw.decode("utf-8", "ignore")

@@ -52,6 +52,9 @@ def write_workbook(
         sheet.close()  # or its half-written stream complains when it is collected
         raise
     book.save(path)
+    for column in columns:
+        if column.fault:
+            notes.add(f"empty cells in the output: {column.fault}")
     if origin:
         notes.add("the workbook's fonts, colours and comments are not kept")
 

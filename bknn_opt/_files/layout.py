@@ -127,7 +127,8 @@ def _count_footnotes(grid: Grid, data: np.ndarray, kept: set[str]) -> int:
         if position > data[-back - 1] + 1:
             count = back
     # A file with a blank line after every row sets nothing apart.
-    return count if count and (np.diff(data[: len(data) - count]) == 1).any() else 0
+    steps = np.diff(data[: len(data) - count])
+    return 0 if len(steps) > 1 and (steps > 1).all() else count
 
 
 def _refuse_last_row(grid: Grid, data: np.ndarray, kept: set[str]) -> None:

@@ -47,6 +47,8 @@ class NumberStyle:
         """Which cells are numbers, and the decimal marks under which that many are."""
         if stored.all():
             return stored, ["."]
+        if matches(text, r"^-?\d+$").all():
+            return np.ones(len(text), bool), list(self._patterns)
         fits = {mark: stored | matches(text, form) for mark, form in self._patterns.items()}
         most = max(fit.sum() for fit in fits.values())
         marks = [mark for mark, fit in fits.items() if fit.sum() == most]
@@ -66,7 +68,15 @@ class NumberStyle:
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         spelled = text.filter(unusual)
         mark = marks[0] if len(marks) == 1 else self._settle(name, spelled, guess)
-        if mark == "," and self._decimal is None and matches(spelled, ",").any():
+        if mark == "." and not matches(spelled, r"[^0-9.eE-]").any():
+            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        if mark == "," and self._decimal is None and (commas := matches(spelled, ",")).any():
+            if self._sep == "," and "." in self._evidence:
+                raise InputError(
+                    f"Column {name!r} has cells such as {distinct(spelled, commas)[0]!r}, but "
+                    f"other columns have decimal points. Give --categorical {name} if these are "
+                    "lists of codes, or --decimal comma if they are numbers."
+                )
             guess("decimal comma", "--decimal")
         for grouper in self._groupers(mark):
             if matches(spelled, _GROUPERS[grouper]).any():
@@ -82,10 +92,12 @@ class NumberStyle:
         doubtful = matches(text, "[.,]")
         if not doubtful.any():
             return "."
-        if self._sep == "," and not matches(text, ",").any() and self._evidence != {","}:
+        # Points in a comma-separated file are decimal, unless the file hints otherwise.
+        usual = self._sep == "," and not matches(text, ",").any()
+        if usual and self._evidence != {","}:
             return "."
         example = distinct(text, doubtful)[0]
-        if len(self._evidence) == 1:
+        if len(self._evidence) == 1 and not usual:
             (mark,) = self._evidence
             guess(f"decimal {_NAMES[mark]}, as in other columns", "--decimal")
             return mark

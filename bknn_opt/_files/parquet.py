@@ -18,11 +18,20 @@ def read_parquet(path: Path) -> Source:
 
     with pq.ParquetFile(path) as file:
         table = file.read().unify_dictionaries()
+    # Parquet restores only categories of text; pandas records the others in its metadata.
+    described = (table.schema.pandas_metadata or {}).get("columns", [])
+    coded = {
+        about.get("field_name") for about in described if about["pandas_type"] == "categorical"
+    }
     columns = [
         Column(
-            column_name(field.name, i), cells.combine_chunks(), field.name, details={"field": field}
+            column_name(field.name, index),
+            table.column(index).combine_chunks(),
+            field.name,
+            categorical=pa.types.is_dictionary(field.type) or field.name in coded,
+            details={"field": field},
         )
-        for i, (field, cells) in enumerate(zip(table.schema, table.columns, strict=True))
+        for index, field in enumerate(table.schema)
     ]
     rows = np.arange(1, table.num_rows + 1)
     return Source("parquet", columns, rows, details={"metadata": table.schema.metadata})

@@ -28,6 +28,11 @@ def load(path: Path, format: str, encoding: str | None = None) -> tuple[pd.DataF
     settings: dict[str, Any] = {"disable_datetime_conversion": True, "encoding": encoding}
     if format == "xpt":
         return pyreadstat.read_xport(path, **settings)
+    if format == "dta":
+        # Asked for a DataFrame, pyreadstat leaves arbitrary numbers in the plain missing cells
+        # that follow a tagged one in an integer column.
+        lists, meta = pyreadstat.read_dta(path, user_missing=True, output_format="dict", **settings)
+        return pd.DataFrame({name: pd.Series(lists.pop(name)) for name in list(lists)}), meta
     return getattr(pyreadstat, f"read_{format}")(path, user_missing=True, **settings)
 
 

@@ -6,7 +6,7 @@ gives the same values, and so the same donors, in whichever form it was saved.
 
 from __future__ import annotations
 
-from collections import Counter
+import unicodedata
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -15,10 +15,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._wording import counted, label_text, listed
+from .._wording import counted, label_text
 from ..errors import InputError
 from .column import EXACT_LIMIT, Column, among, as_text, distinct, matches, trimmed
 from .dates import DATE, LOOSE_DATE, parse_dates
+from .labels import category_names
 from .missing import code_values, find_gaps, refuse_doubtful_level, suspect_codes
 from .numerals import NumberStyle
 from .remarks import Remarks
@@ -87,12 +88,12 @@ class ColumnReader:
         wishes = self.wishes
         if wishes.numeric:
             return self._numbers()
-        if wishes.categorical or pa.types.is_dictionary(self.column.cells.type):
+        if wishes.categorical or self.column.categorical:
             return self._codes_as_categories()
         if not len(self.text):
             return np.full(len(self.observed), np.nan)
-        if (labelled := self._labels()) is not None:
-            return labelled
+        if (names := category_names(self.column, self.text, self.guess)) is not None:
+            return self._categories(names)
         if among(self.text, TRUE + FALSE).all():
             return pd.array(self.spread(pa.array(among(self.text, TRUE))).to_pandas(), "boolean")
         return self._numbers()
@@ -103,6 +104,10 @@ class ColumnReader:
 
     def looks_like_code(self) -> str | None:
         """Why a column of whole numbers is better kept as text, if it is."""
+        if not matches(self.text, r"^(?:0\d+|\+\d{7,}|-?\d{16,})$").any():
+            return None
+        if matches(self.text, r"^\+\d{7,}$").all():
+            return "like telephone numbers"
         if matches(self.text, r"^0\d+$").any() and matches(self.text, r"^-?\d+$").all():
             return "leading zeros"
         long = distinct(self.text, matches(self.text, r"^-?\d{16,}$"))
@@ -189,33 +194,6 @@ class ColumnReader:
         if self.column.fault:
             raise InputError(self.column.fault)
 
-    def _labels(self) -> pd.Categorical | None:
-        """Categories named by the value labels, if every observed code has one."""
-        labels = {label_text(code): text.strip() for code, text in self.column.value_labels.items()}
-        codes = pc.unique(self.text).to_pylist() if labels else []
-        named = [code for code in codes if labels.get(code)]
-        if not named:
-            return None
-        if len(named) == len(codes):
-            self.guess("categories named by the value labels", "--numeric or --categorical")
-            # Two codes that share a label are still two categories.
-            uses = Counter(labels[code] for code in codes)
-            names = [labels[c] if uses[labels[c]] == 1 else f"{labels[c]} ({c})" for c in codes]
-            place = pc.index_in(self.text, pa.array(codes, self.text.type))
-            return self._categories(pa.array(names).take(place))
-        if not self.stored.all():
-            return self._categories(self.text)
-        if 2 * len(named) > len(codes):
-            bare = [code for code in codes if not labels.get(code)]
-            raise InputError(
-                f"Column {self.name!r} has value labels for most of its codes, but not for "
-                f"{listed(bare)}. Give --categorical {self.name} if it holds categories, or "
-                f"--numeric {self.name} if it holds amounts."
-            )
-        shown = listed([f"{code} {labels[code]!r}" for code in named], 3)
-        self.guess(f"numbers, counting the labelled {shown}", "--na or --categorical")
-        return None
-
     def _codes_as_categories(self) -> pd.Categorical:
         """Whole codes stay numbers, for conditions such as region == 3; 1.10 is not 1.1."""
         cells = self.column.cells
@@ -229,10 +207,25 @@ class ColumnReader:
         return self._categories(codes, None if order is None else _whole_codes(order))
 
     def _categories(self, values: pa.Array, order: pa.Array | None = None) -> pd.Categorical:
+        found = pc.unique(values if order is None else order)
+        names = [_as_it_looks(level) for level in found.to_pylist()]
         # Sorted levels do not depend on the format, or on which row comes first.
-        levels = pc.unique(values).sort() if order is None else pc.unique(order)
-        codes = self.spread(pc.index_in(values, levels)).fill_null(-1).to_numpy()
-        return pd.Categorical.from_codes(codes, levels.to_pylist(), ordered=order is not None)
+        levels = pd.Index(sorted(set(names)) if order is None else list(dict.fromkeys(names)))
+        spellings: dict[str, Any] = {}
+        for level in levels:
+            if (twin := spellings.setdefault(str(level).casefold(), level)) != level:
+                self.guess(f"{twin!r} and {level!r} count as different categories", "")
+                break
+        codes = pa.array(levels.get_indexer(names)).take(pc.index_in(values, found))
+        codes = self.spread(codes).fill_null(-1).to_numpy()
+        return pd.Categorical.from_codes(codes, levels, ordered=order is not None)
+
+
+def _as_it_looks(level: Any) -> Any:
+    """One spelling for text that looks alike: no-break spaces, accents stored apart."""
+    if not isinstance(level, str) or level.isascii():
+        return level
+    return unicodedata.normalize("NFC", level).replace("\u00a0", " ")
 
 
 def _whole_codes(text: pa.Array) -> pa.Array:
