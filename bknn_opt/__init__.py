@@ -1,1 +1,85 @@
-"""Balanced k-nearest-neighbour imputation."""
+"""Balanced k-nearest-neighbour imputation for surveys.
+
+The interface is what this module lists in `__all__`, with the modules `datasets`, `errors`,
+`report`, `sklearn` and `study`. Every name with a leading underscore is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from bknn_opt.errors import (
+    BknnError,
+    BknnWarning,
+    CappedKWarning,
+    ImbalanceWarning,
+    IncompleteDataWarning,
+    InfeasibleError,
+    InputError,
+    SelectionWarning,
+    SolverError,
+    SolverWarning,
+)
+
+if _TYPE_CHECKING:
+    from bknn_opt import datasets, report, study
+    from bknn_opt._api import calibrate, cross_check, diagnose, impute
+    from bknn_opt._files import read
+    from bknn_opt._results.diagnosis import Diagnosis
+    from bknn_opt._results.draws import Draws
+    from bknn_opt._results.imputation import Imputation
+    from bknn_opt._results.plan import Plan
+    from bknn_opt._results.remedy import Remedy
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BknnError",
+    "BknnWarning",
+    "CappedKWarning",
+    "Diagnosis",
+    "Draws",
+    "ImbalanceWarning",
+    "Imputation",
+    "IncompleteDataWarning",
+    "InfeasibleError",
+    "InputError",
+    "Plan",
+    "Remedy",
+    "SelectionWarning",
+    "SolverError",
+    "SolverWarning",
+    "calibrate",
+    "cross_check",
+    "datasets",
+    "diagnose",
+    "impute",
+    "read",
+    "report",
+    "study",
+]
+
+# Names load on first use, so that `bknn --help` does not wait for pandas and numba.
+_HOMES = {
+    "Diagnosis": "_results.diagnosis",
+    "Draws": "_results.draws",
+    "Imputation": "_results.imputation",
+    "Plan": "_results.plan",
+    "Remedy": "_results.remedy",
+    "calibrate": "_api",
+    "cross_check": "_api",
+    "diagnose": "_api",
+    "impute": "_api",
+    "read": "_files",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in ("datasets", "report", "sklearn", "study"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -35,3 +36,15 @@ def closest(name: Any, known: Iterable[Any]) -> str:
     if near:
         return f"Did you mean {' or '.join(repr(folded[item]) for item in near)}?"
     return f"The choices are {listed(names, 12)}."
+
+
+def number(value: float) -> str:
+    """A total as people read it: '1,234,568', '12.346', '3.1e-07'."""
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value + 0.0:,.5g}"
+
+
+def free_name(name: str, taken: Iterable[Any]) -> str:
+    """`name`, numbered if a column already has it. Case is ignored, as SPSS and SAS ignore it."""
+    used = {str(item).casefold() for item in taken}
+    candidates = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
+    return next(each for each in candidates if each.casefold() not in used)

@@ -1,0 +1,1 @@
+"""Numerical plumbing that knows nothing of imputation: kernels, threads and progress bars."""

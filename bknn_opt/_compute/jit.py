@@ -1,0 +1,25 @@
+"""How kernels are compiled."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numba
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+kernel: Any = numba.njit(_nrt=True, **_OPTIONS)
+
+# For kernels that allocate nothing. Counting references to their arrays would cost more than
+# their arithmetic, and threads would contend for the counters.
+lean_kernel: Any = numba.njit(_nrt=False, **_OPTIONS)
+
+# The same, for those that only other kernels call. They are inlined, and get no Python entry point.
+inner_kernel: Any = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

@@ -1,0 +1,1 @@
+"""Whether balance can be reached, at which k, and if not, why not."""

@@ -1,0 +1,95 @@
+"""One class's verdict, with its evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from bknn_opt._feasibility.calibrate import Request, feasible_k, first_k
+from bknn_opt._feasibility.conflicts import Explanation, explain, reachable
+from bknn_opt._feasibility.minimal_k import KSearch
+from bknn_opt._feasibility.reach import AllDonors
+from bknn_opt._feasibility.relax import least_gap
+from bknn_opt._neighbours import Neighbours
+from bknn_opt._probabilities.newton import PROOF_MARGIN
+from bknn_opt._problem import Problem
+
+VerdictName = Literal[
+    "feasible", "needs_larger_k", "needs_more_than_max_k", "no_k_works", "no_donor"
+]
+
+
+@dataclass(frozen=True)
+class Assessment:
+    verdict: VerdictName
+    k: int | None  # whose lists the evidence is about; None for all admissible donors
+    minimal_k: int | None = None
+    seed_dependent: bool = False
+    boundary: bool | None = None
+    effective_donors: float = np.nan
+    explanation: Explanation | None = None
+    stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+
+
+def assess(
+    problem: Problem, seed: int, request: Request, variables: Sequence[np.ndarray]
+) -> Assessment:
+    search = KSearch(Neighbours(problem, seed))
+    first = first_k(problem, request)
+    if len(stranded := search.stranded(first)):
+        return Assessment("no_donor", None, stranded=stranded)
+    if k := feasible_k(search, request):
+        minimal = search.smallest(1, k)
+        solution = search.at(k).solution
+        if solution is None or solution.psi is None:
+            return Assessment("feasible", k, minimal, _seed_dependent(search, minimal))
+        effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
+        return Assessment(
+            "feasible", k, minimal, _seed_dependent(search, minimal), solution.boundary, effective
+        )
+    if search.hopeless:
+        return Assessment("no_k_works", None, explanation=explain(AllDonors(problem), variables))
+    minimal = search.smallest(first, request.max_k)
+    k = first if request.k else min(request.max_k, problem.most_donors)
+    return Assessment(
+        "needs_larger_k" if minimal else "needs_more_than_max_k",
+        k,
+        minimal,
+        _seed_dependent(search, minimal),
+        explanation=explain(search.lists(k), variables),
+    )
+
+
+def blockers(problem: Problem, seed: int, request: Request) -> np.ndarray:
+    """The fewest recipients without whom one proof of infeasibility fails; none if feasible."""
+    search = KSearch(Neighbours(problem, seed))
+    if len(stranded := search.stranded(first_k(problem, request))) or feasible_k(search, request):
+        return stranded
+    reach = AllDonors(problem) if search.hopeless else search.lists(request.k or request.max_k)
+    direction = reach.sharpest()
+    a = (problem.x[reach.best(direction)] - problem.own) * problem.unit
+    terms = problem.w * np.einsum("jq,q->j", a, direction)
+    worst_first = np.argsort(terms, kind="stable")
+    still_proved = terms.sum() - terms[worst_first].cumsum() < -PROOF_MARGIN
+    return worst_first[: 1 + still_proved.argmin()]
+
+
+def ranges(problem: Problem, seed: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's lowest and highest reachable total at k."""
+    return reachable(KSearch(Neighbours(problem, seed)).lists(k))[:2]
+
+
+def gap_curve(problem: Problem, seed: int, ks: Sequence[int]) -> list[float]:
+    """The least attainable gap at each of the ascending `ks`."""
+    search, gaps = KSearch(Neighbours(problem, seed)), [np.inf]
+    search.neighbours.cells(ks[-1])
+    for k in ks:
+        gaps.append(min(gaps[-1], least_gap(search, k)) if gaps[-1] else 0.0)
+    return gaps[1:]
+
+
+def _seed_dependent(search: KSearch, minimal: int | None) -> bool:
+    return minimal is not None and any(map(search.neighbours.tied_at, (minimal, minimal - 1)))

@@ -1,0 +1,89 @@
+"""The phase-one LP, solved by HiGHS.
+
+minimise    Σ_q |gap_q|,    gap = Σ_j w_j Σ_i psi_ij a_ij
+subject to  Σ_i psi_ij = 1,    psi ≥ 0
+
+The multipliers of the gap rows are a direction λ, |λ_q| ≤ 1, whose support Σ_j w_j max_i λᵀa_ij
+is minus the optimum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bknn_opt._probabilities.newton import PROOF_MARGIN
+from bknn_opt._problem import Cells
+from bknn_opt.errors import SolverError
+
+_MAX_ROUNDS = 3000
+_HIGHS = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "time_limit": 120.0,
+}
+
+
+@dataclass(frozen=True)
+class PhaseOne:
+    """Both witnesses: the gap of some psi, recomputed from it, and a direction."""
+
+    gap: np.ndarray
+    direction: np.ndarray
+
+
+def full(cells: Cells) -> PhaseOne:
+    """The LP with one unknown a cell."""
+    j, c = np.nonzero(cells.donors >= 0)
+    # Entries of order one suit the solver's absolute tolerances.
+    weights = cells.w[j] * len(cells.w)
+    shares, direction = _solve(weights[:, None] * cells.a()[j, c], j)
+    psi = np.zeros(cells.donors.shape)
+    psi[j, c] = shares
+    return PhaseOne(cells.gap(psi), direction)
+
+
+def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne:
+    """The LP by column generation, for any number of cells.
+
+    `furthest(λ)` is the gap when each recipient takes its donor with the largest λᵀa_ij. The
+    master mixes such gaps, and so has only q + 1 rows.
+    """
+    gaps = [furthest(np.zeros(q))]
+    for _ in range(_MAX_ROUNDS):
+        shares, direction = _solve(np.array(gaps), np.zeros(len(gaps), np.int64))
+        gap = np.einsum("v,vq->q", shares, np.array(gaps))
+        size = np.abs(gap).sum()
+        gaps.append(furthest(direction))
+        if size <= PROOF_MARGIN or size + direction @ gaps[-1] <= 1e-6 * size + PROOF_MARGIN:
+            return PhaseOne(gap, direction)
+    raise SolverError(
+        f"The feasibility LP did not finish in {_MAX_ROUNDS:,} rounds, which proves nothing "
+        "either way. Try fewer balancing variables."
+    )
+
+
+def _solve(columns: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mix the `columns` (m, q) within each group so that their sum has the least 1-norm."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    m, q = columns.shape
+    one_each = sparse.csr_array((np.ones(m), (group, np.arange(m))))
+    slack = sparse.eye_array(q)
+    rows: Any = [[sparse.csr_array(columns.T), -slack, slack], [one_each, None, None]]
+    answer = linprog(
+        np.append(np.zeros(m), np.ones(2 * q)),
+        A_eq=sparse.block_array(rows),
+        b_eq=np.append(np.zeros(q), np.ones(one_each.shape[0])),
+        options=_HIGHS,
+    )
+    if not answer.success:
+        raise SolverError(
+            f"The feasibility LP failed, which proves nothing either way: {answer.message}"
+        )
+    shares = np.maximum(answer.x[:m], 0)
+    return shares / (one_each @ shares)[group], answer.eqlin.marginals[:q]

@@ -1,0 +1,71 @@
+"""The search over k. Lists are nested, so whatever works at k works at every larger k."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bknn_opt._feasibility.reach import AllDonors, Lists, Verdict
+from bknn_opt._neighbours import Metric, Neighbours
+from bknn_opt._problem import Problem
+
+# Most classes are feasible by this k. Past it, ask first whether any k can be.
+_USUAL_K = 8
+
+
+class KSearch:
+    """Verdicts for one class at any k, each worked out once."""
+
+    def __init__(self, neighbours: Neighbours) -> None:
+        self.neighbours, self.problem = neighbours, neighbours.problem
+        self._verdicts: dict[int, Verdict] = {}
+
+    def lists(self, k: int) -> Lists:
+        return Lists(self.problem, self.neighbours.cells(k))
+
+    def at(self, k: int) -> Verdict:
+        if k not in self._verdicts:
+            self._verdicts[k] = self.lists(k).decide()
+        return self._verdicts[k]
+
+    def stranded(self, k: int) -> np.ndarray:
+        """The recipients with no admissible donor. Any k will do; pass the one needed next."""
+        return (self.neighbours.cells(k).counts == 0).nonzero()[0]
+
+    @cached_property
+    def hopeless(self) -> bool:
+        """Whether balance is out of reach even with every admissible donor."""
+        return not AllDonors(self.problem).decide().feasible
+
+    def smallest(self, first: int, last: int) -> int | None:
+        """The smallest feasible k from `first` to `last`: double, then bisect."""
+        last = min(last, self.problem.most_donors)
+        failed, k = first - 1, first
+        while not self.at(k).feasible:
+            if k >= last or (k >= _USUAL_K and self.hopeless):
+                return None
+            failed, k = k, min(2 * k, last)
+        return bisect(failed, k, lambda middle: self.at(middle).feasible)
+
+
+def bisect(failed: int, worked: int, works: Callable[[int], bool]) -> int:
+    """The smallest k that works, between one that is too small and one that works."""
+    while worked - failed > 1:
+        middle = (failed + worked) // 2
+        failed, worked = (failed, middle) if works(middle) else (middle, worked)
+    return worked
+
+
+def paper_bound(problem: Problem) -> int:
+    """The smallest k with k ≥ (n_m + q)/n_m, where q counts independent balancing columns."""
+    n_m = len(problem.d)
+    active = problem.unit.any(axis=0).nonzero()[0]
+    q = len(active)
+    if q > n_m:  # otherwise the bound is the same whatever the rank
+        by_mask: dict[bytes, list[int]] = {}
+        for column in active:
+            by_mask.setdefault(problem.mask[:, column].tobytes(), []).append(column)
+        q = sum(len(Metric.fit(problem.x, tuple(each)).columns) for each in by_mask.values())
+    return -(-(n_m + q) // n_m)

@@ -1,0 +1,176 @@
+"""The totals within reach of some donors: those in the lists, or all that are admissible.
+
+Every verdict has a witness: a psi that balances, or a direction λ with Σ_j w_j max_i λᵀa_ij < 0.
+Newton usually finds one at once. The LP settles what it leaves open.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bknn_opt._compute.jit import kernel
+from bknn_opt._compute.parallel import spans
+from bknn_opt._feasibility import lp
+from bknn_opt._probabilities import Solution, newton
+from bknn_opt._problem import BALANCED, Cells, Pool, Problem
+from bknn_opt.errors import SolverError
+
+_FULL_LP_CELLS = 50_000
+_MERGED_CELLS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    direction: np.ndarray | None = None  # (q,) standardised; None if feasible
+    solution: Solution | None = None  # Newton's, if it converged
+
+    @property
+    def feasible(self) -> bool:
+        return self.direction is None
+
+
+class Reach(ABC):
+    problem: Problem
+
+    @abstractmethod
+    def best(self, direction: np.ndarray) -> np.ndarray:
+        """Each recipient's donor with the largest λᵀa_ij."""
+
+    @abstractmethod
+    def on(self, columns: np.ndarray) -> Reach:
+        """The same donors, with only some balancing columns."""
+
+    @property
+    @abstractmethod
+    def cells(self) -> Cells | None:
+        """Cells that reach the same totals, if they can be listed."""
+
+    def support(self, direction: np.ndarray) -> float:
+        return float(direction @ self.problem.gap(self.best(direction)))
+
+    def proves(self, direction: np.ndarray) -> bool:
+        return self.support(direction) < -newton.PROOF_MARGIN * np.abs(direction).max(initial=0)
+
+    def decide(self) -> Verdict:
+        if self.cells is not None:
+            solution = newton.solve(self.cells)
+            if solution.psi is not None:
+                return Verdict(solution=solution)
+            if solution.direction is not None:
+                return Verdict(solution.direction)
+        answer = self.phase_one()
+        if np.abs(answer.gap).max() <= BALANCED:
+            return Verdict()
+        if self.proves(answer.direction):
+            return Verdict(answer.direction)
+        raise SolverError(
+            "The solvers found neither balanced probabilities nor a proof that there are none. "
+            "Nearly collinear auxiliaries can cause this: balance on fewer of them."
+        )
+
+    def phase_one(self) -> lp.PhaseOne:
+        if self.cells is not None and self.cells.donors.size <= _FULL_LP_CELLS:
+            return lp.full(self.cells)
+        return lp.by_columns(lambda lam: self.problem.gap(self.best(lam)), len(self.problem.scale))
+
+    def sharpest(self) -> np.ndarray:
+        """The direction, with no |λ_q| above 1, whose support is about the least."""
+        if self.cells is None:
+            return self.phase_one().direction
+        lam = newton.closest(self.cells, 1e-4).lam
+        return lam / (np.abs(lam).max() or 1.0)
+
+
+class Lists(Reach):
+    """The k nearest donors."""
+
+    def __init__(self, problem: Problem, cells: Cells) -> None:
+        self.problem, self._cells = problem, cells
+
+    @property
+    def cells(self) -> Cells:
+        return self._cells
+
+    def best(self, direction: np.ndarray) -> np.ndarray:
+        return _best_in_lists(self._cells, direction, direction.nonzero()[0])
+
+    def on(self, columns: np.ndarray) -> Lists:
+        problem = self.problem.on(columns)
+        return Lists(problem, problem.cells(self._cells.donors))
+
+
+class AllDonors(Reach):
+    """Every admissible donor: what no k can improve on. Each recipient must have one."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """A pool with no pairwise rule reaches what one recipient at its weighted mean does."""
+        problem, pools = self.problem, self.problem.pools
+        if any(p.admits for p in pools) or len(pools) * problem.most_donors > _MERGED_CELLS:
+            return None
+        donors = np.full((len(pools), problem.most_donors), -1, np.int32)
+        own, w = np.empty((len(pools), len(problem.scale))), np.empty(len(pools))
+        for number, pool in enumerate(pools):
+            donors[number, : len(pool.donors)] = pool.donors
+            weights, x = problem.w[pool.recipients], problem.own[pool.recipients]
+            w[number] = weights.sum()
+            # Offsets from one row keep a column exact where the pool is constant.
+            own[number] = x[0] + np.einsum("j,jq->q", weights / w[number], x - x[0])
+        unit = problem.unit[[pool.recipients[0] for pool in pools]]
+        return Cells(problem.x, own, unit, w, donors, (donors >= 0).sum(axis=1))
+
+    def best(self, direction: np.ndarray) -> np.ndarray:
+        problem, used = self.problem, direction.nonzero()[0]
+        chosen = np.empty(len(problem.d), np.int32)
+        for pool in problem.pools:
+            slope = (direction * problem.unit[pool.recipients[0]])[used]
+            scores = np.einsum("iq,q->i", problem.x[pool.donors[:, None], used], slope)
+            chosen[pool.recipients] = _best_admissible(
+                pool, problem.recipients[pool.recipients], scores
+            )
+        return chosen
+
+    def on(self, columns: np.ndarray) -> AllDonors:
+        return AllDonors(self.problem.on(columns))
+
+
+def _best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For each recipient row, the pool's admissible donor with the highest score."""
+    if pool.reach is None:
+        chosen = np.full(len(rows), pool.donors[scores.argmax()])
+    else:
+        record = np.where(scores >= np.maximum.accumulate(scores), np.arange(len(scores)), 0)
+        chosen = pool.donors[np.maximum.accumulate(record)[pool.reach - 1]]
+    if pool.admits is None:
+        return chosen
+    open_ = np.flatnonzero(~pool.admits(rows, chosen))
+    ranked, size = pool.donors[np.argsort(-scores)] if len(open_) else pool.donors, 16
+    while len(open_) and len(ranked):
+        tried, ranked, size = ranked[:size], ranked[size:], min(2 * size, 2**14)
+        found = np.empty(len(open_), np.bool_)
+        for span in spans(len(open_), 2**22 // len(tried)):
+            good = pool.admits(rows[open_[span], None], tried[None, :])
+            chosen[open_[span]], found[span] = tried[good.argmax(axis=1)], good.any(axis=1)
+        open_ = open_[~found]
+    return chosen
+
+
+@kernel
+def _best_in_lists(cells: Cells, direction: np.ndarray, used: np.ndarray) -> np.ndarray:
+    chosen = np.empty(len(cells.w), np.int32)
+    for j in range(len(chosen)):
+        top = -np.inf
+        for i in cells.donors[j, : cells.counts[j]]:
+            score = 0.0
+            for s in used:
+                score += direction[s] * (cells.x[i, s] - cells.own[j, s]) * cells.unit[j, s]
+            if score > top:
+                top, chosen[j] = score, i
+    return chosen

@@ -1,0 +1,6 @@
+"""The k nearest admissible donors of each recipient."""
+
+from bknn_opt._neighbours.metric import Metric, distances, inverse_sd, spatial_order
+from bknn_opt._neighbours.search import Neighbours
+
+__all__ = ["Metric", "Neighbours", "distances", "inverse_sd", "spatial_order"]

@@ -1,0 +1,130 @@
+"""Exact nearest points: by a k-d tree, or by blocked matrix products where a tree is slower."""
+
+from __future__ import annotations
+
+import time
+from typing import Protocol
+
+import numpy as np
+
+from bknn_opt._compute.jit import inner_kernel, lean_kernel
+from bknn_opt._compute.parallel import single_threaded_blas, spans
+
+_FEW_PAIRS = 2**17  # below this, building a tree costs more than comparing every pair
+_FEW_COLUMNS = 7  # up to this, the tree wins on any data
+
+
+class Index(Protocol):
+    def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Distances to, and numbers of, the `width` nearest points: (len(at), width), sorted."""
+
+
+def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
+    """The quicker index for these queries. Both are exact, so the choice changes no result."""
+    if len(points) * len(queries) <= _FEW_PAIRS or len(queries) < 16 or not points.shape[1]:
+        return Products(points)
+    if points.shape[1] <= _FEW_COLUMNS:
+        return Tree(points)
+    # In many columns a tree is quick only if the data are clumped, and trying is the surest test.
+    sample = queries[:: 1 + len(queries) // 32].copy()
+    candidates: list[Index] = [Tree(points), Products(points)]
+    with single_threaded_blas():
+        return min(candidates, key=lambda index: _seconds(index, sample, min(8, len(points))))
+
+
+def _seconds(index: Index, sample: np.ndarray, width: int) -> float:
+    index.query(sample[:1], width)  # loads the kernels
+    start = time.perf_counter()
+    index.query(sample, width)
+    return time.perf_counter() - start
+
+
+class Tree:
+    def __init__(self, points: np.ndarray) -> None:
+        from scipy.spatial import cKDTree
+
+        self._tree = cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+    def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        distance, nearest = self._tree.query(at, width)
+        return distance.reshape(-1, width), nearest.reshape(-1, width)
+
+
+class Products:
+    """Single-precision products rule most points out; the rest are measured in full."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self._points = points
+        self._right = np.ones((len(points), points.shape[1] + 1), np.float32)
+        self._right[:, :-1] = points
+        self._right[:, -1] = _shrunk_norms(points)
+
+    def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        left = np.ones((len(at), at.shape[1] + 1), np.float32)
+        left[:, :-1] = -2 * at
+        norms = _shrunk_norms(at)
+        squares, nearest = np.full((len(at), width), np.inf), np.zeros((len(at), width), np.int64)
+        for r in spans(len(at), 256):
+            for t in spans(len(self._points), 1024):
+                bounds = left[r] @ self._right[t].T
+                _offer(at[r], norms[r], self._points, t.start, bounds, squares[r], nearest[r])
+        _sort_heaps(squares, nearest)
+        return np.sqrt(squares), nearest
+
+
+def _shrunk_norms(at: np.ndarray) -> np.ndarray:
+    """|x|², lowered so that |x|² + |y|² - 2 x·y in float32 never exceeds the true square."""
+    return np.einsum("ij,ij->i", at, at) * (1 - (at.shape[1] + 8) * 2.0**-22)
+
+
+@inner_kernel
+def squared_distance(one: np.ndarray, other: np.ndarray) -> float:
+    square = 0.0
+    for s in range(len(one)):
+        square += (one[s] - other[s]) ** 2
+    return square
+
+
+@lean_kernel
+def _offer(
+    at: np.ndarray,
+    norms: np.ndarray,
+    points: np.ndarray,
+    first: int,
+    bounds: np.ndarray,
+    squares: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    """Offer the points from `first` on to each query's heap, which has its farthest on top."""
+    for r in range(len(at)):
+        for start in range(0, bounds.shape[1], 64):
+            run, limit, hopeful = bounds[r, start : start + 64], squares[r, 0] - norms[r], 0
+            for t in range(len(run)):  # branch-free, so it vectorises
+                hopeful += run[t] <= limit
+            for t in range(len(run) if hopeful else 0):
+                if run[t] <= limit:
+                    square = squared_distance(at[r], points[first + start + t])
+                    if square < squares[r, 0]:
+                        _replace_top(squares[r], nearest[r], square, first + start + t)
+
+
+@inner_kernel
+def _replace_top(keys: np.ndarray, items: np.ndarray, key: float, item: int) -> None:
+    at, child = 0, 1
+    while child < len(keys):
+        if child + 1 < len(keys) and keys[child + 1] > keys[child]:
+            child += 1
+        if keys[child] <= key:
+            break
+        keys[at], items[at] = keys[child], items[child]
+        at, child = child, 2 * child + 1
+    keys[at], items[at] = key, item
+
+
+@lean_kernel
+def _sort_heaps(keys: np.ndarray, items: np.ndarray) -> None:
+    for r in range(len(keys)):
+        for end in range(keys.shape[1] - 1, 0, -1):
+            key, item = keys[r, end], items[r, end]
+            keys[r, end], items[r, end] = keys[r, 0], items[r, 0]
+            _replace_top(keys[r, :end], items[r, :end], key, item)

@@ -1,0 +1,161 @@
+"""Mahalanobis distance, as Euclidean distance between whitened rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bknn_opt._compute.jit import kernel
+from bknn_opt._compute.parallel import spans
+from bknn_opt._compute.small import DEPENDENT, cholesky, solve_lower
+from bknn_opt._problem import Problem
+
+# Values that differ by no more than this share of their size differ only by rounding.
+_ROUNDING = 16 * 2.0**-52
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The whitening of some columns of z, from the unweighted covariance of the rows with them.
+
+    Constant columns, and those that earlier ones determine, are left out: no distance changes.
+    """
+
+    z: np.ndarray
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    lower: np.ndarray  # Cholesky factor of the correlation matrix
+
+    @classmethod
+    def fit(cls, z: np.ndarray, columns: tuple[int, ...]) -> Metric:
+        used = np.array(columns, dtype=np.int64)
+        centre, scale = (each[used] for each in _centre_and_scale(z))
+        lower = _correlation(z, used, centre, scale)
+        cholesky(lower, DEPENDENT)
+        if not lower.diagonal().all():
+            kept = lower.diagonal().nonzero()[0]
+            used, centre, scale = used[kept], centre[kept], scale[kept]
+            lower = lower[np.ix_(kept, kept)]
+        return cls(z, used, centre, scale, lower)
+
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        return _whiten(self.z, rows, self.columns, self.centre, self.scale, self.lower)
+
+
+def inverse_sd(x: np.ndarray) -> np.ndarray:
+    """1/sd of each column over its observed values, or 0 for a constant."""
+    return _centre_and_scale(x)[1]
+
+
+def distances(problem: Problem, donors: np.ndarray) -> np.ndarray:
+    """From each recipient to its `donors` (n_m, k); NaN for padding or with no auxiliary."""
+    out = np.full(donors.shape, np.nan)
+    for columns in {pool.columns for pool in problem.pools} - {()}:
+        metric = Metric.fit(problem.z, columns)
+        members = np.concatenate([p.recipients for p in problem.pools if p.columns == columns])
+        for span in spans(len(members), 1 + 2**18 // donors.shape[1]):
+            j = members[span]
+            there = metric.whiten(donors[j].ravel().astype(np.int64))
+            there = there.reshape(*donors[j].shape, len(metric.columns))
+            here = metric.whiten(problem.recipients[j])
+            out[j] = np.linalg.norm(there - here[:, None], axis=2)
+    out[donors < 0] = np.nan
+    return out
+
+
+def spatial_order(z: np.ndarray) -> np.ndarray:
+    """An order of the rows in which neighbours are mostly close, and so share the CPU's cache."""
+    codes = _z_curve(z, *_centre_and_scale(z))
+    # The row number fills the low bits, so one plain sort gives a stable order.
+    row_bits = len(z).bit_length()
+    packed = (codes >> row_bits << row_bits) | np.arange(len(z))
+    packed.sort()
+    return packed & ((1 << row_bits) - 1)
+
+
+@kernel
+def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    n, p = z.shape
+    centre, scale, seen = np.zeros(p), np.zeros(p), np.zeros(p)
+    low, high = np.zeros(p), np.zeros(p)
+    for i in range(n):
+        for s in range(p):
+            if not np.isnan(z[i, s]):
+                low[s] = min(low[s], z[i, s]) if seen[s] else z[i, s]
+                high[s] = max(high[s], z[i, s]) if seen[s] else z[i, s]
+                centre[s] += z[i, s]
+                seen[s] += 1
+    for s in range(p):
+        centre[s] /= max(seen[s], 1.0)
+    for i in range(n):
+        for s in range(p):
+            if not np.isnan(z[i, s]):
+                scale[s] += (z[i, s] - centre[s]) ** 2
+    for s in range(p):
+        varies = high[s] - low[s] > _ROUNDING * max(abs(low[s]), abs(high[s]))
+        scale[s] = np.sqrt((seen[s] - 1) / scale[s]) if varies else 0.0
+    return centre, scale
+
+
+@kernel
+def _correlation(
+    z: np.ndarray, columns: np.ndarray, centre: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """The lower triangle of the standardised columns' covariance, over rows that have them all."""
+    p = len(columns)
+    row, sums, products, seen = np.zeros(p), np.zeros(p), np.zeros((p, p)), 0
+    for i in range(len(z)):
+        complete = True
+        for s in range(p):
+            row[s] = (z[i, columns[s]] - centre[s]) * scale[s]
+            complete &= not np.isnan(row[s])
+        if complete:
+            seen += 1
+            for s in range(p):
+                sums[s] += row[s]
+                for t in range(s + 1):
+                    products[s, t] += row[s] * row[t]
+    for s in range(p):
+        # A column can vary in the class and yet be constant on these rows.
+        varies = products[s, s] - sums[s] ** 2 / seen > DEPENDENT * products[s, s]
+        for t in range(s + 1):
+            centred = products[s, t] - sums[s] * sums[t] / seen
+            products[s, t] = centred / (seen - 1) if varies else 0.0
+    return products
+
+
+@kernel
+def _whiten(
+    z: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    lower: np.ndarray,
+) -> np.ndarray:
+    out = np.empty((len(rows), len(columns)))
+    for r in range(len(rows)):
+        for s in range(len(columns)):
+            out[r, s] = (z[rows[r], columns[s]] - centre[s]) * scale[s]
+        solve_lower(lower, out[r])
+    return out
+
+
+@kernel
+def _z_curve(z: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Morton codes of the first columns, squashed into (0, 1) so that outliers do not matter."""
+    p = min(z.shape[1], 12)
+    bits = 40 // max(p, 1)
+    codes, levels = np.zeros(len(z), np.int64), np.zeros(p, np.int64)
+    for i in range(len(z)):
+        for s in range(p):
+            t = 0.0 if np.isnan(z[i, s]) else (z[i, s] - centre[s]) * scale[s]
+            levels[s] = int((0.5 + 0.5 * t / (1 + abs(t))) * (1 << bits))
+        code = 0
+        for bit in range(bits - 1, -1, -1):
+            for s in range(p):
+                code = code << 1 | levels[s] >> bit & 1
+        codes[i] = code << (62 - bits * p)
+    return codes

@@ -1,0 +1,157 @@
+"""Neighbour lists that are nested in k and respect the rules."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+
+import numpy as np
+
+from bknn_opt._compute.parallel import on_threads, single_threaded_blas, spans
+from bknn_opt._neighbours.index import build_index
+from bknn_opt._neighbours.metric import Metric, distances
+from bknn_opt._neighbours.ties import deal, distinct, group_points
+from bknn_opt._problem import Cells, Pool, Problem
+from bknn_opt.errors import InputError
+
+MAX_CELLS = 200_000_000
+
+_BATCH = 4096  # recipients given to a thread at once
+_BATCH_CELLS = 2**20  # and the most candidates that it holds at once
+_EVERYONE = np.zeros(0, np.bool_)
+
+
+class Neighbours:
+    """One class's neighbour lists, widened on demand."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self._seed = problem, seed
+        self._lists = np.empty((len(problem.recipients), 0), np.int32)
+        self._metrics: dict[tuple[int, ...], Metric] = {}
+        self._searches: dict[int, _PoolSearch] = {}
+
+    def cells(self, k: int) -> Cells:
+        """Each recipient's k nearest admissible donors, or as many as it has."""
+        k = max(1, min(k, self.problem.most_donors))
+        if k > self._lists.shape[1]:
+            self._lists = self._search(k)
+        return self.problem.cells(np.ascontiguousarray(self._lists[:, :k]))
+
+    def tied_at(self, k: int) -> bool:
+        """Whether a tie at the edge of some list lets the seed decide what totals are in reach."""
+        if not 1 <= k < self.problem.most_donors:
+            return False
+        edge = self.cells(k + 1).donors[:, k - 1 :]
+        last, following = distances(self.problem, edge).T
+        differ = (self.problem.x[edge[:, 0]] != self.problem.x[edge[:, 1]]) & self.problem.mask
+        equally_far = ~(following - last > 1e-10 * following + 1e-12)
+        return bool(((edge[:, 1] >= 0) & equally_far & ((last > 0) | differ.any(axis=1))).any())
+
+    def _search(self, k: int) -> np.ndarray:
+        n_m = len(self.problem.recipients)
+        if n_m * k > MAX_CELLS:
+            raise InputError(
+                f"{n_m:,} recipients with {k:,} neighbours each make {n_m * k:,} cells in one "
+                f"class; the limit is {MAX_CELLS:,}. Lower k or max_k to {MAX_CELLS // n_m:,}, "
+                "or split the file with classes."
+            )
+        lists = np.full((n_m, k), -1, np.int32)
+        # Many patterns of gaps would each hold a copy of the donors.
+        keep = sum(len(pool.donors) for pool in self.problem.pools) <= 4 * len(self.problem.z)
+        for number, pool in enumerate(self.problem.pools):
+            if len(pool.donors):
+                search = self._searches.get(number) or self._prepare(pool)
+                search.fill(lists)
+                if keep:
+                    self._searches[number] = search
+        return lists
+
+    def _prepare(self, pool: Pool) -> _PoolSearch:
+        if pool.columns not in self._metrics:
+            self._metrics[pool.columns] = Metric.fit(self.problem.z, pool.columns)
+        return _PoolSearch(self.problem, pool, self._metrics[pool.columns], self._seed)
+
+
+class _PoolSearch:
+    """The search of one pool. Its recipients are numbered from 0 here."""
+
+    def __init__(self, problem: Problem, pool: Pool, metric: Metric, seed: int) -> None:
+        donors = pool.donors if pool.reach is None else np.sort(pool.donors)
+        self.pool, self.seed = pool, seed
+        self.rows = problem.recipients[pool.recipients]
+        self.at = metric.whiten(self.rows)
+        self.points = group_points(metric.whiten(donors), donors, problem.rank)
+        self.index = build_index(self.points.at, self.at)
+
+    def fill(self, lists: np.ndarray) -> None:
+        """Write this pool's lines of `lists` (n_m, k)."""
+        find = self._nearest if self.pool.admits is None else self._nearest_admissible
+
+        def work(span: slice) -> None:
+            members = np.arange(span.start, span.stop)
+            lists[self.pool.recipients[span]] = find(members, lists.shape[1])
+
+        batches = spans(len(self.rows), max(1, min(_BATCH, _BATCH_CELLS // lists.shape[1])))
+        with single_threaded_blas() if len(batches) > 1 else nullcontext():
+            on_threads(work, batches, "Finding neighbours")
+
+    def _nearest(self, members: np.ndarray, k: int, width: int = 0) -> np.ndarray:
+        """The k nearest donors, rules aside, from the `width` nearest points or more."""
+        n_points = len(self.points.at)
+        # One point more than is needed shows that the last shell has ended.
+        width = min(width or 1 + -(-k * n_points // len(self.points.rows)), n_points)
+        if len(members) > 1 and len(members) * width > 2 * _BATCH_CELLS:
+            halves = np.array_split(members, 2)
+            return np.concatenate([self._nearest(half, k, width) for half in halves])
+        at, query = self.at[members], np.arange(len(members))
+        if n_points < len(self.points.rows) and (groups := distinct(at)):
+            at, query = at[groups[0]], groups[1]
+        found, rows = self.index.query(at, width), self.rows[members]
+        lists, final = deal(
+            self.points, *found, query, rows, width == n_points, _EVERYONE, self.seed, k
+        )
+        if not final.all():
+            lists[~final] = self._nearest(members[~final], k, 2 * width + 4)
+        return lists
+
+    def _nearest_admissible(self, members: np.ndarray, k: int, depth: int = 0) -> np.ndarray:
+        """Filter the `depth` nearest donors, and look deeper for the recipients left short."""
+        assert self.pool.admits is not None
+        n_donors = len(self.points.rows)
+        if depth > max(16 * k, 1000, n_donors // 64):
+            return np.stack([self._scan(member, k) for member in members])
+        depth = max(k, min(depth or 7 * k // 4 + 2, n_donors))
+        if len(members) > 1 and len(members) * depth > 2 * _BATCH_CELLS:
+            halves = np.array_split(members, 2)
+            return np.concatenate([self._nearest_admissible(half, k, depth) for half in halves])
+        candidates = self._nearest(members, depth)
+        good = self.pool.admits(self.rows[members, None], candidates) & (candidates >= 0)
+        first_good = np.argsort(~good, axis=1, kind="stable")[:, :k]
+        lists = np.take_along_axis(np.where(good, candidates, np.int32(-1)), first_good, axis=1)
+        short = lists[:, -1] < 0
+        if depth < n_donors and short.any():
+            lists[short] = self._nearest_admissible(members[short], k, 2 * depth)
+        return lists
+
+    def _scan(self, member: int, k: int) -> np.ndarray:
+        """One recipient's list by trying the rules on every donor, with the same ties."""
+        assert self.pool.admits is not None
+        points, row = self.points, self.rows[member : member + 1]
+        good = self.pool.admits(row, points.rows)
+        if not good.any():
+            return np.full(k, -1, np.int32)
+        offsets = points.at - self.at[member]
+        distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        wanted = np.sort(distance[np.logical_or.reduceat(good, points.starts[:-1])])[:k]
+        # Inadmissible points in the same shells take part in the shuffle too.
+        slack = 1e-8 * wanted[-1] + 1e-10
+        near = np.flatnonzero(distance <= wanted[-1] + slack)
+        above = np.minimum(np.searchsorted(wanted, distance[near] - slack), len(wanted) - 1)
+        near = near[wanted[above] <= distance[near] + slack]
+        near = near[np.argsort(distance[near])]
+        allowed = np.zeros(len(points.rank), np.bool_)
+        allowed[points.rows] = good
+        line = np.zeros(1, np.int64)
+        lists, _ = deal(
+            points, distance[near][None], near[None], line, row, True, allowed, self.seed, k
+        )
+        return lists[0]

@@ -1,0 +1,88 @@
+"""The KL projection as it is written on paper, in cvxpy.
+
+minimise    Σ_j d_j Σ_i psi_ij log(psi_ij / psi0_ij)
+subject to  Σ_i psi_ij = 1,    Σ_j d_j Σ_i psi_ij a_ij = 0
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bknn_opt._compute.small import independent_columns
+from bknn_opt._probabilities.solution import Solution
+from bknn_opt._problem import BALANCED, Cells
+from bknn_opt.errors import InputError
+
+MAX_CELLS = 1_000_000
+
+_SECONDS = 300.0
+_TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_threads": 1}
+# Clarabel stalls on some exponential cones; shorter steps often cure that, and SCS is next.
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"solver": "CLARABEL", "time_limit": _SECONDS, **_TIGHT},
+    {"solver": "CLARABEL", "time_limit": _SECONDS, "max_step_fraction": 0.8, **_TIGHT},
+    {"solver": "SCS", "time_limit_secs": _SECONDS, "eps": 1e-9, "max_iters": 50_000},
+)
+
+
+def solve(cells: Cells) -> Solution:
+    import cvxpy as cp
+    from scipy import sparse
+
+    j, c = np.nonzero(cells.donors >= 0)  # one entry a cell
+    if len(j) > MAX_CELLS:
+        raise InputError(
+            f"solver='cvxpy' takes up to {MAX_CELLS:,} cells (recipients × k) in a class, and "
+            f"this one has {len(j):,}. Use solver='newton', which gives the same probabilities."
+        )
+    d = cells.w[j] * len(cells.w)
+    a = _well_scaled(cells.a()[j, c], d)
+    psi0 = cells.uniform()[j, c]
+    by_recipient = sparse.csr_array((np.ones(len(j)), (j, np.arange(len(j)))))
+
+    psi = cp.Variable(len(j))
+    divergence = d @ cp.rel_entr(psi, psi0)
+    one_donor_each = by_recipient @ psi == 1
+    balance = [(d * column) @ psi == 0 for column in a.T]
+    model = cp.Problem(cp.Minimize(divergence), [one_donor_each, *balance])
+
+    best = Solution("stalled", 0)
+    for settings in _ATTEMPTS:
+        if not _run(model, settings):
+            continue
+        iterations = int(model.solver_stats.num_iters or 0)
+        if model.status == cp.INFEASIBLE:
+            return Solution("infeasible", iterations)
+        if psi.value is None or model.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            continue
+        found = np.zeros(cells.donors.shape)
+        found[j, c] = np.maximum(psi.value, 0)
+        found /= found.sum(axis=1, keepdims=True)
+        if np.abs(cells.gap(found)).max(initial=0) <= BALANCED:
+            if model.status == cp.OPTIMAL:
+                return Solution("optimal", iterations, found)
+            best = best if best.psi is not None else Solution("inaccurate", iterations, found)
+    return best
+
+
+def _well_scaled(a: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """The independent columns of `a`, each with a mean square of 1."""
+    moments = np.einsum("c,cs,ct->st", d, a, a) / len(a)
+    kept = independent_columns(moments)
+    return a[:, kept] / np.sqrt(moments.diagonal()[kept])
+
+
+def _run(model: Any, settings: dict[str, Any]) -> bool:
+    import cvxpy as cp
+
+    with warnings.catch_warnings():
+        # The status carries the same news to the caller.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        try:
+            model.solve(**settings)
+        except cp.SolverError:
+            return False
+    return True

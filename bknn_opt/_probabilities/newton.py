@@ -1,0 +1,188 @@
+"""Damped Newton on the dual: the default solver.
+
+    minimise over λ    Σ_j w_j log Σ_i psi0_ij exp(λᵀa_ij)        subject to |λ_q| ≤ bound
+
+Without the bound this is the KL projection, and it falls for ever exactly when that is
+infeasible. With it, it is the dual of  KL + bound · Σ_q |gap_q|, whose answer tends, as the bound
+grows, to the psi closest to psi0 among those with the least gap.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bknn_opt._compute.jit import inner_kernel, kernel
+from bknn_opt._compute.small import cholesky, solve_cholesky
+from bknn_opt._probabilities.dual import blocks, evaluate, probabilities
+from bknn_opt._probabilities.solution import Solution
+from bknn_opt._problem import BALANCED, Cells
+
+# A direction with max |λ_q| = 1 proves infeasibility when its support is below minus this.
+PROOF_MARGIN = 1e-9
+
+_GOAL = 1e-11
+_MAX_ITERATIONS = 200
+_CONVERGED, _SEPARATED, _STALLED = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Closest:
+    """The least attainable Σ_q |gap_q| lies between `lower` and `gap`."""
+
+    gap: float
+    lower: float
+    lam: np.ndarray
+    iterations: int
+
+
+def solve(cells: Cells) -> Solution:
+    """The KL projection, or a direction that proves there is none."""
+    zero = np.zeros(cells.x.shape[1])
+    status, iterations, lam, step, _, _ = _minimise(cells, zero, np.inf, _GOAL)
+    if status == _SEPARATED:
+        return Solution("infeasible", iterations, direction=lam / np.abs(lam).max())
+    if status == _STALLED:
+        return Solution("stalled", iterations)
+    psi, boundary = probabilities(cells, lam, step)
+    if boundary and np.abs(cells.gap(psi)).max() > BALANCED:
+        psi, boundary = probabilities(cells, lam, zero)
+    return Solution("optimal", iterations, psi, boundary=boundary)
+
+
+def closest(cells: Cells, precision: float = 1e-6, settle: float = np.nan) -> Closest:
+    """Raise the bound on λ until the gap is within a share `precision` of a proved lower limit.
+
+    Stop sooner if it becomes clear on which side of `settle` the least gap lies.
+    """
+    lam = before = np.zeros(cells.x.shape[1])
+    bound, lower, gap, total = 4.0, 0.0, np.inf, 0
+    goal = precision * 1e-3
+    while bound < 1e10:
+        _, iterations, after, _, gradient, support = _minimise(cells, lam, bound, goal)
+        total += iterations
+        gap, lower = float(np.abs(gradient).sum()), max(lower, -support / bound)
+        if gap - lower <= precision * gap + PROOF_MARGIN or gap <= settle or lower > settle:
+            break
+        # λ becomes linear in the bound, so the line through the last two is a close start.
+        lam, before, bound = after + 8 * (after - before), after, 8 * bound
+        lam = np.minimum(np.maximum(lam, -bound), bound)
+        goal = max(precision * gap / (4 * len(lam)), _GOAL)
+    return Closest(gap, lower, after, total)
+
+
+def _minimise(
+    cells: Cells, lam: np.ndarray, bound: float, goal: float
+) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray, float]:
+    # A small class needs the loop compiled; a large one needs its sums spread over the cores.
+    descend = _descend if len(blocks(cells)) == 1 else _descend.py_func
+    return descend(cells, lam, bound, goal)
+
+
+@kernel
+def _descend(
+    cells: Cells, lam: np.ndarray, bound: float, goal: float
+) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray, float]:
+    """Returns status, iterations, λ, the step that would come next, the gap and the support."""
+    value, support, gradient, hessian = evaluate(cells, lam)
+    radius, before, status, iteration = 30.0, np.inf, _STALLED, 0
+    while iteration < _MAX_ITERATIONS:
+        slope, size = _slope_and_size(gradient, lam, bound)
+        # Rounding noise between nearly collinear columns is not worth chasing.
+        if slope <= goal or before * 0.9 < slope <= BALANCED / 2:
+            status = _CONVERGED
+            break
+        if bound == np.inf and support < -PROOF_MARGIN * size:
+            status = _SEPARATED
+            break
+        iteration += 1
+        trial, step, promised = _damped_step(hessian, gradient, slope / radius, lam, bound)
+        sums = evaluate(cells, trial)
+        fall, length = _fall(value, gradient, sums[0], sums[2], step, size)
+        if fall > 1e-3 * promised:
+            lam, before = trial, slope
+            value, support, gradient, hessian = sums
+        if fall > 0.6 * promised:
+            radius = min(radius * 8, 1e12)
+        elif fall < 0.2 * promised:
+            radius = min(radius, length) / 2
+        if not promised > 0:
+            break
+    _, step, _ = _damped_step(hessian, gradient, 0.0, lam, bound)
+    return status, iteration, lam, step, gradient, support
+
+
+@inner_kernel
+def _held(lam: float, gradient: float, bound: float) -> bool:
+    """Whether λ_q is at its bound and pushed outwards."""
+    return abs(lam) >= bound and lam * gradient < 0
+
+
+@kernel
+def _slope_and_size(gradient: np.ndarray, lam: np.ndarray, bound: float) -> tuple[float, float]:
+    """The largest gradient that λ can follow, and the largest |λ_q|."""
+    slope, size = 0.0, 0.0
+    for s in range(len(lam)):
+        size = max(size, abs(lam[s]))
+        if not _held(lam[s], gradient[s], bound):
+            slope = max(slope, abs(gradient[s]))
+    return slope, size
+
+
+@kernel
+def _fall(
+    value: float,
+    gradient: np.ndarray,
+    new_value: float,
+    new_gradient: np.ndarray,
+    step: np.ndarray,
+    size: float,
+) -> tuple[float, float]:
+    """How far f fell, and the step's length. Slopes measure a fall that rounding would hide."""
+    by_slopes, length = 0.0, 0.0
+    for s in range(len(step)):
+        by_slopes -= (gradient[s] + new_gradient[s]) * step[s] / 2
+        length = max(length, abs(step[s]))
+    hidden = abs(value - new_value) < 1e-13 * (1 + size)
+    return (by_slopes if hidden else value - new_value), length
+
+
+@kernel
+def _damped_step(
+    hessian: np.ndarray, gradient: np.ndarray, damping: float, lam: np.ndarray, bound: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Descend the damped quadratic model, freezing each λ_q that meets its bound.
+
+    Returns the new λ, the step, and the fall that the model promises.
+    """
+    q = len(lam)
+    trial, step, slope, move = np.empty(q), np.zeros(q), np.empty(q), np.empty(q)
+    free, lower = np.empty(q, np.bool_), np.zeros((q, q))
+    for s in range(q):
+        trial[s], slope[s], free[s] = lam[s], gradient[s], not _held(lam[s], gradient[s], bound)
+        damping = max(damping, 1e-14 * hessian[s, s])
+    promised = 0.0
+    for _ in range(q):
+        for s in range(q):
+            move[s] = -slope[s]
+            for t in range(s + 1):
+                lower[s, t] = hessian[s, t] + damping * (s == t) if free[s] and free[t] else 0.0
+        cholesky(lower, 1e-16)
+        solve_cholesky(lower, move)
+        share, blocked = 1.0, -1
+        for s in range(q):
+            if abs(trial[s] + share * move[s]) > bound:
+                share, blocked = (np.copysign(bound, move[s]) - trial[s]) / move[s], s
+        for s in range(q):
+            curve = 0.0
+            for t in range(q):
+                curve += hessian[max(s, t), min(s, t)] * share * move[t]
+            promised -= share * move[s] * (slope[s] + damping * -step[s] + curve / 2)
+            slope[s] += curve + damping * share * move[s]
+            step[s] += share * move[s]
+            trial[s] = min(max(trial[s] + share * move[s], -bound), bound)
+        if blocked < 0:
+            break
+        trial[blocked], free[blocked] = np.copysign(bound, move[blocked]), False
+    return trial, step, promised

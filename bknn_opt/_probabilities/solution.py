@@ -1,0 +1,27 @@
+"""What every psi solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from bknn_opt._problem import Cells
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`psi` is given if and only if the status is "optimal" or "inaccurate"."""
+
+    status: Literal["optimal", "inaccurate", "infeasible", "stalled"]
+    iterations: int
+    psi: np.ndarray | None = None  # (n_m, k)
+    direction: np.ndarray | None = None  # (q,) Newton's proof of infeasibility
+    boundary: bool = False  # balance forces some psi_ij to zero
+
+
+def kl_divergence(cells: Cells, psi: np.ndarray) -> float:
+    """Σ_j w_j Σ_i psi_ij log(psi_ij / psi0_ij): the objective for each unit of weight."""
+    ratio = np.where(psi > 0, psi * cells.counts[:, None], 1.0)
+    return float(np.einsum("j,jc,jc->", cells.w, psi, np.log(ratio)))

@@ -1,0 +1,198 @@
+"""One imputation class as arrays.
+
+Throughout, n is the number of rows in the class, n_m its recipients, k the length of the
+neighbour lists, q the balancing columns and p the distance columns. A donor is named by its
+row, 0 to n - 1; a recipient j by its place in `Problem.recipients`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_opt._compute.jit import inner_kernel, kernel
+
+# A standardised gap up to this counts as balanced.
+BALANCED = 1e-8
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Recipients that have the same gaps, and so the same mask, and draw on the same donors."""
+
+    recipients: np.ndarray
+    donors: np.ndarray
+    columns: tuple[int, ...]  # of Problem.z
+    # What rules leave to check pair by pair: (recipient rows, donor rows) → bool, broadcasting.
+    admits: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    # If given, recipient r is known to admit none beyond donors[:reach[r]].
+    reach: np.ndarray | None = None
+
+
+class Cells(NamedTuple):
+    """Each recipient's candidate donors, with a_ij = (x[i] - own[j]) * unit[j]."""
+
+    x: np.ndarray  # (n, q) in the user's units
+    own: np.ndarray  # (n_m, q) the recipients' rows of x
+    unit: np.ndarray  # (n_m, q) 1/sd, or 0 where the column does not count for j
+    w: np.ndarray  # (n_m,) design weights over their sum
+    donors: np.ndarray  # (n_m, k) int32 rows, nearest first, then -1
+    counts: np.ndarray  # (n_m,) how many of the k are real
+
+    def on(self, columns: np.ndarray) -> Cells:
+        """The same cells with only some balancing columns."""
+        x, own, unit = (each.take(columns, axis=1) for each in (self.x, self.own, self.unit))
+        return self._replace(x=x, own=own, unit=unit)
+
+    def a(self) -> np.ndarray:
+        """Every a_ij, (n_m, k, q), with zeros for padding. For small problems only."""
+        a = (self.x[self.donors] - self.own[:, None]) * self.unit[:, None]
+        return a * (self.donors >= 0)[:, :, None]
+
+    def uniform(self) -> np.ndarray:
+        """psi0: equal probabilities over each list."""
+        return (self.donors >= 0) / self.counts[:, None]
+
+    def gap(self, psi: np.ndarray) -> np.ndarray:
+        """The signed standardised gap Σ_j w_j Σ_i psi_ij a_ij, (q,)."""
+        return _gap(self, psi)
+
+    def spread(self, psi: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ_j weights_j Cov_psi_j(a), (q, q), and each recipient's share of its diagonal."""
+        return _spread(self, psi, weights)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that the solvers need to know of one class."""
+
+    x: np.ndarray  # (n, q) balancing columns in the user's units; gaps hold 0
+    z: np.ndarray  # (n, p) distance columns; gaps hold NaN
+    scale: np.ndarray  # (q,) 1/sd, or 0 for a constant
+    rank: np.ndarray  # (n,) the rows' order in the user's table, which seeds ties
+    recipients: np.ndarray  # (n_m,) rows
+    d: np.ndarray  # (n_m,) design weights
+    mask: np.ndarray  # (n_m, q) j lacks the column's target and has its variable
+    pools: tuple[Pool, ...]
+
+    def cells(self, donors: np.ndarray) -> Cells:
+        """The cells of neighbour lists, (n_m, k)."""
+        return Cells(self.x, self.own, self.unit, self.w, donors, _lengths(donors))
+
+    def on(self, columns: np.ndarray) -> Problem:
+        """The same problem with only some balancing columns."""
+        x, mask = self.x.take(columns, axis=1), self.mask.take(columns, axis=1)
+        return replace(self, x=x, mask=mask, scale=self.scale[columns])
+
+    def totals(self, rows: np.ndarray) -> np.ndarray:
+        """The recipients' weighted totals if each took the x of one row: (..., n_m) → (..., q)."""
+        return np.einsum("j,...jq->...q", self.d, self.x[rows] * self.mask)
+
+    def gap(self, chosen: np.ndarray) -> np.ndarray:
+        """The signed standardised gap of one donor row for each recipient, (q,)."""
+        return np.einsum("j,jq->q", self.w, (self.x[chosen] - self.own) * self.unit)
+
+    @property
+    def gap_unit(self) -> np.ndarray:
+        """What a standardised gap of 1 is in the user's units, (q,)."""
+        zero = np.zeros(len(self.scale))
+        return np.divide(self.d.sum(), self.scale, out=zero, where=self.scale > 0)
+
+    @property
+    def most_donors(self) -> int:
+        """A k at which every list holds all of its admissible donors."""
+        return max(len(pool.donors) for pool in self.pools)
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        return self.x.take(self.recipients, axis=0)
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        return self.mask * self.scale
+
+    @cached_property
+    def w(self) -> np.ndarray:
+        return self.d / self.d.sum()
+
+
+@inner_kernel
+def load(cells: Cells, j: int, a: np.ndarray, varying: np.ndarray) -> int:
+    """Put recipient j's a_ij in `a` (q, k), packing the columns that are not all zero first.
+
+    Returns their number; `varying` gets their positions. Dummies are mostly zero among neighbours.
+    """
+    found = 0
+    for column in range(cells.x.shape[1]):
+        own, unit, size = cells.own[j, column], cells.unit[j, column], 0.0
+        for c in range(cells.counts[j]):
+            a[found, c] = (cells.x[cells.donors[j, c], column] - own) * unit
+            size += abs(a[found, c])
+        if size > 0:
+            varying[found] = column
+            found += 1
+    return found
+
+
+@inner_kernel
+def add_moments(
+    a: np.ndarray,
+    varying: np.ndarray,
+    psi: np.ndarray,
+    weight: float,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """Add `weight` times the mean and covariance (lower triangle) of loaded `a` under `psi`."""
+    for s in range(len(varying)):
+        centre = 0.0
+        for c in range(len(psi)):
+            centre += psi[c] * a[s, c]
+        for c in range(len(psi)):
+            a[s, c] -= centre
+        mean[varying[s]] += weight * centre
+        for t in range(s + 1):
+            product = 0.0
+            for c in range(len(psi)):
+                product += psi[c] * a[s, c] * a[t, c]
+            covariance[varying[s], varying[t]] += weight * product
+
+
+@kernel
+def _lengths(donors: np.ndarray) -> np.ndarray:
+    counts = np.empty(len(donors), np.int64)
+    for j in range(len(donors)):
+        count = donors.shape[1]
+        while count > 0 and donors[j, count - 1] < 0:
+            count -= 1
+        counts[j] = count
+    return counts
+
+
+@kernel
+def _gap(cells: Cells, psi: np.ndarray) -> np.ndarray:
+    gap = np.zeros(cells.x.shape[1])
+    for j in range(len(psi)):
+        for c in range(cells.counts[j]):
+            mass, i = cells.w[j] * psi[j, c], cells.donors[j, c]
+            for s in range(len(gap)):
+                gap[s] += mass * (cells.x[i, s] - cells.own[j, s]) * cells.unit[j, s]
+    return gap
+
+
+@kernel
+def _spread(cells: Cells, psi: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    q = cells.x.shape[1]
+    a, varying = np.empty((q, psi.shape[1])), np.empty(q, np.int64)
+    mean, covariance, shares = np.zeros(q), np.zeros((q, q)), np.zeros((len(psi), q))
+    for j in range(len(psi)):
+        found = load(cells, j, a, varying)
+        add_moments(a, varying[:found], psi[j, : cells.counts[j]], weights[j], mean, covariance)
+        for s in range(found):
+            for c in range(cells.counts[j]):
+                shares[j, varying[s]] += weights[j] * psi[j, c] * a[s, c] ** 2
+    return covariance, shares

@@ -1,0 +1,1 @@
+"""What users get back: arrays turned into labelled tables and sentences."""

@@ -1,0 +1,100 @@
+"""The sentences that tell users what was done and which guarantees were weakened."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from bknn_opt import errors
+from bknn_opt._feasibility.calibrate import Calibration
+from bknn_opt._results.base import named_classes, named_rows
+from bknn_opt._selection.select import Selected, Settings
+from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import counted
+
+_MISSED = {
+    "unreachable": "no choice of donors meets it",
+    "work_limit": "the work limit came first; raise work_limit",
+    "solver_failure": "the integer solver failed",
+}
+
+
+def describe_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[str]:
+    if ks := [each.k for each in calibrations]:
+        span = f"{min(ks)}" if min(ks) == max(ks) else f"{min(ks)} to {max(ks)}"
+        how = "chosen automatically" if survey.options.k == "auto" else f"asked {survey.options.k}"
+        classes = f" in {counted(len(ks), 'class', 'classes')}" if survey.options.classes else ""
+        yield f"Neighbours: k = {span}{classes} ({how})"
+    yield from describe_scope(survey)
+
+
+def describe_scope(survey: Survey) -> Iterator[str]:
+    if outside := int((~survey.scope).sum()):
+        yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
+    if len(rows := np.flatnonzero(survey.left_out)):
+        yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
+
+
+def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[errors.BknnWarning]:
+    def where(test: Callable[[Calibration], object]) -> tuple[list[int], str]:
+        found = [number for number, each in enumerate(calibrations) if test(each)]
+        return found, named_classes(survey, [survey.active[number][0] for number in found])
+
+    found, place = where(lambda each: each.status != "feasible")
+    if found:
+        gaps = np.abs(
+            [
+                survey.active[n][1].cells(calibrations[n].donors).gap(calibrations[n].psi)
+                for n in found
+            ]
+        ).max(axis=0)
+        relaxed = survey.options.on_infeasible == "relax"
+        used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"
+        yield errors.ImbalanceWarning(
+            f"Balance is infeasible{place}, so donors are drawn with {used}. A standardised gap "
+            f"of up to {gaps.max():.3g} remains, in {survey.balance[gaps.argmax()].name}."
+        )
+    if isinstance(k := survey.options.k, int):
+        found, place = where(lambda each: each.k < k or each.donors[:, -1].min() < 0)
+        if found:
+            fewest = min((calibrations[n].donors >= 0).sum(axis=1).min() for n in found)
+            yield errors.CappedKWarning(
+                f"k = {k} is more than the donors that some recipients have{place}. "
+                f"They use all that they have, which is as few as {fewest}."
+            )
+    found, place = where(lambda each: each.solution.status == "inaccurate")
+    if found:
+        yield errors.SolverWarning(
+            f"The solver stopped short of its usual accuracy{place}. The probabilities are valid "
+            "and their gap is as reported, but they may not be quite the optimal ones."
+        )
+    if len(rows := np.flatnonzero(survey.blind & survey.lacks.any(axis=1))):
+        yield errors.IncompleteDataWarning(
+            f"No auxiliary is known for {named_rows(survey, rows, 'recipient')}. "
+            "Each gets a random donor of its class."
+        )
+
+
+def of_draws(
+    survey: Survey, settings: Settings, draws: Sequence[Sequence[Selected]]
+) -> Iterator[errors.BknnWarning]:
+    def where(test: Callable[[Selected], object]) -> tuple[list[Selected], str]:
+        hits = [(n, each) for draw in draws for n, each in enumerate(draw) if test(each)]
+        groups = [survey.active[n][0] for n in sorted({n for n, _ in hits})]
+        return [each for _, each in hits], named_classes(survey, groups)
+
+    found, place = where(lambda each: each.changed)
+    if found and settings.selection == "auto":
+        yield errors.SelectionWarning(
+            f"To meet the tolerance{place}, selection 'auto' changed "
+            f"{counted(sum(each.changed for each in found), 'donor')} that the cube drew, so donors "
+            "no longer follow the probabilities exactly. Selection 'cube' keeps them."
+        )
+    for outcome, reason in _MISSED.items():
+        found, place = where(lambda each, outcome=outcome: each.outcome == outcome)  # type: ignore[misc]
+        if found and (settings.selection == "exact" or outcome == "solver_failure"):
+            yield errors.SelectionWarning(
+                f"The tolerance of {settings.tolerance:g} was missed{place}: {reason}. The draw is "
+                f"valid, with a standardised gap of up to {max(e.gap_after for e in found):.3g}."
+            )

@@ -1,0 +1,212 @@
+"""A diagnosis in words."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bknn_opt._feasibility.assess import Assessment
+from bknn_opt._feasibility.conflicts import Explanation
+from bknn_opt._problem import Problem
+from bknn_opt._results import base, notices
+from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._wording import counted, label_text, listed, number
+
+if TYPE_CHECKING:
+    from bknn_opt._results.diagnosis import Diagnosis
+
+_SHOWN = 3  # classes that are explained in words
+_QUICK_ROWS = 50_000  # up to this, an error message waits for the remedies
+_KINDS = {
+    "no_donor": "with a recipient that has no admissible donor",
+    "no_k_works": "where no k can work",
+    "needs_more_than_max_k": "where k must exceed max_k",
+    "needs_larger_k": "where k must be larger",
+}
+
+
+class Finding(NamedTuple):
+    """One infeasible class in words."""
+
+    group: SurveyClass
+    verdict: str
+    reasons: list[str]
+    proof: str | None
+
+
+def headline(diagnosis: Diagnosis) -> str:
+    survey, bad = diagnosis._survey, [p for p in diagnosis._parts() if p[2].verdict != "feasible"]
+    if not survey.active:
+        return "Feasible: nothing is missing."
+    if not bad:
+        given = "" if survey.options.k == "auto" else f" at k = {survey.options.k}"
+        return f"Feasible{given}. The smallest k that balances is {diagnosis.minimal_k}."
+    if not survey.options.classes:
+        return f"Infeasible: {_verdict(survey, bad[0][2])}."
+    counts = Counter(each.verdict for _, _, each in bad)
+    kinds = "; ".join(f"{counts[kind]:,} {text}" for kind, text in _KINDS.items() if counts[kind])
+    return f"Infeasible in {len(bad):,} of {counted(len(survey.classes), 'class', 'classes')}: {kinds}."
+
+
+def findings(diagnosis: Diagnosis, most: int = _SHOWN) -> list[Finding]:
+    """The infeasible classes, gravest first."""
+    survey, order = diagnosis._survey, list(_KINDS)
+    bad = [part for part in diagnosis._parts() if part[2].verdict != "feasible"]
+    bad.sort(key=lambda part: (order.index(part[2].verdict), -(part[2].minimal_k or 0)))
+    found = []
+    for group, problem, each in bad[:most]:
+        if each.explanation is None:
+            reasons, proof = list(_stranded(survey, group, each)), None
+        else:
+            reasons = list(_conflicts(survey, problem, each, each.explanation))
+            reasons.append(_culprits(survey, group, each.explanation))
+            proof = _proof(survey, each, each.explanation)
+        found.append(Finding(group, _verdict(survey, each), reasons, proof))
+    return found
+
+
+def remarks(diagnosis: Diagnosis) -> Iterator[str]:
+    """What is worth knowing besides the verdict."""
+    survey, parts = diagnosis._survey, list(diagnosis._parts())
+    solved = [(len(p.d), e.effective_donors) for _, p, e in parts if e.boundary is not None]
+    if solved:
+        sizes, effective = np.transpose(solved)
+        ks = sorted({each.k or 0 for _, _, each in parts if each.verdict == "feasible"})
+        at = f"{ks[0]}" if len(ks) == 1 else f"{ks[0]} to {ks[-1]}"
+        yield (
+            f"{'' if diagnosis.feasible else 'In the feasible classes: '}"
+            f"{np.average(effective, weights=sizes):.1f} effective donors per recipient at k = {at}."
+        )
+    if groups := [group for group, _, each in parts if each.boundary]:
+        yield (
+            f"The solution is on the boundary{base.named_classes(survey, groups)}: "
+            "balance forces some donor probabilities to zero."
+        )
+    if groups := [group for group, _, each in parts if each.seed_dependent]:
+        yield (
+            f"Some donors are equally near{base.named_classes(survey, groups)}, "
+            "so the smallest k may depend on the seed."
+        )
+    yield from (f"{line}." for line in notices.describe_scope(survey))
+
+
+def summary(diagnosis: Diagnosis, *, flags: bool = False) -> str:
+    lines = [*_explained(diagnosis, proofs=True), *remarks(diagnosis)]
+    return "\n".join([*lines, *_remedies(diagnosis, flags), f"Seed: {diagnosis.seed}"])
+
+
+def error_message(diagnosis: Diagnosis, *, flags: bool = False) -> str:
+    lines = list(_explained(diagnosis, proofs=False))
+    if len(diagnosis._survey.data) <= _QUICK_ROWS:
+        return "\n".join([*lines, *_remedies(diagnosis, flags)])
+    source = "`bknn diagnose` lists" if flags else "This error's .diagnosis.remedies has"
+    k = f" k = {diagnosis.minimal_k} works." if diagnosis.minimal_k else ""
+    return "\n".join([*lines, f"{source} the verified ways out.{k}"])
+
+
+def no_donor_reason(survey: Survey, group: SurveyClass, row: int, in_full: bool = True) -> str:
+    if not in_full:
+        return "no admissible donor"
+    rules = survey.excluding_rules(group, row)
+    if not rules:
+        place = "its class" if survey.options.classes else "the file"
+        return f"no row in {place} has both the value and every auxiliary"
+    quoted = " and ".join(f"`{rule}`" for rule in rules)
+    return f"every donor is excluded by the rule{'s' * (len(rules) > 1)} {quoted}"
+
+
+def _explained(diagnosis: Diagnosis, proofs: bool) -> Iterator[str]:
+    yield headline(diagnosis)
+    for finding in findings(diagnosis):
+        if diagnosis._survey.options.classes:
+            yield f"Class {label_text(finding.group.label)}: {finding.verdict}."
+        yield from (f"  {reason}" for reason in finding.reasons)
+        if proofs and finding.proof:
+            yield f"  {finding.proof}"
+    shown = {finding.group.key for finding in findings(diagnosis)}
+    rest = [g for g, _, e in diagnosis._parts() if e.verdict != "feasible" and g.key not in shown]
+    if rest:
+        yield f"Also infeasible{base.named_classes(diagnosis._survey, rest)}."
+
+
+def _remedies(diagnosis: Diagnosis, flags: bool) -> Iterator[str]:
+    if diagnosis.remedies:
+        yield "Remedies, each verified by solving again:"
+    elif not diagnosis.feasible:
+        yield "No single change that was tried is enough. Widen the classes or loosen the rules."
+    for remedy in diagnosis.remedies:
+        yield f"  - {remedy.description}: {remedy.flags}" if flags else f"  - {remedy}"
+
+
+def _verdict(survey: Survey, each: Assessment) -> str:
+    if each.verdict == "no_donor":
+        has = "has" if len(each.stranded) == 1 else "have"
+        return f"{counted(len(each.stranded), 'recipient')} {has} no admissible donor"
+    if each.verdict == "no_k_works":
+        return "no k can work, not even with every admissible donor"
+    if each.minimal_k:
+        return f"k = {each.k} is too small; the smallest k that balances is {each.minimal_k}"
+    limit = max(survey.options.max_k, each.k or 0)
+    return f"no k up to {limit} balances, though one beyond max_k does"
+
+
+def _stranded(survey: Survey, group: SurveyClass, each: Assessment) -> Iterator[str]:
+    rows = np.sort(group.recipients[each.stranded])
+    by_reason: dict[str, list[int]] = {}
+    for row in rows[:20]:
+        by_reason.setdefault(no_donor_reason(survey, group, row), []).append(row)
+    for reason, some in by_reason.items():
+        yield f"For {base.named_rows(survey, np.array(some))}, {reason}."
+    if len(rows) > 20:
+        yield f"The list of culprits has the other {len(rows) - 20:,}."
+
+
+def _conflicts(
+    survey: Survey, problem: Problem, each: Assessment, why: Explanation
+) -> Iterator[str]:
+    wanted = problem.totals(problem.recipients)
+    donors = "donors" if each.k is None else f"their nearest donors (k = {each.k})"
+    alone = sorted(np.flatnonzero(why.alone), key=lambda column: why.high[column] != 0)
+    for column in alone[:5]:
+        name = _name(survey, column)
+        if survey.balance[column].level is not None and each.k is None and not why.high[column]:
+            admissible = "no admissible donor has" if survey.rules else "only recipients have"
+            yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
+        else:
+            yield (
+                f"{name}: the recipients total {number(wanted[column])}, but {donors} reach only "
+                f"{number(why.low[column])} to {number(why.high[column])}."
+            )
+    if len(alone) > 5:
+        yield f"Out of reach too: {listed([_name(survey, column) for column in alone[5:]])}."
+    for columns in why.conflicts:
+        if not why.alone[columns].any():
+            names = listed([_name(survey, column) for column in columns], 8)
+            yield f"{names}: each total is within reach alone, but not all of them together."
+
+
+def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
+    worst_first = np.argsort(why.terms, kind="stable")[: max((why.terms < 0).sum(), 1)]
+    shown = worst_first[:10]
+    share = why.terms[shown].sum() / why.terms[worst_first].sum()
+    rows = listed(base.labels(survey, group.recipients[shown]), 10)
+    return f"Most responsible: row{'s' * (len(shown) > 1)} {rows} ({share:.0%} of the shortfall)."
+
+
+def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
+    used = np.flatnonzero(why.coefficients)
+    terms = [f"{why.coefficients[c]:+.12g} × {_name(survey, c)}" for c in used[:8]]
+    score = " ".join(terms) + (" … (see the direction table)" if len(used) > 8 else "")
+    among = "admissible donor" if each.k is None else "donor in its list"
+    return (
+        f"Proof: score each row by {score.removeprefix('+')}. Even if each recipient takes the "
+        f"top-scoring {among}, the weighted total is {number(-why.terms.sum())} short of their own."
+    )
+
+
+def _name(survey: Survey, column: int) -> str:
+    each = survey.balance[column]
+    return f"{each.name}" + (f" (for {each.target})" if len(survey.options.target) > 1 else "")

@@ -1,0 +1,1 @@
+"""From probabilities to donors: the cube method, its landing, and exact repair."""

@@ -1,0 +1,124 @@
+"""The stratified cube sampler: one donor for each recipient, with E[phi] = psi."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_opt._compute.jit import kernel
+from bknn_opt._compute.parallel import on_threads, spans
+from bknn_opt._compute.random import substream
+from bknn_opt._compute.small import independent_columns
+from bknn_opt._problem import Cells
+from bknn_opt._selection.flight import Walk, fly
+from bknn_opt._selection.landing import MAX_COMBINATIONS, land
+
+_BLOCK_VALUES = 2**18  # cells times columns that one thread flies together
+_RESERVE = 256  # recipients kept for the last flight, to absorb what the blocks leave
+
+
+class Draw(NamedTuple):
+    slots: np.ndarray  # (n_m,) the chosen place in each list
+    flight: np.ndarray  # (targets,) unbiased estimates of the two parts of the variance
+    landing: np.ndarray
+    landed: int = 0  # recipients still undecided after the flight
+    dropped: int = 0  # balancing columns that the landing gave up
+
+
+class Cube:
+    """Prepared once for a class; draws any number of times.
+
+    `y` (n, targets) and `y_weight` (n_m, targets) define the totals whose variance is tracked.
+    They have no influence on the draw.
+    """
+
+    def __init__(self, cells: Cells, psi: np.ndarray, y: np.ndarray, y_weight: np.ndarray) -> None:
+        self._cells, self._psi, self._y, self._y_weight = cells, psi, y, y_weight
+        covariance, shares = cells.spread(psi, cells.w**2)
+        self._kept = independent_columns(covariance)
+        self._q = len(self._kept)
+        # Measured against the spread within neighbourhoods, no column dominates the order of the
+        # flight or the landing's cost, and a typical cell has a size near one.
+        self._scale = np.sqrt(len(psi) / covariance.diagonal()[self._kept])
+        self._width = np.einsum("jq,q->j", shares[:, self._kept], self._scale**2)
+
+        size = max(8 * self._q + 64, _BLOCK_VALUES // (psi.shape[1] * (self._q + 1)))
+        self._reserve, self._blocks = np.arange(len(psi)), []
+        if len(psi) > max(size, 2 * _RESERVE):
+            spared = self._reserve % (len(psi) // _RESERVE) == 0
+            self._reserve, rest = self._reserve[spared], self._reserve[~spared]
+            self._blocks = [rest[span] for span in spans(len(rest), size)]
+
+    def draw(self, seed: int, landing: str = "lp") -> Draw:
+        slots = np.empty(len(self._psi), np.int64)
+        flight, landed = np.zeros(self._y.shape[1]), np.zeros(self._y.shape[1])
+        members, phi = self._reserve, self._psi[self._reserve]
+
+        def fly_block(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            block, variance = self._blocks[number], np.zeros_like(flight)
+            walk = self._fly(block, self._psi[block], substream(seed, number), variance)
+            slots[block], left = walk.phi.argmax(axis=1), _undecided(walk)
+            return block[left], walk.phi[left], variance
+
+        if self._blocks:
+            flown = on_threads(fly_block, range(len(self._blocks)), "Drawing donors")
+            members = np.concatenate([members, *(each[0] for each in flown)])
+            phi = np.concatenate([phi, *(each[1] for each in flown)])
+            flight += sum(each[2] for each in flown)
+        walk = self._fly(members, phi, substream(seed, "last"), flight)
+        n_landed, dropped = self._land(walk, landing, landed)
+        slots[members] = walk.phi.argmax(axis=1)
+        return Draw(slots, flight, landed, n_landed, dropped)
+
+    def _fly(self, members: np.ndarray, phi: np.ndarray, seed: int, variance: np.ndarray) -> Walk:
+        v = _values(self._cells, members, self._kept, self._scale, self._y, self._y_weight)
+        walk = Walk(phi, v, np.array([seed], np.uint64))
+        # Those flown last are the likeliest to reach the landing, so they should be narrow.
+        widest_first = np.argsort(-self._width[members], kind="stable")
+        fly(walk, self._q, np.arange(len(members)), True, variance)
+        fly(walk, self._q, widest_first, False, variance)
+        return walk
+
+    def _land(self, walk: Walk, landing: str, variance: np.ndarray) -> tuple[int, int]:
+        """Drop columns, last first, until the LP can take over or nobody is undecided."""
+        limit = MAX_COMBINATIONS if landing == "lp" else 1
+        left, kept = _undecided(walk), self._q
+        n_landed = len(left)
+        while (walk.phi[left] > 0).sum(axis=1).prod(dtype=float) > limit:
+            kept -= 1
+            fly(walk, kept, left, False, variance)
+            left = _undecided(walk)
+        if len(left):
+            land(walk, self._q, left, variance)
+        return n_landed, self._q - kept
+
+
+def _undecided(walk: Walk) -> np.ndarray:
+    return np.flatnonzero((walk.phi > 0).sum(axis=1) > 1)
+
+
+@kernel
+def _values(
+    cells: Cells,
+    members: np.ndarray,
+    kept: np.ndarray,
+    scale: np.ndarray,
+    y: np.ndarray,
+    y_weight: np.ndarray,
+) -> np.ndarray:
+    """`Walk.v` for these recipients."""
+    q = len(kept)
+    v = np.zeros((len(members), cells.donors.shape[1], q + y.shape[1]))
+    for r in range(len(members)):
+        j = members[r]
+        for s in range(q):
+            own, unit = cells.own[j, kept[s]], cells.w[j] * cells.unit[j, kept[s]] * scale[s]
+            for c in range(cells.counts[j]):
+                v[r, c, s] = (cells.x[cells.donors[j, c], kept[s]] - own) * unit
+        for t in range(y.shape[1]):
+            for c in range(cells.counts[j]):
+                v[r, c, q + t] = (y[cells.donors[j, c], t] - y[cells.donors[j, 0], t]) * y_weight[
+                    j, t
+                ]
+    return v

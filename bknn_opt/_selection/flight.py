@@ -1,0 +1,198 @@
+"""The flight phase of the cube method, with each recipient as a stratum.
+
+phi starts at psi and takes random steps, of mean zero, along directions u that change no
+recipient's sum and no balancing total. Each step takes one cell to zero.
+
+The undecided cells sit in a small window, beside a matrix M that says how to shift their
+probabilities so as to change the totals by any vector in their span. An arriving cell gives the
+null vector u by one product with M, and the cell that leaves updates M by one pivot: O(q²) a cell.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_opt._compute.jit import inner_kernel, kernel
+from bknn_opt._compute.random import uniform
+
+
+class Walk(NamedTuple):
+    """A draw in progress over some recipients."""
+
+    phi: np.ndarray  # (recipients, k)
+    v: np.ndarray  # (recipients, k, columns) what each cell adds to each total, targets last
+    stream: np.ndarray  # (1,) random state
+
+
+class Window(NamedTuple):
+    """The cells in flight: at most q more than their recipients, so fewer than m = 2q + 4."""
+
+    cell: np.ndarray  # (m,) place in the flattened phi
+    owner: np.ndarray  # (m,) recipient
+    p: np.ndarray  # (m,) the cell's phi
+    u: np.ndarray  # (m,) the null vector
+    inverse: np.ndarray  # (m, q) M
+    span: np.ndarray  # (q + 1, q) orthonormal rows for the totals that M can change; then scratch
+
+
+@kernel
+def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndarray) -> None:
+    """Fly the members, in order, keeping the first q totals; at most q of them stay undecided.
+
+    With `inside`, each flies alone, and is left at most q + 1 cells and its own expected totals.
+    The steps' conditional variances for the targets are added to `variance`.
+    """
+    k, m = walk.phi.shape[1], 2 * q + 4
+    phi, v = walk.phi.reshape(-1), walk.v.reshape(walk.phi.size, walk.v.shape[2])
+    cells, owners = np.zeros(m, np.int64), np.zeros(m, np.int64)
+    window = Window(cells, owners, np.zeros(m), np.zeros(m), np.zeros((m, q)), np.zeros((q + 1, q)))
+    waiting, n_waiting, size, rank = np.zeros(k + 2 * m, np.int64), 0, 0, 0
+    for j in members:
+        for c in range(k - 1, -1, -1):
+            waiting[n_waiting] = j * k + c
+            n_waiting += phi[j * k + c] > 0
+        refreshed = False
+        while n_waiting:
+            n_waiting -= 1
+            partner = _admit(window, size, waiting[n_waiting], k, phi)
+            size += 1
+            if partner < 0:
+                continue
+            _null_vector(window, size, partner, v)
+            if rank < q and _widen_span(window, size, rank):
+                rank += 1
+                continue
+            lost, growth = _flight_step(window, size, v, walk.stream, variance)
+            _pivot(window, size, lost)
+            size = _remove(window, size, lost, phi)
+            if growth > 1e5 and not refreshed:
+                # That pivot magnified M's rounding errors: let the cells in again to rebuild it.
+                for _ in range(size):
+                    waiting[n_waiting] = cells[0]
+                    size = _remove(window, size, 0, phi)
+                    n_waiting += phi[waiting[n_waiting]] > 0
+                rank, refreshed = 0, True
+        flush = inside or j == members[-1]
+        for place in range(size - 1, -1, -1):
+            if flush or _is_last_cell(window, size, place):
+                size = _remove(window, size, place, phi)
+        rank = 0 if flush else rank
+
+
+@inner_kernel
+def _admit(window: Window, new: int, cell: int, k: int, phi: np.ndarray) -> int:
+    """Put a cell in place `new`. Returns the place of another cell of its recipient, or -1."""
+    window.cell[new], window.owner[new], window.p[new] = cell, cell // k, phi[cell]
+    for s in range(window.inverse.shape[1]):
+        window.inverse[new, s] = 0.0
+    partner = new - 1
+    while partner >= 0 and window.owner[partner] != window.owner[new]:
+        partner -= 1
+    return partner
+
+
+@inner_kernel
+def _null_vector(window: Window, size: int, partner: int, v: np.ndarray) -> None:
+    """Move probability from `partner` to the newest cell, and let M undo the change in totals."""
+    delta, gains, loses = window.span[-1], v[window.cell[size - 1]], v[window.cell[partner]]
+    for s in range(len(delta)):
+        delta[s] = gains[s] - loses[s]
+    for place in range(size):
+        window.u[place] = -_dot(window.inverse[place], delta)
+    window.u[size - 1] += 1.0
+    window.u[partner] -= 1.0
+
+
+@inner_kernel
+def _widen_span(window: Window, size: int, rank: int) -> bool:
+    """If u still changes the totals, teach M that new direction instead of stepping."""
+    rest = window.span[-1]
+    length = square = _dot(rest, rest)
+    before = np.inf
+    while square < 1e-3 * before:  # Gram-Schmidt needs a second pass after much cancellation
+        for row in range(rank):
+            along = _dot(window.span[row], rest)
+            for s in range(len(rest)):
+                rest[s] -= along * window.span[row, s]
+        before, square = square, _dot(rest, rest)
+        if square <= 1e-18 * length + 1e-22:
+            return False
+    for s in range(len(rest)):
+        window.span[rank, s] = rest[s] * (1 / np.sqrt(square))
+    for place in range(size):
+        share = window.u[place] / square
+        for s in range(len(rest)):
+            window.inverse[place, s] += share * rest[s]
+    return True
+
+
+@inner_kernel
+def _flight_step(
+    window: Window, size: int, v: np.ndarray, stream: np.ndarray, variance: np.ndarray
+) -> tuple[int, float]:
+    """Go +up·u or -down·u, as far as phi ≥ 0 allows and with mean zero.
+
+    Returns the place of the cell that reached zero, and how much pivoting on it magnifies errors.
+    """
+    p, u, largest = window.p, window.u, 0.0
+    for place in range(size):
+        largest = max(largest, abs(u[place]))
+    up, down, lost_up, lost_down = np.inf, np.inf, 0, 0
+    for place in range(size):
+        room = p[place] / abs(u[place])
+        room_up = room if u[place] < -1e-12 * largest else np.inf
+        room_down = room if u[place] > 1e-12 * largest else np.inf
+        up, lost_up = (room_up, place) if room_up < up else (up, lost_up)
+        down, lost_down = (room_down, place) if room_down < down else (down, lost_down)
+    for target in range(len(variance)):
+        change = 0.0
+        for place in range(size):
+            change += u[place] * v[window.cell[place], v.shape[1] - len(variance) + target]
+        variance[target] += up * down * change**2
+    length, lost = (up, lost_up) if uniform(stream) * (up + down) < down else (-down, lost_down)
+    for place in range(size):
+        p[place] = max(p[place] + length * u[place], 0.0)
+    p[lost] = 0.0
+    return lost, largest / min(1.0, abs(u[lost]))
+
+
+@inner_kernel
+def _pivot(window: Window, size: int, lost: int) -> None:
+    """Add multiples of u to M so that it no longer uses the lost cell."""
+    row, scale = window.span[-1], 1 / window.u[lost]
+    for s in range(len(row)):
+        row[s] = window.inverse[lost, s] * scale
+    for place in range(size):
+        share, line = window.u[place], window.inverse[place]
+        for s in range(len(row)):
+            line[s] -= share * row[s]
+
+
+@inner_kernel
+def _remove(window: Window, size: int, place: int, phi: np.ndarray) -> int:
+    """Write a cell back to phi and give its place to the last one. Returns the new size."""
+    phi[window.cell[place]] = window.p[place] if window.p[place] > 1e-13 else 0.0
+    last = size - 1
+    window.cell[place], window.owner[place] = window.cell[last], window.owner[last]
+    window.p[place] = window.p[last]
+    for s in range(window.inverse.shape[1]):
+        window.inverse[place, s] = window.inverse[last, s]
+    return last
+
+
+@inner_kernel
+def _is_last_cell(window: Window, size: int, place: int) -> bool:
+    siblings = 0
+    for other in range(size):
+        siblings += window.owner[other] == window.owner[place]
+    return siblings == 1
+
+
+@inner_kernel
+def _dot(one: np.ndarray, other: np.ndarray) -> float:
+    total = 0.0
+    for s in range(len(one)):
+        total += one[s] * other[s]
+    return total

@@ -1,0 +1,1 @@
+"""From a DataFrame and the user's options to one `Problem` a class."""

@@ -1,0 +1,227 @@
+"""Check the table and cut it into classes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._neighbours import inverse_sd, spatial_order
+from bknn_opt._problem import Pool, Problem
+from bknn_opt._survey.columns import MAX_COLUMNS, Columns, Variable, encode, group_rows
+from bknn_opt._survey.options import Options
+from bknn_opt._survey.pools import narrow, split_by
+from bknn_opt._survey.rules import Compiler
+from bknn_opt._survey.survey import BalanceColumn, Survey, SurveyClass
+from bknn_opt._wording import closest, label_text, listed
+from bknn_opt.errors import InputError
+
+_FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def build_survey(data: pd.DataFrame, options: Options) -> Survey:
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+    if not len(data):
+        raise InputError("The table has no rows.")
+    columns = Columns(data.copy(deep=not _COPIES_ON_WRITE), options.id)
+    compiler = Compiler(columns)
+    columns.scope = _scope(columns, compiler, options)
+    lacks = _gaps_to_fill(columns, options)
+    auxiliaries = {name: columns.variable(name, "auxiliaries") for name in options.auxiliaries}
+    extra = [name for name in options.balanced if name not in auxiliaries]
+    variables = auxiliaries | {name: columns.variable(name, "balance_on") for name in extra}
+    has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
+    numeric = {name: columns.finite(name, "target") for name in options.target}
+    survey = Survey(
+        data=columns.data,
+        options=options,
+        labels=columns.labels,
+        scope=columns.scope,
+        d=columns.weights(options.weights),
+        lacks=lacks,
+        complete=np.logical_and.reduce(list(has.values())),
+        blind=~np.logical_or.reduce([has[name] for name in auxiliaries]),
+        numeric={name: values for name, values in numeric.items() if values is not None},
+        balance=_balance_columns(options, variables, lacks, has),
+        rules=tuple(compiler.compile(rule, "rule") for rule in options.rules),
+        rule_values=compiler.values,
+        classes=(),
+    )
+    return replace(survey, classes=_classes(survey, columns, variables, has))
+
+
+def _scope(columns: Columns, compiler: Compiler, options: Options) -> np.ndarray:
+    scope = columns.scope.copy()
+    if options.where is not None:
+        condition = compiler.compile(options.where, "where condition")
+        scope &= condition.evaluate(compiler.values, slice(None)) == 1
+    if options.exclude:
+        named = columns.labels.to_flat_index()
+        excluded = named.isin(options.exclude)
+        if len(unknown := set(options.exclude) - set(named[excluded])):
+            raise InputError(
+                f"exclude names rows that do not exist: {listed(sorted(map(repr, unknown)))}. "
+                f"Rows are named by {'the index' if options.id is None else repr(options.id)}."
+            )
+        scope &= ~excluded
+    if not scope.any():
+        raise InputError("No row is left after where and exclude. Check the condition.")
+    return scope
+
+
+def _gaps_to_fill(columns: Columns, options: Options) -> np.ndarray:
+    gaps = [
+        columns.get(name, "target").isna().to_numpy() & columns.scope for name in options.target
+    ]
+    for name, lacking in zip(options.target, gaps, strict=True):
+        if lacking.sum() == columns.scope.sum():
+            columns.refuse(
+                name, lacking, "is missing everywhere,", "There is no donor to copy from."
+            )
+        if len(options.target) == 1 and name in (*options.auxiliaries, *options.balanced):
+            where = f": it is missing in {columns.rows(lacking)}" if lacking.any() else ""
+            raise InputError(
+                f"{name!r} is the only target, so it cannot also be an auxiliary{where}. "
+                "Remove it from the auxiliaries and from balance_on."
+            )
+    return np.column_stack(gaps)
+
+
+def _balance_columns(
+    options: Options,
+    variables: dict[Hashable, Variable],
+    lacks: np.ndarray,
+    has: dict[Hashable, np.ndarray],
+) -> tuple[BalanceColumn, ...]:
+    balance = tuple(
+        BalanceColumn(target, name, level)
+        for target, lacking in zip(options.target, lacks.T, strict=True)
+        for name in options.balanced
+        if (lacking & has[name]).any()
+        for level in variables[name].levels or (None,)
+    )
+    if len(balance) > MAX_COLUMNS:
+        raise InputError(
+            f"The targets and the variables to balance make {len(balance):,} encoded columns; the "
+            f"limit is {MAX_COLUMNS:,}. Name fewer in balance_on, or group their levels."
+        )
+    return balance
+
+
+def _classes(
+    survey: Survey,
+    columns: Columns,
+    variables: dict[Hashable, Variable],
+    has: dict[Hashable, np.ndarray],
+) -> tuple[SurveyClass, ...]:
+    options = survey.options
+    codes, labels = _merged(*group_rows(columns, options.classes, "classes"), options.merge)
+    order = np.flatnonzero(codes >= 0)
+    if len(labels) > 1:
+        order = order[np.argsort(codes[order], kind="stable")]
+    ends = np.bincount(codes[order]).cumsum().tolist()
+    parts = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    distance = [variables[name] for name in options.auxiliaries]
+    rank = np.concatenate([_row_order(distance, order[part]) for part in parts])
+    for part in parts:
+        order[part] = order[part][rank[part]]
+
+    pairs = dict.fromkeys((column.target, column.source) for column in survey.balance)
+    z, balanced = encode(distance, order), [variables[source] for _, source in pairs]
+    same = [source for _, source in pairs] == list(options.auxiliaries)
+    x = z if same else encode(balanced, order)
+    if not survey.complete[order].all():
+        x = np.nan_to_num(x)
+    cut = _Cutter(survey, order, has, distance, balanced)
+    seen: Counter[str] = Counter()
+    classes = []
+    for label, part in zip(labels, parts, strict=True):
+        seen[text := label_text(label)] += 1
+        problem, n_donors = cut.problem(part, x[part], z[part], rank[part])
+        classes.append(SurveyClass(label, f"{seen[text]} {text}", order[part], problem, n_donors))
+    return tuple(classes)
+
+
+def _row_order(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
+    if len(rows) <= _FITS_IN_CACHE:
+        return np.arange(len(rows))
+    return spatial_order(np.column_stack([variable.values[rows] for variable in variables[:12]]))
+
+
+def _merged(
+    codes: np.ndarray, labels: list[Any], merge: tuple[tuple[Hashable, ...], ...]
+) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+    """New codes, and the labels that each of them gathers."""
+    if not merge:
+        return codes, [(label,) for label in labels]
+    numbers = {label_text(label): number for number, label in enumerate(labels)}
+    leader = np.arange(len(labels))
+    for group in merge:
+        for text in map(label_text, group):
+            if text not in numbers:
+                raise InputError(
+                    f"merge names {text!r}, which is no class. {closest(text, numbers)}"
+                )
+        joined = np.isin(leader, leader[[numbers[label_text(label)] for label in group]])
+        leader[joined] = leader[joined].min()
+    members = [tuple(labels[each] for each in group) for group in split_by(leader[:, None])]
+    return np.append(np.unique(leader, return_inverse=True)[1], -1)[codes], members
+
+
+class _Cutter:
+    """Makes each class's problem from arrays that are in class order."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        order: np.ndarray,
+        has: dict[Hashable, np.ndarray],
+        distance: Sequence[Variable],
+        balanced: Sequence[Variable],
+    ) -> None:
+        self._survey, self._order = survey, order
+        self._lacks, self._complete = survey.lacks[order], survey.complete[order]
+        self._receives, self._d = self._lacks.any(axis=1), survey.d[order]
+        self._has = np.column_stack([each[order] for each in has.values()])
+        place = {name: number for number, name in enumerate(has)}
+
+        def sources(variables: Sequence[Variable]) -> np.ndarray:
+            return np.array([place[v.name] for v in variables for _ in range(v.width)], np.int64)
+
+        self._z_source, self._x_source = sources(distance), sources(balanced)
+        targets = survey.options.target
+        self._x_target = np.array([targets.index(c.target) for c in survey.balance], np.int64)
+
+    def problem(
+        self, part: slice, x: np.ndarray, z: np.ndarray, rank: np.ndarray
+    ) -> tuple[Problem | None, int]:
+        """The class's problem, and how many of its rows can give to someone."""
+        lacks, has, complete = self._lacks[part], self._has[part], self._complete[part]
+        recipients = self._receives[part].nonzero()[0]
+        if not len(recipients):
+            return None, int(complete.sum())
+        mask = np.empty((len(recipients), x.shape[1]), np.bool_)
+        pools: list[Pool] = []
+        can_give = np.zeros(len(x), np.bool_)
+        values = {k: v[self._order[part]] for k, v in self._survey.rule_values.items()}
+        for members in split_by(np.concatenate([lacks[recipients], has[recipients]], axis=1)):
+            row = recipients[members[0]]
+            mask[members] = lacks[row, self._x_target] & has[row, self._x_source]
+            gives = complete & ~lacks[:, lacks[row]].any(axis=1)
+            can_give |= gives
+            columns = tuple(has[row, self._z_source].nonzero()[0].tolist())
+            pool = Pool(members, gives.nonzero()[0], columns)
+            lacking = [self._survey.options.target[t] for t in lacks[row].nonzero()[0]]
+            rules = [rule.completed(lacking) for rule in self._survey.rules]
+            pools += narrow(pool, recipients, rules, values)
+        scale = inverse_sd(
+            x if complete.all() else np.where(has.take(self._x_source, 1), x, np.nan)
+        )
+        d = self._d[part][recipients]
+        return Problem(x, z, scale, rank, recipients, d, mask, tuple(pools)), int(can_give.sum())

@@ -1,0 +1,202 @@
+"""Check a rule against the white list and the table's columns, and turn it into a `Term`."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._survey.columns import Columns, as_days, as_levels, as_numbers
+from bknn_opt._survey.syntax import Source
+from bknn_opt._survey.terms import Key, Term
+from bknn_opt._wording import closest, label_text
+
+_ARITHMETIC = {
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**",
+}  # fmt: skip
+_FUNCTIONS = {"abs": 1, "missing": 1, "min": 2, "max": 2}
+_ALLOWED = (
+    "Allowed are columns, donor.column, numbers, quoted text, + - * / % **, comparisons, "
+    "in [...], and, or, not, abs(), min(), max() and missing()."
+)
+
+
+@dataclass(frozen=True)
+class _Typed:
+    term: Term
+    kind: str  # "number", "condition", "date" or "text"
+    node: ast.expr
+    levels: Any = None  # of a text column: its values, as an ordered dtype if they have an order
+
+    @property
+    def constant(self) -> bool:
+        return self.term.op == "constant"
+
+
+class Compiler:
+    """Compiles conditions over one table, gathering the coded columns that they read."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self.values: dict[Key, np.ndarray] = {}
+        self._codes: dict[str, int] = {}  # shared, so that two text columns compare
+
+    def compile(self, text: str, role: str) -> Term:
+        self._source, self._has_donor = Source(text, role), role == "rule"
+        return self._condition(self._source.tree)
+
+    def _condition(self, node: ast.expr) -> Term:
+        typed = self._visit(node)
+        if typed.kind != "condition":
+            self._source.fail(node, "This is a value, not a condition. Compare it with something.")
+        return typed.term
+
+    def _number(self, node: ast.expr) -> Term:
+        typed = self._visit(node)
+        if typed.kind == "text":
+            self._source.fail(node, "This is text or a category, and a number is needed here.")
+        return typed.term
+
+    def _visit(self, node: ast.expr) -> _Typed:
+        match node:
+            case ast.Constant(value=bool() as value):
+                return _Typed(Term("constant", value=value), "condition", node)
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
+                return _Typed(Term("constant", value=value), "number", node)
+            case ast.Constant(value=str() as value):
+                return _Typed(Term("constant", value=value), "text", node)
+            case ast.Name():
+                return self._column(node, "own")
+            case ast.Attribute(value=ast.Name(id="donor")) if self._has_donor:
+                return self._column(node, "donor")
+            case ast.Attribute():
+                only = "only donor.column may have a dot" if self._has_donor else "it has no donor"
+                self._source.fail(
+                    node, f"Not allowed: {only}. Put a name with a dot in `backticks`."
+                )
+            case ast.BoolOp(op=op, values=parts):
+                name = "and" if isinstance(op, ast.And) else "or"
+                return _Typed(_joined(name, [self._condition(p) for p in parts]), "condition", node)
+            case ast.UnaryOp(op=ast.Not(), operand=inner):
+                return _Typed(Term("not", (self._condition(inner),)), "condition", node)
+            case ast.UnaryOp(op=ast.USub(), operand=inner):
+                term = self._number(inner)
+                if term.op == "constant":
+                    return _Typed(Term("constant", value=-term.value), "number", node)
+                return _Typed(Term("-", (Term("constant", value=0), term)), "number", node)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+                args = self._number(left), self._number(right)
+                return _Typed(Term(_ARITHMETIC[type(op)], args), "number", node)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                self._source.fail(node, "Write 'and' for &, and 'or' for |.")
+            case ast.Compare(left=left, ops=ops, comparators=rights):
+                links = zip([left, *rights], ops, rights, strict=False)
+                return _Typed(
+                    _joined("and", [self._link(*each) for each in links]), "condition", node
+                )
+            case ast.Call(func=ast.Name(id=name), args=given, keywords=[]) if name in _FUNCTIONS:
+                if len(given) != _FUNCTIONS[name]:
+                    self._source.fail(node, f"{name}() takes {_FUNCTIONS[name]} argument(s).")
+                if name == "missing" and not self._visit(given[0]).constant:
+                    return _Typed(Term(name, (self._visit(given[0]).term,)), "condition", node)
+                if name != "missing":
+                    return _Typed(Term(name, tuple(map(self._number, given))), "number", node)
+        self._source.fail(node, f"This is not allowed. {_ALLOWED}")
+
+    def _link(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Term:
+        one = self._visit(left)
+        if isinstance(op, ast.Is | ast.IsNot):
+            self._source.fail(right, "'is' is not allowed. Write == or missing(column).")
+        if isinstance(op, ast.In | ast.NotIn):
+            items = [self._visit(item) for item in getattr(right, "elts", [])]
+            if not items or not all(item.constant for item in items):
+                self._source.fail(right, "'in' needs a list of values, as in [1, 2].")
+            pairs = [self._comparable(one, item, ordered=False) for item in items]
+            term = Term("in", (pairs[0][0], *(pair[1] for pair in pairs)))
+        elif isinstance(op, ast.Eq | ast.NotEq):
+            term = Term("==", self._comparable(one, self._visit(right), ordered=False))
+        else:
+            sides = self._comparable(one, self._visit(right), ordered=True)
+            name = "<" if isinstance(op, ast.Lt | ast.Gt) else "<="
+            return Term(name, sides if isinstance(op, ast.Lt | ast.LtE) else sides[::-1])
+        return Term("not", (term,)) if isinstance(op, ast.NotIn | ast.NotEq) else term
+
+    def _comparable(self, one: _Typed, other: _Typed, ordered: bool) -> tuple[Term, Term]:
+        """Both sides as numbers on one scale."""
+        if "text" not in (one.kind, other.kind):
+            return one.term, other.term
+        if one.constant and not other.constant:
+            return self._comparable(other, one, ordered)[::-1]
+        if one.kind == "date" and other.constant:
+            return one.term, self._date(other)
+        if one.kind != "text" or one.constant or not (other.kind == "text" or other.constant):
+            self._source.fail(other.node, "This compares text with a number or another constant.")
+        if ordered:
+            return self._ranked(one, one), self._ranked(other, one)
+        if not other.constant:
+            return one.term, other.term
+        text = label_text(other.term.value)
+        if other.kind != "text" and text not in map(label_text, one.levels.categories):
+            choices = closest(text, one.levels.categories)
+            self._source.fail(other.node, f"The column holds text, never {text}. {choices}")
+        return one.term, Term("constant", value=self._code(text))
+
+    def _date(self, typed: _Typed) -> Term:
+        date = pd.to_datetime(pd.Series([typed.term.value]), format="ISO8601", errors="coerce")
+        days = as_days(date)
+        if days is None or np.isnan(days[0]):
+            self._source.fail(typed.node, "Write a date as '2024-12-31'.")
+        return Term("constant", value=days[0])
+
+    def _ranked(self, typed: _Typed, column: _Typed) -> Term:
+        """A side of < as a place in the order of `column`'s categories."""
+        if not column.levels.ordered or not (typed.constant or typed.levels == column.levels):
+            self._source.fail(typed.node, "Text has no order, unless it is one ordered category.")
+        order = [label_text(level) for level in column.levels.categories]
+        if typed.constant:
+            text = label_text(typed.term.value)
+            if text not in order:
+                self._source.fail(typed.node, f"There is no such level. {closest(text, order)}")
+            return Term("constant", value=order.index(text))
+        name = typed.term.value[0]
+        codes = self._columns.get(name, "part of a rule").cat.codes.to_numpy()
+        self.values[name, "order"] = np.where(codes < 0, np.nan, codes.astype(float))
+        return Term(typed.term.op, value=(name, "order"))
+
+    def _column(self, node: ast.Name | ast.Attribute, side: str) -> _Typed:
+        known = {str(column): column for column in self._columns.data.columns}
+        text = self._source.name(node)
+        alike = [text] if text in known else [n for n in known if n.casefold() == text.casefold()]
+        if len(alike) != 1:
+            self._source.fail(node, f"There is no column {text!r}. {closest(text, known)}")
+        name = known[alike[0]]
+        series, key = self._columns.get(name, "part of a rule"), (name, "value")
+        term, dtype = Term(side, value=key), series.dtype
+        category = isinstance(dtype, pd.CategoricalDtype)
+        plain = (
+            series.astype(object) if category and dtype.categories.dtype.kind in "iufb" else series
+        )
+        numbers = as_numbers(plain)
+        # Long identifiers would collide as floats, so they are compared as text.
+        if numbers is not None and (plain.dtype.kind == "f" or not (abs(numbers) >= 2**53).any()):
+            self.values[key] = numbers
+            truth = pd.api.types.infer_dtype(plain) == "boolean"
+            return _Typed(term, "condition" if truth else "number", node)
+        if (days := as_days(series)) is not None:
+            self.values[key] = days
+            return _Typed(term, "date", node)
+        codes, levels = as_levels(series, np.ones(len(series), np.bool_))
+        coded = np.array([*(self._code(label_text(level)) for level in levels), np.nan])
+        self.values[key] = coded[codes]
+        return _Typed(term, "text", node, dtype if category else pd.CategoricalDtype(levels))
+
+    def _code(self, text: str) -> int:
+        return self._codes.setdefault(text, len(self._codes))
+
+
+def _joined(op: str, terms: list[Term]) -> Term:
+    return reduce(lambda one, other: Term(op, (one, other)), terms)

@@ -1,0 +1,114 @@
+"""The user's table as one `Problem` a class, with the labels that lead back to it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._compute.random import substream
+from bknn_opt._problem import Problem
+from bknn_opt._selection.select import Targets
+from bknn_opt._survey.options import Options
+from bknn_opt._survey.terms import Admits, Term, Values
+from bknn_opt._wording import label_text
+
+
+@dataclass(frozen=True)
+class BalanceColumn:
+    """One balancing equation: a variable, or a level of one, over one target's recipients."""
+
+    target: Hashable
+    source: Hashable
+    level: Any = None
+
+    @property
+    def name(self) -> Hashable:
+        return self.source if self.level is None else f"{self.source}={label_text(self.level)}"
+
+
+@dataclass(frozen=True)
+class SurveyClass:
+    members: tuple[Any, ...]  # its label, or those of the classes merged into it
+    key: str  # names the class's random streams, whatever other classes there are
+    rows: np.ndarray  # (n,) places in the table, in the problem's order
+    problem: Problem | None  # None if nothing is missing
+    n_donors: int
+
+    @property
+    def label(self) -> Any:
+        merged = len(self.members) > 1
+        return "+".join(map(label_text, self.members)) if merged else self.members[0]
+
+    @property
+    def recipients(self) -> np.ndarray:
+        """Places in the table."""
+        return self.rows[:0] if self.problem is None else self.rows[self.problem.recipients]
+
+
+@dataclass(frozen=True)
+class Survey:
+    data: pd.DataFrame  # a private copy
+    options: Options
+    labels: pd.Index  # (N,) names of the rows
+    scope: np.ndarray  # (N,) may give or receive
+    d: np.ndarray  # (N,)
+    lacks: np.ndarray  # (N, targets) to be imputed
+    complete: np.ndarray  # (N,) has every auxiliary
+    blind: np.ndarray  # (N,) has none
+    numeric: dict[Hashable, np.ndarray]  # the numeric targets, NaN in the gaps
+    balance: tuple[BalanceColumn, ...]
+    rules: tuple[Term, ...]
+    rule_values: Values
+    classes: tuple[SurveyClass, ...]
+
+    @cached_property
+    def active(self) -> tuple[tuple[SurveyClass, Problem], ...]:
+        """The classes that have recipients, with their problems."""
+        return tuple((each, each.problem) for each in self.classes if each.problem is not None)
+
+    @cached_property
+    def variables(self) -> list[np.ndarray]:
+        """The balancing columns of each pair of target and variable."""
+        groups: dict[tuple[Hashable, Hashable], list[int]] = {}
+        for number, column in enumerate(self.balance):
+            groups.setdefault((column.target, column.source), []).append(number)
+        return [np.array(group) for group in groups.values()]
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        """Respondents that cannot donate because they lack an auxiliary."""
+        return self.scope & ~self.complete & (~self.lacks & self.lacks.any(axis=0)).any(axis=1)
+
+    def tie_seed(self, group: SurveyClass) -> int:
+        return substream(self.options.rng, "ties", group.key)
+
+    def targets(self, group: SurveyClass) -> Targets:
+        recipients = group.recipients
+        y = np.zeros((len(group.rows), len(self.numeric)))
+        weight = np.zeros((len(recipients), len(self.numeric)))
+        for number, (name, values) in enumerate(self.numeric.items()):
+            y[:, number] = values[group.rows]
+            weight[:, number] = self.d[recipients] * np.isnan(values[recipients])
+        y[np.isnan(y)] = 0.0
+        return Targets(y, weight)
+
+    def excluding_rules(self, group: SurveyClass, row: int) -> list[str]:
+        """Why the recipient at `row` has no donor: rules that each leave it none, or that together
+        do. Empty if its class offers none even without rules."""
+        gives = self.complete[group.rows] & ~(self.lacks[group.rows] & self.lacks[row]).any(axis=1)
+        lacking = [t for t, gap in zip(self.options.target, self.lacks[row], strict=True) if gap]
+        passed = {
+            text: Admits((rule.completed(lacking),), self.rule_values)(
+                np.array([row]), group.rows[gives]
+            )
+            for text, rule in zip(self.options.rules, self.rules, strict=True)
+        }
+        if not gives.any():
+            return []
+        alone = [text for text, good in passed.items() if not good.any()]
+        return alone or [text for text, good in passed.items() if not good.all()]

@@ -1,0 +1,1 @@
+"""Variance due to imputation, and standard errors that include it."""

@@ -1,0 +1,46 @@
+"""The linearised values z, whose design variance is that of an imputed total.
+
+With δ the domain indicator, and W_i the weight of the recipients in the domain that i gave to,
+
+    respondent    d_i z_i = d_i δ_i y_i + W_i (y_i - m_i)
+    recipient     d_j z_j = d_j δ_j m_j + d_j (δ_j - mean δ) h_j
+
+h_j is the linear prediction at j's donor less that at j. Balance makes Σ d_j h_j vanish over a
+class but not over a part of one, so the mean is over the class, and is 0 where it is not balanced.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Gifts(NamedTuple):
+    """One line for each imputed cell of one target; the last four have a column an outcome."""
+
+    recipient: np.ndarray  # place in the table
+    donor: np.ndarray
+    balanced_in: np.ndarray  # number of the class, or -1 if its draw is not balanced
+    prediction: np.ndarray  # m_j
+    mismatch: np.ndarray  # h_j
+    residual: np.ndarray  # the donor's y_i - m_i
+    square: np.ndarray  # Σ_i psi_ij (y_i - m_i)²
+
+
+def linearise(
+    gifts: Gifts, outcome: int, y: np.ndarray, d: np.ndarray, inside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """d·z for the total of completed `y` over the rows `inside`, and each row's variance due to
+    nonresponse: (N,) each. `d` and `y` are 0 at rows out of scope."""
+    weight = d[gifts.recipient]
+    counted = weight * inside[gifts.recipient]
+    group = gifts.balanced_in + 1
+    share = np.bincount(group, counted)[group] / np.bincount(group, weight)[group] * (group > 0)
+    mismatch = (counted - share * weight) * gifts.mismatch[:, outcome]
+    given = np.bincount(gifts.donor, counted * gifts.residual[:, outcome], len(y))
+
+    weighted, nonresponse = d * inside * y + given, given**2.0
+    weighted[gifts.recipient] = counted * gifts.prediction[:, outcome] + mismatch
+    nonresponse[gifts.recipient] = counted**2 * gifts.square[:, outcome] + mismatch**2
+    return weighted, nonresponse
