@@ -91,7 +91,7 @@ def impute(
     """
     options = Options.given(locals())
     settings = draw_settings(selection, tolerance, landing, exact_limit, work_limit)
-    result = _plan(build_survey(data, options), rng)._draws(1, settings, options.rng)[0]
+    result = plan_for(build_survey(data, options), rng)._draws(1, settings, options.rng)[0]
     warn(result.warnings)
     return result
 
@@ -117,7 +117,7 @@ def calibrate(
     rng: Any = None,
 ) -> Plan:
     """Find the donor probabilities ψ, to draw from later. Options and errors are `impute`'s."""
-    plan = _plan(build_survey(data, Options.given(locals())), rng)
+    plan = plan_for(build_survey(data, Options.given(locals())), rng)
     warn(plan.warnings)
     return plan
 
@@ -176,7 +176,8 @@ def cross_check(
     return pd.DataFrame(rows, columns=[*columns, "max_difference"])
 
 
-def _plan(survey: Survey, rng: Any) -> Plan:
+def plan_for(survey: Survey, rng: Any) -> Plan:
+    """`rng` is the user's own argument: remedies name the seed unless it was one."""
     request = survey.options.request
     work = [(problem, survey.tie_seed(group), request) for group, problem in survey.active]
     found = on_workers(calibrate_class, work, survey.options.n_jobs, "Calibrating classes")

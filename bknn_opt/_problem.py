@@ -103,6 +103,11 @@ class Problem:
         return np.divide(self.d.sum(), self.scale, out=zero, where=self.scale > 0)
 
     @property
+    def binding(self) -> list[int]:
+        """The balancing columns that vary, and count for some recipient."""
+        return np.flatnonzero(self.unit.any(axis=0)).tolist()
+
+    @property
     def most_donors(self) -> int:
         """A k at which every list holds all of its admissible donors."""
         return max(len(pool.donors) for pool in self.pools)

@@ -15,11 +15,13 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
-kernel: Any = numba.njit(_nrt=True, **_OPTIONS)
+kernel: Any = numba.njit(**_OPTIONS | {"_nrt": True})
 
 # For kernels that allocate nothing. Counting references to their arrays would cost more than
 # their arithmetic, and threads would contend for the counters.
-lean_kernel: Any = numba.njit(_nrt=False, **_OPTIONS)
+lean_kernel: Any = numba.njit(**_OPTIONS | {"_nrt": False})
 
 # The same, for those that only other kernels call. They are inlined, and get no Python entry point.
-inner_kernel: Any = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+inner_kernel: Any = numba.njit(
+    **_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+)

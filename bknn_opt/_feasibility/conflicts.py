@@ -50,7 +50,7 @@ def reachable(reach: Reach) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     problem = reach.problem
     low = problem.totals(problem.recipients)
     high, outside = low.copy(), np.zeros(len(low))
-    for column in problem.unit.any(axis=0).nonzero()[0]:
+    for column in problem.binding:
         single = reach.on(np.array([column]))
         for sign, limit in ((-1.0, low), (1.0, high)):
             best = single.best(np.array([sign]))

@@ -61,7 +61,7 @@ def bisect(failed: int, worked: int, works: Callable[[int], bool]) -> int:
 def paper_bound(problem: Problem) -> int:
     """The smallest k with k ≥ (n_m + q)/n_m, where q counts independent balancing columns."""
     n_m = len(problem.d)
-    active = problem.unit.any(axis=0).nonzero()[0]
+    active = problem.binding
     q = len(active)
     if q > n_m:  # otherwise the bound is the same whatever the rank
         by_mask: dict[bytes, list[int]] = {}

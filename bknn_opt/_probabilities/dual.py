@@ -8,6 +8,8 @@ Its gradient is the standardised gap, and its Hessian the covariance within neig
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,7 @@ def blocks(cells: Cells) -> list[slice]:
 def evaluate(cells: Cells, lam: np.ndarray) -> Sums:
     """The dual at λ. Called from Python it uses every core; from a kernel, one."""
     parts = on_threads(lambda span: _sums(cells, lam, span.start, span.stop), blocks(cells))
-    value, support, gradient, hessian = (sum(each) for each in zip(*parts, strict=True))
+    value, support, gradient, hessian = (reduce(add, each) for each in zip(*parts, strict=True))
     return value, support, gradient, hessian
 
 
@@ -50,7 +52,7 @@ def probabilities(cells: Cells, lam: np.ndarray, step: np.ndarray) -> tuple[np.n
     tiny psi_ij by about e. Their limit is zero, and so they are set to zero.
     """
     psi = np.zeros(cells.donors.shape)
-    scratch = (cells.x.shape[1] + 1, psi.shape[1])
+    scratch = (cells.x.shape[1] + 1, cells.donors.shape[1])
 
     def work(span: slice) -> bool:
         a, varying = np.empty(scratch), np.empty(scratch[0], np.int64)

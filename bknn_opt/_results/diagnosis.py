@@ -86,14 +86,8 @@ class Diagnosis(base.Result):
     @cached_property
     def ranges(self) -> pd.DataFrame:
         """Every variable's `wanted` total and reachable `low` and `high`, at the class's `k`."""
-        found = []
-        for group, problem, each in self._parts():
-            if each.explanation is not None:
-                found.append((group, problem, each.explanation.low, each.explanation.high))
-            elif each.k is not None:
-                found.append(
-                    (group, problem, *ranges(problem, self._survey.tie_seed(group), each.k))
-                )
+        solved = [part for part in self._parts() if part[2].verdict != "no_donor"]
+        found = [(g, problem, *self._range(g, problem, each)) for g, problem, each in solved]
         return self._range_table(found)
 
     @cached_property
@@ -159,6 +153,14 @@ class Diagnosis(base.Result):
 
     def _explained(self) -> Iterator[tuple[SurveyClass, Problem, Explanation]]:
         return ((g, p, each.explanation) for g, p, each in self._parts() if each.explanation)
+
+    def _range(
+        self, group: SurveyClass, problem: Problem, each: Assessment
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if each.explanation is not None:
+            return each.explanation.low, each.explanation.high
+        assert each.k is not None
+        return ranges(problem, self._survey.tie_seed(group), each.k)
 
     def _range_table(
         self, found: Sequence[tuple[SurveyClass, Problem, np.ndarray, np.ndarray]]

@@ -83,7 +83,7 @@ class Estimator:
     def linearised(self, statistic: str, by: Any) -> pd.DataFrame:
         columns: dict[str, np.ndarray] = {}
         for line in self._lines(statistic, by):
-            parts = ["z", line.target, line.level, None if by is None else line.domain]
+            parts = ["z", line.target, line.level, line.domain if several("by", by) else None]
             name = "_".join(label_text(part) for part in parts if part is not None)
             columns[free_name(name, columns)] = line.weighted / np.where(self._d, self._d, 1.0)
         return pd.DataFrame(columns, index=self._survey.data.index)
@@ -156,10 +156,9 @@ class Estimator:
                 seed = substream(survey.tie_seed(group), "prediction")
                 m[rows], linear[rows] = predict(problem, columns, respondents, rows, values, seed)
                 residual = values - m
-                square = sum(
-                    psi[:, None] * residual[donor] ** 2
-                    for psi, donor in zip(each.psi[j].T, lists.T, strict=True)
-                )
+                square = np.zeros((len(j), y.shape[1]))
+                for psi, donor in zip(each.psi[j].T, lists.T, strict=True):
+                    square += psi[:, None] * residual[donor] ** 2
                 places = (
                     group.rows[own],
                     group.rows[given],

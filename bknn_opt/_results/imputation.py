@@ -15,7 +15,7 @@ from bknn_opt._results import base, notices
 from bknn_opt._results.estimates import Estimator
 from bknn_opt._selection.select import Selected, Settings
 from bknn_opt._variance.imputation import paper_variance, rounding_bound
-from bknn_opt._wording import counted, label_text, number
+from bknn_opt._wording import counted, label_text, listed, number
 from bknn_opt.errors import BknnWarning
 
 if TYPE_CHECKING:
@@ -141,10 +141,19 @@ class Imputation(base.Result):
 
     def summary(self) -> str:
         """Who was imputed, the k used, the balance reached, the seed, and any warnings."""
+        seeds = f"{self.seed}" + (f", draw {self._number}" if self._number else "")
+        if self.seed != self.plan.seed:
+            seeds += f" (neighbours: {self.plan.seed})"
+        return "\n".join(
+            [*self._lines(), f"Seed: {seeds}", *(f"Warning: {w}" for w in self.warnings)]
+        )
+
+    def _lines(self) -> list[str]:
+        """One for each target, then the rest of the summary."""
         survey = self.plan._survey
         lines = [
-            f"Imputed {target}: {base.named_rows(survey, np.flatnonzero(lacking))}"
-            f" of {survey.scope.sum():,}"
+            f"Imputed {target} in {lacking.sum():,} of {counted(survey.scope.sum(), 'row')} "
+            f"({listed(base.labels(survey, np.flatnonzero(lacking)))})"
             if lacking.any()
             else f"Nothing is missing in {target}"
             for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True)
@@ -152,10 +161,7 @@ class Imputation(base.Result):
         lines += notices.describe_plan(survey, self.plan._calibrations)
         if self._selected:
             lines += [self._describe_donors(), self._describe_balance()]
-        seeds = f"{self.seed}" + (f", draw {self._number}" if self._number else "")
-        if self.seed != self.plan.seed:
-            seeds += f" (neighbours: {self.plan.seed})"
-        return "\n".join([*lines, f"Seed: {seeds}", *(f"Warning: {w}" for w in self.warnings)])
+        return lines
 
     def _describe_donors(self) -> str:
         uses = np.bincount(self._source[self.plan._recipients])

@@ -38,7 +38,7 @@ class Finding(NamedTuple):
 
 
 def headline(diagnosis: Diagnosis) -> str:
-    survey, bad = diagnosis._survey, [p for p in diagnosis._parts() if p[2].verdict != "feasible"]
+    survey, bad = diagnosis._survey, gravest_first(diagnosis)
     if not survey.active:
         return "Feasible: nothing is missing."
     if not bad:
@@ -46,18 +46,20 @@ def headline(diagnosis: Diagnosis) -> str:
         return f"Feasible{given}. The smallest k that balances is {diagnosis.minimal_k}."
     if not survey.options.classes:
         return f"Infeasible: {_verdict(survey, bad[0][2])}."
-    counts = Counter(each.verdict for _, _, each in bad)
+    counts: Counter[str] = Counter(each.verdict for _, _, each in bad)
     kinds = "; ".join(f"{counts[kind]:,} {text}" for kind, text in _KINDS.items() if counts[kind])
     return f"Infeasible in {len(bad):,} of {counted(len(survey.classes), 'class', 'classes')}: {kinds}."
 
 
-def findings(diagnosis: Diagnosis, most: int = _SHOWN) -> list[Finding]:
-    """The infeasible classes, gravest first."""
-    survey, order = diagnosis._survey, list(_KINDS)
-    bad = [part for part in diagnosis._parts() if part[2].verdict != "feasible"]
-    bad.sort(key=lambda part: (order.index(part[2].verdict), -(part[2].minimal_k or 0)))
-    found = []
-    for group, problem, each in bad[:most]:
+def gravest_first(diagnosis: Diagnosis) -> list[tuple[SurveyClass, Problem, Assessment]]:
+    """The infeasible classes."""
+    bad, order = [p for p in diagnosis._parts() if p[2].verdict != "feasible"], list(_KINDS)
+    return sorted(bad, key=lambda part: (order.index(part[2].verdict), -(part[2].minimal_k or 0)))
+
+
+def findings(diagnosis: Diagnosis) -> list[Finding]:
+    survey, found = diagnosis._survey, []
+    for group, problem, each in gravest_first(diagnosis)[:_SHOWN]:
         if each.explanation is None:
             reasons, proof = list(_stranded(survey, group, each)), None
         else:
@@ -126,9 +128,7 @@ def _explained(diagnosis: Diagnosis, proofs: bool) -> Iterator[str]:
         yield from (f"  {reason}" for reason in finding.reasons)
         if proofs and finding.proof:
             yield f"  {finding.proof}"
-    shown = {finding.group.key for finding in findings(diagnosis)}
-    rest = [g for g, _, e in diagnosis._parts() if e.verdict != "feasible" and g.key not in shown]
-    if rest:
+    if rest := [group for group, _, _ in gravest_first(diagnosis)[_SHOWN:]]:
         yield f"Also infeasible{base.named_classes(diagnosis._survey, rest)}."
 
 
@@ -169,9 +169,9 @@ def _conflicts(
 ) -> Iterator[str]:
     wanted = problem.totals(problem.recipients)
     donors = "donors" if each.k is None else f"their nearest donors (k = {each.k})"
-    alone = sorted(np.flatnonzero(why.alone), key=lambda column: why.high[column] != 0)
+    alone = sorted(np.flatnonzero(why.alone).tolist(), key=lambda column: why.high[column] != 0)
     for column in alone[:5]:
-        name = _name(survey, column)
+        name = column_name(survey, column)
         if survey.balance[column].level is not None and each.k is None and not why.high[column]:
             admissible = "no admissible donor has" if survey.rules else "only recipients have"
             yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
@@ -181,10 +181,10 @@ def _conflicts(
                 f"{number(why.low[column])} to {number(why.high[column])}."
             )
     if len(alone) > 5:
-        yield f"Out of reach too: {listed([_name(survey, column) for column in alone[5:]])}."
+        yield f"Out of reach too: {listed([column_name(survey, column) for column in alone[5:]])}."
     for columns in why.conflicts:
         if not why.alone[columns].any():
-            names = listed([_name(survey, column) for column in columns], 8)
+            names = listed([column_name(survey, column) for column in columns], 8)
             yield f"{names}: each total is within reach alone, but not all of them together."
 
 
@@ -198,7 +198,7 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
 
 def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
     used = np.flatnonzero(why.coefficients)
-    terms = [f"{why.coefficients[c]:+.12g} × {_name(survey, c)}" for c in used[:8]]
+    terms = [f"{why.coefficients[c]:+.12g} × {column_name(survey, c)}" for c in used[:8]]
     score = " ".join(terms) + (" … (see the direction table)" if len(used) > 8 else "")
     among = "admissible donor" if each.k is None else "donor in its list"
     return (
@@ -207,6 +207,6 @@ def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
     )
 
 
-def _name(survey: Survey, column: int) -> str:
+def column_name(survey: Survey, column: int) -> str:
     each = survey.balance[column]
     return f"{each.name}" + (f" (for {each.target})" if len(survey.options.target) > 1 else "")

@@ -81,7 +81,7 @@ def best_lottery(
             cell = held[combination, r]
             if cell > starts[r]:
                 tableau[cell - r, combination], tableau[cell - r, count] = 1.0, p[cell]
-    entering, row = np.int64(0), np.int64(0)
+    entering, row = 0, 0
     # Every basis after the staircase is a valid lottery, so the limit can cost only balance.
     for step in range(1, 50 * rows):
         basis[row] = entering

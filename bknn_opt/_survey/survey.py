@@ -91,7 +91,7 @@ class Survey:
         recipients = group.recipients
         y = np.zeros((len(group.rows), len(self.numeric)))
         weight = np.zeros((len(recipients), len(self.numeric)))
-        for number, (name, values) in enumerate(self.numeric.items()):
+        for number, values in enumerate(self.numeric.values()):
             y[:, number] = values[group.rows]
             weight[:, number] = self.d[recipients] * np.isnan(values[recipients])
         y[np.isnan(y)] = 0.0

@@ -1,0 +1,119 @@
+"""What every command shares: groups of flags, exit statuses, and all-or-nothing output."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
+
+INFEASIBLE = 3
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Spread each dataclass parameter into its flags, and turn errors into exit statuses."""
+    own = inspect.signature(function, eval_str=True).parameters
+    groups: dict[str, Any] = {
+        name: inspect.signature(each.annotation, eval_str=True).parameters
+        for name, each in own.items()
+        if isinstance(each.annotation, type) and dataclasses.is_dataclass(each.annotation)
+    }
+    flat = [p for name, each in own.items() for p in groups.get(name, {name: each}).values()]
+
+    @functools.wraps(function)
+    def run(**values: Any) -> None:
+        for name, fields in groups.items():
+            values[name] = own[name].annotation(**{field: values.pop(field) for field in fields})
+        with _exit_statuses(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", BknnWarning)  # each command prints its own
+            function(**values)
+
+    keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in flat]
+    run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in flat}
+    return run
+
+
+@contextmanager
+def _exit_statuses() -> Iterator[None]:
+    try:
+        yield
+    except InfeasibleError as error:
+        from bknn_opt._results.verdicts import error_message
+
+        _fail(error_message(error.diagnosis, flags=True), INFEASIBLE)
+    except InputError as error:
+        _fail(f"Error: {error}", 2)
+    except SolverError as error:
+        _fail(f"Error: {error}", 1)
+    except MemoryError:
+        _fail("Error: out of memory. Lower --k, or split the file with --classes.", 1)
+    except KeyboardInterrupt:
+        _fail("Interrupted.", 130)
+
+
+def _fail(message: str, status: int) -> None:
+    typer.echo(message, err=True)
+    raise typer.Exit(status)
+
+
+@functools.cache
+def announce_compilation() -> None:
+    """Say so, once, if a kernel is not in the cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                self.said = True
+                typer.echo("Compiling the numerical kernels; later runs skip this.", err=True)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
+
+
+@contextmanager
+def outputs(
+    source: Path | None, tables: dict[str, Path | None], others: dict[str, Path | None]
+) -> Iterator[dict[str, Path]]:
+    """Check the outputs before any work, and give a temporary file for each flag that was set.
+
+    They take their real names together, and only if the block ends well.
+    """
+    from bknn_opt._files import atomic, check_output
+
+    wanted = {flag: path for flag, path in (tables | others).items() if path is not None}
+    taken = {} if source is None else {source.expanduser().resolve(): "the input"}
+    for flag, path in wanted.items():
+        if flag in tables:
+            check_output(path, None)
+        if (other := taken.setdefault(path.expanduser().resolve(), flag)) != flag:
+            raise InputError(f"{flag} names {path}, the same file as {other}. Choose another name.")
+    with ExitStack() as stack:
+        yield {flag: stack.enter_context(atomic(path)) for flag, path in wanted.items()}
+
+
+def print_json(content: dict[str, Any]) -> None:
+    """Tables become lists of objects, and gaps become null."""
+    import numpy as np
+    import pandas as pd
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):
+            return value.astype(object).where(value.notna(), None).to_dict("records")
+        return value.item() if isinstance(value, np.generic) else str(value)
+
+    typer.echo(json.dumps(content, default=plain, indent=2, allow_nan=False))

@@ -1,0 +1,44 @@
+"""`bknn diagnose`."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from bknn_opt._cli.command import INFEASIBLE, outputs, print_json
+from bknn_opt._cli.flags import Json, K, Reading, Report, Setup, parsed
+
+if TYPE_CHECKING:
+    from bknn_opt import Diagnosis
+
+
+def diagnose(
+    setup: Setup, reading: Reading, k: K = "auto", report: Report = None, json: Json = False
+) -> None:
+    """Say whether balance is feasible; if not, prove it, name the rows and give remedies."""
+    import bknn_opt as bk
+    from bknn_opt._cli.loading import load
+    from bknn_opt._results.verdicts import summary
+
+    with outputs(setup.file, {}, {"--report": report}) as paths:
+        loaded = load(setup, reading)
+        diagnosis = bk.diagnose(**loaded.arguments, k=parsed("--k", k, int, "auto"))
+        if report:
+            bk.report.write(diagnosis, paths["--report"])
+    if json:
+        print_json(as_json(diagnosis) | {"guesses": loaded.table.guesses})
+    else:
+        wrote = [f"Wrote {report}"] if report else []
+        typer.echo("\n".join([*loaded.describe(), summary(diagnosis, flags=True), *wrote]))
+    if not diagnosis.feasible:
+        raise typer.Exit(INFEASIBLE)
+
+
+def as_json(diagnosis: Diagnosis) -> dict[str, Any]:
+    names = ("feasible", "minimal_k", "seed", "classes", "conflicts", "direction")
+    return {name: getattr(diagnosis, name) for name in names} | {
+        "culprits": diagnosis.culprits.drop(columns="row"),
+        "remedies": [dataclasses.asdict(remedy) for remedy in diagnosis.remedies],
+    }

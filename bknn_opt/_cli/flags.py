@@ -1,0 +1,93 @@
+"""Flags that several commands take. List flags add up, and an empty value clears the list."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bknn_opt.errors import InputError
+
+Many = list[str] | None
+
+
+def panel(name: str) -> Callable[..., Any]:
+    """A maker of flags that --help shows under one heading."""
+
+    def flag(metavar: str | None, text: str, *names: str) -> Any:
+        return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=name)
+
+    return flag
+
+
+_setup, _reading = panel("The survey"), panel("Reading the file (each overrides a guess)")
+method, output = panel("The method"), panel("Output")
+
+Seed = Annotated[int | None, method("N", "Without it, one is drawn and printed.")]
+Jobs = Annotated[int | None, method("N", "Worker processes; -1 for one on each core.")]
+K = Annotated[str, method("K", "Neighbours; auto takes the smallest that balances.", "--k")]
+Report = Annotated[Path | None, output("FILE.html", "Write a report with plots.")]
+Json = Annotated[bool, output(None, "Print JSON instead of text.", "--json")]
+
+
+@dataclass
+class Setup:
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS.")
+    ]
+    target: Annotated[list[str], _setup("A,B", "Columns to fill, from one donor a row.")]
+    aux: Annotated[list[str], _setup("X,Y", "Auxiliaries: they define distance and are balanced.")]
+    weights: Annotated[str | None, _setup("W", "Column of design weights.")] = None
+    classes: Annotated[Many, _setup("C,D", "Columns of imputation classes.")] = None
+    merge: Annotated[Many, _setup("a,b", "Treat these classes as one. Repeat for more.")] = None
+    id: Annotated[str | None, _setup("COLUMN", "Names the rows; otherwise they count from 1.")] = (
+        None
+    )
+    where: Annotated[str | None, _setup("TEXT", "Only these rows give or receive.")] = None
+    exclude: Annotated[Many, _setup("r,s", "Rows that neither give nor receive.")] = None
+    rule: Annotated[Many, _setup("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
+    balance_on: Annotated[Many, _setup("X,Y", "Balance these, not the auxiliaries.")] = None
+    max_k: Annotated[int, method("N", "Where the search for k stops.")] = 100
+    seed: Seed = None
+    jobs: Jobs = None
+
+
+@dataclass
+class Reading:
+    format: Annotated[str | None, _reading("NAME", "If the file's ending does not say.")] = None
+    sheet: Annotated[str | None, _reading("NAME", "Sheet of a workbook, or its number.")] = None
+    encoding: Annotated[str | None, _reading("NAME", "Such as utf-8 or cp1250.")] = None
+    sep: Annotated[str | None, _reading("MARK", "Between cells, such as ';' or tab.")] = None
+    decimal: Annotated[str | None, _reading("MARK", "Decimal mark.")] = None
+    thousands: Annotated[str | None, _reading("MARK", "Thousands separator, or none.")] = None
+    skip_rows: Annotated[int | None, _reading("N", "Rows above the header.")] = None
+    na: Annotated[Many, _reading("CODE", "Also missing: -99 or COLUMN=-99. Repeat.")] = None
+    keep: Annotated[Many, _reading("WORD", "A real value: NA or COLUMN=NA. Repeat.")] = None
+    categorical: Annotated[Many, _reading("A,B", "Columns whose numbers are codes.")] = None
+    numeric: Annotated[Many, _reading("A,B", "Columns whose codes are amounts.")] = None
+
+
+def since_cleared(values: Many) -> list[str]:
+    kept: list[str] = []
+    for value in values or ():
+        kept = [*kept, value] if value.strip() else []
+    return kept
+
+
+def items(values: Many) -> list[str]:
+    """The entries of comma-separated flags. One that holds a comma is quoted as in CSV."""
+    rows = csv.reader(since_cleared(values), skipinitialspace=True)
+    return [item.strip() for row in rows for item in row if item.strip()]
+
+
+def parsed(flag: str, text: str, kind: Callable[[str], Any], word: str = "") -> Any:
+    """A number, or the one `word` that may stand for it."""
+    try:
+        return word if word and text.lower() == word else kind(text)
+    except ValueError:
+        wanted = ("a whole number" if kind is int else "a number") + (word and f" or {word}")
+        raise InputError(f"{flag} takes {wanted}, not {text!r}.") from None

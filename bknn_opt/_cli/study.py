@@ -1,0 +1,108 @@
+"""`bknn study rounding` and `bknn study paper`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bknn_opt._cli.command import announce_compilation, outputs, print_json
+from bknn_opt._cli.flags import (
+    Jobs,
+    Json,
+    Many,
+    Reading,
+    Seed,
+    Setup,
+    items,
+    method,
+    output,
+    parsed,
+)
+from bknn_opt.errors import InputError
+
+Table = Annotated[Path | None, output("FILE", "Write the whole table.", "--output", "-o")]
+
+
+def rounding(
+    setup: Setup,
+    reading: Reading,
+    k: Annotated[Many, method("5,20", "Values of k, or auto. Default: 10.", "--k")] = None,
+    class_sizes: Annotated[
+        Many, method("all,20", "Split classes into parts with so many recipients; all does not.")
+    ] = None,
+    tolerances: Annotated[
+        Many, method("0.01,0", "For exact selection. Default: 0.01,0.001,0.")
+    ] = None,
+    draws: Annotated[int, method("N", "For each method and setting.")] = 200,
+    work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = 0.5,
+    table: Table = None,
+    plot: Annotated[Path | None, output("FILE", "The trade-off, as .png, .svg or .pdf.")] = None,
+    all_plots: Annotated[Path | None, output("FILE.pdf", "Every plot, one on a page.")] = None,
+    json: Json = False,
+) -> None:
+    """Measure on your data what exact balance buys and what it costs."""
+    import bknn_opt as bk
+    from bknn_opt._cli.loading import load
+    from bknn_opt._files import write_frame
+
+    for flag, path, kinds in (
+        ("--plot", plot, ".png .svg .pdf"),
+        ("--all-plots", all_plots, ".pdf"),
+    ):
+        if path and path.suffix.lower() not in kinds.split():
+            raise InputError(f"{flag} cannot write {path}. The endings it takes are: {kinds}")
+    sizes = [parsed("--class-sizes", each, int, "all") for each in items(class_sizes)]
+    varied: dict[str, Any] = {
+        "k": [parsed("--k", each, int, "auto") for each in items(k)] or None,
+        "class_sizes": [None if size == "all" else size for size in sizes],
+        "tolerances": tolerances and [parsed("--tolerances", t, float) for t in items(tolerances)],
+    }
+    given = {name: value for name, value in varied.items() if value is not None}
+    with outputs(
+        setup.file, {"--output": table}, {"--plot": plot, "--all-plots": all_plots}
+    ) as paths:
+        loaded = load(setup, reading)
+        study = bk.study.rounding(**loaded.arguments, **given, draws=draws, work_limit=work_limit)
+        if table:
+            write_frame(study.table, paths["--output"])
+        if plot:
+            study.plot().savefig(paths["--plot"], dpi=130)
+        if all_plots:
+            from matplotlib.backends.backend_pdf import PdfPages
+
+            with PdfPages(paths["--all-plots"]) as pages:
+                for target in loaded.arguments["target"]:
+                    for figure in study.figures(target).values():
+                        pages.savefig(figure)
+    if json:
+        print_json({"table": study.table, "seed": study.seed, "guesses": loaded.table.guesses})
+    else:
+        written = [f"Wrote {path}" for path in (table, plot, all_plots) if path]
+        typer.echo("\n".join([*loaded.describe(), study.summary(), *written]))
+
+
+def paper(
+    replicates: Annotated[int, method("N", "Response sets in each case.")] = 100,
+    imputations: Annotated[int, method("N", "For each response set and method.")] = 100,
+    seed: Seed = None,
+    jobs: Jobs = None,
+    table: Table = None,
+    json: Json = False,
+) -> None:
+    """Repeat the paper's simulation on MU284, beside its published figures."""
+    import bknn_opt as bk
+    from bknn_opt._files import write_frame
+
+    announce_compilation()
+    with outputs(None, {"--output": table}, {}) as paths:
+        study = bk.study.paper(
+            replicates=replicates, imputations=imputations, n_jobs=jobs, rng=seed
+        )
+        if table:
+            write_frame(study.table, paths["--output"])
+    if json:
+        print_json({"table": study.table, "variance": study.variance, "seed": study.seed})
+    else:
+        typer.echo(study.summary() + (f"\nWrote {table}" if table else ""))

@@ -1,0 +1,145 @@
+"""Plots of a diagnosis. They show the gravest classes, or the largest if all are feasible."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bknn_opt._feasibility.assess import Assessment
+from bknn_opt._problem import Problem
+from bknn_opt._results import base, verdicts
+from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._wording import number
+from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Part = tuple[SurveyClass, Problem, Assessment]
+
+_VARIABLES = 12  # in one class's plot of ranges
+_POINTS = 3000  # of each kind in a scatter plot
+
+CAPTIONS = {
+    "gap": "The least gap that any donor probabilities can reach. Balance needs it to be zero.",
+    "ranges": "The totals that the donors can reach for each variable on its own, around the "
+    "recipients' own total.",
+    "culprits": "Recipients among the donors, on the variables that matter most.",
+}
+
+
+def draw(diagnosis: Diagnosis) -> dict[str, Figure]:
+    parts = verdicts.gravest_first(diagnosis) or sorted(
+        diagnosis._parts(), key=lambda part: -len(part[1].d)
+    )
+    if not parts or not diagnosis._survey.balance:
+        return {}
+    solved = [part for part in parts if part[2].verdict != "no_donor"]
+    found = {}
+    if solved:
+        found = {"gap": _gap(diagnosis, solved[:6]), "ranges": _ranges(diagnosis, solved[:3])}
+    return found | {"culprits": _culprits(diagnosis._survey, parts[:3])}
+
+
+def _name(survey: Survey, group: SurveyClass) -> str:
+    return f"Class {plain(group.label)}" if survey.options.classes else "All rows"
+
+
+def _gap(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
+    figure, (axes,) = canvas(1, 1, 3.4)
+    survey, ticks = diagnosis._survey, set()
+    for (group, _, each), colour in zip(parts, SERIES, strict=False):
+        curve = diagnosis._gaps([group])
+        note = f"balances from k = {each.minimal_k}" if each.minimal_k else "never reaches zero"
+        if each.verdict == "needs_more_than_max_k":
+            note = "balances only beyond max_k"
+        label = f"{_name(survey, group)}: {note}"
+        axes.plot(curve["k"], curve["gap"], "o-", color=colour, ms=4, label=label, clip_on=False)
+        ticks |= {k for k in (1, 2, 3, 5, 10, 20, 50, 100, 200, 500) if k <= curve["k"].max()}
+    if survey.options.k != "auto":
+        axes.axvline(survey.options.k, color=GREY, linestyle="--", label=f"k = {survey.options.k}")
+    axes.set(xscale="log", xlabel="k", ylabel="Summed standardised gap", ylim=(0, None))
+    axes.set_xticks(sorted(ticks), sorted(ticks))
+    axes.minorticks_off()
+    axes.legend(frameon=False)
+    title(axes, "Least attainable gap against k")
+    return figure
+
+
+def _ranges(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
+    survey = diagnosis._survey
+    lines = min(len(survey.balance), _VARIABLES)
+    figure, panels = canvas(len(parts), 1, len(parts) * (1.2 + 0.42 * lines))
+    for axes, (group, problem, each) in zip(panels, parts, strict=True):
+        wanted, (low, high) = (
+            problem.totals(problem.recipients),
+            diagnosis._range(group, problem, each),
+        )
+        conflict = np.zeros(len(wanted), np.bool_)
+        if each.explanation:
+            conflict[np.concatenate(each.explanation.conflicts)] = True
+        shown = np.argsort(~conflict, kind="stable")[:lines]
+        unit = problem.scale / problem.d.sum()
+        for line, c in enumerate(shown):
+            ends = (low[c] - wanted[c]) * unit[c], (high[c] - wanted[c]) * unit[c]
+            colour = RED if conflict[c] else BLUE
+            axes.plot(ends, [line] * 2, "|-", color=colour, lw=6, ms=12, solid_capstyle="butt")
+            text = f"wanted {number(wanted[c])}\nreach {number(low[c])} to {number(high[c])}"
+            place = axes.get_yaxis_transform()
+            axes.text(1.01, line, text, transform=place, va="center", fontsize=8)
+        axes.axvline(0, color="black", linewidth=1.2)
+        axes.set_yticks(range(lines), [plain(verdicts.column_name(survey, c)) for c in shown])
+        axes.set(ylim=(lines - 0.5, -0.5), xlabel="Reachable total less wanted total, standardised")
+        reach = "all donors" if each.k is None else f"k = {each.k}"
+        title(
+            axes,
+            f"{_name(survey, group)}, {reach}" + ": conflicts in orange" * bool(conflict.any()),
+        )
+    return figure
+
+
+def _culprits(survey: Survey, parts: list[Part]) -> Figure:
+    figure, panels = canvas(1, len(parts), 4.2)
+    for axes, part in zip(panels, parts, strict=True):
+        _scatter(axes, survey, *part)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    return figure
+
+
+def _scatter(
+    axes: Any, survey: Survey, group: SurveyClass, problem: Problem, each: Assessment
+) -> None:
+    weight, blamed = (problem.scale > 0) * 1e-9, each.stranded
+    if why := each.explanation:
+        weight = weight + np.abs(why.coefficients) * problem.gap_unit
+        blamed = np.argsort(why.terms, kind="stable")[: min((why.terms < 0).sum(), 10)]
+    by_source = {survey.balance[c].source: c for c in np.argsort(weight, kind="stable")}
+    shown = sorted(by_source.values(), key=lambda c: (-weight[c], c))[:2]
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-0.15, 0.15, (len(problem.x), 2))  # spreads out dummies, or a lone axis
+    for axis, column, side in zip((0, 1), shown, (axes.xaxis, axes.yaxis), strict=False):
+        dummy = survey.balance[column].level is not None
+        points[:, axis] = problem.x[:, column] + dummy * points[:, axis]
+        points[problem.recipients[~problem.mask[:, column]], axis] = np.nan
+        side.set_label_text(plain(survey.balance[column].name))
+        if dummy:
+            side.set_ticks([0, 1], ["no", "yes"])
+    if len(shown) == 1:
+        axes.set_yticks([])
+    donors = np.flatnonzero(survey.complete[group.rows] & ~survey.lacks[group.rows].all(axis=1))
+    for rows, label, style in (
+        (donors, "Donors", {"color": GREY, "s": 12}),
+        (problem.recipients, "Recipients", {"color": BLUE, "s": 16}),
+        (problem.recipients[blamed], "Most responsible", {"color": RED, "s": 42, "marker": "D"}),
+    ):
+        if len(rows):
+            axes.scatter(*points[rng.permutation(rows)[:_POINTS]].T, label=label, lw=0, **style)
+    named = problem.recipients[blamed[:4]]
+    for row, name in zip(named, base.labels(survey, group.rows[named]), strict=True):
+        offset = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
+        axes.annotate(plain(name, 16), points[row], fontsize=8, **offset)
+    title(axes, _name(survey, group))

@@ -1,0 +1,117 @@
+"""Plots of an imputation."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bknn_opt._results import base
+from bknn_opt._results.imputation import Imputation
+from bknn_opt._results.verdicts import column_name
+from bknn_opt._survey.columns import as_levels
+from bknn_opt.report._canvas import BLUE, GREY, RED, canvas, plain, title
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_VARIABLES = 20
+_TARGETS = 6
+_LEVELS = 12
+
+CAPTIONS = {
+    "balance": "How far the donors' totals are from the recipients' own. Each mark is a class.",
+    "distributions": "Weighted distributions. They should differ as far as recipients differ from "
+    "respondents on the auxiliaries.",
+    "donors": "How often the donors were used, and how far each is from its recipient.",
+}
+
+
+def draw(result: Imputation) -> dict[str, Figure]:
+    if not len(result.donors):
+        return {}
+    found = {"balance": _balance(result)} if len(result.balance) else {}
+    return found | {"distributions": _distributions(result), "donors": _donors(result)}
+
+
+def _balance(result: Imputation) -> Figure:
+    survey = result.plan._survey
+    achieved = (np.sign(result.balance["gap"]) * result.balance["std_gap"]).to_numpy()
+    achieved = achieved.reshape(-1, len(survey.balance))
+    cells = [(problem.cells(each.donors), each.psi) for _, problem, each in result.plan._parts()]
+    shown = np.sort(np.argsort(-np.abs(achieved).max(axis=0), kind="stable")[:_VARIABLES])
+    figure, (axes,) = canvas(1, 1, 1.6 + 0.36 * len(shown))
+    for gaps, shift, label, style in (
+        ([c.gap(c.uniform()) for c, _ in cells], -0.22, "Plain kNN, expected", (GREY, "s")),
+        ([c.gap(psi) for c, psi in cells], 0, "Under ψ, expected", (BLUE, "o")),
+        (achieved, 0.22, "This draw", (RED, "D")),
+    ):
+        x = np.asarray(gaps)[:, shown]
+        y = np.broadcast_to(np.arange(len(shown)) + shift, x.shape)
+        axes.scatter(x, y, label=label, color=style[0], marker=style[1], s=22, lw=0, zorder=3)
+    axes.axvline(0, color="black", linewidth=1)
+    axes.set_yticks(range(len(shown)), [plain(column_name(survey, c)) for c in shown])
+    axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="Standardised gap")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    title(axes, "Balance")
+    return figure
+
+
+def _distributions(result: Imputation) -> Figure:
+    survey = result.plan._survey
+    targets = [t for t, n in zip(survey.options.target, survey.lacks.sum(0), strict=True) if n]
+    targets = targets[:_TARGETS]
+    columns = min(len(targets), 3)
+    rows = -(-len(targets) // columns)
+    figure, panels = canvas(rows, columns, 3.3 * rows)
+    for axes, target in zip(panels, targets, strict=False):
+        _distribution(axes, result, target)
+    for axes in panels[len(targets) :]:
+        axes.remove()
+    return figure
+
+
+def _distribution(axes: Any, result: Imputation, target: Hashable) -> None:
+    survey = result.plan._survey
+    lacking = survey.lacks[:, survey.options.target.index(target)]
+    series = survey.data.iloc[:, base.column_place(survey, target)]
+    observed, imputed = np.flatnonzero(survey.scope & ~lacking), np.flatnonzero(lacking)
+    groups = (
+        ("Observed", GREY, observed, survey.d[observed]),
+        ("Imputed", RED, result._source[imputed], survey.d[imputed]),
+    )
+    if target in survey.numeric or series.dtype.kind == "M":
+        values = survey.numeric.get(target, series.array)
+        shares = np.linspace(0, 1, 401)
+        for label, colour, rows, weights in groups:
+            order = values[rows].argsort()
+            below = weights[order].cumsum() / weights.sum()
+            places = np.minimum(below.searchsorted(shares), len(rows) - 1)
+            axes.step(values[rows[order[places]]], shares, color=colour, label=label, lw=2)
+        if target in survey.numeric and 0 < values[observed].min() < values[observed].max() / 100:
+            axes.set_xscale("log")
+        axes.set(ylabel="Share at or below")
+    else:
+        codes, levels = as_levels(series, survey.scope)
+        shown = np.sort(np.argsort(-np.bincount(codes[observed]), kind="stable")[:_LEVELS])
+        for shift, (label, colour, rows, weights) in zip((-0.2, 0.2), groups, strict=True):
+            shares = np.bincount(codes[rows], weights, len(levels))[shown] / weights.sum()
+            axes.barh(np.arange(len(shown)) + shift, shares, 0.4, color=colour, label=label)
+        axes.set_yticks(range(len(shown)), [plain(levels[code], 18) for code in shown])
+        axes.set(xlabel="Share", ylim=(len(shown) - 0.5, -0.5))
+    axes.legend(frameon=False, loc="lower right")
+    title(axes, plain(target))
+
+
+def _donors(result: Imputation) -> Figure:
+    figure, (use, distance) = canvas(1, 2, 3.2)
+    times = result.donors["donor_row"].value_counts().value_counts()
+    use.bar(times.index, times, color=BLUE)
+    use.set(xlabel="Recipients served", ylabel="Donors", xlim=(0.3, times.index.max() + 0.7))
+    use.locator_params(integer=True, min_n_ticks=1)
+    title(use, "Donor use")
+    distance.hist(result.donors["distance"].dropna(), bins=30, color=BLUE)
+    distance.set(xlabel="Mahalanobis distance", ylabel="Recipients")
+    title(distance, "Distance to the donor")
+    return figure

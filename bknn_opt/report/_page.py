@@ -1,0 +1,137 @@
+"""The HTML page: the verdict first, then plots, then tables."""
+
+from __future__ import annotations
+
+import os
+from importlib import resources
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bknn_opt._files import atomic
+from bknn_opt._results import verdicts
+from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._results.imputation import Imputation
+from bknn_opt._results.remedy import as_keywords
+from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import label_text, listed, number
+from bknn_opt.errors import InputError
+from bknn_opt.report import _diagnosis_plots, _imputation_plots
+from bknn_opt.report._canvas import data_uri
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROWS = 50  # of a table on the page
+
+
+def figures(result: Diagnosis | Imputation) -> dict[str, Figure]:
+    """The page's plots as matplotlib figures; one with nothing to show is left out.
+
+    A diagnosis has "gap", "ranges" and "culprits". An imputation has "balance", "distributions"
+    and "donors".
+    """
+    if isinstance(result, Diagnosis):
+        return _diagnosis_plots.draw(result)
+    if isinstance(result, Imputation):
+        return _imputation_plots.draw(result)
+    raise InputError(f"A report needs a Diagnosis or an Imputation, not {type(result).__name__}.")
+
+
+def html(result: Diagnosis | Imputation) -> str:
+    """The report as one page that needs no other file, script or network."""
+    import jinja2
+
+    captions = _diagnosis_plots.CAPTIONS | _imputation_plots.CAPTIONS
+    plots = [(data_uri(figure), captions[name]) for name, figure in figures(result).items()]
+    content = _of_diagnosis(result) if isinstance(result, Diagnosis) else _of_imputation(result)
+    source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"label": label_text, "keywords": as_keywords}
+    return environment.from_string(source).render(plots=plots, **content)
+
+
+def write(result: Diagnosis | Imputation, path: str | os.PathLike[str]) -> None:
+    """Save the page, atomically."""
+    with atomic(path) as temporary:
+        temporary.write_text(html(result), encoding="utf-8")
+
+
+def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
+    classes = diagnosis.classes.sort_values("verdict", key=lambda v: v == "feasible", kind="stable")
+    tables = {
+        "Classes": classes,
+        "Variables in conflict": diagnosis.conflicts,
+        "Recipients responsible": diagnosis.culprits.drop(columns="row"),
+        "Direction of the proof": diagnosis.direction.astype({"coefficient": str}),
+    }
+    return {
+        "kind": "Diagnosis",
+        "headline": verdicts.headline(diagnosis),
+        "tone": "good" if diagnosis.feasible else "bad",
+        "setup": _setup(diagnosis._survey, diagnosis.seed),
+        "classes": bool(diagnosis._survey.options.classes),
+        "findings": verdicts.findings(diagnosis),
+        "remedies": diagnosis.remedies,
+        "lines": list(verdicts.remarks(diagnosis)),
+        "tables": _tables(tables),
+    }
+
+
+def _of_imputation(result: Imputation) -> dict[str, Any]:
+    lines = result._lines()
+    survey = result.plan._survey
+    tables = {
+        "Balance, largest gaps first": result.balance.sort_values("std_gap", ascending=False),
+        "Imputation variance of the total": result.variance.reset_index(),
+        "Classes": result.plan.classes,
+        "Selection": result.classes,
+    }
+    targets = len(survey.options.target)
+    return {
+        "kind": "Imputation",
+        "headline": ". ".join(lines[:targets]) + ".",
+        "tone": "weak" if result.warnings else "good",
+        "setup": _setup(survey, result.seed),
+        "lines": lines[targets:],
+        "warnings": result.warnings,
+        "tables": _tables(tables),
+    }
+
+
+def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
+    options = survey.options
+    parts = {
+        "Target": listed(options.target, 12),
+        "Auxiliaries": listed(options.auxiliaries, 12),
+        "Balanced on": options.balance_on is not None
+        and (listed(options.balanced, 12) or "nothing"),
+        "Weights": options.weights is not None and label_text(options.weights),
+        "Classes": listed(options.classes),
+        "Where": options.where,
+        "Rules": "; ".join(options.rules),
+        "k": str(options.k),
+        "Seed": str(seed),
+    }
+    return [(name, text) for name, text in parts.items() if text]
+
+
+def _tables(tables: dict[str, pd.DataFrame]) -> list[dict[str, Any]]:
+    found = []
+    for heading, table in tables.items():
+        if len(table):
+            table = table.dropna(axis=1, how="all")
+            rows = [
+                [_cell(name, value) for name, value in zip(table.columns, row, strict=True)]
+                for row in table.head(_ROWS).itertuples(index=False)
+            ]
+            more = max(len(table) - _ROWS, 0)
+            found.append({"heading": heading, "columns": table.columns, "rows": rows, "more": more})
+    return found
+
+
+def _cell(column: str, value: Any) -> str:
+    if not isinstance(value, tuple) and pd.isna(value):
+        return ""
+    name = column in ("class", "recipient", "target", "variable")
+    return number(value) if isinstance(value, float) and not name else label_text(value)

@@ -1,0 +1,224 @@
+"""What exact balance buys and what it costs, measured by many draws on the user's data."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._api import plan_for
+from bknn_opt._compute.parallel import on_workers
+from bknn_opt._compute.random import substream
+from bknn_opt._results.base import Result, warn
+from bknn_opt._results.draws import Draws
+from bknn_opt._results.imputation import Names
+from bknn_opt._results.plan import Plan
+from bknn_opt._selection.select import Settings
+from bknn_opt._survey.build import build_survey
+from bknn_opt._survey.options import Options, draw_settings, several, whole_number
+from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import counted, free_name
+from bknn_opt.errors import ImbalanceWarning, InputError
+from bknn_opt.study import _rounding_plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN = ["method", "imbalance", "variance", "rounding_share", "bias", "bias_se", "drift"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RoundingStudy(Result):
+    """The result of `rounding`."""
+
+    table: pd.DataFrame
+    """A row per `target`, `k`, `class_size` and `method`. The manual explains each column."""
+    seed: int
+    """The `rng` that reproduces the study, its times aside."""
+
+    def plot(self, target: Any = None) -> Figure:
+        """One picture of what exact balance buys and what it costs, for the first or one target."""
+        return _rounding_plots.tradeoff(self._of(target))
+
+    def figures(self, target: Any = None) -> dict[str, Figure]:
+        """That picture as "tradeoff", and a plot for each measure under its column's name."""
+        return _rounding_plots.each_measure(self._of(target)) | {"tradeoff": self.plot(target)}
+
+    def summary(self) -> str:
+        """The main columns of the table."""
+        lines = [f"Rounding study, {counted(self.table['draws'].iloc[0], 'draw')} a method"]
+        for _, rows in self.table.groupby(["target", "k", "class_size"], sort=False, dropna=False):
+            first = rows.iloc[0]
+            lines += [
+                f"\n{first['target']}, {_rounding_plots.setting(first)}: "
+                f"{counted(first['classes'], 'class', 'classes')}, {first['relaxed']} infeasible",
+                rows[_SHOWN].to_string(index=False, na_rep="", float_format="{:,.4g}".format),
+            ]
+        return "\n".join([*lines, f"\nSeed: {self.seed}"])
+
+    def _repr_html_(self) -> str:
+        return self._main_table().to_html(index=False, border=0, na_rep="")
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.table
+
+    def _of(self, target: Any) -> pd.DataFrame:
+        targets = self.table["target"].tolist()
+        if target is not None and target not in targets:
+            raise InputError(f"{target!r} is not a target of this study.")
+        return self.table[[each == (targets[0] if target is None else target) for each in targets]]
+
+
+def rounding(
+    data: pd.DataFrame,
+    target: Names,
+    auxiliaries: Names,
+    *,
+    k: int | str | Sequence[int | str] = 10,
+    class_sizes: int | Sequence[int | None] | None = None,
+    tolerances: float | Sequence[float] = (0.01, 0.001, 0.0),
+    draws: int = 200,
+    work_limit: float = 0.5,
+    on_infeasible: str = "relax",
+    n_jobs: int | None = None,
+    rng: Any = None,
+    **options: Any,
+) -> RoundingStudy:
+    """Compare independent draws, the cube with each landing, and exact selection.
+
+    Args:
+        data: The survey, with its gaps.
+        target: Column(s) to fill.
+        auxiliaries: Column(s) that define distance and are balanced.
+        k: One or more values of k.
+        class_sizes: For each number, the classes are split at random into parts with about that
+            many recipients. `None` stands for the classes as they are.
+        tolerances: One exact selection is tried for each.
+        draws: For each method and setting.
+        work_limit: As in `impute`.
+        on_infeasible: As in `impute`. Small classes are often infeasible, so the default relaxes.
+        n_jobs: Workers that share the methods and settings, through joblib.
+        rng: As in `impute`.
+        **options: Any other option of `calibrate`, such as `weights` or `classes`.
+    """
+    if unknown := options.keys() - Options.__dataclass_fields__.keys():
+        raise TypeError(f"rounding() got an unexpected keyword argument {min(unknown)!r}")
+    draws = whole_number("draws", draws, 2)
+    given = {"target": target, "auxiliaries": auxiliaries, "on_infeasible": on_infeasible}
+    survey = build_survey(data, Options.given(options | given | {"rng": rng, "n_jobs": n_jobs}))
+    if not survey.active:
+        raise InputError("Nothing is missing, so there are no draws to study.")
+    cube = draw_settings("cube", 0.0, "lp", 0, work_limit)
+    methods = {
+        "independent": replace(cube, selection="independent"),
+        "cube, drop": replace(cube, landing="drop"),
+        "cube, LP": cube,
+    }
+    for tolerance in several("tolerances", tolerances):
+        settings = draw_settings("exact", tolerance, "lp", 0, work_limit)
+        methods[f"exact, {settings.tolerance:g}"] = settings
+
+    plans = []
+    for size in several("class_sizes", class_sizes) or (None,):
+        split = survey if size is None else _split(survey, whole_number("class_sizes", size))
+        for each in several("k", k) or ("auto",):
+            varied = replace(split, options=split.options.but(k=each, n_jobs=1))
+            plans.append((plan_for(varied, rng), size))
+    if any(each.status != "feasible" for plan, _ in plans for each in plan._calibrations):
+        message = "Some classes cannot be balanced; the column 'relaxed' counts them."
+        warn([ImbalanceWarning(message)])
+    work = [(*each, name, settings, draws) for each in plans for name, settings in methods.items()]
+    rows = on_workers(_measure, work, survey.options.n_jobs, "Rounding study")
+    table = pd.DataFrame([row for some in rows for row in some]).astype({"class_size": "Int64"})
+    return RoundingStudy(table, survey.options.rng)
+
+
+def _split(survey: Survey, size: int) -> Survey:
+    """Deal each class's recipients, and then its other rows, evenly into parts."""
+    rng, part = np.random.default_rng(substream(survey.options.rng, size)), np.zeros(len(survey.d))
+    for group, _ in survey.active:
+        gives = survey.complete[group.rows] & ~survey.lacks[group.rows].any(axis=1)
+        parts = max(1, min(round(len(group.recipients) / size), gives.sum()))
+        first = part.max() + 1
+        for rows in (group.rows[gives], group.rows[~gives]):
+            part[rng.permutation(rows)] = first + np.arange(len(rows)) % parts
+    data, name = survey.data.copy(), free_name("part", survey.data.columns)
+    data[name] = part
+    return build_survey(data, survey.options.but(classes=name, merge=()))
+
+
+def _measure(
+    plan: Plan, size: int | None, method: str, settings: Settings, n: int
+) -> list[dict[str, Any]]:
+    # One seed for all methods, so that each exact draw starts from the LP landing's draw.
+    seed = substream(plan.seed, "study")
+    plan._draws(1, settings, seed)  # so that loading the kernels and the solver is not timed
+    start = time.perf_counter()
+    draws = plan._draws(n, settings, seed)
+    seconds = (time.perf_counter() - start) / n
+    drift, distance = _drift_and_distance(draws)
+    classes, exact = draws.classes, settings.selection == "exact"
+    setting = {
+        "k": plan._survey.options.k,
+        "class_size": size,
+        "method": method,
+        "tolerance": settings.tolerance if exact else np.nan,
+        "draws": n,
+        "classes": len(plan._calibrations),
+        "relaxed": sum(each.status != "feasible" for each in plan._calibrations),
+        "imbalance": classes["gap_after"].mean(),
+    }
+    costs = {
+        "drift": drift,
+        "distance": distance,
+        "changed": classes["changed"].sum() / n,
+        "met": (classes["outcome"] == "met").mean() if exact else np.nan,
+        "proved": float(classes["proved"].mean()) if exact else np.nan,
+        "seconds": seconds,
+    }
+    return [{"target": name} | setting | total | costs for name, total in _totals(draws)]
+
+
+def _totals(draws: Draws) -> Iterator[tuple[Any, dict[str, float]]]:
+    survey, n = draws.plan._survey, len(draws)
+    fractional = draws.plan.probabilities
+    recipient, donor = (fractional[name].to_numpy() for name in ("recipient_row", "donor_row"))
+    for name in survey.options.target:
+        names = ("expected", "variance", "variance_se", "rounding_share", "bias", "bias_se")
+        found = dict.fromkeys(names, np.nan)
+        if name in survey.numeric:
+            y, totals = survey.numeric[name], draws.totals[name].to_numpy()
+            weight = survey.d[recipient] * fractional["probability"].to_numpy()
+            imputed = (weight * y[donor])[np.isnan(y[recipient])].sum()
+            expected = np.nansum((survey.d * y)[survey.scope]) + imputed
+            squares, parts = (totals - totals.mean()) ** 2, draws.variance.loc[name]
+            split = draws._settings.selection == "cube" and parts["total"] > 0
+            found = {
+                "expected": expected,
+                "variance": totals.var(ddof=1),
+                "variance_se": squares.std(ddof=1) / np.sqrt(n),
+                "rounding_share": parts["landing"] / parts["total"] if split else np.nan,
+                "bias": totals.mean() - expected,
+                "bias_se": totals.std(ddof=1) / np.sqrt(n),
+            }
+        yield name, found
+
+
+def _drift_and_distance(draws: Draws) -> tuple[float, float]:
+    """The root mean over recipients of Σ_i (P(i is drawn) - psi_ij)², and the mean distance.
+
+    With f the observed frequency, (f - psi)² - f(1 - f)/(n - 1) is unbiased for that square.
+    """
+    cells, n = draws.plan.probabilities, len(draws)
+    size = len(draws.plan._survey.d)
+    keys = pd.Index(cells["recipient_row"] * size + cells["donor_row"])
+    drawn = keys.get_indexer((draws.plan._recipients * size + draws._donors).ravel())
+    f = np.bincount(drawn, minlength=len(cells)) / n
+    square = ((f - cells["probability"]) ** 2 - f * (1 - f) / (n - 1)).sum()
+    known = cells["distance"].notna().to_numpy()
+    distance = np.average(cells["distance"][known], weights=f[known]) if known.any() else np.nan
+    return float(np.sqrt(max(square, 0) / len(draws.plan._recipients))), float(distance)
