@@ -15,13 +15,13 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
-kernel: Any = numba.njit(**_OPTIONS | {"_nrt": True})
+_njit: Any = numba.njit  # its annotations leave out some of its options
+
+kernel = _njit(_nrt=True, **_OPTIONS)
 
 # For kernels that allocate nothing. Counting references to their arrays would cost more than
 # their arithmetic, and threads would contend for the counters.
-lean_kernel: Any = numba.njit(**_OPTIONS | {"_nrt": False})
+lean_kernel = _njit(_nrt=False, **_OPTIONS)
 
 # The same, for those that only other kernels call. They are inlined, and get no Python entry point.
-inner_kernel: Any = numba.njit(
-    **_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-)
+inner_kernel = _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

@@ -88,8 +88,8 @@ def of_draws(
     if found and settings.selection == "auto":
         yield errors.SelectionWarning(
             f"To meet the tolerance{place}, selection 'auto' changed "
-            f"{counted(sum(each.changed for each in found), 'donor')} that the cube drew, so donors "
-            "no longer follow the probabilities exactly. Selection 'cube' keeps them."
+            f"{counted(sum(each.changed for each in found), 'donor')} that the cube drew, so "
+            "donors no longer follow the probabilities exactly. Selection 'cube' keeps them."
         )
     for outcome, reason in _MISSED.items():
         found, place = where(lambda each, outcome=outcome: each.outcome == outcome)  # type: ignore[misc]

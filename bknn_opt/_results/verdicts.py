@@ -48,7 +48,8 @@ def headline(diagnosis: Diagnosis) -> str:
         return f"Infeasible: {_verdict(survey, bad[0][2])}."
     counts: Counter[str] = Counter(each.verdict for _, _, each in bad)
     kinds = "; ".join(f"{counts[kind]:,} {text}" for kind, text in _KINDS.items() if counts[kind])
-    return f"Infeasible in {len(bad):,} of {counted(len(survey.classes), 'class', 'classes')}: {kinds}."
+    classes = counted(len(survey.classes), "class", "classes")
+    return f"Infeasible in {len(bad):,} of {classes}: {kinds}."
 
 
 def gravest_first(diagnosis: Diagnosis) -> list[tuple[SurveyClass, Problem, Assessment]]:
@@ -80,7 +81,8 @@ def remarks(diagnosis: Diagnosis) -> Iterator[str]:
         at = f"{ks[0]}" if len(ks) == 1 else f"{ks[0]} to {ks[-1]}"
         yield (
             f"{'' if diagnosis.feasible else 'In the feasible classes: '}"
-            f"{np.average(effective, weights=sizes):.1f} effective donors per recipient at k = {at}."
+            f"{np.average(effective, weights=sizes):.1f} effective donors "
+            f"per recipient at k = {at}."
         )
     if groups := [group for group, _, each in parts if each.boundary]:
         yield (
@@ -182,10 +184,12 @@ def _conflicts(
             )
     if len(alone) > 5:
         yield f"Out of reach too: {listed([column_name(survey, column) for column in alone[5:]])}."
-    for columns in why.conflicts:
-        if not why.alone[columns].any():
-            names = listed([column_name(survey, column) for column in columns], 8)
-            yield f"{names}: each total is within reach alone, but not all of them together."
+    joint = [columns for columns in why.conflicts if not why.alone[columns].any()]
+    for columns in joint[:3]:
+        names = listed([column_name(survey, column) for column in columns], 8)
+        yield f"{names}: each total is within reach alone, but not all of them together."
+    if len(joint) > 3:
+        yield f"The table of conflicts has {counted(len(joint) - 3, 'more such set')}."
 
 
 def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
@@ -198,11 +202,14 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
 
 def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
     used = np.flatnonzero(why.coefficients)
-    terms = [f"{why.coefficients[c]:+.12g} × {column_name(survey, c)}" for c in used[:8]]
+    terms = [
+        f"{'+-'[int(c < 0)]} {abs(c):.12g} × {column_name(survey, column)}"
+        for column, c in zip(used[:8].tolist(), why.coefficients[used], strict=False)
+    ]
     score = " ".join(terms) + (" … (see the direction table)" if len(used) > 8 else "")
     among = "admissible donor" if each.k is None else "donor in its list"
     return (
-        f"Proof: score each row by {score.removeprefix('+')}. Even if each recipient takes the "
+        f"Proof: score each row by {score.removeprefix('+ ')}. Even if each recipient takes the "
         f"top-scoring {among}, the weighted total is {number(-why.terms.sum())} short of their own."
     )
 

@@ -1,19 +1,18 @@
-"""Exact selection: repair a draw with an integer program, solved by OR-Tools CP-SAT.
+"""Exact selection: change as few of a draw's donors as it takes to meet a tolerance.
 
-minimise    the number of donors changed, then Σ_j -(log psi_ij + Gumbel noise)
-subject to  Σ_i phi_ij = 1,   |Σ_j w_j Σ_i phi_ij a_ijq| ≤ tolerance,   phi_ij = 0 where psi_ij = 0
-
-If no choice meets the tolerance, the largest |gap| is minimised first.
+If no choice meets it, the largest |gap| is made as small as it can be.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from bknn_opt._problem import BALANCED, Problem
+from bknn_opt._selection.program import Program
+from bknn_opt._selection.swaps import improve
 
 # In a larger class only this many recipients, drawn at random, may change donor.
 MAX_FREE = 300
@@ -46,149 +45,43 @@ def repair(
 
     if gap(slots) <= tolerance + BALANCED:
         return Repair(slots, "met", True)
-    program = _Program(problem, donors, psi, slots, np.random.default_rng(seed))
-    if program.out_of_range(tolerance) and not best_effort:
-        return Repair(slots, "unreachable" if program.whole else "work_limit", False)
-    status, found = program.fewest_changes(program.limit(tolerance), work_limit)
-    if found is not None and gap(found) <= tolerance + BALANCED:
-        return Repair(found, "met", program.whole and status == "OPTIMAL")
-    unreachable = program.whole and status == "INFEASIBLE"
-    failed = found is not None or status not in ("INFEASIBLE", "UNKNOWN")
-    outcome: Outcome = (
-        "unreachable" if unreachable else "solver_failure" if failed else "work_limit"
-    )
-    if not best_effort or failed:
-        return Repair(slots, outcome, False)
+    rng = np.random.default_rng(seed)
+    free = np.flatnonzero((psi > 0).sum(axis=1) > 1)
+    whole = len(free) <= MAX_FREE
+    if not whole:
+        free = np.sort(rng.choice(free, MAX_FREE, replace=False))
+    program = Program(problem, donors, psi, slots, free, rng)
 
-    status, found = program.smallest_gap(work_limit)
-    proved = unreachable and status == "OPTIMAL"
-    if found is None or gap(found) >= gap(slots) - BALANCED:
-        return Repair(slots, outcome, proved)
-    _, fewer = program.fewest_changes(program.largest_gap(found), work_limit, hint=found)
-    if fewer is not None and gap(fewer) <= gap(found) + BALANCED / 2:
-        found = fewer
-    return Repair(found, "met" if gap(found) <= tolerance + BALANCED else outcome, proved)
+    def meets(choice: np.ndarray) -> bool:
+        return gap(choice) <= tolerance + BALANCED
 
+    status, found = "INFEASIBLE", None
+    if not program.out_of_range(tolerance):
+        status, found = program.fewest_changes(program.limit(tolerance), work_limit)
+    if found is not None and meets(found):
+        return Repair(found, "met", whole and status == "OPTIMAL")
+    if status not in ("INFEASIBLE", "UNKNOWN"):
+        return Repair(slots, "solver_failure", False)
+    unreachable = whole and status == "INFEASIBLE"
+    outcome: Outcome = "unreachable" if unreachable else "work_limit"
 
-class _Program:
-    """The draw in whole numbers: column q's gap is `size[q]` · Σ `steps` ticks."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        donors: np.ndarray,
-        psi: np.ndarray,
-        slots: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        self._slots, self._seed = slots, int(rng.integers(2**31))
-        free = np.flatnonzero((psi > 0).sum(axis=1) > 1)
-        self.whole = len(free) <= MAX_FREE
-        if not self.whole:
-            free = np.sort(rng.choice(free, MAX_FREE, replace=False))
-        self._group, self._slot = np.nonzero(psi[free] > 0)
-        self._owner = j = free[self._group]
-        self._kept = self._slot == slots[j]
-
-        # Rounding each recipient to a tick moves the gap by less than what counts as balanced.
-        self._tick, self._slack = BALANCED / 2 / (len(free) + 1), len(free) + 1
-        weights = problem.d / problem.d.min()
-        drawn = donors[np.arange(len(slots)), slots]
-        terms = weights[:, None] * (problem.x[drawn] - problem.own) * problem.mask
-        terms[free] = 0
-        cells = (problem.x[donors[j, self._slot]] - problem.own[j]) * problem.mask[j]
-        # One line a cell, and a last one for the recipients that are not free.
-        values = np.vstack([weights[j, None] * cells, terms.sum(axis=0)])
-        ticks = problem.scale / weights.sum() / self._tick
-        columns = [_whole_numbers(values[:, s], ticks[s]) for s in np.flatnonzero(ticks)]
-        self._steps, self._size = [c[0] for c in columns], [c[1] for c in columns]
-
-        noise = np.log(psi[j, self._slot]) + rng.gumbel(size=len(j))
-        dislike = np.rint(20 * np.minimum(noise.max(initial=0) - noise, 50)).astype(np.int64)
-        self._cost = np.where(self._kept, 0, 1001 * len(free) + dislike)
-
-    def limit(self, tolerance: float) -> int:
-        return int(tolerance / self._tick) + self._slack
-
-    def largest_gap(self, slots: np.ndarray) -> int:
-        taken = np.append(self._slot == slots[self._owner], True)
-        pairs = zip(self._steps, self._size, strict=True)
-        return max(round(abs(int(steps[taken].sum())) * size) for steps, size in pairs) + 1
-
-    def out_of_range(self, tolerance: float) -> bool:
-        """A quick proof, which spares loading the solver: one column cannot get near zero."""
-        firsts = np.flatnonzero(np.diff(self._group, prepend=-1))
-        for steps, size in zip(self._steps, self._size, strict=True):
-            low = np.minimum.reduceat(steps[:-1], firsts).sum() + steps[-1]
-            high = np.maximum.reduceat(steps[:-1], firsts).sum() + steps[-1]
-            if max(low, -high) * size > self.limit(tolerance):
-                return True
-        return False
-
-    def fewest_changes(
-        self, limit: int, work: float, hint: np.ndarray | None = None
-    ) -> tuple[str, np.ndarray | None]:
-        model, phi, gaps = self._model(hint)
-        for gap, size in zip(gaps, self._size, strict=True):
-            model.add_linear_constraint(gap, -int(limit / size), int(limit / size))
-        model.minimize(_weighted(phi, self._cost))
-        return self._solve(model, phi, work)
-
-    def smallest_gap(self, work: float) -> tuple[str, np.ndarray | None]:
-        model, phi, gaps = self._model(self._slots)
-        largest = model.new_int_var(0, 2 * self.largest_gap(self._slots), "largest")
-        for gap, size in zip(gaps, self._size, strict=True):
-            model.add(gap * round(size) <= largest)
-            model.add(gap * round(size) >= -largest)
-        model.minimize(largest)
-        return self._solve(model, phi, work)
-
-    def _model(self, hint: np.ndarray | None) -> tuple[Any, list[Any], list[Any]]:
-        from ortools.sat.python import cp_model
-
-        model = cp_model.CpModel()
-        phi = [model.new_bool_var("") for _ in self._slot]
-        for group in np.unique(self._group):
-            model.add_exactly_one(phi[cell] for cell in np.flatnonzero(self._group == group))
-        if hint is not None:
-            for cell, taken in zip(phi, self._slot == hint[self._owner], strict=True):
-                model.add_hint(cell, bool(taken))
-        return model, phi, [_weighted(phi, steps[:-1]) + int(steps[-1]) for steps in self._steps]
-
-    def _solve(self, model: Any, phi: list[Any], work: float) -> tuple[str, np.ndarray | None]:
-        from ortools.sat.python import cp_model
-
-        solver = cp_model.CpSolver()
-        # One worker and a limit counted in operations, not seconds, make a seed reproduce.
-        solver.parameters.num_workers = 1
-        solver.parameters.max_deterministic_time = work
-        solver.parameters.random_seed = self._seed
-        solver.parameters.catch_sigint_signal = False
-        try:
-            status = solver.status_name(solver.solve(model))
-        except RuntimeError:
-            return "FAILED", None
-        if status not in ("OPTIMAL", "FEASIBLE"):
-            return status, None
-        taken = np.array([solver.boolean_value(cell) for cell in phi], dtype=bool)
-        slots = self._slots.copy()
-        slots[self._owner[taken]] = self._slot[taken]
-        return status, slots
-
-
-def _whole_numbers(values: np.ndarray, ticks: float) -> tuple[np.ndarray, float]:
-    """Whole numbers for a column, and the ticks that one of them is worth.
-
-    Counts and amounts with a few decimals keep their own small integers, which solve far faster.
-    """
-    for decimals in range(4):
-        scaled, size = values * 10**decimals, ticks / 10**decimals
-        if size >= 1e4 and np.abs(scaled - np.rint(scaled)).max() * size < 0.25:
-            return np.rint(scaled).astype(np.int64), size
-    return np.rint(values * ticks).astype(np.int64), 1.0
-
-
-def _weighted(phi: list[Any], coefficients: np.ndarray) -> Any:
-    from ortools.sat.python import cp_model
-
-    return cp_model.LinearExpr.weighted_sum(phi, coefficients.tolist())
+    best, proved = slots.copy(), False
+    if not unreachable and work_limit > 0:
+        a = problem.x[donors[free]] - problem.own[free, None]
+        a *= (problem.unit * problem.w[:, None])[free, None]
+        start = problem.gap(donors[np.arange(len(slots)), slots])
+        best[free] = improve(a, psi[free] > 0, slots[free], start, tolerance, rng)
+    if not best_effort:
+        return Repair(best, "met", False) if meets(best) else Repair(slots, outcome, unreachable)
+    if not meets(best):
+        status, found = program.smallest_gap(work_limit, best)
+        proved = unreachable and status == "OPTIMAL"
+        if found is not None and gap(found) < gap(best) - BALANCED:
+            best = found
+    if (best != slots).sum() > 1:
+        limit = program.limit(tolerance) if meets(best) else program.largest_gap(best)
+        _, found = program.fewest_changes(limit, work_limit, best)
+        fewer = found is not None and (found != slots).sum() <= (best != slots).sum()
+        if found is not None and fewer and (meets(found) or gap(found) <= gap(best) + BALANCED / 2):
+            best = found
+    return Repair(best, "met" if meets(best) else outcome, proved)

@@ -63,7 +63,7 @@ def _gap(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
     axes.set(xscale="log", xlabel="k", ylabel="Summed standardised gap", ylim=(0, None))
     axes.set_xticks(sorted(ticks), sorted(ticks))
     axes.minorticks_off()
-    axes.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     title(axes, "Least attainable gap against k")
     return figure
 
@@ -142,4 +142,4 @@ def _scatter(
     for row, name in zip(named, base.labels(survey, group.rows[named]), strict=True):
         offset = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
         axes.annotate(plain(name, 16), points[row], fontsize=8, **offset)
-    title(axes, _name(survey, group))
+    title(axes, _name(survey, group) if survey.options.classes else "Recipients among donors")

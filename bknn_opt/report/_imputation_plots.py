@@ -113,5 +113,6 @@ def _donors(result: Imputation) -> Figure:
     title(use, "Donor use")
     distance.hist(result.donors["distance"].dropna(), bins=30, color=BLUE)
     distance.set(xlabel="Mahalanobis distance", ylabel="Recipients")
+    distance.locator_params(axis="y", integer=True)
     title(distance, "Distance to the donor")
     return figure

@@ -21,7 +21,7 @@ from bknn_opt._selection.select import Settings
 from bknn_opt._survey.build import build_survey
 from bknn_opt._survey.options import Options, draw_settings, several, whole_number
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import counted, free_name
+from bknn_opt._wording import counted, free_name, number
 from bknn_opt.errors import ImbalanceWarning, InputError
 from bknn_opt.study import _rounding_plots
 
@@ -56,7 +56,7 @@ class RoundingStudy(Result):
             lines += [
                 f"\n{first['target']}, {_rounding_plots.setting(first)}: "
                 f"{counted(first['classes'], 'class', 'classes')}, {first['relaxed']} infeasible",
-                rows[_SHOWN].to_string(index=False, na_rep="", float_format="{:,.4g}".format),
+                rows[_SHOWN].to_string(index=False, na_rep="", float_format=number),
             ]
         return "\n".join([*lines, f"\nSeed: {self.seed}"])
 
@@ -160,7 +160,6 @@ def _measure(
     start = time.perf_counter()
     draws = plan._draws(n, settings, seed)
     seconds = (time.perf_counter() - start) / n
-    drift, distance = _drift_and_distance(draws)
     classes, exact = draws.classes, settings.selection == "exact"
     setting = {
         "k": plan._survey.options.k,
@@ -172,9 +171,7 @@ def _measure(
         "relaxed": sum(each.status != "feasible" for each in plan._calibrations),
         "imbalance": classes["gap_after"].mean(),
     }
-    costs = {
-        "drift": drift,
-        "distance": distance,
+    costs = _drift_and_distance(draws) | {
         "changed": classes["changed"].sum() / n,
         "met": (classes["outcome"] == "met").mean() if exact else np.nan,
         "proved": float(classes["proved"].mean()) if exact else np.nan,
@@ -208,17 +205,21 @@ def _totals(draws: Draws) -> Iterator[tuple[Any, dict[str, float]]]:
         yield name, found
 
 
-def _drift_and_distance(draws: Draws) -> tuple[float, float]:
-    """The root mean over recipients of Σ_i (P(i is drawn) - psi_ij)², and the mean distance.
+def _drift_and_distance(draws: Draws) -> dict[str, float]:
+    """Drift is the root of the mean over recipients of Σ_i (P(i is drawn) - psi_ij)².
 
-    With f the observed frequency, (f - psi)² - f(1 - f)/(n - 1) is unbiased for that square.
+    Two different draws are independent, so the product of their (phi - psi) is unbiased for that
+    square, with no sampling noise in it. The jackknife gives its error.
     """
-    cells, n = draws.plan.probabilities, len(draws)
-    size = len(draws.plan._survey.d)
+    cells, n, n_m = draws.plan.probabilities, len(draws), len(draws.plan._recipients)
+    size, psi = len(draws.plan._survey.d), cells["probability"].to_numpy()
     keys = pd.Index(cells["recipient_row"] * size + cells["donor_row"])
-    drawn = keys.get_indexer((draws.plan._recipients * size + draws._donors).ravel())
-    f = np.bincount(drawn, minlength=len(cells)) / n
-    square = ((f - cells["probability"]) ** 2 - f * (1 - f) / (n - 1)).sum()
-    known = cells["distance"].notna().to_numpy()
-    distance = np.average(cells["distance"][known], weights=f[known]) if known.any() else np.nan
-    return float(np.sqrt(max(square, 0) / len(draws.plan._recipients))), float(distance)
+    drawn = keys.get_indexer((draws.plan._recipients * size + draws._donors).ravel()).reshape(n, -1)
+    excess = np.bincount(drawn.ravel(), minlength=len(psi)) - n * psi
+    with_all = excess[drawn].sum(axis=1) - (excess * psi).sum()
+    with_itself = n_m - 2 * psi[drawn].sum(axis=1) + (psi**2).sum()
+    products = (with_all - with_itself) / (n - 1) / n_m
+    margin = 4 * products.std(ddof=1) / np.sqrt(n)
+    drift, low, high = np.sqrt(np.maximum(products.mean() + np.array([0, -margin, margin]), 0))
+    distance = cells["distance"].take(drawn.ravel()).mean()
+    return {"drift": drift, "drift_low": low, "drift_high": high, "distance": distance}

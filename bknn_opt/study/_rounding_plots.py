@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bknn_opt._wording import number
 from bknn_opt.report._canvas import SERIES, canvas, plain, title
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ _MEASURES = {
     "variance": ("Imputation variance", "Variance of the total ± 2 MC errors"),
     "rounding_share": ("The cube's rounding share", "Landing's share of the variance"),
     "bias": ("Bias against ψ", "Mean total less its expectation ± 2 MC errors"),
-    "drift": ("Drift of donor frequencies", "Distance from ψ, net of sampling noise"),
+    "drift": ("Drift of donor frequencies", "Distance from ψ, net of noise, ± 2 MC errors"),
     "distance": ("Donor distance", "Mean Mahalanobis distance"),
     "seconds": ("Time", "Seconds a draw"),
 }
@@ -53,17 +54,20 @@ def each_measure(table: pd.DataFrame) -> dict[str, Figure]:
 def _panel(axes: Any, table: pd.DataFrame, measure: str) -> None:
     methods = table["method"].unique().tolist()
     groups = [rows for _, rows in table.groupby(["k", "class_size"], sort=False, dropna=False)]
-    for number, rows in enumerate(groups):
-        places = np.arange(len(methods)) + 0.7 * ((number + 0.5) / len(groups) - 0.5)
+    for n, rows in enumerate(groups):
+        places = np.arange(len(methods)) + 0.7 * ((n + 0.5) / len(groups) - 0.5)
         error = 2 * rows[f"{measure}_se"] if f"{measure}_se" in rows else None
-        marker = "osD^"[number // len(SERIES) % 4]
-        style = {"color": SERIES[number % len(SERIES)], "ms": 5, "label": setting(rows.iloc[0])}
+        if measure == "drift":
+            error = [rows["drift"] - rows["drift_low"], rows["drift_high"] - rows["drift"]]
+        marker = "osD^"[n // len(SERIES) % 4]
+        style = {"color": SERIES[n % len(SERIES)], "ms": 5, "label": setting(rows.iloc[0])}
         axes.errorbar(rows[measure], places, xerr=error, fmt=marker, **style)
     if measure == "seconds":
         axes.set_xscale("log")
     else:
         axes.axvline(0, color="black", linewidth=0.9)
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=4)
+        axes.xaxis.set_major_formatter(lambda value, _: number(round(value, 12)))
     axes.set_yticks(range(len(methods)), methods)
     axes.set(ylim=(len(methods) - 0.5, -0.5), xlabel=_MEASURES[measure][1])
 
