@@ -36,3 +36,21 @@ def wide(n: int) -> tuple[pd.DataFrame, list[str]]:
     for name in "abcde":
         data[name] = pd.Categorical(rng.choice(11, n, p=rng.dirichlet(np.full(11, 5.0))))
     return data, [*auxiliaries, *"abcde"]
+
+
+def classes(n: int) -> tuple[pd.DataFrame, list[str]]:
+    """The standard workload with a column `c` of classes of 50 rows."""
+    data, auxiliaries = standard(n)
+    return data.assign(c=np.arange(n) // 50), auxiliaries
+
+
+def with_lottery(n: int) -> tuple[pd.DataFrame, list[str]]:
+    """The standard workload with a uniform column `u`, for rules that exclude half the donors."""
+    data, auxiliaries = standard(n)
+    return data.assign(u=np.random.default_rng(n).random(n)), auxiliaries
+
+
+def infeasible(n: int) -> tuple[pd.DataFrame, list[str]]:
+    """The standard workload with y also missing for the larger half of x0."""
+    data, auxiliaries = standard(n)
+    return data.assign(y=data["y"].mask(data["x0"] > data["x0"].median())), auxiliaries

@@ -9,15 +9,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from bknn_opt._compute.jit import inner_kernel, kernel
+from bknn_opt._compute.parallel import on_threads, spans
 
 # A standardised gap up to this counts as balanced.
 BALANCED = 1e-8
+
+_BLOCK_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,15 @@ class Cells(NamedTuple):
 
     def spread(self, psi: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ_j weights_j Cov_psi_j(a), (q, q), and each recipient's share of its diagonal."""
-        return _spread(self, psi, weights)
+        shares = np.zeros(self.own.shape)
+        parts = on_threads(
+            lambda span: _spread(self, psi, weights, span.start, span.stop, shares), self.blocks()
+        )
+        return reduce(add, parts), shares
+
+    def blocks(self) -> list[slice]:
+        """Runs of recipients, each worth a thread."""
+        return spans(len(self.w), max(1, _BLOCK_CELLS // self.donors.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -190,14 +202,18 @@ def _gap(cells: Cells, psi: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _spread(cells: Cells, psi: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spread(
+    cells: Cells, psi: np.ndarray, weights: np.ndarray, start: int, stop: int, shares: np.ndarray
+) -> np.ndarray:
     q = cells.x.shape[1]
     a, varying = np.empty((q, psi.shape[1])), np.empty(q, np.int64)
-    mean, covariance, shares = np.zeros(q), np.zeros((q, q)), np.zeros((len(psi), q))
-    for j in range(len(psi)):
+    mean, covariance = np.zeros(q), np.zeros((q, q))
+    for j in range(start, stop):
         found = load(cells, j, a, varying)
         add_moments(a, varying[:found], psi[j, : cells.counts[j]], weights[j], mean, covariance)
         for s in range(found):
+            square = 0.0
             for c in range(cells.counts[j]):
-                shares[j, varying[s]] += weights[j] * psi[j, c] * a[s, c] ** 2
-    return covariance, shares
+                square += psi[j, c] * a[s, c] ** 2
+            shares[j, varying[s]] = weights[j] * square
+    return covariance

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numba
+import numpy as np
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -14,6 +15,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+
+# A counter that starts at a literal 0 makes numba compile each kernel that receives it twice.
+ZERO: Any = np.int64(0)
 
 _njit: Any = numba.njit  # its annotations leave out some of its options
 

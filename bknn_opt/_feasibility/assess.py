@@ -14,7 +14,6 @@ from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._feasibility.reach import AllDonors
 from bknn_opt._feasibility.relax import least_gap
 from bknn_opt._neighbours import Neighbours
-from bknn_opt._probabilities.newton import PROOF_MARGIN
 from bknn_opt._problem import Problem
 
 VerdictName = Literal[
@@ -31,6 +30,7 @@ class Assessment:
     boundary: bool | None = None
     effective_donors: float = np.nan
     explanation: Explanation | None = None
+    lists: np.ndarray | None = None  # of an infeasible class, to spare searching again
     stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
 
@@ -51,7 +51,8 @@ def assess(
             "feasible", k, minimal, _seed_dependent(search, minimal), solution.boundary, effective
         )
     if search.hopeless:
-        return Assessment("no_k_works", None, explanation=explain(AllDonors(problem), variables))
+        why = explain(AllDonors(problem), variables)
+        return Assessment("no_k_works", None, explanation=why, lists=search.neighbours.lists)
     minimal = search.smallest(first, request.max_k)
     k = first if request.k else min(request.max_k, problem.most_donors)
     return Assessment(
@@ -60,21 +61,27 @@ def assess(
         minimal,
         _seed_dependent(search, minimal),
         explanation=explain(search.lists(k), variables),
+        lists=search.neighbours.lists,
     )
 
 
-def blockers(problem: Problem, seed: int, request: Request) -> np.ndarray:
+def blockers(search: KSearch, request: Request) -> np.ndarray:
     """The fewest recipients without whom one proof of infeasibility fails; none if feasible."""
-    search = KSearch(Neighbours(problem, seed))
-    if len(stranded := search.stranded(first_k(problem, request))) or feasible_k(search, request):
+    last = request.k or request.max_k
+    if len(stranded := search.stranded(min(4, last))) or search.any_up_to(last):
         return stranded
-    reach = AllDonors(problem) if search.hopeless else search.lists(request.k or request.max_k)
+    problem = search.problem
+    reach = AllDonors(problem) if search.hopeless else search.lists(last)
     direction = reach.sharpest()
     a = (problem.x[reach.best(direction)] - problem.own) * problem.unit
-    terms = problem.w * np.einsum("jq,q->j", a, direction)
+    return worst_terms(problem.w * np.einsum("jq,q->j", a, direction))
+
+
+def worst_terms(terms: np.ndarray) -> np.ndarray:
+    """The fewest terms of a negative sum without which it is negative no more."""
     worst_first = np.argsort(terms, kind="stable")
-    still_proved = terms.sum() - terms[worst_first].cumsum() < -PROOF_MARGIN
-    return worst_first[: 1 + still_proved.argmin()]
+    still_negative = terms.sum() - terms[worst_first].cumsum() < 1e-9 * terms.sum()
+    return worst_first[: 1 + still_negative.argmin()]
 
 
 def ranges(problem: Problem, seed: int, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,10 +89,10 @@ def ranges(problem: Problem, seed: int, k: int) -> tuple[np.ndarray, np.ndarray]
     return reachable(KSearch(Neighbours(problem, seed)).lists(k))[:2]
 
 
-def gap_curve(problem: Problem, seed: int, ks: Sequence[int]) -> list[float]:
+def gap_curve(neighbours: Neighbours, ks: Sequence[int]) -> list[float]:
     """The least attainable gap at each of the ascending `ks`."""
-    search, gaps = KSearch(Neighbours(problem, seed)), [np.inf]
-    search.neighbours.cells(ks[-1])
+    search, gaps = KSearch(neighbours), [np.inf]
+    neighbours.cells(ks[-1])
     for k in ks:
         gaps.append(min(gaps[-1], least_gap(search, k)) if gaps[-1] else 0.0)
     return gaps[1:]

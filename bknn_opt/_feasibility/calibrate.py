@@ -51,7 +51,11 @@ def feasible_k(search: KSearch, request: Request) -> int | None:
 
 def calibrate(problem: Problem, seed: int, request: Request) -> Calibration | None:
     """None if the class is infeasible and the request has no fallback that applies."""
-    search = KSearch(Neighbours(problem, seed))
+    return calibrate_from(KSearch(Neighbours(problem, seed)), request)
+
+
+def calibrate_from(search: KSearch, request: Request) -> Calibration | None:
+    problem = search.problem
     if k := feasible_k(search, request):
         cells = search.neighbours.cells(k)
         solution = _solve(cells, request.solver, search.at(k).solution)

@@ -39,6 +39,17 @@ class KSearch:
         """Whether balance is out of reach even with every admissible donor."""
         return not AllDonors(self.problem).decide().feasible
 
+    def any_up_to(self, last: int) -> bool:
+        """Whether some k up to `last` is feasible: `smallest` in fewer steps."""
+        last, k = min(last, self.problem.most_donors), min(4, last)
+        if len(self.stranded(k)):
+            return False
+        while not self.at(k).feasible:
+            if k >= last or self.hopeless:
+                return False
+            k = min(5 * k, last)
+        return True
+
     def smallest(self, first: int, last: int) -> int | None:
         """The smallest feasible k from `first` to `last`: double, then bisect."""
         last = min(last, self.problem.most_donors)

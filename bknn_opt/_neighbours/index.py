@@ -27,23 +27,24 @@ def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
         return Tree(points)
     # In many columns a tree is quick only if the data are clumped, and trying is the surest test.
     sample = queries[:: 1 + len(queries) // 32].copy()
-    candidates: list[Index] = [Tree(points), Products(points)]
+    tree, products, width = Tree(points), Products(points), min(8, len(points))
     with single_threaded_blas():
-        return min(candidates, key=lambda index: _seconds(index, sample, min(8, len(points))))
-
-
-def _seconds(index: Index, sample: np.ndarray, width: int) -> float:
-    index.query(sample[:1], width)  # loads the kernels
-    start = time.perf_counter()
-    index.query(sample, width)
-    return time.perf_counter() - start
+        products.query(sample[:1], width)  # loads the kernels
+        start = time.perf_counter()
+        products.query(sample, width)
+    deadline = 2 * time.perf_counter() - start
+    for query in sample:
+        tree.query(query[None], width)
+        if time.perf_counter() > deadline:
+            return products
+    return tree
 
 
 class Tree:
     def __init__(self, points: np.ndarray) -> None:
         from scipy.spatial import cKDTree
 
-        self._tree = cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+        self._tree = cKDTree(points, leafsize=32, balanced_tree=False)
 
     def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
         distance, nearest = self._tree.query(at, width)

@@ -143,19 +143,16 @@ def _whiten(
     return out
 
 
-@kernel
 def _z_curve(z: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Morton codes of the first columns, squashed into (0, 1) so that outliers do not matter."""
     p = min(z.shape[1], 12)
-    bits = 40 // max(p, 1)
-    codes, levels = np.zeros(len(z), np.int64), np.zeros(p, np.int64)
-    for i in range(len(z)):
+    bits = min(39 // p, 12)
+    levels = np.arange(1 << bits)
+    spaced = sum((levels >> bit & 1) << bit * p for bit in range(bits))  # p - 1 zeros between bits
+    codes = np.zeros(len(z), np.int64)
+    for span in spans(len(z), 2**14):
+        t = np.nan_to_num((z[span, :p] - centre[:p]) * scale[:p])
+        level = ((0.5 + 0.5 * t / (1 + np.abs(t))) * (1 << bits)).astype(np.int64)
         for s in range(p):
-            t = 0.0 if np.isnan(z[i, s]) else (z[i, s] - centre[s]) * scale[s]
-            levels[s] = int((0.5 + 0.5 * t / (1 + abs(t))) * (1 << bits))
-        code = 0
-        for bit in range(bits - 1, -1, -1):
-            for s in range(p):
-                code = code << 1 | levels[s] >> bit & 1
-        codes[i] = code << (62 - bits * p)
+            codes[span] |= np.take(spaced, level[:, s]) << (62 - bits * p + s)
     return codes

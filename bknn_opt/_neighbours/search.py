@@ -21,20 +21,23 @@ _EVERYONE = np.zeros(0, np.bool_)
 
 
 class Neighbours:
-    """One class's neighbour lists, widened on demand."""
+    """One class's neighbour lists, widened on demand.
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    `known` may hold the `lists` of an earlier search with the same rows, pools and seed.
+    """
+
+    def __init__(self, problem: Problem, seed: int, known: np.ndarray | None = None) -> None:
         self.problem, self._seed = problem, seed
-        self._lists = np.empty((len(problem.recipients), 0), np.int32)
+        self.lists = np.empty((len(problem.d), 0), np.int32) if known is None else known
         self._metrics: dict[tuple[int, ...], Metric] = {}
         self._searches: dict[int, _PoolSearch] = {}
 
     def cells(self, k: int) -> Cells:
         """Each recipient's k nearest admissible donors, or as many as it has."""
         k = max(1, min(k, self.problem.most_donors))
-        if k > self._lists.shape[1]:
-            self._lists = self._search(k)
-        return self.problem.cells(np.ascontiguousarray(self._lists[:, :k]))
+        if k > self.lists.shape[1]:
+            self.lists = self._search(k)
+        return self.problem.cells(np.ascontiguousarray(self.lists[:, :k]))
 
     def tied_at(self, k: int) -> bool:
         """Whether a tie at the edge of some list lets the seed decide what totals are in reach."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._compute.jit import inner_kernel, kernel
+from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.random import restart, uniform
 from bknn_opt._compute.small import sort_by
 
@@ -106,7 +106,7 @@ def deal(
     keys, stream = np.empty(width), np.zeros(1, np.uint64)
     deck, swaps = np.empty(0, np.int64), np.empty(0, np.int64)
     for r in range(len(query)):
-        line, filled, start = query[r], 0, 0
+        line, filled, start = query[r], ZERO, 0
         while filled < k and start < width:
             stop = start + 1
             while stop < width and _tied(distance[line, stop - 1], distance[line, stop]):

@@ -15,32 +15,25 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from bknn_opt._compute.jit import inner_kernel, kernel, lean_kernel
-from bknn_opt._compute.parallel import on_threads, spans
+from bknn_opt._compute.jit import ZERO, inner_kernel, kernel, lean_kernel
+from bknn_opt._compute.parallel import on_threads
 from bknn_opt._problem import Cells, add_moments, load
 
 # f, the support Σ_j w_j max_i λᵀa_ij, the gradient, and the Hessian's lower triangle.
 Sums = tuple[float, float, np.ndarray, np.ndarray]
 
-_BLOCK_CELLS = 2**16
-
-
-def blocks(cells: Cells) -> list[slice]:
-    """Runs of recipients, each worth a thread."""
-    return spans(len(cells.w), max(1, _BLOCK_CELLS // cells.donors.shape[1]))
-
 
 def evaluate(cells: Cells, lam: np.ndarray) -> Sums:
     """The dual at λ. Called from Python it uses every core; from a kernel, one."""
-    parts = on_threads(lambda span: _sums(cells, lam, span.start, span.stop), blocks(cells))
+    parts = on_threads(lambda span: _sums(cells, lam, span.start, span.stop), cells.blocks())
     value, support, gradient, hessian = (reduce(add, each) for each in zip(*parts, strict=True))
     return value, support, gradient, hessian
 
 
-@overload(evaluate)
+@overload(evaluate, inline="always")
 def _evaluate_in_kernel(cells: Any, lam: Any) -> Callable[..., Sums]:
     def serial(cells: Any, lam: Any) -> Sums:
-        return _sums(cells, lam, np.int64(0), len(cells.w))
+        return _sums(cells, lam, ZERO, len(cells.w))
 
     return serial
 
@@ -58,7 +51,7 @@ def probabilities(cells: Cells, lam: np.ndarray, step: np.ndarray) -> tuple[np.n
         a, varying = np.empty(scratch), np.empty(scratch[0], np.int64)
         return _fill(cells, lam, step, span.start, span.stop, a, varying, psi)
 
-    return psi, any(on_threads(work, blocks(cells)))
+    return psi, any(on_threads(work, cells.blocks()))
 
 
 @inner_kernel

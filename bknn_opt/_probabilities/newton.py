@@ -15,7 +15,7 @@ import numpy as np
 
 from bknn_opt._compute.jit import inner_kernel, kernel
 from bknn_opt._compute.small import cholesky, solve_cholesky
-from bknn_opt._probabilities.dual import blocks, evaluate, probabilities
+from bknn_opt._probabilities.dual import evaluate, probabilities
 from bknn_opt._probabilities.solution import Solution
 from bknn_opt._problem import BALANCED, Cells
 
@@ -76,7 +76,7 @@ def _minimise(
     cells: Cells, lam: np.ndarray, bound: float, goal: float
 ) -> tuple[int, int, np.ndarray, np.ndarray, np.ndarray, float]:
     # A small class needs the loop compiled; a large one needs its sums spread over the cores.
-    descend = _descend if len(blocks(cells)) == 1 else _descend.py_func
+    descend = _descend if len(cells.blocks()) == 1 else _descend.py_func
     return descend(cells, lam, bound, goal)
 
 

@@ -95,8 +95,9 @@ def filled(survey: Survey, rows: np.ndarray | None, donors: np.ndarray) -> pd.Da
     own = np.arange(len(data)) if rows is None else rows
     for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True):
         place = column_place(survey, target)
-        column = survey.data.iloc[:, place].take(np.where(lacking[own], donors, own))
-        data.isetitem(place, column.set_axis(data.index))
+        column = survey.data.iloc[:, place]
+        values = column.array.take(np.where(lacking[own], donors, own))
+        data.isetitem(place, pd.Series(values, index=data.index, dtype=column.dtype))
     return data
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from bknn_opt._compute.progress import track
 from bknn_opt._feasibility.assess import Assessment, gap_curve, ranges
 from bknn_opt._feasibility.conflicts import Explanation
+from bknn_opt._neighbours import Neighbours
 from bknn_opt._problem import Problem
 from bknn_opt._results import base, verdicts
 from bknn_opt._results.remedy import Remedy
@@ -185,6 +186,6 @@ class Diagnosis(base.Result):
             marks = {k for k in (each.k, each.minimal_k, (each.minimal_k or 1) - 1) if k}
             ladder = np.geomspace(1, min(last, problem.most_donors), 12).round().astype(int)
             ks = sorted(marks | set(ladder.tolist()))
-            curve = gap_curve(problem, self._survey.tie_seed(group), ks)
+            curve = gap_curve(Neighbours(problem, self._survey.tie_seed(group), each.lists), ks)
             rows += [(group.label, k, gap) for k, gap in zip(ks, curve, strict=True)]
         return pd.DataFrame(rows, columns=["class", "k", "gap"])

@@ -178,10 +178,9 @@ def _conflicts(
             admissible = "no admissible donor has" if survey.rules else "only recipients have"
             yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
         else:
-            yield (
-                f"{name}: the recipients total {number(wanted[column])}, but {donors} reach only "
-                f"{number(why.low[column])} to {number(why.high[column])}."
-            )
+            reach = " to ".join(dict.fromkeys(map(number, (why.low[column], why.high[column]))))
+            total = number(wanted[column])
+            yield f"{name}: the recipients total {total}, but {donors} reach only {reach}."
     if len(alone) > 5:
         yield f"Out of reach too: {listed([column_name(survey, column) for column in alone[5:]])}."
     joint = [columns for columns in why.conflicts if not why.alone[columns].any()]
@@ -197,7 +196,7 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
     shown = worst_first[:10]
     share = why.terms[shown].sum() / why.terms[worst_first].sum()
     rows = listed(base.labels(survey, group.recipients[shown]), 10)
-    return f"Most responsible: row{'s' * (len(shown) > 1)} {rows} ({share:.0%} of the shortfall)."
+    return f"Most responsible: row{'s' * (len(shown) > 1)} {rows} ({100 * share:.3g}% of the shortfall)."
 
 
 def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
@@ -206,10 +205,11 @@ def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
         f"{'+-'[int(c < 0)]} {abs(c):.12g} × {column_name(survey, column)}"
         for column, c in zip(used[:8].tolist(), why.coefficients[used], strict=False)
     ]
+    terms[0] = terms[0].replace("+ ", "", 1) if terms[0][0] == "+" else "-" + terms[0][2:]
     score = " ".join(terms) + (" … (see the direction table)" if len(used) > 8 else "")
     among = "admissible donor" if each.k is None else "donor in its list"
     return (
-        f"Proof: score each row by {score.removeprefix('+ ')}. Even if each recipient takes the "
+        f"Proof: score each row by {score}. Even if each recipient takes the "
         f"top-scoring {among}, the weighted total is {number(-why.terms.sum())} short of their own."
     )
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._compute.jit import inner_kernel, kernel
+from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.random import uniform
 
 
@@ -48,7 +48,7 @@ def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndar
     phi, v = walk.phi.reshape(-1), walk.v.reshape(walk.phi.size, walk.v.shape[2])
     cells, owners = np.zeros(m, np.int64), np.zeros(m, np.int64)
     window = Window(cells, owners, np.zeros(m), np.zeros(m), np.zeros((m, q)), np.zeros((q + 1, q)))
-    waiting, n_waiting, size, rank = np.zeros(k + 2 * m, np.int64), 0, 0, 0
+    waiting, n_waiting, size, rank = np.zeros(k + 2 * m, np.int64), 0, ZERO, ZERO
     for j in members:
         for c in range(k - 1, -1, -1):
             waiting[n_waiting] = j * k + c
@@ -71,14 +71,14 @@ def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndar
                 # That pivot magnified M's rounding errors: let the cells in again to rebuild it.
                 for _ in range(size):
                     waiting[n_waiting] = cells[0]
-                    size = _remove(window, size, 0, phi)
+                    size = _remove(window, size, ZERO, phi)
                     n_waiting += phi[waiting[n_waiting]] > 0
-                rank, refreshed = 0, True
+                rank, refreshed = ZERO, True
         flush = inside or j == members[-1]
         for place in range(size - 1, -1, -1):
             if flush or _is_last_cell(window, size, place):
                 size = _remove(window, size, place, phi)
-        rank = 0 if flush else rank
+        rank = ZERO if flush else rank
 
 
 @inner_kernel

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bknn_opt._compute.jit import inner_kernel, kernel
+from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.random import uniform
 from bknn_opt._selection.flight import Walk
 
@@ -81,7 +81,7 @@ def best_lottery(
             cell = held[combination, r]
             if cell > starts[r]:
                 tableau[cell - r, combination], tableau[cell - r, count] = 1.0, p[cell]
-    entering, row = 0, 0
+    entering, row = ZERO, ZERO
     # Every basis after the staircase is a valid lottery, so the limit can cost only balance.
     for step in range(1, 50 * rows):
         basis[row] = entering

@@ -21,7 +21,6 @@ from bknn_opt._wording import closest, label_text, listed
 from bknn_opt.errors import InputError
 
 _FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def build_survey(data: pd.DataFrame, options: Options) -> Survey:
@@ -29,7 +28,7 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
         raise InputError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
     if not len(data):
         raise InputError("The table has no rows.")
-    columns = Columns(data.copy(deep=not _COPIES_ON_WRITE), options.id)
+    columns = Columns(data.copy(), options.id)
     compiler = Compiler(columns)
     columns.scope = _scope(columns, compiler, options)
     lacks = _gaps_to_fill(columns, options)

@@ -53,8 +53,11 @@ def _split_all(
         own = rows[pool.recipients]
         parts = [part.evaluate(values, own) for part in term.own_parts()]
         keys = np.column_stack([np.zeros(len(own)), *parts])
+        equality = term.op == "==" and _sides(term)
+        if not equality and any(len(np.unique(part)) > _MAX_CASES for part in parts):
+            return None
         cases = split_by(np.column_stack([np.isnan(keys), np.nan_to_num(keys)]))
-        if term.op == "==" and _sides(term):
+        if equality:
             donors = _matching(pool.donors, own[[case[0] for case in cases]], term, values)
         elif len(cases) <= _MAX_CASES:
             admits = Admits((term,), values)

@@ -1,4 +1,4 @@
-"""Search for changes of options that make every class work. None is offered untried."""
+"""What to try for each kind of remedy."""
 
 from __future__ import annotations
 
@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from bknn_opt._feasibility.assess import Assessment, blockers
-from bknn_opt._feasibility.calibrate import calibrate, feasible_k
+from bknn_opt._feasibility.assess import Assessment, blockers, worst_terms
+from bknn_opt._feasibility.calibrate import calibrate_from
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._neighbours import Neighbours
 from bknn_opt._problem import Problem
+from bknn_opt._remedies.trials import Changes, Trials
 from bknn_opt._results.remedy import Remedy, as_flags
-from bknn_opt._survey.build import build_survey
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._wording import counted, label_text, listed
-from bknn_opt.errors import InputError, SolverError
-
-Changes = dict[str, Any]
 
 _FEW_ROWS = 20  # that someone could treat by hand
 _FEW_CLASSES = 8  # that are worth finding a partner for, one by one
 _SEARCH_CELLS = 5_000_000  # where the search for a k beyond max_k stops
+_RELAX_CELLS, _RELAX_K = 1_000_000, 10
 _MERGE_ROWS = 400_000  # rows read in all, over the trials of merges
 
 
@@ -49,7 +47,8 @@ class _Finder:
     """Each public method yields (kind, description, changes) for what it could verify."""
 
     def __init__(self, survey: Survey, assessments: Sequence[Assessment]) -> None:
-        self.survey, self.options = survey, survey.options
+        self.survey, self.options, self.assessments = survey, survey.options, assessments
+        self.trials = Trials(survey, assessments)
         self.bad = [
             (group, problem, each)
             for (group, problem), each in zip(survey.active, assessments, strict=True)
@@ -64,10 +63,12 @@ class _Finder:
     def raise_k(self) -> Iterator[tuple[str, str, Changes]]:
         if self.verdicts & {"no_donor", "no_k_works"}:
             return
-        ks = [each.minimal_k or self._beyond_max_k(g, problem) for g, problem, each in self.bad]
+        ks = [
+            each.minimal_k or self._beyond_max_k(g, problem, each) for g, problem, each in self.bad
+        ]
         if all(ks):
             name = "max_k" if self.options.k == "auto" else "k"
-            if self._works(changes := {name: max(ks)}):
+            if self.trials.works(changes := {name: max(ks)}):
                 yield "raise_k", f"Raise {name} to {max(ks)}", changes
 
     def balance_on(self) -> Iterator[tuple[str, str, Changes]]:
@@ -80,10 +81,10 @@ class _Finder:
         names = list(self.options.balanced)
 
         def works(kept: set[Any]) -> bool:
-            return self._works({"balance_on": [n for n in names if n in kept]} | self.free_k)
+            return self.trials.works({"balance_on": [n for n in names if n in kept]} | self.free_k)
 
         kept = set(names) - involved
-        if not works(kept):
+        if kept and not works(kept):
             kept = set()
         for name in names:
             if name not in kept | hopeless and len(kept) + 1 < len(names) and works(kept | {name}):
@@ -120,84 +121,72 @@ class _Finder:
             yield "drop_rule", "Drop all the rules", changes
 
     def exclude(self) -> Iterator[tuple[str, str, Changes]]:
-        if len(self.bad) > _FEW_ROWS:
+        whys = [each.explanation for _, _, each in self.bad if each.explanation]
+        if sum(len(worst_terms(why.terms)) for why in whys) > _FEW_ROWS:
             return
-        keys, rows = {group.key for group, _, _ in self.bad}, np.zeros(0, np.int64)
-        survey = self._rebuilt(self.free_k)
-        while survey is not None:
+        # Without some recipients the distances change, and others may come to block.
+        rows, excluding = np.zeros(0, np.int64), dict[str, Any]()
+        while survey := self.trials.rebuilt(trial := excluding | self.free_k):
             more = [
-                group.recipients[blockers(problem, survey.tie_seed(group), survey.options.request)]
-                for group, problem in survey.active
-                if group.key in keys
+                group.recipients[blockers(search, survey.options.request)]
+                for group, search in self.trials.searches(survey, trial)
+                if self.trials.suspect(group)
             ]
             if not sum(map(len, more)):
                 break
             rows = np.concatenate([rows, *more])
-            if (excluding := self._excluding(rows)) is None:
+            if not (excluding := self._excluding(rows)):
                 return
-            survey = self._rebuilt(excluding | self.free_k)
-        if len(rows) and (changes := self._verified(self._excluding(rows) or {})):
+        if excluding and (changes := self._verified(excluding)):
             yield "exclude", f"Treat {counted(len(rows), 'recipient')} by hand", changes
 
     def relax(self) -> Iterator[tuple[str, str, Changes]]:
         stranded = np.concatenate([group.recipients[each.stranded] for group, _, each in self.bad])
-        excluding = self._excluding(stranded) if len(stranded) else {}
-        if excluding is None or self.verdicts == {"no_donor"}:
+        changes = self._excluding(stranded) | {"on_infeasible": "relax"}
+        if len(stranded) and "exclude" not in changes:
             return
-        changes = excluding | {"on_infeasible": "relax"}
-        if (survey := self._rebuilt(changes)) is None:
+        # In a large class, choosing k for a relaxed solution takes longer than a diagnosis should.
+        largest = max(len(problem.d) for _, problem, _ in self.bad)
+        if self.options.k == "auto" and largest * self.options.max_k > _RELAX_CELLS:
+            enough = [each.k or 0 for each in self.assessments if each.verdict == "feasible"]
+            changes["k"] = max([min(_RELAX_K, self.options.max_k), *enough])
+        if (survey := self.trials.rebuilt(changes)) is None:
             return
-        keys, worst = {group.key for group, _, _ in self.bad}, (0.0, 0)
-        for group, problem in survey.active:
-            if group.key in keys:
-                relaxed = calibrate(problem, survey.tie_seed(group), survey.options.request)
-                if relaxed is None:
+        worst = (0.0, 0)
+        for group, search in self.trials.searches(survey, changes):
+            if self.trials.suspect(group):
+                if (found := calibrate_from(search, survey.options.request)) is None:
                     return
-                gaps = np.abs(problem.cells(relaxed.donors).gap(relaxed.psi))
-                worst = max(worst, (gaps.max(), gaps.argmax()))
-        by_hand = f", and treat {counted(len(stranded), 'recipient')} by hand" * bool(excluding)
-        left = f"a standardised gap of {worst[0]:.2g} stays in {survey.balance[worst[1]].name}"
-        yield "relax", f"Accept the closest balance ({left}){by_hand}", changes
+                if found.status == "relaxed":
+                    gaps = np.abs(search.problem.cells(found.donors).gap(found.psi))
+                    worst = max(worst, (gaps.max(), gaps.argmax()))
+        if worst[0]:
+            by_hand = f", and treat {counted(len(stranded), 'recipient')} by hand"
+            left = f"a standardised gap of {worst[0]:.2g} stays in {survey.balance[worst[1]].name}"
+            text = f"Accept the closest balance ({left}){by_hand * ('exclude' in changes)}"
+            yield "relax", text, changes
 
     def _verified(self, changes: Changes) -> Changes | None:
         """The changes if they work, with the user's k set free only if that is needed too."""
-        if self._works(changes):
+        if self.trials.works(changes):
             return changes
-        return changes | self.free_k if self.free_k and self._works(changes | self.free_k) else None
+        return (
+            changes | self.free_k
+            if self.free_k and self.trials.works(changes | self.free_k)
+            else None
+        )
 
-    def _works(self, changes: Changes, only: Any = None) -> bool:
-        """Whether every class balances, or `only` the one that holds that label."""
-        if (survey := self._rebuilt(changes)) is None:
-            return False
-        suspects = {member for group, _, _ in self.bad for member in group.members}
-        active = [part for part in survey.active if only is None or only in part[0].members]
-        active.sort(key=lambda part: suspects.isdisjoint(part[0].members))
-        request = survey.options.request
-        try:
-            return all(
-                feasible_k(KSearch(Neighbours(problem, survey.tie_seed(group))), request)
-                for group, problem in active
-            )
-        except (InputError, SolverError):
-            return False
-
-    def _rebuilt(self, changes: Changes) -> Survey | None:
-        try:
-            return build_survey(self.survey.data, self.options.but(**changes))
-        except InputError:
-            return None
-
-    def _beyond_max_k(self, group: SurveyClass, problem: Problem) -> int:
+    def _beyond_max_k(self, group: SurveyClass, problem: Problem, each: Assessment) -> int:
         first, last = self.options.max_k, _SEARCH_CELLS // len(problem.d)
-        search = KSearch(Neighbours(problem, self.survey.tie_seed(group)))
-        return (last > first and search.smallest(first, last)) or 0
+        search = KSearch(Neighbours(problem, self.survey.tie_seed(group), each.lists))
+        return (last >= 2 * first and search.smallest(first, last)) or 0
 
-    def _excluding(self, rows: np.ndarray) -> Changes | None:
-        """None if the rows are too many, or share their names with other rows."""
+    def _excluding(self, rows: np.ndarray) -> Changes:
+        """Empty if the rows are none or too many, or share their names with other rows."""
         labels = self.survey.labels.to_flat_index()
         named = labels[np.sort(rows)].tolist()
-        if len(rows) > _FEW_ROWS or labels.isin(named).sum() > len(rows):
-            return None
+        if not 0 < len(rows) <= _FEW_ROWS or labels.isin(named).sum() > len(rows):
+            return {}
         return {"exclude": [*self.options.exclude, *named]}
 
     def _merging(self, pairs: list[list[Any]]) -> Changes:
@@ -218,7 +207,7 @@ class _Finder:
                 partner = other.members[0]
                 joined = next((pair for pair in pairs if partner in pair), [partner])
                 trial = [*(pair for pair in pairs if pair is not joined), [*joined, own]]
-                if self._works(self._merging(trial) | self.free_k, only=own):
+                if self.trials.works(self._merging(trial) | self.free_k, only=own):
                     pairs = trial
                     break
             else:
