@@ -1,6 +1,6 @@
 """Measure speed and memory beside the peers, and print the tables of docs/performance.md.
 
-    python benchmarks/speed.py            about 15 minutes, most of it KNNImputer
+    python benchmarks/speed.py            about 25 minutes, half of it KNNImputer
     python benchmarks/speed.py --quick    a hundredth of the rows, to check that it runs
 
 Each case runs in a fresh process, so that memory peaks do not carry over.
@@ -175,7 +175,7 @@ def against_targets(n: int) -> list[list[str]]:
     one_class = fresh(ours, "standard", n // 10, 9)[0]
     faster(small, one_class, "standard", 300)
     at_most(f'{large}, `k="auto"`', fresh(ours, "standard", n, k="auto")[0], base, "k = 20", 1)
-    seconds, peak = fresh(ours, "standard", 10 * n, 1)
+    seconds, peak = fresh(ours, "standard", 10 * n)
     at_most(f"{10 * n:,} rows", seconds, base, large, 13)
     at_most(f"{10 * n:,} rows, memory", peak, memory, large, 11, "GB")
     seconds = fresh(ours, "classes", n // 10, classes="c", selection="cube", **relax)[0]

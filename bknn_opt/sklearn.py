@@ -82,6 +82,7 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         table.index = [*rows, *(f"donor {number}" for number in range(len(self.donors_)))]
         weight, constant = 0, 1  # feature names are text, so these cannot clash
         table[weight], table[constant] = np.append(weights[rows], np.ones(len(self.donors_))), 1.0
+        table.loc[rows, constant] = np.nan  # with one column, a recipient has nothing to match on
         result = _impute(
             table,
             names,

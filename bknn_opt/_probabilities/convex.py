@@ -19,11 +19,14 @@ from bknn_opt.errors import InputError
 MAX_CELLS = 1_000_000
 
 _SECONDS = 300.0
-_TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_threads": 1}
-# Clarabel stalls on some exponential cones; shorter steps often cure that, and SCS is next.
+_CLARABEL = {"solver": "CLARABEL", "time_limit": _SECONDS, "max_threads": 1}
+# On the boundary Clarabel cannot certify a tight tolerance, and on some exponential cones it
+# stalls. Its usual tolerance and shorter steps mostly cure both, and SCS is the last resort.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"solver": "CLARABEL", "time_limit": _SECONDS, **_TIGHT},
-    {"solver": "CLARABEL", "time_limit": _SECONDS, "max_step_fraction": 0.8, **_TIGHT},
+    _CLARABEL | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10),
+    _CLARABEL
+    | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8)
+    | {"max_step_fraction": 0.8},
     {"solver": "SCS", "time_limit_secs": _SECONDS, "eps": 1e-9, "max_iters": 50_000},
 )
 
@@ -51,6 +54,8 @@ def solve(cells: Cells) -> Solution:
 
     best = Solution("stalled", 0)
     for settings in _ATTEMPTS:
+        if best.psi is not None and settings["solver"] == "SCS":
+            break  # it would take far longer to do no better
         if not _run(model, settings):
             continue
         iterations = int(model.solver_stats.num_iters or 0)
@@ -82,7 +87,7 @@ def _run(model: Any, settings: dict[str, Any]) -> bool:
         # The status carries the same news to the caller.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            model.solve(**settings)
+            model.solve(warm_start=False, **settings)
         except cp.SolverError:
             return False
     return True

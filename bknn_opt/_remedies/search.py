@@ -162,7 +162,7 @@ class _Finder:
                     worst = max(worst, (gaps.max(), gaps.argmax()))
         if worst[0]:
             by_hand = f", and treat {counted(len(stranded), 'recipient')} by hand"
-            left = f"a standardised gap of {worst[0]:.2g} stays in {survey.balance[worst[1]].name}"
+            left = f"a standardised gap of {worst[0]:.2g} stays in {survey.column_name(worst[1])}"
             text = f"Accept the closest balance ({left}){by_hand * ('exclude' in changes)}"
             yield "relax", text, changes
 

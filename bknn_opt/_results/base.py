@@ -16,6 +16,8 @@ from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._wording import counted, listed
 from bknn_opt.errors import BknnWarning
 
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 
 class Result(ABC):
     """Prints as its summary, and shows its main table too in a notebook."""
@@ -91,7 +93,7 @@ def by_class_and_variable(
 
 def filled(survey: Survey, rows: np.ndarray | None, donors: np.ndarray) -> pd.DataFrame:
     """The table at `rows` (or all of it), each row's gaps filled from its entry in `donors`."""
-    data = survey.data.copy() if rows is None else survey.data.take(rows)
+    data = survey.data.copy(deep=not _COPIES_ON_WRITE) if rows is None else survey.data.take(rows)
     own = np.arange(len(data)) if rows is None else rows
     for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True):
         place = column_place(survey, target)

@@ -188,7 +188,7 @@ class Imputation(base.Result):
         place = f" in class {label_text(group.label)}" if survey.options.classes else ""
         return (
             f"Balance: largest standardised gap {gaps[column]:.2g}, for "
-            f"{survey.balance[column].name}{place} (recipients total "
+            f"{survey.column_name(column)}{place} (recipients total "
             f"{number(problem.totals(problem.recipients)[column])}, "
             f"their donors {number(problem.totals(chosen)[column])})"
         )

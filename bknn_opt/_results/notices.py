@@ -53,7 +53,7 @@ def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[err
         used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"
         yield errors.ImbalanceWarning(
             f"Balance is infeasible{place}, so donors are drawn with {used}. A standardised gap "
-            f"of up to {gaps.max():.3g} remains, in {survey.balance[gaps.argmax()].name}."
+            f"of up to {gaps.max():.3g} remains, in {survey.column_name(gaps.argmax())}."
         )
     if isinstance(k := survey.options.k, int):
         found, place = where(lambda each: each.k < k or each.donors[:, -1].min() < 0)

@@ -173,7 +173,7 @@ def _conflicts(
     donors = "donors" if each.k is None else f"their nearest donors (k = {each.k})"
     alone = sorted(np.flatnonzero(why.alone).tolist(), key=lambda column: why.high[column] != 0)
     for column in alone[:5]:
-        name = column_name(survey, column)
+        name = survey.column_name(column)
         if survey.balance[column].level is not None and each.k is None and not why.high[column]:
             admissible = "no admissible donor has" if survey.rules else "only recipients have"
             yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
@@ -182,10 +182,10 @@ def _conflicts(
             total = number(wanted[column])
             yield f"{name}: the recipients total {total}, but {donors} reach only {reach}."
     if len(alone) > 5:
-        yield f"Out of reach too: {listed([column_name(survey, column) for column in alone[5:]])}."
+        yield f"Out of reach too: {listed([survey.column_name(column) for column in alone[5:]])}."
     joint = [columns for columns in why.conflicts if not why.alone[columns].any()]
     for columns in joint[:3]:
-        names = listed([column_name(survey, column) for column in columns], 8)
+        names = listed([survey.column_name(column) for column in columns], 8)
         yield f"{names}: each total is within reach alone, but not all of them together."
     if len(joint) > 3:
         yield f"The table of conflicts has {counted(len(joint) - 3, 'more such set')}."
@@ -196,24 +196,20 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
     shown = worst_first[:10]
     share = why.terms[shown].sum() / why.terms[worst_first].sum()
     rows = listed(base.labels(survey, group.recipients[shown]), 10)
-    return f"Most responsible: row{'s' * (len(shown) > 1)} {rows} ({100 * share:.3g}% of the shortfall)."
+    noun = "rows" if len(shown) > 1 else "row"
+    return f"Most responsible: {noun} {rows} ({100 * share:.3g}% of the shortfall)."
 
 
 def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
     used = np.flatnonzero(why.coefficients)
     terms = [
-        f"{'+-'[int(c < 0)]} {abs(c):.12g} × {column_name(survey, column)}"
+        f"{'+-'[int(c < 0)]} {abs(c):.12g} × {survey.column_name(column)}"
         for column, c in zip(used[:8].tolist(), why.coefficients[used], strict=False)
     ]
     terms[0] = terms[0].replace("+ ", "", 1) if terms[0][0] == "+" else "-" + terms[0][2:]
     score = " ".join(terms) + (" … (see the direction table)" if len(used) > 8 else "")
     among = "admissible donor" if each.k is None else "donor in its list"
     return (
-        f"Proof: score each row by {score}. Even if each recipient takes the "
-        f"top-scoring {among}, the weighted total is {number(-why.terms.sum())} short of their own."
+        f"Proof: score each row by {score}. Even if each recipient takes the top-scoring {among}, "
+        f"the weighted total is {number(-why.terms.sum())} short of their own."
     )
-
-
-def column_name(survey: Survey, column: int) -> str:
-    each = survey.balance[column]
-    return f"{each.name}" + (f" (for {each.target})" if len(survey.options.target) > 1 else "")

@@ -84,6 +84,10 @@ class Survey:
         """Respondents that cannot donate because they lack an auxiliary."""
         return self.scope & ~self.complete & (~self.lacks & self.lacks.any(axis=0)).any(axis=1)
 
+    def column_name(self, column: int) -> str:
+        each = self.balance[column]
+        return f"{each.name}" + (f" (for {each.target})" if len(self.options.target) > 1 else "")
+
     def tie_seed(self, group: SurveyClass) -> int:
         return substream(self.options.rng, "ties", group.key)
 

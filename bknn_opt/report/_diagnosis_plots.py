@@ -90,7 +90,7 @@ def _ranges(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
             place = axes.get_yaxis_transform()
             axes.text(1.01, line, text, transform=place, va="center", fontsize=8)
         axes.axvline(0, color="black", linewidth=1.2)
-        axes.set_yticks(range(lines), [plain(verdicts.column_name(survey, c)) for c in shown])
+        axes.set_yticks(range(lines), [plain(survey.column_name(c)) for c in shown])
         axes.set(ylim=(lines - 0.5, -0.5), xlabel="Reachable total less wanted total, standardised")
         reach = "all donors" if each.k is None else f"k = {each.k}"
         title(
@@ -138,8 +138,11 @@ def _scatter(
     ):
         if len(rows):
             axes.scatter(*points[rng.permutation(rows)[:_POINTS]].T, label=label, lw=0, **style)
-    named = problem.recipients[blamed[:4]]
+    named, taken = problem.recipients[blamed[:10]], np.zeros((0, 2))
+    apart = 0.07 * np.ptp(np.nan_to_num(points), axis=0)
     for row, name in zip(named, base.labels(survey, group.rows[named]), strict=True):
-        offset = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
-        axes.annotate(plain(name, 16), points[row], fontsize=8, **offset)
+        if (np.abs(taken - points[row]) > apart).any(axis=1).all():  # or names would overprint
+            offset = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
+            axes.annotate(plain(name, 16), points[row], fontsize=8, **offset)
+            taken = np.vstack([taken, points[row]])
     title(axes, _name(survey, group) if survey.options.classes else "Recipients among donors")

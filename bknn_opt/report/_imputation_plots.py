@@ -9,7 +9,6 @@ import numpy as np
 
 from bknn_opt._results import base
 from bknn_opt._results.imputation import Imputation
-from bknn_opt._results.verdicts import column_name
 from bknn_opt._survey.columns import as_levels
 from bknn_opt.report._canvas import BLUE, GREY, RED, canvas, plain, title
 
@@ -51,7 +50,7 @@ def _balance(result: Imputation) -> Figure:
         y = np.broadcast_to(np.arange(len(shown)) + shift, x.shape)
         axes.scatter(x, y, label=label, color=style[0], marker=style[1], s=22, lw=0, zorder=3)
     axes.axvline(0, color="black", linewidth=1)
-    axes.set_yticks(range(len(shown)), [plain(column_name(survey, c)) for c in shown])
+    axes.set_yticks(range(len(shown)), [plain(survey.column_name(c)) for c in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="Standardised gap")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     title(axes, "Balance")

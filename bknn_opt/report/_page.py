@@ -14,7 +14,7 @@ from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._results.remedy import as_keywords
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import label_text, listed, number
+from bknn_opt._wording import counted, label_text, listed, number
 from bknn_opt.errors import InputError
 from bknn_opt.report import _diagnosis_plots, _imputation_plots
 from bknn_opt.report._canvas import data_uri
@@ -79,7 +79,6 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
 
 
 def _of_imputation(result: Imputation) -> dict[str, Any]:
-    lines = result._lines()
     survey = result.plan._survey
     tables = {
         "Balance, largest gaps first": result.balance.sort_values("std_gap", ascending=False),
@@ -87,13 +86,18 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         "Classes": result.plan.classes,
         "Selection": result.classes,
     }
-    targets = len(survey.options.target)
+    status = result.plan.classes["status"]
+    unbalanced = int(status.isin(["relaxed", "knn"]).sum())
+    verdict = f"Balance is infeasible in {counted(unbalanced, 'class', 'classes')}"
+    if not unbalanced:
+        verdict = f"The largest standardised gap is {result.balance['std_gap'].max():.2g}"
+    imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.scope.sum():,}."
     return {
         "kind": "Imputation",
-        "headline": ". ".join(lines[:targets]) + ".",
+        "headline": f"{imputed} {verdict}." if len(result.balance) else imputed,
         "tone": "weak" if result.warnings else "good",
         "setup": _setup(survey, result.seed),
-        "lines": lines[targets:],
+        "lines": result._lines(),
         "warnings": result.warnings,
         "tables": _tables(tables),
     }

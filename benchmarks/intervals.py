@@ -1,0 +1,101 @@
+"""How often 95% intervals cover the truth; prints the table of docs/standard-errors.md.
+
+    python benchmarks/intervals.py [--samples 1000]
+
+The population has 20,000 units in 1,000 clusters and 3 strata of size. y is skewed, curved in
+two auxiliaries, more variable for larger units, and correlated within clusters. About 35% do not
+respond, small units most often. Each sample draws its nonresponse afresh.
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import bknn_opt as bk
+
+
+def population() -> pd.DataFrame:
+    rng, n = np.random.default_rng(0), 20_000
+    cluster = np.arange(n) // 20
+    x1 = np.exp(0.25 * rng.normal(size=1000)[cluster] + 0.45 * rng.normal(size=n))
+    x2 = 0.4 * x1 + rng.normal(size=n)
+    noise = rng.normal(size=1000)[cluster] + 3 * np.sqrt(x1) * rng.normal(size=n)
+    y = 10 + 4 * x1 + 0.5 * x1**2 + np.abs(x2) + noise
+    table = pd.DataFrame({"x1": x1, "x2": x2, "y": y, "cluster": cluster})
+    table["band"] = np.where(y > np.median(y), "high", "low")
+    table["stratum"] = pd.qcut(x1, [0, 0.6, 0.9, 1], labels=False)
+    table["domain"] = rng.random(n) < special.expit(x2 - 1.3)
+    table["odd"] = rng.random(n) < special.expit((noise - 3) / 3)
+    return table.assign(responds=special.expit(0.65 + 0.8 * np.log(x1)))
+
+
+def sample(design: str, table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    if design == "stratified":
+        drawn = table.groupby("stratum").sample(200, random_state=rng)
+        sizes = drawn["stratum"].map(table["stratum"].value_counts())
+        return drawn.assign(N=sizes, w=sizes / 200)
+    if design == "clustered":
+        return table[table["cluster"].isin(rng.choice(1000, 40, replace=False))].assign(
+            N=1000, w=25
+        )
+    n = {"simple": 500, "half": 1000}[design]
+    return table.sample(n, random_state=rng).assign(N=len(table), w=len(table) / n)
+
+
+# Name: design, target, statistic, options of estimate(), options of impute().
+CASES = {
+    "Simple, n = 500: total": ("simple", "y", "total", {}, {}),
+    "Simple, k = 20: total": ("simple", "y", "total", {}, {"k": 20}),
+    "Simple: share of a category": ("simple", "band", "mean", {}, {}),
+    "Simple, half of 2,000 units: total": ("half", "y", "total", {}, {}),
+    "Stratified, weights 10 to 60: total": ("stratified", "y", "total", {"strata": "stratum"}, {}),
+    "40 clusters of 20: mean": ("clustered", "y", "mean", {"clusters": "cluster"}, {}),
+    "Domain of a third, simple: mean": ("simple", "y", "mean", {"by": "domain"}, {}),
+    "Domain, stratified: total": (
+        "stratified",
+        "y",
+        "total",
+        {"strata": "stratum", "by": "domain"},
+        {},
+    ),
+    "Not valid: a domain that predicts y beyond x": ("simple", "y", "mean", {"by": "odd"}, {}),
+}
+
+
+def truth(table: pd.DataFrame, target: str, statistic: str, by: str | None) -> float:
+    y = table["band"] == "low" if target == "band" else table["y"]
+    return float((y[table[by]] if by else y).agg("sum" if statistic == "total" else "mean"))
+
+
+def study(name: str, samples: int) -> str:
+    warnings.simplefilter("ignore", bk.ImbalanceWarning)
+    design, target, statistic, estimating, imputing = CASES[name]
+    table = population()[: 2000 if design == "half" else None]
+    wanted = truth(table, target, statistic, estimating.get("by"))
+    rng, rows = np.random.default_rng(list(CASES).index(name)), []
+    for _ in range(samples):
+        data = sample(design, table, rng)
+        data[target] = data[target].where(rng.random(len(data)) < data["responds"])
+        options = {"weights": "w", "on_infeasible": "relax", "rng": rng} | imputing
+        result = bk.impute(data, target, ["x1", "x2"], **options)
+        rows.append(result.estimate(statistic, fpc="N", **estimating).iloc[-1])
+    found = pd.DataFrame(rows)
+    error, half = (found["estimate"] - wanted).abs(), found["high"] - found["estimate"]
+    ours, naive = (error <= half).mean(), (error <= half * found["naive_se"] / found["se"]).mean()
+    ratio = np.sqrt((found["se"] ** 2).mean()) / found["estimate"].std()
+    return f"| {name} | {ours:.1%} | {naive:.1%} | {ratio:.2f} |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=1000)
+    samples = parser.parse_args().samples
+    print("| Design and estimate | Coverage | Naive coverage | `se` over the true one |")
+    print("|---|---|---|---|")
+    print(*joblib.Parallel(-1)(joblib.delayed(study)(name, samples) for name in CASES), sep="\n")

@@ -1,0 +1,120 @@
+import dataclasses
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+
+import bknn_opt as bk
+from bknn_opt._neighbours import search
+
+
+@pytest.fixture
+def data():
+    return oracles.random_survey(0, 150, 2)[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"k": 0}, "k must be 'auto' or a whole number"),
+        ({"k": 2.5}, "k must be"),
+        ({"k": True}, "k must be"),
+        ({"max_k": "many"}, "max_k must be"),
+        ({"solver": "newtn"}, "Did you mean 'newton'"),
+        ({"selection": "best"}, "selection cannot be 'best'"),
+        ({"on_infeasible": None}, "on_infeasible cannot be"),
+        ({"tolerance": -1}, "tolerance must be"),
+        ({"tolerance": float("nan")}, "tolerance must be"),
+        ({"rng": -1}, "rng must be"),
+        ({"n_jobs": 0}, "n_jobs must be"),
+        ({"weights": [1, 2]}, "name of one column"),
+        ({"classes": "y"}, r"'y' is missing in 45 rows"),
+        ({"id": "c"}, r"'c' is repeated in 150 rows"),
+        ({"exclude": [999]}, "do not exist: 999"),
+        ({"classes": "c", "merge": [[0, 7]]}, "'7', which is no class"),
+        ({"classes": "c", "merge": [0, 1]}, "groups of two or more"),
+        ({"where": "x0 < 0"}, "No row is left"),
+    ],
+    ids=str,
+)
+def test_bad_options_are_explained(data, options, message):
+    with pytest.raises(bk.InputError, match=message):
+        bk.impute(data.assign(c=np.arange(150) % 2), "y", ["x0", "x1"], **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.to_numpy(), "must be a pandas DataFrame"),
+        (lambda d: d[:0], "no rows"),
+        (lambda d: pd.concat([d, d["x0"]], axis=1), "2 columns are called 'x0'"),
+        (lambda d: d.assign(x0=np.nan), "'x0' is missing everywhere"),
+        (lambda d: d.assign(x0=d["x0"].astype(str)), "numbers as text"),
+        (lambda d: d.assign(x0=d["x0"].astype(object).mask(d.index == 4, "n/k")), r"'n/k'.*\(4\)"),
+        (lambda d: d.assign(x0=[f"firm {i}" for i in d.index]), "probably an identifier"),
+        (lambda d: d.assign(x0=[[1]] * len(d)), "holds lists"),
+        (lambda d: d.assign(y=d["y"].fillna({}).mask(d.index == 2, np.inf)), "'y' is infinite"),
+    ],
+)
+def test_bad_tables_are_explained(data, change, message):
+    with pytest.raises(bk.InputError, match=message):
+        bk.impute(change(data), "y", ["x0", "x1"])
+
+
+def test_the_stated_limits_refuse_before_the_work(data, monkeypatch):
+    n = 3000
+    wide = pd.DataFrame({name: pd.Categorical(np.arange(n) % 400) for name in "abc"})
+    wide["many"], wide["y"] = pd.Categorical(np.arange(n) % 501), [None] + [1.0] * (n - 1)
+    with pytest.raises(bk.InputError, match="1,200 encoded columns"):
+        bk.impute(wide, "y", list("abc"))
+    with pytest.raises(bk.InputError, match="501 different values"):
+        bk.impute(wide, "y", "many")
+    monkeypatch.setattr(search, "MAX_CELLS", 400)
+    with pytest.raises(bk.InputError, match=r"450 cells.*Lower k or max_k to 8"):
+        bk.impute(data, "y", "x0", k=10)
+
+
+def test_k_is_capped_at_the_donors_available_with_a_warning(data):
+    with pytest.warns(bk.CappedKWarning, match="as few as 105") as caught:
+        plan = bk.calibrate(data, "y", "x0", k=500)
+    assert plan.k == 105
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda x: x.astype("Int64"),
+        lambda x: x.astype(object),
+        lambda x: x.astype("int64[pyarrow]"),
+        lambda x: pd.Timestamp("2020-01-01") + pd.to_timedelta(x, "D"),
+        lambda x: (pd.Timestamp("2020-01-01") + pd.to_timedelta(x, "D")).dt.date,
+        lambda x: pd.to_timedelta(x, "h"),
+    ],
+)
+def test_an_auxiliary_gives_the_same_probabilities_however_it_is_stored(convert):
+    data, names = oracles.random_survey(0, 150, 2, integers=True)
+    expected = bk.calibrate(data, "y", names, k=9, rng=1).probabilities
+    plan = bk.calibrate(data.assign(x0=convert(data["x0"].astype(int))), "y", names, k=9, rng=1)
+    pd.testing.assert_frame_equal(plan.probabilities, expected)
+
+
+def test_results_are_frozen_and_do_not_follow_later_edits(data):
+    plan = bk.calibrate(data, "y", ["x0", "x1"], rng=1)
+    expected = plan.draw(rng=1).data
+    data.loc[:, "y"] = 0.0
+    result = plan.draw(rng=1)
+    pd.testing.assert_frame_equal(result.data, expected)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.data = data
+
+
+def test_donors_and_balance_stay_inside_classes_of_several_columns(data):
+    data = data.assign(a=np.arange(150) % 2, b=np.where(np.arange(150) < 75, "p", "q"))
+    result = bk.impute(data, "y", "x0", classes=["a", "b"], weights="w", selection="cube", rng=1)
+    assert result.plan.classes["class"].tolist() == [(0, "p"), (0, "q"), (1, "p"), (1, "q")]
+    for (a, b), cells in result.plan.probabilities.groupby("class"):
+        rows = data.loc[[*cells["recipient"], *cells["donor"]]]
+        assert (rows["a"].eq(a) & rows["b"].eq(b)).all()
+        assert oracles.weighted_gap(data, ["x0"], cells) == pytest.approx(0, abs=1e-7)

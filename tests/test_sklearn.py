@@ -1,0 +1,88 @@
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import bknn_opt as bk
+from bknn_opt.sklearn import BalancedKNNImputer
+
+CANNOT_HOLD = {
+    "check_sample_weight_equivalence_on_dense_data": "a design weight of zero is an error",
+}
+
+
+@pytest.mark.filterwarnings(
+    "ignore::bknn_opt.BknnWarning", "ignore::sklearn.exceptions.SkipTestWarning"
+)
+def test_check_estimator():
+    results = check_estimator(
+        BalancedKNNImputer(), expected_failed_checks=CANNOT_HOLD, on_fail=None
+    )
+    failed = {each["check_name"]: each["status"] for each in results if "fail" in each["status"]}
+    assert failed == dict.fromkeys(CANNOT_HOLD, "xfail")
+    assert len(results) > 40
+
+
+@pytest.fixture
+def table():
+    return oracles.random_survey(0, 400, 2)[0].set_axis(range(1000, 1400))
+
+
+def test_transform_copies_from_the_training_rows(table):
+    train, new = table.drop(columns="w")[:300], table.drop(columns="w")[300:]
+    before = new.copy()
+    imputer = BalancedKNNImputer(random_state=1).set_output(transform="pandas").fit(train)
+    out = imputer.transform(new)
+    pd.testing.assert_frame_equal(out.where(new.notna()), before)
+    pd.testing.assert_frame_equal(new, before)
+    assert out["y"][new["y"].isna()].isin(train["y"].dropna()).all()
+    assert imputer.get_feature_names_out().tolist() == ["x0", "x1", "y"]
+    pd.testing.assert_frame_equal(imputer.transform(new), out)
+    with pytest.raises(ValueError, match="feature names"):
+        imputer.transform(new[["y", "x0", "x1"]])
+
+
+def test_sample_weight_reaches_the_recipients(table):
+    # The target names its donor, and recipients with large x0 weigh far more.
+    X = np.column_stack([table["x0"], table["x0"].where(table["y"].notna())])
+    gaps, weights = np.isnan(X[:, 1]), 1 + 30.0 * (X[:, 0] > 1.3)
+
+    def mean_gap(sample_weight):
+        imputers = (BalancedKNNImputer(k=120, random_state=seed) for seed in range(20))
+        filled = np.mean(
+            [each.fit_transform(X, sample_weight=sample_weight) for each in imputers], axis=0
+        )
+        return abs(np.average((filled[:, 1] - X[:, 0])[gaps], weights=weights[gaps]))
+
+    assert mean_gap(weights) < 0.003 < 0.03 < mean_gap(None)
+
+
+def test_in_a_pipeline_with_gaps_in_every_column():
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(600, 1)) + 0.3 * rng.normal(size=(600, 4))
+    X = np.where(rng.random(full.shape) < 0.08, np.nan, full)
+    model = make_pipeline(
+        BalancedKNNImputer(random_state=np.random.RandomState(0)), LinearRegression()
+    )
+    model.fit(X, full.sum(axis=1), balancedknnimputer__sample_weight=rng.uniform(1, 2, 600))
+    assert model.score(X, full.sum(axis=1)) > 0.98
+
+
+def test_what_cannot_be_balanced_is_never_silent(table):
+    imputer = BalancedKNNImputer().fit(table.to_numpy())
+    far = np.array([[99, 99, 1, np.nan]])
+    with pytest.warns(bk.ImbalanceWarning):
+        assert not np.isnan(imputer.transform(far)).any()
+    with pytest.raises(bk.InfeasibleError):
+        imputer.set_params(on_infeasible="raise").transform(far)
+    with pytest.raises(bk.InputError, match="No row of X is complete"):
+        imputer.fit(far)
+
+
+def test_a_single_column_gets_random_donors():
+    with pytest.warns(bk.IncompleteDataWarning):
+        out = BalancedKNNImputer(random_state=0).fit_transform([[1], [2]] + [[np.nan]] * 30)
+    assert set(out[2:, 0]) == {1, 2}
