@@ -39,7 +39,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 def test_command_examples(page, bknn):
     printed, ran = None, 0
     for language, code in blocks(page):
-        if language == "text" and printed is not None:
+        if language == "console":
             # A draw may differ between processors, so only the wording is compared.
             assert re.sub(r"[\d.,]+", "", code) in re.sub(r"[\d.,]+", "", printed)
         printed = None
