@@ -18,6 +18,7 @@ from bknn_opt.errors import (
     SelectionWarning,
     SolverError,
     SolverWarning,
+    UnknownValueWarning,
 )
 
 if _TYPE_CHECKING:
@@ -48,6 +49,7 @@ __all__ = [
     "SelectionWarning",
     "SolverError",
     "SolverWarning",
+    "UnknownValueWarning",
     "calibrate",
     "cross_check",
     "datasets",

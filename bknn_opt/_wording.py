@@ -48,3 +48,9 @@ def free_name(name: str, taken: Iterable[Any]) -> str:
     used = {str(item).casefold() for item in taken}
     candidates = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
     return next(each for each in candidates if each.casefold() not in used)
+
+
+def flag_for(keyword: str) -> str:
+    """The command's flag for one of the library's keywords."""
+    renamed = {"rng": "seed", "rules": "rule", "n_jobs": "jobs", "statistic": "estimate"}
+    return "--" + renamed.get(keyword, keyword).replace("_", "-")

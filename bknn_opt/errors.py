@@ -15,6 +15,7 @@ __all__ = [
     "SelectionWarning",
     "SolverError",
     "SolverWarning",
+    "UnknownValueWarning",
 ]
 
 
@@ -60,3 +61,7 @@ class SelectionWarning(BknnWarning):
 
 class SolverWarning(BknnWarning):
     """A solver's answer is usable but less accurate than usual."""
+
+
+class UnknownValueWarning(BknnWarning):
+    """A rule or `where` names a value that no row has, so it may be misspelt."""

@@ -120,13 +120,16 @@ def test_an_infeasible_run_writes_the_diagnosis_and_no_data(bknn):
         (["--k", "many"], "--k takes a whole number or auto"),
         (["--rule", "RMT85 <= P58"], "^^^"),
         (["--rule", "RMT85 <"], "cannot be read"),
-        (["--solver", "magic"], "solver cannot be"),
-        (["--seed", "-3"], "seed"),
+        (["--solver", "magic"], "--solver cannot be"),
+        (["--seed", "-3"], "--seed must be"),
+        (["--na=-8,-7"], "Repeat --na"),
+        (["--merge", "1,2"], "--merge cannot be used without classes"),
+        (["--report", "data.csv"], "It takes .html"),
         (["--exclude", "9999"], "do not exist"),
         (["--strata", "REG"], "need --estimate"),
         (["--estimate", "total", "--strata", "LABEL"], "only one row"),
         (["--donors", "out.csv"], "same file as --output"),
-        (["--report", "mu.csv"], "same file as the input"),
+        (["--donors", "mu.csv"], "same file as the input"),
         (["--report", "nowhere/page.html"], "no folder"),
         (["-o", "mu.csv"], "--overwrite-input"),
         (["-o", "out.sas7bdat"], "xpt"),
@@ -154,8 +157,42 @@ def test_files_are_replaced_only_on_request(bknn, example):
     assert pd.read_csv(example)["RMT85"].notna().all()
 
 
+def test_the_input_is_not_replaced_if_that_would_lose_something(bknn, example):
+    text = "Wave 3, do not circulate\n\n" + Path(example).read_text()
+    Path(example).write_text(text)
+    result = bknn("impute", example, *MU, "-o", example, "--overwrite-input", status=2)
+    assert "above the header" in result.stderr
+    assert Path(example).read_text() == text
+
+
+@pytest.mark.parametrize("codes", [[-99], [-8, -7], [99998, 99999]], ids=str)
+def test_codes_for_missing_are_pointed_out_even_when_they_make_it_infeasible(bknn, codes):
+    data = bk.datasets.example(infeasible=True)
+    data.loc[: len(codes) - 1, "P85"] = codes
+    data.to_csv("in.csv", index=False)
+    arguments = ["-o", "out.csv", "--report", "why.html", "--json"]
+    result = bknn("impute", "in.csv", *MU, *arguments, status=3)
+    for shown in (result.stderr, result.stdout, Path("why.html").read_text(encoding="utf-8")):
+        assert all(f"--na P85={code}" in shown for code in codes)
+
+
+def test_a_column_of_codes_does_not_settle_what_a_point_means(bknn):
+    Path("in.csv").write_text("nace;x;y\n47.11;1;1.440\n10.5;2;\n47.11;3;695\n")
+    base = ["impute", "in.csv", "--target", "y", "--aux", "x", "-o", "out.csv"]
+    assert "--decimal" in bknn(*base, status=2).stderr
+    assert bk.read("in.csv", decimal=",", columns=["y"])["y"][0] == 1440
+
+
+def test_the_flags_offered_for_stray_words_work_as_printed(bknn):
+    values = ["Don't know", "Refused", *range(10)]
+    pd.DataFrame({"net pay": values, "x": [3, 5, *range(10)]}).to_csv("in.csv", index=False)
+    base = ["impute", "in.csv", "--target", "net pay", "--aux", "x", "-o", "out.csv"]
+    offered = bknn(*base, status=2).stderr.partition("or give ")[2].partition(" if that")[0]
+    assert "in 2 of 12 rows" in bknn(*base, *shlex.split(offered)).stdout
+
+
 def test_ctrl_c_after_some_files_are_written_leaves_none(bknn, example, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     Path("out.csv").write_text("earlier result")

@@ -90,7 +90,8 @@ def test_the_only_admissible_donor_may_be_the_farthest(rule):
         ("y + 1", "y + 1", "not a condition"),
         ("(y > 1) & (y < 3)", "(y > 1) & (y < 3)", "'and'"),
         ("region > 3", "region", "no order"),
-        ("region == 3", "3", "never 3"),
+        ("region == 3", "3", "holds text"),
+        ("region in ['n', 'S']", "'S'", "Did you mean 's'"),
         ("y == 'three'", "'three'", "text with a number"),
         ("region * 2 > 1", "region", "a number is needed"),
         ("size < 'huge'", "'huge'", "no such level"),
@@ -109,6 +110,13 @@ def test_a_bad_rule_gets_an_error_that_points_at_the_spot(firms, rule, spot, hin
     _, text, pointer, advice = str(caught.value).split("\n")
     assert text[pointer.index("^") : len(pointer)] == spot
     assert hint in advice
+
+
+def test_a_value_that_no_row_has_is_never_passed_over_in_silence(firms):
+    with pytest.warns(bk.UnknownValueWarning, match="No row has 'north' in 'region'"):
+        result = bk.impute(firms, "y", "x0", where="region != 'north'", rng=1)
+    assert "north" in result.summary()
+    assert "No row has" in bk.diagnose(firms, "y", "x0", rules="donor.region != 'north'").summary()
 
 
 def test_a_rule_is_never_executed(firms, tmp_path):

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,9 +15,18 @@ from typing import Any
 
 import typer
 
+from bknn_opt._wording import flag_for
 from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
 
 INFEASIBLE = 3
+
+# The library's messages about an option start with its keyword.
+_KEYWORD = re.compile(r"^[a-z_]+(?= (must|cannot|names) )")
+_ENDINGS = {
+    "--report": (".html", ".htm"),
+    "--plot": (".png", ".svg", ".pdf"),
+    "--all-plots": (".pdf",),
+}
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -33,9 +43,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     def run(**values: Any) -> None:
         for name, fields in groups.items():
             values[name] = own[name].annotation(**{field: values.pop(field) for field in fields})
-        with _exit_statuses(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", BknnWarning)  # each command prints its own
-            function(**values)
+        if failure := _attempt(lambda: function(**values)):
+            typer.echo(failure[0], err=True)
+            raise typer.Exit(failure[1])
 
     keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in flat]
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
@@ -43,27 +53,25 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-@contextmanager
-def _exit_statuses() -> Iterator[None]:
+def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
+    """The message and exit status of a failure. Returning lets go of any progress bar first."""
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BknnWarning)  # each command prints its own
+            work()
     except InfeasibleError as error:
         from bknn_opt._results.verdicts import error_message
 
-        _fail(error_message(error.diagnosis, flags=True), INFEASIBLE)
+        return error_message(error.diagnosis, flags=True), INFEASIBLE
     except InputError as error:
-        _fail(f"Error: {error}", 2)
+        return "Error: " + _KEYWORD.sub(lambda match: flag_for(match[0]), str(error)), 2
     except SolverError as error:
-        _fail(f"Error: {error}", 1)
+        return f"Error: {error}", 1
     except MemoryError:
-        _fail("Error: out of memory. Lower --k, or split the file with --classes.", 1)
+        return "Error: out of memory. Lower --k, or split the file with --classes.", 1
     except KeyboardInterrupt:
-        _fail("Interrupted.", 130)
-
-
-def _fail(message: str, status: int) -> None:
-    typer.echo(message, err=True)
-    raise typer.Exit(status)
+        return "Interrupted.", 130
+    return None
 
 
 @functools.cache
@@ -100,6 +108,8 @@ def outputs(
     for flag, path in wanted.items():
         if flag in tables:
             check_output(path, None)
+        if flag in _ENDINGS and path.suffix.lower() not in _ENDINGS[flag]:
+            raise InputError(f"{flag} cannot write {path}. It takes {', '.join(_ENDINGS[flag])}.")
         if (other := taken.setdefault(path.expanduser().resolve(), flag)) != flag:
             raise InputError(f"{flag} names {path}, the same file as {other}. Choose another name.")
     with ExitStack() as stack:

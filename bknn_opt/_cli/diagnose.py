@@ -26,7 +26,7 @@ def diagnose(
         loaded = load(setup, reading)
         diagnosis = bk.diagnose(**loaded.arguments, k=parsed("--k", k, int, "auto"))
         if report:
-            bk.report.write(diagnosis, paths["--report"])
+            bk.report.write(diagnosis, paths["--report"], notes=loaded.table.guesses)
     if json:
         print_json(as_json(diagnosis) | {"guesses": loaded.table.guesses})
     else:

@@ -97,16 +97,19 @@ def impute(
     try:
         with outputs(None if replaces else setup.file, tables, {"--report": files.report}) as paths:
             loaded = load(setup, reading, wanted.columns)
+            if replaces:
+                loaded.table.refuse_replacement()
             options = dataclasses.asdict(how) | {"k": parsed("--k", k, int, "auto")}
             result = bk.impute(**loaded.arguments, **options)
             estimates = _estimate(result, loaded, wanted)
             notes = _write(result, loaded, wanted, paths)
     except InfeasibleError as error:
+        typer.echo("\n".join(loaded.describe()), err=True)  # a misread code may be the cause
         if files.report:
-            bk.report.write(error.diagnosis, files.report)
+            bk.report.write(error.diagnosis, files.report, notes=loaded.table.guesses)
             typer.echo(f"Wrote the diagnosis to {files.report}", err=True)
         if json:
-            print_json(as_json(error.diagnosis))
+            print_json(as_json(error.diagnosis) | {"guesses": loaded.table.guesses})
         raise
     if estimates is not None and loaded.arguments["exclude"]:
         notes.append("the estimates leave out the excluded rows")
@@ -158,18 +161,22 @@ def _write(
     def with_row(frame: pd.DataFrame) -> pd.DataFrame:
         return frame.reset_index(names=free_name("row", frame.columns))
 
-    if path := paths.get("--donors"):
-        notes += write_frame(donors.drop(columns=["recipient_row", "donor_row"]), path)
-    if path := paths.get("--fractional"):
-        notes += write_frame(with_row(result.plan.fractional()), path)
-    if (path := paths.get("--linearised")) and wanted.estimate:
+    def save(flag: str, frame: pd.DataFrame) -> None:
+        notes.extend(f"{flag}: {note}" for note in write_frame(frame, paths[flag]))
+
+    if "--donors" in paths:
+        save("--donors", donors.drop(columns=["recipient_row", "donor_row"]))
+    if "--fractional" in paths:
+        save("--fractional", with_row(result.plan.fractional()))
+        notes.append("--fractional: only the columns in use, as read, so labels replace codes")
+    if "--linearised" in paths and wanted.estimate:
         z = result.linearised(wanted.estimate, loaded.columns(wanted.by))
         names = [loaded.arguments["id"], loaded.arguments["weights"], *wanted.columns]
         design = data[list(dict.fromkeys(table.resolve(name) for name in names if name))]
         z.columns = [free_name(name, design.columns) for name in z.columns]
-        notes += write_frame(with_row(design.join(z)), path)
+        save("--linearised", with_row(design.join(z)))
     if path := paths.get("--report"):
-        bk.report.write(result, path)
+        bk.report.write(result, path, notes=table.guesses)
     return notes
 
 

@@ -36,7 +36,7 @@ def load(setup: Setup, reading: Reading, also: Sequence[str] = ()) -> Loaded:
     lists: dict[str, Any] = {
         name: items(getattr(reading, name)) for name in ("categorical", "numeric")
     }
-    lists |= {"na": reading.na or [], "keep": reading.keep or []}
+    lists |= {"na": since_cleared(reading.na), "keep": since_cleared(reading.keep)}
     table = open_table(setup.file, ReadOptions(**dataclasses.asdict(reading) | lists))
 
     named: dict[str, Any] = {

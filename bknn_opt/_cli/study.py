@@ -20,7 +20,6 @@ from bknn_opt._cli.flags import (
     output,
     parsed,
 )
-from bknn_opt.errors import InputError
 
 Table = Annotated[Path | None, output("FILE", "Write the whole table.", "--output", "-o")]
 
@@ -47,12 +46,6 @@ def rounding(
     from bknn_opt._cli.loading import load
     from bknn_opt._files import write_frame
 
-    for flag, path, kinds in (
-        ("--plot", plot, ".png .svg .pdf"),
-        ("--all-plots", all_plots, ".pdf"),
-    ):
-        if path and path.suffix.lower() not in kinds.split():
-            raise InputError(f"{flag} cannot write {path}. The endings it takes are: {kinds}")
     sizes = [parsed("--class-sizes", each, int, "all") for each in items(class_sizes)]
     varied: dict[str, Any] = {
         "k": [parsed("--k", each, int, "auto") for each in items(k)] or None,

@@ -5,11 +5,11 @@ cells. `Table.frame` types the columns that a run uses, by one set of rules for 
 (`values`). `write_table` copies stored cells from donors, so nothing is ever spelled anew.
 """
 
-from .options import ReadOptions
-from .output import atomic, check_output
-from .reading import open_table, read
-from .table import Table
-from .writing import write_frame, write_table
+from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.output import atomic, check_output
+from bknn_opt._files.reading import open_table, read
+from bknn_opt._files.table import Table
+from bknn_opt._files.writing import write_frame, write_table
 
 __all__ = [
     "ReadOptions",

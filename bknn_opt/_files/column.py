@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
+from bknn_opt.errors import InputError
 
 TEXT = pa.large_string()
 # Beyond this, a double no longer holds every whole number.

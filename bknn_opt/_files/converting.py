@@ -8,12 +8,12 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from .column import TEXT, Column, among, as_text, matches, plain
-from .dates import ISO_DATE, parse_dates
-from .remarks import Remarks
-from .table import Table
-from .values import FALSE, TRUE, ColumnReader
+from bknn_opt._files.column import TEXT, Column, among, as_text, matches, plain
+from bknn_opt._files.dates import ISO_DATE, parse_dates
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.table import Table
+from bknn_opt._files.values import FALSE, TRUE, ColumnReader
+from bknn_opt.errors import InputError
 
 _LABELLED = ("sav", "dta", "sas")
 _OVER_17_DIGITS = r"^[^eE]*[1-9](?:[.,]?\d){16,}[.,]?[1-9]"

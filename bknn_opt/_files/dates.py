@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from shlex import quote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from .column import matches
+from bknn_opt._files.column import matches
+from bknn_opt.errors import InputError
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
@@ -40,7 +41,7 @@ def parse_dates(name: str, text: pa.Array, guess: Callable[[str, str], None]) ->
         stamps = _timestamps(pc.replace_substring_regex(text, f"^{_YEAR_LAST}", iso))
         if stamps is not None:
             readings[order] = stamps
-    remedy = f"Save them as YYYY-MM-DD, or give --categorical {name} to use them as text."
+    remedy = f"Save them as YYYY-MM-DD, or give --categorical {quote(name)} to use them as text."
     if not readings:
         raise InputError(
             f"Column {name!r} holds dates, but some are not in the calendar or are spelled "

@@ -6,8 +6,8 @@ import codecs
 import re
 from dataclasses import dataclass
 
-from ..errors import InputError
-from .remarks import Remarks
+from bknn_opt._files.remarks import Remarks
+from bknn_opt.errors import InputError
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {

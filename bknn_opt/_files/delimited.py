@@ -13,14 +13,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._wording import counted, listed
-from ..errors import InputError
-from .column import TEXT, Column, among, trimmed
-from .decoding import Encoding, decode
-from .layout import Grid, Layout, column_name, find_layout
-from .options import ReadOptions
-from .remarks import Remarks
-from .table import Source
+from bknn_opt._files.column import TEXT, Column, among, trimmed
+from bknn_opt._files.decoding import Encoding, decode
+from bknn_opt._files.layout import Grid, Layout, column_name, find_layout
+from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.table import Source
+from bknn_opt._wording import counted, listed
+from bknn_opt.errors import InputError
 
 # In order of preference: commas come last because they also appear in numbers and prose.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from .column import TEXT, Column, is_number, matches
-from .decoding import Encoding
-from .remarks import Remarks
-from .table import Table
+from bknn_opt._files.column import TEXT, Column, is_number, matches
+from bknn_opt._files.decoding import Encoding
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.table import Table
+from bknn_opt.errors import InputError
 
 _BATCH = 100_000
 

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .._wording import closest, counted, label_text, listed
-from ..errors import InputError
-from .column import TEXT, Column
-from .layout import Grid, column_name, find_layout
-from .options import ReadOptions
-from .remarks import Remarks
-from .table import Source
+from bknn_opt._files.column import TEXT, Column
+from bknn_opt._files.layout import Grid, column_name, find_layout
+from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.table import Source
+from bknn_opt._wording import closest, counted, label_text, listed
+from bknn_opt.errors import InputError
 
 
 class Cell(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError
-from .column import Column, as_text, is_number, matches
-from .excel import Cell
-from .remarks import Remarks
-from .table import Table
+from bknn_opt._files.column import Column, as_text, is_number, matches
+from bknn_opt._files.excel import Cell
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.table import Table
+from bknn_opt.errors import InputError
 
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
 # What XML cannot hold, and text that Excel would mistake for the escape of such a character.

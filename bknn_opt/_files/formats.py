@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from .._wording import listed
-from ..errors import InputError
-from .remarks import Remarks
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._wording import listed
+from bknn_opt.errors import InputError
 
 BY_SUFFIX = {
     ".csv": "csv",

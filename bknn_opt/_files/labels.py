@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from shlex import quote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._wording import label_text, listed
-from ..errors import InputError
-from .column import Column, is_number
+from bknn_opt._files.column import Column, is_number
+from bknn_opt._wording import label_text, listed
+from bknn_opt.errors import InputError
 
 
 def category_names(
@@ -35,8 +36,8 @@ def category_names(
         bare = [code for code in codes if not labels.get(code)]
         raise InputError(
             f"Column {column.name!r} has value labels for most of its codes, but not for "
-            f"{listed(bare)}. Give --categorical {column.name} if it holds categories, or "
-            f"--numeric {column.name} if it holds amounts."
+            f"{listed(bare)}. Give --categorical {quote(column.name)} if it holds categories, or "
+            f"--numeric {quote(column.name)} if it holds amounts."
         )
     shown = listed([f"{code} {labels[code]!r}" for code in named], 3)
     guess(f"the labelled {shown} counts like any other value", "--na or --categorical")

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._wording import counted
-from ..errors import InputError
-from .options import ReadOptions
-from .remarks import Remarks
+from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._wording import counted
+from bknn_opt.errors import InputError
 
 # The header is looked for among this many rows that are not blank.
 _SAMPLE = 100

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from shlex import quote
 from string import ascii_letters
 
 import numpy as np
 import pyarrow as pa
 
-from .._wording import label_text
-from ..errors import InputError
-from .column import Column, among, distinct, is_text, matches
+from bknn_opt._files.column import Column, among, distinct, is_text, matches
+from bknn_opt._wording import label_text
+from bknn_opt.errors import InputError
 
 # Spelled out case by case: 'Nan' is a province, and 'none' is an answer.
 USUAL = frozenset(
@@ -74,19 +75,21 @@ def refuse_doubtful_level(name: str, text: pa.Array, gaps: np.ndarray, codes: se
         if word == "None" or (not gaps.all() and matches(text.filter(~gaps), "^[A-Z]{2}$").all()):
             raise InputError(
                 f"Column {name!r} has cells that read {word!r} as well as other missing cells, "
-                f"so {word!r} may be a real answer. Give --keep {name}={word} if it is, or "
-                f"--na {name}={word} if it is missing."
+                f"so {word!r} may be a real answer. Give --keep {quote(name)}={word} if it is, or "
+                f"--na {quote(name)}={word} if it is missing."
             )
 
 
 def suspect_codes(values: np.ndarray) -> list[float]:
-    """Extremes such as -99 or 9999 that stand apart from all the other values."""
+    """Extremes such as -8 and -9, or 9998 and 9999, that stand apart from all the other values."""
     levels = np.unique(values)
-    if len(levels) < 3:
-        return []
-    suspects = []
-    if levels[0] in (-9, -99, -999, -9999, -99999) and (levels < 0).sum() <= 3:
-        suspects.append(float(levels[0]))
-    if levels[-1] in [10**digits - 1 for digits in range(2, 10)] and levels[-1] > 3 * levels[-2]:
-        suspects.append(float(levels[-1]))
-    return suspects
+    whole = levels == np.floor(levels)
+    low, high = levels < 0, np.zeros(len(levels), bool)
+    if len(levels) > 2 and levels[-1] > 90:
+        ceiling = 10 ** np.ceil(np.log10(levels[-1] + 1))
+        high = whole & (levels >= ceiling - 4)
+        high &= not high.all() and levels[-1] > 3 * levels[~high][-1]
+    # Real negative values come in many kinds, or run on into the positive ones.
+    few = low.sum() <= 4 and (~low).sum() >= 2 and whole[low].all()
+    low &= few and (levels[low].max(initial=-np.inf) < -1 or (~low).sum() > 20)
+    return levels[low | high].tolist()

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from shlex import quote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from .column import Column, distinct, is_text, matches, trimmed
-from .options import ReadOptions
+from bknn_opt._files.column import Column, distinct, is_text, matches, trimmed
+from bknn_opt._files.options import ReadOptions
+from bknn_opt.errors import InputError
 
 _OTHER = {".": ",", ",": "."}
 _GROUPERS = {".": r"\.", ",": ",", " ": "[ \u00a0\u202f\u2009]", "'": "['’]"}
@@ -67,15 +68,15 @@ class NumberStyle:
         if not unusual.any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         spelled = text.filter(unusual)
-        mark = marks[0] if len(marks) == 1 else self._settle(name, spelled, guess)
+        mark = marks[0] if len(marks) == 1 else self._settle(name, text.filter(~stored), guess)
         if mark == "." and not matches(spelled, r"[^0-9.eE-]").any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if mark == "," and self._decimal is None and (commas := matches(spelled, ",")).any():
             if self._sep == "," and "." in self._evidence:
                 raise InputError(
                     f"Column {name!r} has cells such as {distinct(spelled, commas)[0]!r}, but "
-                    f"other columns have decimal points. Give --categorical {name} if these are "
-                    "lists of codes, or --decimal comma if they are numbers."
+                    f"other columns have decimal points. Give --categorical {quote(name)} if "
+                    "these are lists of codes, or --decimal comma if they are numbers."
                 )
             guess("decimal comma", "--decimal")
         for grouper in self._groupers(mark):
@@ -97,7 +98,12 @@ class NumberStyle:
         if usual and self._evidence != {","}:
             return "."
         example = distinct(text, doubtful)[0]
-        if len(self._evidence) == 1 and not usual:
+        # 695 beside 1.440 points to thousands, whatever a column of codes such as 47.11 suggests.
+        contrary = (
+            any(mark in example for mark in self._evidence)
+            and matches(text, r"^-?[1-9]\d\d$").any()
+        )
+        if len(self._evidence) == 1 and not usual and not contrary:
             (mark,) = self._evidence
             guess(f"decimal {_NAMES[mark]}, as in other columns", "--decimal")
             return mark

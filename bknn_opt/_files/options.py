@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from .._wording import label_text
-from ..errors import InputError
+from bknn_opt._wording import label_text
+from bknn_opt.errors import InputError
 
 _MARK_NAMES = {
     "tab": "\t",

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
-from .excel import count_sheets
-from .formats import output_format
+from bknn_opt._files.excel import count_sheets
+from bknn_opt._files.formats import output_format
+from bknn_opt.errors import InputError
 
 
 def check_output(

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from .column import Column
-from .layout import column_name
-from .table import Source, Table
+from bknn_opt._files.column import Column
+from bknn_opt._files.layout import column_name
+from bknn_opt._files.table import Source, Table
 
 
 def read_parquet(path: Path) -> Source:

@@ -9,16 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from .._wording import closest
-from ..errors import InputError
-from .delimited import read_delimited
-from .excel import read_workbook
-from .formats import NAMES, input_format
-from .options import ReadOptions
-from .parquet import read_parquet
-from .remarks import Remarks
-from .statistical import read_statistical
-from .table import Source, Table
+from bknn_opt._files.delimited import read_delimited
+from bknn_opt._files.excel import read_workbook
+from bknn_opt._files.formats import NAMES, input_format
+from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.parquet import read_parquet
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.statistical import read_statistical
+from bknn_opt._files.table import Source, Table
+from bknn_opt._wording import closest
+from bknn_opt.errors import InputError
 
 _APPLIES_TO = {
     "sheet": ("xlsx",),
@@ -100,46 +100,30 @@ def read(
     some are missing or have decimals. Words, fully labelled codes and codes with leading zeros
     become categories. Dates become `datetime64`, and TRUE and FALSE become `boolean`.
 
-    Parameters
-    ----------
-    path
-        The file.
-    columns
-        The columns to read; all by default. Faults in other columns are then no obstacle.
-    format
-        `"csv"`, `"tsv"`, `"xlsx"`, `"parquet"`, `"sav"`, `"dta"`, `"xpt"` or `"sas7bdat"`, if
-        the file's name does not say.
-    sheet
-        A workbook's sheet, by name or by position counted from 1.
-    encoding
-        Such as `"cp1250"`. A byte-order mark takes precedence.
-    sep
-        The character between the cells of a text file.
-    decimal, thousands
-        The marks in numbers spelled as text. `thousands="none"` says that there is none.
-    skip_rows
-        How many lines or sheet rows lie above the header.
-    na
-        Further codes for missing: `-99`, `"income=-99"`, a list of such, or a mapping from
-        columns to codes.
-    keep
-        Spellings such as `"NA"` or `"None"` that are real values, in the same forms as `na`.
-    categorical
-        Columns whose numbers are codes. Labelled columns then give their codes.
-    numeric
-        Columns to read as numbers despite value labels or leading zeros.
+    Args:
+        path: The file.
+        columns: The columns to read; all by default. Faults in others are then no obstacle.
+        format: `"csv"`, `"tsv"`, `"xlsx"`, `"parquet"`, `"sav"`, `"dta"`, `"xpt"` or
+            `"sas7bdat"`, if the file's name does not say.
+        sheet: A workbook's sheet, by name or by position counted from 1.
+        encoding: Such as `"cp1250"`. A byte-order mark takes precedence.
+        sep: The character between the cells of a text file.
+        decimal: The decimal mark in numbers spelled as text.
+        thousands: Their thousands separator; `"none"` says that there is none.
+        skip_rows: How many lines or sheet rows lie above the header.
+        na: Further codes for missing: `-99`, `"income=-99"`, a list of such, or a mapping from
+            columns to codes.
+        keep: Spellings such as `"NA"` or `"None"` that are real values, in the forms of `na`.
+        categorical: Columns whose numbers are codes. Labelled columns then give their codes.
+        numeric: Columns to read as numbers despite value labels or leading zeros.
 
-    Returns
-    -------
-    DataFrame
-        Its `attrs` hold `"guesses"` (phrases worth reading), `"variable_labels"` and
-        `"value_labels"` (both by column).
+    Returns:
+        The table. Its `attrs` hold `"guesses"` (phrases worth reading), `"variable_labels"` and
+            `"value_labels"` (both by column).
 
-    Raises
-    ------
-    InputError
-        If the file is damaged or ambiguous, or a numeric column holds stray words. Messages
-        name the command's flags: `--skip-rows` is `skip_rows` here.
+    Raises:
+        InputError: The file is damaged or ambiguous, or a numeric column holds stray words.
+            Messages name the command's flags: `--skip-rows` is `skip_rows` here.
     """
     options = ReadOptions(
         format, sheet, encoding, sep, decimal, thousands, skip_rows, na, keep, categorical, numeric

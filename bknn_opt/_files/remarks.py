@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._wording import listed
+from bknn_opt._wording import listed
 
 
 class Remarks:

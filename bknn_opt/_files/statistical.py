@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._wording import counted
-from ..errors import InputError
-from .calendars import to_dates
-from .column import TEXT, Column
-from .options import ReadOptions
-from .table import Source
-from .transport import read_tags
+from bknn_opt._files.calendars import to_dates
+from bknn_opt._files.column import TEXT, Column
+from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.table import Source
+from bknn_opt._files.transport import read_tags
+from bknn_opt._wording import counted
+from bknn_opt.errors import InputError
 
 # The two SAS formats share their dates, display formats and missing values.
 PACKAGES = {"sav": "sav", "dta": "dta", "xpt": "sas", "sas7bdat": "sas"}

@@ -12,16 +12,24 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._wording import listed
-from ..errors import InputError
-from .calendars import from_dates
-from .column import EXACT_LIMIT, Column, as_text, distinct, is_number, is_text, matches
-from .formats import NAMES
-from .remarks import Remarks
-from .statistical import PACKAGES, load
-from .table import Table
-from .transport import write_tags
-from .variable_names import legal_names
+from bknn_opt._files.calendars import from_dates
+from bknn_opt._files.column import (
+    EXACT_LIMIT,
+    Column,
+    as_text,
+    distinct,
+    is_number,
+    is_text,
+    matches,
+)
+from bknn_opt._files.formats import NAMES
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.statistical import PACKAGES, load
+from bknn_opt._files.table import Table
+from bknn_opt._files.transport import write_tags
+from bknn_opt._files.variable_names import legal_names
+from bknn_opt._wording import listed
+from bknn_opt.errors import InputError
 
 _LARGEST_STATA_LONG = 2_147_483_620
 

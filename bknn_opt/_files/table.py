@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._wording import closest, listed
-from ..errors import InputError
-from .column import Column
-from .numerals import NumberStyle
-from .options import ReadOptions, as_words
-from .remarks import Remarks
-from .values import ColumnReader, Wishes
+from bknn_opt._files.column import Column, among, trimmed
+from bknn_opt._files.numerals import NumberStyle
+from bknn_opt._files.options import ReadOptions, as_words
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.values import ColumnReader, Wishes
+from bknn_opt._wording import closest, listed
+from bknn_opt.errors import InputError
 
 
 @dataclass
@@ -47,11 +47,12 @@ class Table:
                 f"Column names must differ, but the header repeats {listed(repeated)}. Rename "
                 "them, or give --skip-rows if that row is not the header."
             )
-        self.style = NumberStyle(source.columns, options, source.details.get("sep"))
         self._na = self._by_column(options.na, "--na")
         self._keep = self._by_column(options.keep, "--keep")
         self._categorical = {self.resolve(name) for name in options.categorical}
         self._numeric = {self.resolve(name) for name in options.numeric}
+        amounts = [column for column in source.columns if column.name not in self._categorical]
+        self.style = NumberStyle(amounts, options, source.details.get("sep"))
         if both := sorted(self._categorical & self._numeric):
             raise InputError(f"{listed(both)} cannot be both --categorical and --numeric.")
 
@@ -111,6 +112,13 @@ class Table:
         )
         return ColumnReader(column, wishes, self.style, guesses, self.row_numbers, self.source.unit)
 
+    def refuse_replacement(self) -> None:
+        """Stop if writing the table over its own file would destroy something."""
+        if lost := [part for part in self.source.left_out if " blank " not in part]:
+            raise InputError(
+                f"Replacing the input would lose {'; '.join(lost)}. Write to another file instead."
+            )
+
     def _by_column(self, items: Iterable[str], flag: str) -> dict[str | None, set[str]]:
         """`WORD` and `COLUMN=WORD` items by column; None stands for every column."""
         words: dict[str | None, set[str]] = {}
@@ -120,6 +128,11 @@ class Table:
                 column = self.resolve(name) if name else None
             except InputError as error:
                 raise InputError(f"{flag} {item}: {error}") from None
+            cells = (trimmed(each.text()) for each in self.source.columns)
+            if "," in word and not any(among(text, [word.strip()]).any() for text in cells):
+                labels = (each.value_labels.values() for each in self.source.columns)
+                if not any(word.strip() in each for each in labels):
+                    raise InputError(f"No cell reads {word!r}. Repeat {flag} for each code.")
             words.setdefault(column, set()).add(word.strip())
         return words
 

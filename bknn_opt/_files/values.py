@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import dataclass
+from shlex import quote
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,14 +16,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._wording import counted, label_text
-from ..errors import InputError
-from .column import EXACT_LIMIT, Column, among, as_text, distinct, matches, trimmed
-from .dates import DATE, LOOSE_DATE, parse_dates
-from .labels import category_names
-from .missing import code_values, find_gaps, refuse_doubtful_level, suspect_codes
-from .numerals import NumberStyle
-from .remarks import Remarks
+from bknn_opt._files.column import EXACT_LIMIT, Column, among, as_text, distinct, matches, trimmed
+from bknn_opt._files.dates import DATE, LOOSE_DATE, parse_dates
+from bknn_opt._files.labels import category_names
+from bknn_opt._files.missing import code_values, find_gaps, refuse_doubtful_level, suspect_codes
+from bknn_opt._files.numerals import NumberStyle
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._wording import counted, label_text
+from bknn_opt.errors import InputError
 
 TRUE, FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
 _WHOLE_CODE = r"^-?(?:0|[1-9]\d{0,14})(?:[.,]00?)?$"
@@ -126,9 +127,9 @@ class ColumnReader:
             return self._categories(self.text)
         values = self.style.convert(self.name, self.text, self.stored, marks, self.guess)
         values = values[self._drop_codes(values)]
-        for code in suspect_codes(values):
-            if label_text(code) not in self.wishes.keep:
-                self.guess(f"{label_text(code)} counts as a real value", f"--na {code:.0f}")
+        for code in map(label_text, suspect_codes(values)):
+            if code not in self.wishes.keep:
+                self.guess(f"{code} counts as a real value", f"--na {quote(f'{self.name}={code}')}")
         whole = (values == np.floor(values)) & (np.abs(values) <= EXACT_LIMIT)
         if self.observed.all() and whole.all():
             return values.astype(np.int64)
@@ -159,7 +160,7 @@ class ColumnReader:
         if matches(self.text, LOOSE_DATE).all():
             raise InputError(
                 f"Column {self.name!r} holds dates such as {self.text[0].as_py()!r}, which could "
-                f"be misread. Save them as YYYY-MM-DD, or give --categorical {self.name}."
+                f"be misread. Save them as YYYY-MM-DD, or give --categorical {quote(self.name)}."
             )
         if self._prevail(numbers | matches(self.text, _AMOUNT)):
             self._refuse_strays(~numbers, "numbers")
@@ -180,11 +181,12 @@ class ColumnReader:
         words = self.text.filter(stray)[:5].to_pylist()
         cells = ", ".join(f"{w!r} in {self._unit} {r}" for w, r in zip(words, rows, strict=False))
         more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        remedies = [f"--na '{self.name}={words[0]}' if that means missing"]
+        codes = (quote(f"{self.name}={word}") for word in distinct(self.text, stray)[:5])
+        remedies = [f"--na {' --na '.join(codes)} if that means missing"]
         if kind == "numbers" and any(char.isdigit() for char in "".join(words)):
             remedies.append("--decimal and --thousands if these are numbers")
         if not self.wishes.numeric:
-            remedies.append(f"--categorical {self.name} if the column holds categories")
+            remedies.append(f"--categorical {quote(self.name)} if the column holds categories")
         raise InputError(
             f"Column {self.name!r} seems to hold {kind}, but {counted(len(rows), 'cell')} cannot "
             f"be read so: {cells}{more}. Correct the file, or give {', or '.join(remedies)}."

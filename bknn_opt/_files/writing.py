@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._wording import label_text, listed
-from ..errors import InputError
-from .column import TEXT, Column
-from .converting import convert_table, portable
-from .delimited_out import write_delimited
-from .excel_out import write_workbook
-from .formats import output_format
-from .output import atomic
-from .parquet import write_parquet
-from .remarks import Remarks
-from .statistical_out import write_statistical
-from .table import Table
+from bknn_opt._files.column import TEXT, Column
+from bknn_opt._files.converting import convert_table, portable
+from bknn_opt._files.delimited_out import write_delimited
+from bknn_opt._files.excel_out import write_workbook
+from bknn_opt._files.formats import output_format
+from bknn_opt._files.output import atomic
+from bknn_opt._files.parquet import write_parquet
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.statistical_out import write_statistical
+from bknn_opt._files.table import Table
+from bknn_opt._wording import label_text, listed
+from bknn_opt.errors import InputError
 
 # Formats of one family hold the same things, so nothing is converted between them.
 _FAMILIES = {"csv": "text", "tsv": "text", "xpt": "sas"}

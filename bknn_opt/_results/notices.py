@@ -41,6 +41,7 @@ def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[err
         found = [number for number, each in enumerate(calibrations) if test(each)]
         return found, named_classes(survey, [survey.active[number][0] for number in found])
 
+    yield from map(errors.UnknownValueWarning, survey.doubts)
     found, place = where(lambda each: each.status != "feasible")
     if found:
         gaps = np.abs(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bknn_opt._survey.options import Options
-from bknn_opt._wording import label_text
+from bknn_opt._wording import flag_for, label_text
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ def as_flags(changes: dict[str, Any], before: Options) -> str:
             else:
                 lists = value if name == "merge" else [value]
                 values = clear + [",".join(map(_item, each)) for each in lists if each]
-        flag = {"rng": "--seed", "rules": "--rule"}.get(name, f"--{name.replace('_', '-')}")
-        words += [word for each in values for word in (flag, each)]
+        words += [word for each in values for word in (flag_for(name), each)]
     return shlex.join(words)
 
 

@@ -124,6 +124,7 @@ def no_donor_reason(survey: Survey, group: SurveyClass, row: int, in_full: bool 
 
 def _explained(diagnosis: Diagnosis, proofs: bool) -> Iterator[str]:
     yield headline(diagnosis)
+    yield from (f"Warning: {doubt}" for doubt in diagnosis._survey.doubts)
     for finding in findings(diagnosis):
         if diagnosis._survey.options.classes:
             yield f"Class {label_text(finding.group.label)}: {finding.verdict}."
@@ -136,7 +137,7 @@ def _explained(diagnosis: Diagnosis, proofs: bool) -> Iterator[str]:
 
 def _remedies(diagnosis: Diagnosis, flags: bool) -> Iterator[str]:
     if diagnosis.remedies:
-        yield "Remedies, each verified by solving again:"
+        yield f"Remedies{' for bknn impute' * flags}, each verified by solving again:"
     elif not diagnosis.feasible:
         yield "No single change that was tried is enough. Widen the classes or loosen the rules."
     for remedy in diagnosis.remedies:

@@ -6,6 +6,7 @@ subject to  Σ_i phi_ij = 1,   |Σ_j w_j Σ_i phi_ij a_ijq| ≤ limit,   phi_ij 
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -112,10 +113,14 @@ class Program:
         solver.parameters.symmetry_level = 0
         solver.parameters.max_presolve_iterations = 1
         solver.parameters.catch_sigint_signal = False
-        try:
-            status = solver.status_name(solver.solve(model))
-        except RuntimeError:
-            return "FAILED", None
+        # Python handles Ctrl-C only between its own steps, so the solver needs another thread.
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                status = solver.status_name(pool.submit(solver.solve, model).result())
+            except RuntimeError:
+                return "FAILED", None
+            finally:
+                solver.stop_search()
         if status not in ("OPTIMAL", "FEASIBLE"):
             return status, None
         taken = np.array([solver.boolean_value(cell) for cell in phi], dtype=bool)

@@ -37,6 +37,7 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
     variables = auxiliaries | {name: columns.variable(name, "balance_on") for name in extra}
     has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
     numeric = {name: columns.finite(name, "target") for name in options.target}
+    rules = tuple(compiler.compile(rule, "rule") for rule in options.rules)
     survey = Survey(
         data=columns.data,
         options=options,
@@ -48,7 +49,8 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
         blind=~np.logical_or.reduce([has[name] for name in auxiliaries]),
         numeric={name: values for name, values in numeric.items() if values is not None},
         balance=_balance_columns(options, variables, lacks, has),
-        rules=tuple(compiler.compile(rule, "rule") for rule in options.rules),
+        rules=rules,
+        doubts=tuple(compiler.doubts),
         rule_values=compiler.values,
         classes=(),
     )
@@ -66,7 +68,7 @@ def _scope(columns: Columns, compiler: Compiler, options: Options) -> np.ndarray
         if len(unknown := set(options.exclude) - set(named[excluded])):
             raise InputError(
                 f"exclude names rows that do not exist: {listed(sorted(map(repr, unknown)))}. "
-                f"Rows are named by {'the index' if options.id is None else repr(options.id)}."
+                f"Their names are {listed(named, 3)}."
             )
         scope &= ~excluded
     if not scope.any():
@@ -159,6 +161,8 @@ def _merged(
     """New codes, and the labels that each of them gathers."""
     if not merge:
         return codes, [(label,) for label in labels]
+    if labels == ["all"]:
+        raise InputError("merge cannot be used without classes.")
     numbers = {label_text(label): number for number, label in enumerate(labels)}
     leader = np.arange(len(labels))
     for group in merge:

@@ -73,11 +73,13 @@ def seed_from(rng: Any) -> int:
     """The whole number that reproduces a run: the user's own, or one drawn from their `rng`."""
     if isinstance(rng, Integral) and int(rng) >= 0:
         return int(rng)
+    if isinstance(rng, np.random.RandomState):  # default_rng takes one only from NumPy 2.2
+        rng = rng.randint(2**31, size=2)
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"rng must be a seed of 0 or more, a NumPy generator or None, not {rng!r}."
+            f"rng must be a seed of 0 or more (or, in Python, a generator), not {rng!r}."
         ) from error
     return int(generator.integers(2**53))
 
@@ -126,10 +128,7 @@ def _checked(name: str, value: Any) -> Any:
             if not isinstance(groups, list | tuple) or not all(
                 isinstance(group, list | tuple) and len(group) > 1 for group in groups
             ):
-                raise InputError(
-                    f"merge must list groups of two or more classes, as in [['a', 'b']], "
-                    f"not {value!r}."
-                )
+                raise InputError(f"merge must list groups of two or more classes, not {value!r}.")
             return tuple(several(name, group) for group in groups)
         case "weights" | "id" if not isinstance(value, Hashable):
             raise InputError(f"{name} must be the name of one column. Add the values to the data.")

@@ -23,6 +23,7 @@ _ALLOWED = (
     "Allowed are columns, donor.column, numbers, quoted text, + - * / % **, comparisons, "
     "in [...], and, or, not, abs(), min(), max() and missing()."
 )
+_CODES = "To use the codes behind value labels, read the column with --numeric or --categorical."
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Compiler:
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
         self.values: dict[Key, np.ndarray] = {}
+        self.doubts: list[str] = []
         self._codes: dict[str, int] = {}  # shared, so that two text columns compare
 
     def compile(self, text: str, role: str) -> Term:
@@ -140,9 +142,15 @@ class Compiler:
         if not other.constant:
             return one.term, other.term
         text = label_text(other.term.value)
-        if other.kind != "text" and text not in map(label_text, one.levels.categories):
-            choices = closest(text, one.levels.categories)
-            self._source.fail(other.node, f"The column holds text, never {text}. {choices}")
+        known = [label_text(level) for level in one.levels.categories]
+        if text not in known:
+            absent = f"No row has {text!r} in {one.term.value[0]!r}. {closest(text, known)}"
+            if other.kind != "text":
+                self._source.fail(other.node, f"{absent} The column holds text. {_CODES}")
+            if text.strip().casefold() in map(str.casefold, known):
+                self._source.fail(other.node, absent)
+            # A rule may well name a value that this file happens to lack.
+            self.doubts.append(f"In `{self._source.text}`: {absent}")
         return one.term, Term("constant", value=self._code(text))
 
     def _date(self, typed: _Typed) -> Term:
@@ -155,7 +163,9 @@ class Compiler:
     def _ranked(self, typed: _Typed, column: _Typed) -> Term:
         """A side of < as a place in the order of `column`'s categories."""
         if not column.levels.ordered or not (typed.constant or typed.levels == column.levels):
-            self._source.fail(typed.node, "Text has no order, unless it is one ordered category.")
+            self._source.fail(
+                typed.node, f"Text has no order, unless it is one ordered category. {_CODES}"
+            )
         order = [label_text(level) for level in column.levels.categories]
         if typed.constant:
             text = label_text(typed.term.value)

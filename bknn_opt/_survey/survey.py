@@ -63,6 +63,7 @@ class Survey:
     numeric: dict[Hashable, np.ndarray]  # the numeric targets, NaN in the gaps
     balance: tuple[BalanceColumn, ...]
     rules: tuple[Term, ...]
+    doubts: tuple[str, ...]  # values in conditions that no row has
     rule_values: Values
     classes: tuple[SurveyClass, ...]
 

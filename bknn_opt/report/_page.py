@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -38,8 +39,11 @@ def figures(result: Diagnosis | Imputation) -> dict[str, Figure]:
     raise InputError(f"A report needs a Diagnosis or an Imputation, not {type(result).__name__}.")
 
 
-def html(result: Diagnosis | Imputation) -> str:
-    """The report as one page that needs no other file, script or network."""
+def html(result: Diagnosis | Imputation, *, notes: Sequence[str] = ()) -> str:
+    """The report as one page that needs no other file, script or network.
+
+    `notes` are lines about the file, such as the guesses of `read`.
+    """
     import jinja2
 
     captions = _diagnosis_plots.CAPTIONS | _imputation_plots.CAPTIONS
@@ -48,13 +52,15 @@ def html(result: Diagnosis | Imputation) -> str:
     source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"label": label_text, "keywords": as_keywords}
-    return environment.from_string(source).render(plots=plots, **content)
+    return environment.from_string(source).render(plots=plots, notes=notes, **content)
 
 
-def write(result: Diagnosis | Imputation, path: str | os.PathLike[str]) -> None:
+def write(
+    result: Diagnosis | Imputation, path: str | os.PathLike[str], *, notes: Sequence[str] = ()
+) -> None:
     """Save the page, atomically."""
     with atomic(path) as temporary:
-        temporary.write_text(html(result), encoding="utf-8")
+        temporary.write_text(html(result, notes=notes), encoding="utf-8")
 
 
 def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
@@ -71,6 +77,7 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
         "tone": "good" if diagnosis.feasible else "bad",
         "setup": _setup(diagnosis._survey, diagnosis.seed),
         "classes": bool(diagnosis._survey.options.classes),
+        "warnings": diagnosis._survey.doubts,
         "findings": verdicts.findings(diagnosis),
         "remedies": diagnosis.remedies,
         "lines": list(verdicts.remarks(diagnosis)),
@@ -112,6 +119,8 @@ def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
         and (listed(options.balanced, 12) or "nothing"),
         "Weights": options.weights is not None and label_text(options.weights),
         "Classes": listed(options.classes),
+        "Merged": "; ".join(listed(group) for group in options.merge),
+        "Excluded": listed(options.exclude, 20),
         "Where": options.where,
         "Rules": "; ".join(options.rules),
         "k": str(options.k),
