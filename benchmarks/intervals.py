@@ -28,6 +28,8 @@ def population() -> pd.DataFrame:
     noise = rng.normal(size=1000)[cluster] + 3 * np.sqrt(x1) * rng.normal(size=n)
     y = 10 + 4 * x1 + 0.5 * x1**2 + np.abs(x2) + noise
     table = pd.DataFrame({"x1": x1, "x2": x2, "y": y, "cluster": cluster})
+    table["close"] = x1 * np.exp(0.02 * np.random.default_rng(1).normal(size=n))
+    table["quarter"] = np.arange(n) % 4
     table["band"] = np.where(y > np.median(y), "high", "low")
     table["stratum"] = pd.qcut(x1, [0, 0.6, 0.9, 1], labels=False)
     table["domain"] = rng.random(n) < special.expit(x2 - 1.3)
@@ -44,7 +46,7 @@ def sample(design: str, table: pd.DataFrame, rng: np.random.Generator) -> pd.Dat
         return table[table["cluster"].isin(rng.choice(1000, 40, replace=False))].assign(
             N=1000, w=25
         )
-    n = {"simple": 500, "half": 1000}[design]
+    n = {"simple": 500, "half": 1000, "census": 400}[design]
     return table.sample(n, random_state=rng).assign(N=len(table), w=len(table) / n)
 
 
@@ -54,6 +56,13 @@ CASES = {
     "Simple, k = 20: total": ("simple", "y", "total", {}, {"k": 20}),
     "Simple: share of a category": ("simple", "band", "mean", {}, {}),
     "Simple, half of 2,000 units: total": ("half", "y", "total", {}, {}),
+    "Census of 400 in 4 classes, a near-exact auxiliary: total": (
+        "census",
+        "close",
+        "total",
+        {},
+        {"classes": "quarter", "k": 10, "selection": "cube"},
+    ),
     "Stratified, weights 10 to 60: total": ("stratified", "y", "total", {"strata": "stratum"}, {}),
     "40 clusters of 20: mean": ("clustered", "y", "mean", {"clusters": "cluster"}, {}),
     "Domain of a third, simple: mean": ("simple", "y", "mean", {"by": "domain"}, {}),
@@ -69,14 +78,14 @@ CASES = {
 
 
 def truth(table: pd.DataFrame, target: str, statistic: str, by: str | None) -> float:
-    y = table["band"] == "low" if target == "band" else table["y"]
+    y = table["band"] == "low" if target == "band" else table[target]
     return float((y[table[by]] if by else y).agg("sum" if statistic == "total" else "mean"))
 
 
 def study(name: str, samples: int) -> str:
     warnings.simplefilter("ignore", bk.ImbalanceWarning)
     design, target, statistic, estimating, imputing = CASES[name]
-    table = population()[: 2000 if design == "half" else None]
+    table = population()[: {"half": 2000, "census": 400}.get(design)]
     wanted = truth(table, target, statistic, estimating.get("by"))
     rng, rows = np.random.default_rng(list(CASES).index(name)), []
     for _ in range(samples):

@@ -83,6 +83,7 @@ class Problem:
     """Everything that the solvers need to know of one class."""
 
     x: np.ndarray  # (n, q) balancing columns in the user's units; gaps hold 0
+    raw: np.ndarray  # (n, q) x before any rounding noise was removed; totals are reported from it
     z: np.ndarray  # (n, p) distance columns; gaps hold NaN
     scale: np.ndarray  # (q,) 1/sd, or 0 for a constant
     rank: np.ndarray  # (n,) the rows' order in the user's table, which seeds ties
@@ -98,11 +99,12 @@ class Problem:
     def on(self, columns: np.ndarray) -> Problem:
         """The same problem with only some balancing columns."""
         x, mask = self.x.take(columns, axis=1), self.mask.take(columns, axis=1)
-        return replace(self, x=x, mask=mask, scale=self.scale[columns])
+        raw = x if self.raw is self.x else self.raw.take(columns, axis=1)
+        return replace(self, x=x, raw=raw, mask=mask, scale=self.scale[columns])
 
     def totals(self, rows: np.ndarray) -> np.ndarray:
         """The recipients' weighted totals if each took the x of one row: (..., n_m) → (..., q)."""
-        return np.einsum("j,...jq->...q", self.d, self.x[rows] * self.mask)
+        return np.einsum("j,...jq->...q", self.d, self.raw[rows] * self.mask)
 
     def gap(self, chosen: np.ndarray) -> np.ndarray:
         """The signed standardised gap of one donor row for each recipient, (q,)."""

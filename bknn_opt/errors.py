@@ -52,7 +52,7 @@ class CappedKWarning(BknnWarning):
 
 
 class IncompleteDataWarning(BknnWarning):
-    """Gaps in the auxiliaries kept respondents from donating, or left a recipient no distance."""
+    """Gaps left a recipient no distance, a condition undecided, or an estimate incomplete."""
 
 
 class SelectionWarning(BknnWarning):

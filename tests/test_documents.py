@@ -63,5 +63,5 @@ def test_notebooks(path, tmp_path, monkeypatch):
 def test_the_coverage_study_runs():
     command = [sys.executable, ROOT / "benchmarks" / "intervals.py", "--samples", "3"]
     assert (
-        subprocess.run(command, capture_output=True, text=True, check=True).stdout.count("%") == 18
+        subprocess.run(command, capture_output=True, text=True, check=True).stdout.count("%") == 20
     )

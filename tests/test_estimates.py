@@ -173,3 +173,26 @@ def test_a_correction_without_weights_is_refused(holed):
 def test_estimates_warn_of_excluded_rows(holed):
     with pytest.warns(bk.IncompleteDataWarning, match="1 excluded row"):
         bk.impute(holed, "y", "x", exclude=[0]).estimate()
+
+
+def test_estimates_warn_when_too_few_donors_show_no_spread():
+    data = pd.DataFrame({"x": 1.0, "y": [5] + [None] * 9})
+    with pytest.warns(bk.IncompleteDataWarning, match="fewer than 3 donors"):
+        bk.impute(data, "y", "x").estimate()
+
+
+def test_a_date_target_does_not_block_the_others(holed):
+    holed["day"] = pd.Timestamp("2020-01-01")
+    with pytest.warns(bk.IncompleteDataWarning, match="day cannot be estimated"):
+        assert estimate(holed, target=["day", "y"])["target"].tolist() == ["y"]
+    with pytest.raises(bk.InputError, match="day cannot be estimated"):
+        estimate(holed, target="day")
+
+
+def test_in_a_census_of_an_exactly_linear_target_the_error_is_the_rounding():
+    data, names = oracles.random_survey(0, 200, 2)
+    truth = data["x0"] + 2 * data["x1"]
+    data = data.assign(y=truth.where(data["y"].notna()), N=200)
+    draws = bk.calibrate(data, "y", names, k=20, rng=1).draw_many(10, rng=1)
+    for row in (each.estimate(fpc="N").iloc[0] for each in draws):
+        assert row["se"] == pytest.approx(abs(row["estimate"] - truth.sum()))

@@ -131,6 +131,19 @@ def test_a_redundant_auxiliary_changes_no_probability(extra, solver, integers):
         pd.testing.assert_frame_equal(psi(data, names, solver=solver), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sum_stored_in_single_precision_changes_no_probability(seed):
+    data = oracles.random_survey(seed, 600, 2)[0].assign(c=np.arange(600) % 6)
+    data["sum"] = (data["x0"] + data["x1"]).astype("float32")
+    with_sum, without = (psi(data, names, classes="c") for names in ([*NAMES, "sum"], NAMES))
+    pd.testing.assert_frame_equal(with_sum, without, atol=1e-6)
+    result = bk.impute(data, "y", [*NAMES, "sum"], classes="c", selection="cube")
+    stored = data["sum"].astype(float)[data["y"].isna()].sum()
+    assert result.balance.query("variable == 'sum'")["wanted"].sum() == pytest.approx(
+        stored, rel=1e-13
+    )
+
+
 def test_scale_and_sign_of_the_auxiliaries_do_not_matter(data):
     centred = data["x1"] - data["x1"][data["y"].isna()].mean()
     odd = data.assign(x0=-1e9 * data["x0"], x1=centred)

@@ -100,6 +100,12 @@ def test_an_auxiliary_gives_the_same_probabilities_however_it_is_stored(convert)
     pd.testing.assert_frame_equal(plan.probabilities, expected)
 
 
+def test_nan_in_a_nullable_target_is_a_gap(data):
+    held = pd.arrays.FloatingArray(data["y"].to_numpy().copy(), np.zeros(150, bool))
+    result = bk.impute(data.assign(y=held), "y", "x0", rng=1)
+    assert result.data["y"].tolist() == bk.impute(data, "y", "x0", rng=1).data["y"].tolist()
+
+
 def test_results_are_frozen_and_do_not_follow_later_edits(data):
     plan = bk.calibrate(data, "y", ["x0", "x1"], rng=1)
     expected = plan.draw(rng=1).data

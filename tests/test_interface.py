@@ -79,16 +79,16 @@ def reference():
             continue
         files = [each for each in command.params if not each.opts[0].startswith("-")]
         lines += [f"## `{name}{' FILE' * len(files)}`\n", command.help.replace("<", "&lt;") + "\n"]
-        lines += ["| Flag | Meaning | Default |", "|---|---|---|"]
-        shared = []
+        shared, rows = [], []
         for each in (p for p in command.params if p not in files):
             if first_seen.setdefault((each.opts[0], each.help), name) != name:
                 shared.append(f"`{each.opts[0]}`")
                 continue
             usage = ", ".join(each.opts) + ("" if each.is_flag else f" {each.metavar}")
             default = "required" if each.required else each.default or ""
-            lines.append(f"| `{usage}` | {each.help} | {default} |")
-        lines.append(f"\nAs above: {', '.join(shared)}.\n" if shared else "")
+            rows.append(f"| `{usage}` | {each.help} | {default} |")
+        lines += ["| Flag | Meaning | Default |", "|---|---|---|", *rows, ""] if rows else []
+        lines += [f"As above: {', '.join(shared)}.\n"] if shared else []
     return "\n".join(lines)
 
 

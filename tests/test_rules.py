@@ -96,6 +96,8 @@ def test_the_only_admissible_donor_may_be_the_farthest(rule):
         ("region * 2 > 1", "region", "a number is needed"),
         ("size < 'huge'", "'huge'", "no such level"),
         ("founded < 'soon'", "'soon'", "2024-12-31"),
+        ("founded >= 2020-12-31", "2020-12-31", "in quotes"),
+        ("2021 < founded + 1", "2021", "in quotes"),
         ("y is None", "None", "missing("),
         ("y in x0", "x0", "list of values"),
         ("abs(y, 2) > 1", "abs(y, 2)", "1 argument"),
@@ -139,13 +141,45 @@ def test_rows_outside_where_neither_give_nor_receive_nor_need_to_be_valid(firms)
     inside = firms["limit"] > 2
     spoilt = firms.assign(w=firms["w"].where(inside, -1), x0=firms["x0"].where(inside, np.inf))
     options = {"weights": "w", "k": 8, "selection": "cube", "rng": 1}
-    result = bk.impute(spoilt, "y", ["x0", "x1"], where="limit > 2", **options)
+    unknown = f"unknown in {firms['limit'].isna().sum()} rows"
+    with pytest.warns(bk.IncompleteDataWarning, match=unknown):
+        result = bk.impute(spoilt, "y", ["x0", "x1"], where="limit > 2", **options)
     alone = bk.impute(firms[inside], "y", ["x0", "x1"], **options)
     pd.testing.assert_frame_equal(result.data[inside], alone.data)
     pd.testing.assert_frame_equal(result.data[~inside], spoilt[~inside])
     assert f"{(~inside).sum()} rows neither gave nor received" in result.summary()
     with pytest.raises(bk.InputError, match="no donor"):
         bk.impute(firms, "y", "x0", where="donor.w > 1")
+
+
+def test_where_on_the_target_does_not_quietly_drop_the_recipients(firms):
+    with pytest.raises(bk.InputError, match=r"'y' is missing in 78 rows.*missing\(y\) or"):
+        bk.impute(firms, "y", "x0", where="y > 0")
+    assert len(bk.impute(firms, "y", "x0", where="missing(y) or y > 0").donors) == 78
+
+
+@pytest.mark.parametrize(
+    ("column", "constant"),
+    [
+        (pd.Series([0.1, 0.2, 0.3], dtype="float32"), 0.2),
+        (pd.Series(pd.date_range("2020-12-30", periods=3, tz="Europe/Zurich")), "2020-12-31"),
+        (pd.Series([1, 2, 3], dtype=pd.CategoricalDtype([3, 2, 1], ordered=True)), 2),
+    ],
+    ids=["single precision", "time zone", "declared order"],
+)
+@pytest.mark.parametrize(("sign", "method"), [("<", "lt"), ("<=", "le"), ("==", "eq"), (">", "gt")])
+def test_comparisons_with_constants_agree_with_pandas(column, constant, sign, method):
+    data = pd.DataFrame({"c": column.repeat(2).array, "x": 0, "y": [1, None] * 3})
+    result = bk.impute(data, "y", "x", where=f"c {sign} {constant!r}")
+    expected = getattr(data["c"], method)(constant) & data["y"].isna()
+    assert result.imputed["y"].tolist() == expected.tolist()
+
+
+def test_a_long_list_of_alternatives(firms):
+    rule = " or ".join(f"y>{i}" for i in range(2, 402))
+    assert (
+        bk.impute(firms, "y", "x0", rules=rule, balance_on=[]).data["y"][firms["y"].isna()] > 2
+    ).all()
 
 
 def test_balance_on_changes_the_totals_kept_but_not_the_neighbours(firms):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -101,8 +102,10 @@ def impute(
                 loaded.table.refuse_replacement()
             options = dataclasses.asdict(how) | {"k": parsed("--k", k, int, "auto")}
             result = bk.impute(**loaded.arguments, **options)
-            estimates = _estimate(result, loaded, wanted)
-            notes = _write(result, loaded, wanted, paths)
+            with warnings.catch_warnings(record=True) as caveats:
+                warnings.simplefilter("always", bk.BknnWarning)
+                estimates = _estimate(result, loaded, wanted)
+            notes = [str(each.message) for each in caveats] + _write(result, loaded, wanted, paths)
     except InfeasibleError as error:
         typer.echo("\n".join(loaded.describe()), err=True)  # a misread code may be the cause
         if files.report:
@@ -111,8 +114,6 @@ def impute(
         if json:
             print_json(as_json(error.diagnosis) | {"guesses": loaded.table.guesses})
         raise
-    if estimates is not None and loaded.arguments["exclude"]:
-        notes.append("the estimates leave out the excluded rows")
     if json:
         print_json(_as_json(result, estimates) | {"guesses": loaded.table.guesses, "notes": notes})
         return

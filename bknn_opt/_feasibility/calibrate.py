@@ -13,6 +13,8 @@ from bknn_opt._probabilities import SOLVERS, Solution
 from bknn_opt._problem import Cells, Problem
 from bknn_opt.errors import SolverError
 
+_TOO_FINE = "Raise k, or leave nearly collinear auxiliaries out of balance_on."
+
 
 @dataclass(frozen=True)
 class Request:
@@ -82,6 +84,6 @@ def _solve(cells: Cells, solver: str, by_newton: Solution | None) -> Solution:
         raise SolverError(
             f"Balance is feasible at k = {cells.donors.shape[1]}, but solver={solver!r} stalled "
             f"before reaching it.{where * boundary} "
-            f"Use solver={'cvxpy' if solver == 'newton' else 'newton'!r}."
+            + ("Use solver='newton'." if by_newton else _TOO_FINE)
         )
     return Solution(solution.status, solution.iterations, solution.psi, boundary=boundary)

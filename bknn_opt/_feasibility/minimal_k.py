@@ -40,7 +40,7 @@ class KSearch:
         return not AllDonors(self.problem).decide().feasible
 
     def any_up_to(self, last: int) -> bool:
-        """Whether some k up to `last` is feasible: `smallest` in fewer steps."""
+        """Whether psi can be found at some k up to `last`, in fewer steps than `smallest`."""
         last, k = min(last, self.problem.most_donors), min(4, last)
         if len(self.stranded(k)):
             return False
@@ -48,7 +48,7 @@ class KSearch:
             if k >= last or self.hopeless:
                 return False
             k = min(5 * k, last)
-        return True
+        return self.at(k).solution is not None
 
     def smallest(self, first: int, last: int) -> int | None:
         """The smallest feasible k from `first` to `last`: double, then bisect."""

@@ -19,10 +19,15 @@ from bknn_opt._survey.options import one_of, several
 from bknn_opt._survey.survey import Survey
 from bknn_opt._variance.linearised import Gifts, linearise
 from bknn_opt._variance.prediction import predict
-from bknn_opt._wording import counted, free_name, label_text
+from bknn_opt._wording import counted, free_name, label_text, listed
 from bknn_opt.errors import IncompleteDataWarning, InputError
 
 _COLUMNS = ["target", "level", "domain", "estimate", "se", "low", "high", "naive_se"]
+_FEW_DONORS = 3
+_NO_TOTAL = (
+    f"cannot be estimated: dates, and text with over {MAX_LEVELS} values, have no total. "
+    "Convert to numbers or categories before imputing."
+)
 
 
 class _Line(NamedTuple):
@@ -92,12 +97,14 @@ class Estimator:
         mean = one_of("statistic", statistic, ("total", "mean")) == "mean"
         survey, d = self._survey, self._d
         domain, names = self._domains(several("by", by))
-        if survey.options.exclude:
-            left = counted(len(survey.options.exclude), "excluded row")
-            base.warn([IncompleteDataWarning(f"The estimates leave out {left}. Add them by hand.")])
-        for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True):
+        targets = [name for name in survey.options.target if self._has_total(name)]
+        if not targets:
+            raise InputError(f"{listed(survey.options.target)} {_NO_TOTAL}")
+        base.warn(map(IncompleteDataWarning, self._caveats(targets)))
+        for target in targets:
+            lacking = survey.lacks[:, survey.options.target.index(target)]
             if target not in self._fitted:
-                levels, y = self._outcomes(target)
+                levels, y = self._outcomes(target, lacking)
                 self._fitted[target] = levels, y, self._gifts(lacking, y)
             levels, y, gifts = self._fitted[target]
             for number, name in enumerate(names):
@@ -120,20 +127,32 @@ class Estimator:
                 self._columns.refuse(target, lacking, "was imputed", advice)
         return group_rows(self._columns, by, "by", gaps="(missing)")
 
-    def _outcomes(self, target: Hashable) -> tuple[list[Any], np.ndarray]:
+    def _has_total(self, target: Hashable) -> bool:
+        if target in self._survey.numeric:
+            return True
+        series = self._columns.get(target, "target")
+        return as_days(series) is None and series[self._survey.scope].nunique() <= MAX_LEVELS
+
+    def _caveats(self, targets: list[Hashable]) -> Iterator[str]:
+        survey = self._survey
+        if skipped := [name for name in survey.options.target if name not in targets]:
+            yield f"{listed(skipped)} {_NO_TOTAL}"
+        if survey.options.exclude:
+            left = counted(len(survey.options.exclude), "excluded row")
+            yield f"The estimates leave out {left}. Add them by hand."
+        if few := [group for group, _ in survey.active if group.n_donors < _FEW_DONORS]:
+            yield (
+                f"With fewer than {_FEW_DONORS} donors{base.named_classes(survey, few)}, the error "
+                "due to nonresponse cannot be measured, so the standard errors may be too small."
+            )
+
+    def _outcomes(self, target: Hashable, lacking: np.ndarray) -> tuple[list[Any], np.ndarray]:
         """The target's levels, and its completed values (N, levels), 0 out of scope."""
         survey = self._survey
-        lacking = survey.lacks[:, survey.options.target.index(target)]
         source = np.where(lacking, self._source, np.arange(len(lacking)))
         if target in survey.numeric:
             return [None], np.where(survey.scope, survey.numeric[target][source], 0.0)[:, None]
-        series = self._columns.get(target, "target")
-        codes, levels = as_levels(series, survey.scope)
-        if len(levels) > MAX_LEVELS or as_days(series) is not None:
-            raise InputError(
-                f"{target!r} holds dates or more than {MAX_LEVELS} different texts, so it has no "
-                "total or mean here. Convert it to a number or a category before imputing."
-            )
+        codes, levels = as_levels(self._columns.get(target, "target"), survey.scope)
         return levels, (codes[source, None] == np.arange(len(levels))).astype(float)
 
     def _gifts(self, lacking: np.ndarray, y: np.ndarray) -> Gifts:

@@ -82,7 +82,8 @@ class Imputation(base.Result):
             chosen = each.donors[np.arange(len(each.psi)), selected.draw.slots]
             wanted, achieved = problem.totals(problem.recipients), problem.totals(chosen)
             found["wanted"].append(wanted)
-            found["expected"].append(wanted + cells.gap(each.psi) * problem.gap_unit)
+            raw = cells._replace(x=problem.raw, own=problem.raw[problem.recipients])
+            found["expected"].append(wanted + raw.gap(each.psi) * problem.gap_unit)
             found["achieved"].append(achieved)
             found["gap"].append(achieved - wanted)
             found["std_gap"].append(np.abs(problem.gap(chosen)))
@@ -156,6 +157,7 @@ class Imputation(base.Result):
             f"({listed(base.labels(survey, np.flatnonzero(lacking)))})"
             if lacking.any()
             else f"Nothing is missing in {target}"
+            + " among the rows in scope" * (not survey.scope.all())
             for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True)
         ]
         lines += notices.describe_plan(survey, self.plan._calibrations)

@@ -36,12 +36,21 @@ def describe_scope(survey: Survey) -> Iterator[str]:
         yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
 
 
+def of_conditions(survey: Survey) -> Iterator[errors.BknnWarning]:
+    yield from map(errors.UnknownValueWarning, survey.doubts)
+    if len(rows := np.flatnonzero(survey.undecided)):
+        yield errors.IncompleteDataWarning(
+            f"Gaps make `{survey.options.where}` unknown in {named_rows(survey, rows)}. They are "
+            "not imputed and count in no estimate. Use missing() in the condition to settle them."
+        )
+
+
 def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[errors.BknnWarning]:
     def where(test: Callable[[Calibration], object]) -> tuple[list[int], str]:
         found = [number for number, each in enumerate(calibrations) if test(each)]
         return found, named_classes(survey, [survey.active[number][0] for number in found])
 
-    yield from map(errors.UnknownValueWarning, survey.doubts)
+    yield from of_conditions(survey)
     found, place = where(lambda each: each.status != "feasible")
     if found:
         gaps = np.abs(

@@ -124,7 +124,7 @@ def no_donor_reason(survey: Survey, group: SurveyClass, row: int, in_full: bool 
 
 def _explained(diagnosis: Diagnosis, proofs: bool) -> Iterator[str]:
     yield headline(diagnosis)
-    yield from (f"Warning: {doubt}" for doubt in diagnosis._survey.doubts)
+    yield from (f"Warning: {each}" for each in notices.of_conditions(diagnosis._survey))
     for finding in findings(diagnosis):
         if diagnosis._survey.options.classes:
             yield f"Class {label_text(finding.group.label)}: {finding.verdict}."

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bknn_opt._neighbours import inverse_sd, spatial_order
 from bknn_opt._problem import Pool, Problem
+from bknn_opt._survey.collinear import without_rounding_noise
 from bknn_opt._survey.columns import MAX_COLUMNS, Columns, Variable, encode, group_rows
 from bknn_opt._survey.options import Options
 from bknn_opt._survey.pools import narrow, split_by
@@ -30,7 +31,7 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
         raise InputError("The table has no rows.")
     columns = Columns(data.copy(), options.id)
     compiler = Compiler(columns)
-    columns.scope = _scope(columns, compiler, options)
+    columns.scope, undecided = _scope(columns, compiler, options)
     lacks = _gaps_to_fill(columns, options)
     auxiliaries = {name: columns.variable(name, "auxiliaries") for name in options.auxiliaries}
     extra = [name for name in options.balanced if name not in auxiliaries]
@@ -43,6 +44,7 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
         options=options,
         labels=columns.labels,
         scope=columns.scope,
+        undecided=undecided,
         d=columns.weights(options.weights),
         lacks=lacks,
         complete=np.logical_and.reduce(list(has.values())),
@@ -57,11 +59,19 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
     return replace(survey, classes=_classes(survey, columns, variables, has))
 
 
-def _scope(columns: Columns, compiler: Compiler, options: Options) -> np.ndarray:
-    scope = columns.scope.copy()
+def _scope(columns: Columns, compiler: Compiler, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in scope, and those left out because a gap makes `where` unknown."""
+    scope, undecided = columns.scope.copy(), ~columns.scope
     if options.where is not None:
         condition = compiler.compile(options.where, "where condition")
-        scope &= condition.evaluate(compiler.values, slice(None)) == 1
+        holds = np.broadcast_to(condition.evaluate(compiler.values, slice(None)), scope.shape)
+        scope, undecided = holds == 1, np.isnan(holds)
+        for name in {name for name, _ in compiler.values} & set(options.target):
+            advice = (
+                "So where cannot be decided there, and they would not be imputed. Write it as a "
+                f"rule to restrict the donors, or start it with 'missing({name}) or'."
+            )
+            columns.refuse(name, undecided & columns.gaps(name), "is missing", advice)
     if options.exclude:
         named = columns.labels.to_flat_index()
         excluded = named.isin(options.exclude)
@@ -73,13 +83,11 @@ def _scope(columns: Columns, compiler: Compiler, options: Options) -> np.ndarray
         scope &= ~excluded
     if not scope.any():
         raise InputError("No row is left after where and exclude. Check the condition.")
-    return scope
+    return scope, undecided
 
 
 def _gaps_to_fill(columns: Columns, options: Options) -> np.ndarray:
-    gaps = [
-        columns.get(name, "target").isna().to_numpy() & columns.scope for name in options.target
-    ]
+    gaps = [columns.gaps(name) & columns.scope for name in options.target]
     for name, lacking in zip(options.target, gaps, strict=True):
         if lacking.sum() == columns.scope.sum():
             columns.refuse(
@@ -198,6 +206,7 @@ class _Cutter:
             return np.array([place[v.name] for v in variables for _ in range(v.width)], np.int64)
 
         self._z_source, self._x_source = sources(distance), sources(balanced)
+        self._amounts = np.flatnonzero([column.level is None for column in survey.balance])
         targets = survey.options.target
         self._x_target = np.array([targets.index(c.target) for c in survey.balance], np.int64)
 
@@ -226,5 +235,6 @@ class _Cutter:
         scale = inverse_sd(
             x if complete.all() else np.where(has.take(self._x_source, 1), x, np.nan)
         )
-        d = self._d[part][recipients]
-        return Problem(x, z, scale, rank, recipients, d, mask, tuple(pools)), int(can_give.sum())
+        d, smooth = self._d[part][recipients], without_rounding_noise(x, self._amounts, complete)
+        problem = Problem(smooth, x, z, scale, rank, recipients, d, mask, tuple(pools))
+        return problem, int(can_give.sum())

@@ -56,6 +56,13 @@ class Columns:
             raise InputError(f"{len(places)} columns are called {name!r}. Rename all but one.")
         return self.data.iloc[:, places[0]]
 
+    def gaps(self, target: Hashable) -> np.ndarray:
+        """Nullable floats can hold NaN as well as NA, and pandas counts only the second."""
+        series = self.get(target, "target")
+        if series.dtype.kind == "f":
+            return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+        return series.isna().to_numpy()
+
     def refuse(self, name: Hashable, bad: np.ndarray, problem: str, advice: str) -> None:
         if (bad := bad & self.scope).any():
             raise InputError(f"{name!r} {problem} in {self.rows(bad)}. {advice}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ _ALLOWED = (
     "Allowed are columns, donor.column, numbers, quoted text, + - * / % **, comparisons, "
     "in [...], and, or, not, abs(), min(), max() and missing()."
 )
+_DATES = "A date compares only with a date. Write one in quotes, as '2024-12-31'."
 _CODES = "To use the codes behind value labels, read the column with --numeric or --categorical."
 
 
@@ -31,6 +31,7 @@ class _Typed:
     term: Term
     kind: str  # "number", "condition", "date" or "text"
     node: ast.expr
+    zone: Any = None  # of a date column
     levels: Any = None  # of a text column: its values, as an ordered dtype if they have an order
 
     @property
@@ -57,11 +58,12 @@ class Compiler:
             self._source.fail(node, "This is a value, not a condition. Compare it with something.")
         return typed.term
 
-    def _number(self, node: ast.expr) -> Term:
-        typed = self._visit(node)
-        if typed.kind == "text":
-            self._source.fail(node, "This is text or a category, and a number is needed here.")
-        return typed.term
+    def _arithmetic(self, op: str, operands: list[ast.expr], node: ast.expr) -> _Typed:
+        parts = [self._visit(each) for each in operands]
+        for part in parts:
+            if part.kind == "text":
+                self._source.fail(part.node, "This is text or a category, and a number is needed.")
+        return _Typed(Term(op, tuple(part.term for part in parts)), _kind_of(op, parts), node)
 
     def _visit(self, node: ast.expr) -> _Typed:
         match node:
@@ -86,13 +88,12 @@ class Compiler:
             case ast.UnaryOp(op=ast.Not(), operand=inner):
                 return _Typed(Term("not", (self._condition(inner),)), "condition", node)
             case ast.UnaryOp(op=ast.USub(), operand=inner):
-                term = self._number(inner)
-                if term.op == "constant":
-                    return _Typed(Term("constant", value=-term.value), "number", node)
-                return _Typed(Term("-", (Term("constant", value=0), term)), "number", node)
+                negated = self._arithmetic("negative", [inner], node)
+                if (operand := negated.term.args[0]).op == "constant":
+                    return _Typed(Term("constant", value=-operand.value), "number", node)
+                return negated
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                args = self._number(left), self._number(right)
-                return _Typed(Term(_ARITHMETIC[type(op)], args), "number", node)
+                return self._arithmetic(_ARITHMETIC[type(op)], [left, right], node)
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 self._source.fail(node, "Write 'and' for &, and 'or' for |.")
             case ast.Compare(left=left, ops=ops, comparators=rights):
@@ -103,10 +104,10 @@ class Compiler:
             case ast.Call(func=ast.Name(id=name), args=given, keywords=[]) if name in _FUNCTIONS:
                 if len(given) != _FUNCTIONS[name]:
                     self._source.fail(node, f"{name}() takes {_FUNCTIONS[name]} argument(s).")
-                if name == "missing" and not self._visit(given[0]).constant:
-                    return _Typed(Term(name, (self._visit(given[0]).term,)), "condition", node)
                 if name != "missing":
-                    return _Typed(Term(name, tuple(map(self._number, given))), "number", node)
+                    return self._arithmetic(name, given, node)
+                if not (inside := self._visit(given[0])).constant:
+                    return _Typed(Term(name, (inside.term,)), "condition", node)
         self._source.fail(node, f"This is not allowed. {_ALLOWED}")
 
     def _link(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Term:
@@ -129,12 +130,14 @@ class Compiler:
 
     def _comparable(self, one: _Typed, other: _Typed, ordered: bool) -> tuple[Term, Term]:
         """Both sides as numbers on one scale."""
-        if "text" not in (one.kind, other.kind):
-            return one.term, other.term
         if one.constant and not other.constant:
             return self._comparable(other, one, ordered)[::-1]
-        if one.kind == "date" and other.constant:
-            return one.term, self._date(other)
+        if one.kind == "date" and other.kind != "date":
+            return one.term, self._date(other, one.zone)
+        if other.kind == "date" and one.kind != "date":
+            self._source.fail(one.node, _DATES)
+        if "text" not in (one.kind, other.kind):
+            return one.term, self._as_stored(other.term, one.term)
         if one.kind != "text" or one.constant or not (other.kind == "text" or other.constant):
             self._source.fail(other.node, "This compares text with a number or another constant.")
         if ordered:
@@ -153,12 +156,31 @@ class Compiler:
             self.doubts.append(f"In `{self._source.text}`: {absent}")
         return one.term, Term("constant", value=self._code(text))
 
-    def _date(self, typed: _Typed) -> Term:
-        date = pd.to_datetime(pd.Series([typed.term.value]), format="ISO8601", errors="coerce")
-        days = as_days(date)
-        if days is None or np.isnan(days[0]):
-            self._source.fail(typed.node, "Write a date as '2024-12-31'.")
+    def _date(self, typed: _Typed, zone: Any) -> Term:
+        date = pd.NaT
+        if typed.constant and typed.kind == "text":
+            date = pd.to_datetime(typed.term.value, format="ISO8601", errors="coerce")
+        if pd.isna(date):
+            self._source.fail(typed.node, _DATES)
+        if date.tz is None:
+            date = date.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        days = as_days(pd.Series([date]))
+        assert days is not None
         return Term("constant", value=days[0])
+
+    def _as_stored(self, constant: Term, column: Term) -> Term:
+        """In a column of single precision, as Stata's often are, 0.1 is not quite 0.1."""
+        if constant.op != "constant" or column.op not in ("own", "donor"):
+            return constant
+        values = self.values[column.value]
+        with np.errstate(over="ignore"):
+            single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
+            rounded = float(np.float32(constant.value))
+        return (
+            Term("constant", value=rounded)
+            if single and rounded % 1 and rounded in values
+            else constant
+        )
 
     def _ranked(self, typed: _Typed, column: _Typed) -> Term:
         """A side of < as a place in the order of `column`'s categories."""
@@ -187,9 +209,10 @@ class Compiler:
         series, key = self._columns.get(name, "part of a rule"), (name, "value")
         term, dtype = Term(side, value=key), series.dtype
         category = isinstance(dtype, pd.CategoricalDtype)
-        plain = (
-            series.astype(object) if category and dtype.categories.dtype.kind in "iufb" else series
-        )
+        # Numeric levels count as numbers, unless they were declared in another order.
+        amounts = category and dtype.categories.dtype.kind in "iufb"
+        amounts = amounts and (not dtype.ordered or dtype.categories.is_monotonic_increasing)
+        plain = series.astype(object) if amounts else series
         numbers = as_numbers(plain)
         # Long identifiers would collide as floats, so they are compared as text.
         if numbers is not None and (plain.dtype.kind == "f" or not (abs(numbers) >= 2**53).any()):
@@ -198,15 +221,23 @@ class Compiler:
             return _Typed(term, "condition" if truth else "number", node)
         if (days := as_days(series)) is not None:
             self.values[key] = days
-            return _Typed(term, "date", node)
+            return _Typed(term, "date", node, zone=getattr(dtype, "tz", None))
         codes, levels = as_levels(series, np.ones(len(series), np.bool_))
         coded = np.array([*(self._code(label_text(level)) for level in levels), np.nan])
         self.values[key] = coded[codes]
-        return _Typed(term, "text", node, dtype if category else pd.CategoricalDtype(levels))
+        return _Typed(term, "text", node, levels=dtype if category else pd.CategoricalDtype(levels))
 
     def _code(self, text: str) -> int:
         return self._codes.setdefault(text, len(self._codes))
 
 
 def _joined(op: str, terms: list[Term]) -> Term:
-    return reduce(lambda one, other: Term(op, (one, other)), terms)
+    """In halves, so that a long list does not nest deeply."""
+    half = len(terms) // 2
+    return Term(op, (_joined(op, terms[:half]), _joined(op, terms[half:]))) if half else terms[0]
+
+
+def _kind_of(op: str, parts: list[_Typed]) -> str:
+    """A date moved by some days is a date; the difference of two is a number."""
+    dates = sum(part.kind == "date" for part in parts)
+    return "date" if dates == (2 if op in ("min", "max") else 1) else "number"

@@ -56,6 +56,7 @@ class Survey:
     options: Options
     labels: pd.Index  # (N,) names of the rows
     scope: np.ndarray  # (N,) may give or receive
+    undecided: np.ndarray  # (N,) out of scope because `where` is unknown
     d: np.ndarray  # (N,)
     lacks: np.ndarray  # (N, targets) to be imputed
     complete: np.ndarray  # (N,) has every auxiliary

@@ -26,6 +26,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "%": np.mod,
     "**": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b)),
+    "negative": np.negative,
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,

@@ -7,6 +7,7 @@ With δ the domain indicator, and W_i the weight of the recipients in the domain
 
 h_j is the linear prediction at j's donor less that at j. Balance makes Σ d_j h_j vanish over a
 class but not over a part of one, so the mean is over the class, and is 0 where it is not balanced.
+What rounding leaves of that sum, times the mean, is given to one recipient of the class.
 """
 
 from __future__ import annotations
@@ -38,6 +39,9 @@ def linearise(
     group = gifts.balanced_in + 1
     share = np.bincount(group, counted)[group] / np.bincount(group, weight)[group] * (group > 0)
     mismatch = (counted - share * weight) * gifts.mismatch[:, outcome]
+    left = np.bincount(group, share * weight * gifts.mismatch[:, outcome])
+    classes, first = np.unique(group, return_index=True)
+    mismatch[first] += left[classes]
     given = np.bincount(gifts.donor, counted * gifts.residual[:, outcome], len(y))
 
     weighted, nonresponse = d * inside * y + given, given**2.0

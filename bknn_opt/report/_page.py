@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bknn_opt._files import atomic
-from bknn_opt._results import verdicts
+from bknn_opt._results import notices, verdicts
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._results.remedy import as_keywords
@@ -77,7 +77,7 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
         "tone": "good" if diagnosis.feasible else "bad",
         "setup": _setup(diagnosis._survey, diagnosis.seed),
         "classes": bool(diagnosis._survey.options.classes),
-        "warnings": diagnosis._survey.doubts,
+        "warnings": list(notices.of_conditions(diagnosis._survey)),
         "findings": verdicts.findings(diagnosis),
         "remedies": diagnosis.remedies,
         "lines": list(verdicts.remarks(diagnosis)),
