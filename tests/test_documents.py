@@ -12,6 +12,7 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FIGURE = re.compile(r"\w*\d[\w.,-]*")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {"rounding": ["--draws", "3"], "paper": ["--replicates", "2", "--imputations", "2"]}
 
@@ -41,7 +42,7 @@ def test_command_examples(page, bknn):
     for language, code in blocks(page):
         if language == "console":
             # A draw may differ between processors, so only the wording is compared.
-            assert re.sub(r"[\d.,]+", "", code) in re.sub(r"[\d.,]+", "", printed)
+            assert FIGURE.sub("", code) in FIGURE.sub("", printed)
         printed = None
         for line in code.replace("\\\n", "").splitlines():
             if language == "sh" and line.startswith("bknn "):

@@ -57,19 +57,21 @@ def closest(cells: Cells, precision: float = 1e-6, settle: float = np.nan) -> Cl
     Stop sooner if it becomes clear on which side of `settle` the least gap lies.
     """
     lam = before = np.zeros(cells.x.shape[1])
-    bound, lower, gap, total = 4.0, 0.0, np.inf, 0
+    bound, lower, gap, best, total = 4.0, 0.0, np.inf, lam, 0
     goal = precision * 1e-3
     while bound < 1e10:
-        _, iterations, after, _, gradient, support = _minimise(cells, lam, bound, goal)
+        status, iterations, after, _, gradient, support = _minimise(cells, lam, bound, goal)
         total += iterations
-        gap, lower = float(np.abs(gradient).sum()), max(lower, -support / bound)
-        if gap - lower <= precision * gap + PROOF_MARGIN or gap <= settle or lower > settle:
+        if status == _CONVERGED or np.abs(gradient).sum() < gap:
+            gap, best = float(np.abs(gradient).sum()), after
+        lower = max(lower, -support / bound)
+        if gap - lower <= precision * gap + BALANCED / 4 or gap <= settle or lower > settle:
             break
         # λ becomes linear in the bound, so the line through the last two is a close start.
         lam, before, bound = after + 8 * (after - before), after, 8 * bound
         lam = np.minimum(np.maximum(lam, -bound), bound)
         goal = max(precision * gap / (4 * len(lam)), _GOAL)
-    return Closest(gap, lower, after, total)
+    return Closest(gap, lower, best, total)
 
 
 def _minimise(

@@ -20,7 +20,8 @@ from bknn_opt._wording import counted, label_text, listed
 _FEW_ROWS = 20  # that someone could treat by hand
 _FEW_CLASSES = 8  # that are worth finding a partner for, one by one
 _SEARCH_CELLS = 5_000_000  # where the search for a k beyond max_k stops
-_RELAX_CELLS, _RELAX_K = 1_000_000, 10
+_RELAX_CELLS = 1_000_000  # at max_k; past this the remedy relax names its k
+_RELAX_K = 10
 _MERGE_ROWS = 400_000  # rows read in all, over the trials of merges
 
 

@@ -40,14 +40,10 @@ def plain(label: Any, most: int = 36) -> str:
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
-def rendered(figure: Figure, kind: str = "png") -> bytes:
+def data_uri(figure: Figure) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # The tables show names that the font lacks; the plot's boxes need no warning.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, dpi=130)
-    return buffer.getvalue()
-
-
-def data_uri(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(rendered(figure)).decode()
+        figure.savefig(buffer, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
