@@ -204,7 +204,7 @@ def main() -> None:
     processor = names[0].partition(": ")[2] if names else platform.processor()
     print(f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     show(["Workload", "Target", "Measured", ""], against_targets(n))
-    sizes = (n // 10, n)
+    sizes = (n // 10, n, 10 * n)
     found = [fresh(stages, size) for size in sizes]
     show(
         ["Stage", *(f"{size:,} rows" for size in sizes)],
