@@ -110,6 +110,9 @@ class Problem:
         """The signed standardised gap of one donor row for each recipient, (q,)."""
         return np.einsum("j,jq->q", self.w, (self.x[chosen] - self.own) * self.unit)
 
+    def largest_gap(self, chosen: np.ndarray) -> float:
+        return float(np.abs(self.gap(chosen)).max(initial=0))
+
     @property
     def gap_unit(self) -> np.ndarray:
         """What a standardised gap of 1 is in the user's units, (q,)."""
@@ -137,6 +140,11 @@ class Problem:
     @cached_property
     def w(self) -> np.ndarray:
         return self.d / self.d.sum()
+
+
+def at_slots(lists: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """One entry of each recipient's list: (n_m, k) and (n_m,) → (n_m,)."""
+    return lists[np.arange(len(slots)), slots]
 
 
 @inner_kernel

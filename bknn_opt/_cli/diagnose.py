@@ -28,7 +28,7 @@ def diagnose(
         if report:
             bk.report.write(diagnosis, paths["--report"], notes=loaded.table.guesses)
     if json:
-        print_json(as_json(diagnosis) | {"guesses": loaded.table.guesses})
+        print_json(as_json(diagnosis, loaded.table.guesses))
     else:
         wrote = [f"Wrote {report}"] if report else []
         typer.echo("\n".join([*loaded.describe(), summary(diagnosis, flags=True), *wrote]))
@@ -36,9 +36,10 @@ def diagnose(
         raise typer.Exit(INFEASIBLE)
 
 
-def as_json(diagnosis: Diagnosis) -> dict[str, Any]:
+def as_json(diagnosis: Diagnosis, guesses: list[str]) -> dict[str, Any]:
     names = ("feasible", "minimal_k", "seed", "classes", "conflicts", "direction")
     return {name: getattr(diagnosis, name) for name in names} | {
         "culprits": diagnosis.culprits.drop(columns="row"),
         "remedies": [dataclasses.asdict(remedy) for remedy in diagnosis.remedies],
+        "guesses": guesses,
     }

@@ -112,7 +112,7 @@ def impute(
             bk.report.write(error.diagnosis, files.report, notes=loaded.table.guesses)
             typer.echo(f"Wrote the diagnosis to {files.report}", err=True)
         if json:
-            print_json(as_json(error.diagnosis) | {"guesses": loaded.table.guesses})
+            print_json(as_json(error.diagnosis, loaded.table.guesses))
         raise
     if json:
         print_json(_as_json(result, estimates) | {"guesses": loaded.table.guesses, "notes": notes})

@@ -36,6 +36,10 @@ class Calibration:
     def k(self) -> int:
         return self.donors.shape[1]
 
+    def gaps(self, problem: Problem) -> np.ndarray:
+        """The size of each standardised gap under psi, (q,)."""
+        return np.abs(problem.cells(self.donors).gap(self.psi))
+
 
 def first_k(problem: Problem, request: Request) -> int:
     """The k that was asked for, or the one where the search for it starts."""

@@ -2,5 +2,6 @@
 
 from bknn_opt._neighbours.metric import Metric, distances, inverse_sd, spatial_order
 from bknn_opt._neighbours.search import Neighbours
+from bknn_opt._neighbours.ties import tied
 
-__all__ = ["Metric", "Neighbours", "distances", "inverse_sd", "spatial_order"]
+__all__ = ["Metric", "Neighbours", "distances", "inverse_sd", "spatial_order", "tied"]

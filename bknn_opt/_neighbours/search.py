@@ -9,7 +9,7 @@ import numpy as np
 from bknn_opt._compute.parallel import on_threads, single_threaded_blas, spans
 from bknn_opt._neighbours.index import build_index
 from bknn_opt._neighbours.metric import Metric, distances
-from bknn_opt._neighbours.ties import deal, distinct, group_points
+from bknn_opt._neighbours.ties import deal, distinct, group_points, tied
 from bknn_opt._problem import Cells, Pool, Problem
 from bknn_opt.errors import InputError
 
@@ -44,9 +44,9 @@ class Neighbours:
         if not 1 <= k < self.problem.most_donors:
             return False
         edge = self.cells(k + 1).donors[:, k - 1 :]
-        last, following = distances(self.problem, edge).T
+        last, following = np.nan_to_num(distances(self.problem, edge)).T
         differ = (self.problem.x[edge[:, 0]] != self.problem.x[edge[:, 1]]) & self.problem.mask
-        equally_far = ~(following - last > 1e-10 * following + 1e-12)
+        equally_far = tied(last, following)
         return bool(((edge[:, 1] >= 0) & equally_far & ((last > 0) | differ.any(axis=1))).any())
 
     def _search(self, k: int) -> np.ndarray:

@@ -77,10 +77,12 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
     return same
 
 
-@inner_kernel
-def _tied(near: float, far: float) -> bool:
-    """Whether two distances differ only by rounding."""
+def tied(near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Whether distances differ only by rounding."""
     return far - near <= 1e-10 * far + 1e-12
+
+
+_tied = inner_kernel(tied)
 
 
 @kernel

@@ -159,8 +159,8 @@ class _Finder:
                 if (found := calibrate_from(search, survey.options.request)) is None:
                     return
                 if found.status == "relaxed":
-                    gaps = np.abs(search.problem.cells(found.donors).gap(found.psi))
-                    worst = max(worst, (gaps.max(), gaps.argmax()))
+                    gaps = found.gaps(search.problem)
+                    worst = max(worst, (float(gaps.max()), int(gaps.argmax())))
         if worst[0]:
             by_hand = f", and treat {counted(len(stranded), 'recipient')} by hand"
             left = f"a standardised gap of {worst[0]:.2g} stays in {survey.column_name(worst[1])}"

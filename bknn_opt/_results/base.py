@@ -37,6 +37,10 @@ class Result(ABC):
         return text + self._main_table().to_html(index=False, max_rows=20, border=0)
 
 
+def summary_text(lines: Iterable[str], seed: object, issued: Iterable[BknnWarning]) -> str:
+    return "\n".join([*lines, f"Seed: {seed}", *(f"Warning: {each}" for each in issued)])
+
+
 def warn(issued: Iterable[BknnWarning]) -> None:
     """Give each warning at the line of the user's code that led to it."""
     frame, level = inspect.currentframe(), 1

@@ -80,9 +80,8 @@ class Draws(base.Result):
             f"{counted(len(self), 'draw')} for {counted(len(self.plan._recipients), 'recipient')} "
             f"by selection {self._settings.selection!r}",
             f"Largest standardised gap: {self.classes['gap_after'].mean():.2g} on average",
-            f"Seed: {self.seed}",
         ]
-        return "\n".join([*lines, *(f"Warning: {each}" for each in self.warnings)])
+        return base.summary_text(lines, self.seed, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
         return self.variance.reset_index()

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bknn_opt._compute.random import substream
 from bknn_opt._feasibility.calibrate import Calibration
+from bknn_opt._problem import at_slots
 from bknn_opt._results import base
 from bknn_opt._selection.select import Selected
 from bknn_opt._survey.columns import MAX_LEVELS, Columns, as_days, as_levels, group_rows
@@ -169,7 +170,7 @@ class Estimator:
                 if not len(j):
                     continue
                 own, lists = problem.recipients[j], each.donors[j]
-                given = lists[np.arange(len(j)), selected.draw.slots[j]]
+                given = at_slots(lists, selected.draw.slots[j])
                 rows, values = np.union1d(own, lists[lists >= 0]), y[group.rows]
                 m, linear = np.zeros(values.shape), np.zeros(values.shape)
                 seed = substream(survey.tie_seed(group), "prediction")

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bknn_opt._problem import at_slots
 from bknn_opt._results import base, notices
 from bknn_opt._results.estimates import Estimator
 from bknn_opt._selection.select import Selected, Settings
 from bknn_opt._variance.imputation import paper_variance, rounding_bound
-from bknn_opt._wording import counted, label_text, listed, number
+from bknn_opt._wording import counted, listed, number
 from bknn_opt.errors import BknnWarning
 
 if TYPE_CHECKING:
@@ -61,7 +62,8 @@ class Imputation(base.Result):
         flight, and the landing gave up `dropped` balancing columns. `gap_before` and `gap_after`
         are the largest standardised gaps around the repair, which `changed` some donors. Its
         `outcome` is "met", "unreachable", "work_limit" or "solver_failure", and `proved` says
-        whether its optimum was proved. These two are empty where no repair was called for.
+        whether its optimum was proved; where "auto" kept the cube's draw, whether the tolerance is
+        provably out of reach. These two are empty where no repair was called for.
         """
         return selection_table(self.plan, [self._selected]).drop(columns="draw")
 
@@ -79,7 +81,7 @@ class Imputation(base.Result):
         }
         for (_, problem, each), selected in zip(self.plan._parts(), self._selected, strict=True):
             cells = problem.cells(each.donors)
-            chosen = each.donors[np.arange(len(each.psi)), selected.draw.slots]
+            chosen = at_slots(each.donors, selected.draw.slots)
             wanted, achieved = problem.totals(problem.recipients), problem.totals(chosen)
             found["wanted"].append(wanted)
             raw = cells._replace(x=problem.raw, own=problem.raw[problem.recipients])
@@ -145,9 +147,7 @@ class Imputation(base.Result):
         seeds = f"{self.seed}" + (f", draw {self._number}" if self._number else "")
         if self.seed != self.plan.seed:
             seeds += f" (neighbours: {self.plan.seed})"
-        return "\n".join(
-            [*self._lines(), f"Seed: {seeds}", *(f"Warning: {w}" for w in self.warnings)]
-        )
+        return base.summary_text(self._lines(), seeds, self.warnings)
 
     def _lines(self) -> list[str]:
         """One for each target, then the rest of the summary."""
@@ -184,10 +184,10 @@ class Imputation(base.Result):
             return "Balance: no variable was balanced"
         worst = max(range(len(self._selected)), key=lambda n: self._selected[n].gap_after)
         (group, problem), lists = survey.active[worst], self.plan._calibrations[worst].donors
-        chosen = lists[np.arange(len(lists)), self._selected[worst].draw.slots]
+        chosen = at_slots(lists, self._selected[worst].draw.slots)
         gaps = np.abs(problem.gap(chosen))
         column = int(gaps.argmax())
-        place = f" in class {label_text(group.label)}" if survey.options.classes else ""
+        place = base.named_classes(survey, [group])
         return (
             f"Balance: largest standardised gap {gaps[column]:.2g}, for "
             f"{survey.column_name(column)}{place} (recipients total "
@@ -217,7 +217,7 @@ class Imputation(base.Result):
 def donor_rows(plan: Plan, draw: Sequence[Selected]) -> np.ndarray:
     """The donors' places in the table, in the order of `Plan._recipients`."""
     rows = [
-        group.rows[each.donors[np.arange(len(each.psi)), selected.draw.slots]]
+        group.rows[at_slots(each.donors, selected.draw.slots)]
         for (group, _, each), selected in zip(plan._parts(), draw, strict=True)
     ]
     return base.joined(rows, np.int64)

@@ -53,12 +53,7 @@ def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[err
     yield from of_conditions(survey)
     found, place = where(lambda each: each.status != "feasible")
     if found:
-        gaps = np.abs(
-            [
-                survey.active[n][1].cells(calibrations[n].donors).gap(calibrations[n].psi)
-                for n in found
-            ]
-        ).max(axis=0)
+        gaps = np.max([calibrations[n].gaps(survey.active[n][1]) for n in found], axis=0)
         relaxed = survey.options.on_infeasible == "relax"
         used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"
         yield errors.ImbalanceWarning(

@@ -68,7 +68,7 @@ class Plan(base.Result):
                 each.solver,
                 each.solution.iterations,
                 each.solution.boundary,
-                np.abs(problem.cells(each.donors).gap(each.psi)).max(initial=0),
+                each.gaps(problem).max(initial=0),
             )
             for group, problem, each in self._parts()
         }
@@ -150,9 +150,8 @@ class Plan(base.Result):
             f"of {listed(self._survey.options.target)}",
             *notices.describe_plan(self._survey, self._calibrations),
             f"Balance in expectation: largest standardised gap {gap:.2g}",
-            f"Seed: {self.seed}",
         ]
-        return "\n".join([*lines, *(f"Warning: {each}" for each in self.warnings)])
+        return base.summary_text(lines, self.seed, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
         return self.classes

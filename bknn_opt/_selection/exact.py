@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from bknn_opt._problem import BALANCED, Problem
+from bknn_opt._problem import BALANCED, Problem, at_slots
 from bknn_opt._selection.program import Program
 from bknn_opt._selection.swaps import improve
 
@@ -24,7 +24,7 @@ Outcome = Literal["met", "unreachable", "work_limit", "solver_failure"]
 class Repair:
     slots: np.ndarray
     outcome: Outcome
-    proved: bool  # met with the fewest changes, or unreachable with the smallest gap
+    proved: bool  # met with the fewest changes, or unreachable (at best effort, by the least gap)
 
 
 def repair(
@@ -41,7 +41,7 @@ def repair(
     """Change the draw `slots`. Without `best_effort`, it stays unless the tolerance is met."""
 
     def gap(choice: np.ndarray) -> float:
-        return float(np.abs(problem.gap(donors[np.arange(len(choice)), choice])).max(initial=0))
+        return problem.largest_gap(at_slots(donors, choice))
 
     if gap(slots) <= tolerance + BALANCED:
         return Repair(slots, "met", True)
@@ -69,7 +69,7 @@ def repair(
     if not unreachable and work_limit > 0:
         a = problem.x[donors[free]] - problem.own[free, None]
         a *= (problem.unit * problem.w[:, None])[free, None]
-        start = problem.gap(donors[np.arange(len(slots)), slots])
+        start = problem.gap(at_slots(donors, slots))
         best[free] = improve(a, psi[free] > 0, slots[free], start, tolerance, rng)
     if not best_effort:
         return Repair(best, "met", False) if meets(best) else Repair(slots, outcome, unreachable)

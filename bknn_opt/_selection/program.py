@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bknn_opt._problem import BALANCED, Problem
+from bknn_opt._problem import BALANCED, Problem, at_slots
 
 
 class Program:
@@ -37,7 +37,7 @@ class Program:
         # Rounding each recipient to a tick moves the gap by less than what counts as balanced.
         self._tick, self._slack = BALANCED / 2 / (len(free) + 1), len(free) + 1
         weights = problem.d / problem.d.min()
-        drawn = donors[np.arange(len(slots)), slots]
+        drawn = at_slots(donors, slots)
         terms = weights[:, None] * (problem.x[drawn] - problem.own) * problem.mask
         terms[free] = 0
         cells = (problem.x[donors[j, self._slot]] - problem.own[j]) * problem.mask[j]

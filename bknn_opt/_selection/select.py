@@ -11,7 +11,7 @@ import numpy as np
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import substream
-from bknn_opt._problem import Problem
+from bknn_opt._problem import Problem, at_slots
 from bknn_opt._selection.cube import Cube, Draw
 from bknn_opt._selection.exact import repair
 
@@ -55,10 +55,9 @@ def select(
     seeds: Sequence[int],
 ) -> list[Selected]:
     """One draw for each seed."""
-    everyone = np.arange(len(psi))
 
     def gap(slots: np.ndarray) -> float:
-        return float(np.abs(problem.gap(donors[everyone, slots])).max(initial=0))
+        return problem.largest_gap(at_slots(donors, slots))
 
     def drawn(draw: Draw, method: str) -> Selected:
         size = gap(draw.slots)

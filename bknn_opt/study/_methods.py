@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bknn_opt._compute.parallel import single_threaded_blas
-from bknn_opt._neighbours import Metric, Neighbours, distances
+from bknn_opt._neighbours import Metric, Neighbours, distances, tied
 from bknn_opt._problem import Problem
 
 # (problem, y, each recipient's k nearest donors, number of imputations, generator)
@@ -23,9 +23,9 @@ def _nni(
     while True:
         lists = neighbours.cells(k).donors
         distance = np.nan_to_num(distances(problem, lists))
-        tied = (distance <= distance[:, :1] * (1 + 1e-10) + 1e-12).sum(axis=1)
-        if tied.max() < k:
-            return _uniformly(lists, tied, n, rng)
+        nearest = tied(distance[:, :1], distance).sum(axis=1)
+        if nearest.max() < k:
+            return _uniformly(lists, nearest, n, rng)
         k *= 4
 
 
