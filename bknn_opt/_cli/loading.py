@@ -31,12 +31,14 @@ class Loaded:
         return [size + (", taking:" if guesses else ""), *guesses]
 
 
-def load(setup: Setup, reading: Reading, also: Sequence[str] = ()) -> Loaded:
-    """`also` names further columns to type."""
+def load(
+    setup: Setup, reading: Reading, also: Sequence[str] = (), *, groups: Sequence[str] = ()
+) -> Loaded:
+    """`also` names further columns to type, and `groups` those whose cells only name groups."""
     lists: dict[str, Any] = {
         name: items(getattr(reading, name)) for name in ("categorical", "numeric")
     }
-    lists |= {"na": since_cleared(reading.na), "keep": since_cleared(reading.keep)}
+    lists |= {name: since_cleared(getattr(reading, name)) for name in ("na", "keep", "skip_code")}
     table = open_table(setup.file, ReadOptions(**dataclasses.asdict(reading) | lists))
 
     named: dict[str, Any] = {
@@ -48,7 +50,7 @@ def load(setup: Setup, reading: Reading, also: Sequence[str] = ()) -> Loaded:
     weights, id_column = (name and table.resolve(name) for name in (setup.weights, setup.id))
     rules = since_cleared(setup.rule)
     used = [name for names in named.values() for name in names or ()]
-    used += [table.resolve(name) for name in (*also, weights) if name]
+    used += [table.resolve(name) for name in (*also, *groups, weights) if name]
     used += [name for rule in rules for name in _mentioned(table, rule, "rule")]
     used += [] if setup.where is None else _mentioned(table, setup.where, "where condition")
     identifiers = [id_column] if id_column else []
