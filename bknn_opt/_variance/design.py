@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,9 +16,10 @@ class Design:
     stratum: np.ndarray  # (clusters,)
     fraction: np.ndarray  # (strata,) sampled share of the clusters; 0 with no correction
 
-    @property
-    def degrees_of_freedom(self) -> int:
-        return len(self.stratum) - len(self.fraction)
+    @cached_property
+    def row_fraction(self) -> np.ndarray:
+        """(N,) the fraction of each row's stratum; 1 marks a row taken with certainty."""
+        return np.append(self.fraction[self.stratum], 0.0)[self.cluster]
 
     def variance(self, weighted: np.ndarray) -> float:
         """Σ_h (1 - f_h) n_h/(n_h - 1) Σ_c (t_hc - mean_h t)², t being sums of `weighted` (N,)."""
@@ -32,4 +34,4 @@ class Design:
 
         Sampling more of a population does not make a missing value any better known.
         """
-        return float((np.append(self.fraction[self.stratum], 0.0)[self.cluster] * variances).sum())
+        return float((self.row_fraction * variances).sum())

@@ -48,3 +48,10 @@ def linearise(
     weighted[gifts.recipient] = counted * gifts.prediction[:, outcome] + mismatch
     nonresponse[gifts.recipient] = counted**2 * gifts.square[:, outcome] + mismatch**2
     return weighted, nonresponse
+
+
+def carried_weights(gifts: Gifts, own: np.ndarray) -> np.ndarray:
+    """The weights `own` (N,) once each recipient has handed its weight to its donor."""
+    carried = own + np.bincount(gifts.donor, own[gifts.recipient], len(own))
+    carried[gifts.recipient] = 0.0
+    return carried
