@@ -129,7 +129,7 @@ def test_doubtful_cells_are_refused(column, cells, options, message):
         ("a,b\né,ü\n".encode() + b"\xff,1\n", "Line 3 is not valid utf-8"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], "not valid utf-16"),
         (bytes(range(256)), "null bytes"),
-        (gzip.compress(b"a,b\n1,2\n"), "compressed"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], "compressed file is damaged"),
         (b"PK\x03\x04rest", "looks like Excel.*--format xlsx"),
         (b"\xd0\xcf\x11\xe0rest", "Save it as plain .xlsx"),
     ],
