@@ -49,12 +49,21 @@ def load(
     }
     weights, id_column = (name and table.resolve(name) for name in (setup.weights, setup.id))
     rules = since_cleared(setup.rule)
-    used = [name for names in named.values() for name in names or ()]
-    used += [table.resolve(name) for name in (*also, *groups, weights) if name]
+    amounts = [*named["target"], *named["auxiliaries"], *(named["balance_on"] or ())]
+    amounts += [table.resolve(name) for name in (*also, weights) if name]
+    grouping = [*named["classes"], *(table.resolve(name) for name in groups)]
+    used = [*(name for names in named.values() for name in names or ()), *grouping, *amounts]
     used += [name for rule in rules for name in _mentioned(table, rule, "rule")]
     used += [] if setup.where is None else _mentioned(table, setup.where, "where condition")
+    for name in (*named["target"], id_column):
+        if name in table.markers:
+            raise InputError(f"{name!r} only marks skipped cells, so it is no --target or --id.")
     identifiers = [id_column] if id_column else []
-    data = table.frame([n for n in dict.fromkeys(used) if n not in identifiers], labels=identifiers)
+    data = table.frame(
+        [name for name in dict.fromkeys(used) if name not in identifiers],
+        labels=identifiers,
+        groups=[name for name in grouping if name not in amounts],
+    )
     data.index = pd.RangeIndex(1, len(data) + 1)
     if id_column and data[id_column].str.fullmatch(r"0|[1-9]\d{0,14}").all():
         data[id_column] = data[id_column].astype("Int64")

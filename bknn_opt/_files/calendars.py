@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from bknn_opt._files.column import Dated
+from bknn_opt._wording import label_text
 
 _SECOND = 1_000_000
 _DAY = 86_400 * _SECOND
@@ -22,12 +27,22 @@ class Scale(NamedTuple):
 
 
 _SAS = {
-    "time": Scale(r"(TIME|TIMEAMPM|TOD|HHMM|(E|B|IS)8601TM)[\d.]*", _SECOND, "TIME8."),
-    "datetime": Scale(
-        r"(DATETIME|DATEAMPM|DTDATE|MDYAMPM|NLDATM|(E|B|IS)8601D[TN])[\d.]*", _SECOND, "DATETIME20."
+    "time": Scale(
+        r"(?i)(TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(E|AP)|(E|B|IS)8601(T[MXZ]|LZ))[\d.]*",
+        _SECOND,
+        "TIME8.",
     ),
+    "datetime": Scale(
+        r"(?i)(DATETIME|DATEAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|MDYAMPM|NLDATM[A-Z]*"
+        r"|[A-Z]{3}DFDT|(E|B|IS)8601(D[NTXZ]|LX))[\d.]*",
+        _SECOND,
+        "DATETIME20.",
+    ),
+    # Formats that show only a month or a quarter still stand for a count of days.
     "date": Scale(
-        r"(DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(WEEK|WORD)DAT[EX]|MONYY|NLDATE|EURDF(DD|DE)"
+        r"(?i)(DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYQZ|(WEEK|WORD)DAT[EX]"
+        r"|MONYY|YYMON|(YY)?WEEK[UVW]|DAY|DOWNAME|WEEKDAY|MONNAME|MONTH|QTRR?|YEAR|JULDAY|JULIAN"
+        r"|PDJUL[GI]|NENGO|MINGUO|HDATE|HEBDATE|NLDATE[A-Z]*|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)"
         r"|(E|B|IS)8601DA)[\d.]*",
         _DAY,
         "DATE9.",
@@ -35,7 +50,7 @@ _SAS = {
 }
 _SCALES = {
     "sav": {
-        "time": Scale(r"TIME[\d.]*", _SECOND, "TIME8"),
+        "time": Scale(r"[DM]?TIME[\d.]*", _SECOND, "TIME8"),
         "datetime": Scale(r"(DATETIME|YMDHMS)[\d.]*", _SECOND, "DATETIME20"),
         "date": Scale(r"([AEJS]?DATE|MOYR|QYR|WKYR)[\d.]*", _SECOND, "SDATE10"),
     },
@@ -48,27 +63,79 @@ _SCALES = {
 }
 # Each package's day zero, in days from 1970-01-01: 1582-10-14 and 1960-01-01.
 _ORIGINS = {"sav": -141_428, "dta": -3_653, "sas": -3_653}
+# Stata's periods, counted from 1960, and how many of each make a year.
+_PERIODS = {"w": ("weeks", 52), "m": ("months", 12), "q": ("quarters", 4), "h": ("half-years", 2)}
+# The months that began after a leap second, which Stata's %tC counts.
+_LEAPS = np.array(
+    [f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
+    + [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)],
+    "datetime64[ms]",
+)
+_FIRST_DAY, _LAST_DAY = np.array(["0001-01-01", "9999-12-31"], "datetime64[D]").astype(int)
 
 
-def to_dates(values: np.ndarray, display: str, package: str) -> pa.Array | None:
-    """The dates or times that the numbers stand for, or None if they are just numbers."""
-    scales = _SCALES[package]
-    kind = next((k for k, scale in scales.items() if re.fullmatch(scale.formats, display)), None)
-    if kind is None:
-        return None
+def calendar_for(display: str, package: str) -> Callable[[np.ndarray], Dated] | None:
+    """What makes dates or times of numbers in this format, or None if they are just numbers."""
+    if package == "dta" and (found := re.match(r"%-?t([wmqhybC])", display)):
+        return partial(_stata_dates, found[1])
+    for kind, scale in _SCALES[package].items():
+        if re.fullmatch(scale.formats, display):
+            # DTIME and MTIME are lengths of time, not times of day.
+            span = package == "sav" and display.startswith(("DTIME", "MTIME"))
+            return _seconds if span else partial(_to_dates, kind, package)
+    return None
+
+
+def _seconds(_: np.ndarray) -> Dated:
+    return Dated(None, "durations are taken in seconds")
+
+
+def _no_dates(stray: float, what: str = "date") -> Dated:
+    return Dated(None, f"{label_text(float(stray))} is no {what}, so the stored numbers are taken")
+
+
+def _stata_dates(letter: str, values: np.ndarray) -> Dated:
+    if letter == "y":
+        return Dated(None, "years are taken as numbers")
+    if letter == "b":
+        return Dated(None, "dates of a business calendar are taken as their count of days")
+    if letter == "C":
+        leaps = np.sort(_LEAPS - np.datetime64("1960")).astype(float)
+        passed = np.searchsorted(leaps + 1000 * np.arange(len(leaps)), values, side="right")
+        return _to_dates("datetime", "dta", values - 1000 * passed)
+    name, in_a_year = _PERIODS[letter]
     empty = np.isnan(values)
     values = np.where(empty, 0, values)
-    unit = scales[kind].unit
-    if np.abs(values).max(initial=0) > 3_100_000 * _DAY / unit:
-        return None
+    stray = (values < -1959 * in_a_year) | (values >= 8040 * in_a_year)
+    if stray.any():
+        return _no_dates(values[stray][0])
+    years, part = np.divmod(np.floor(values).astype(np.int64), in_a_year)
+    months, days = (0, 7 * part) if letter == "w" else (part * (12 // in_a_year), 0)
+    starts = (np.datetime64("1960-01") + (12 * years + months)).astype("datetime64[D]") + days
+    return Dated(pa.array(starts, mask=empty), f"{name} are taken as their first days")
+
+
+def _to_dates(kind: str, package: str, values: np.ndarray) -> Dated:
+    empty = np.isnan(values)
+    values = np.where(empty, 0, values)
+    unit = _SCALES[package][kind].unit
+    days = values / (_DAY / unit)
+    if kind == "time":
+        stray = (days < 0) | (days >= 1)
+    else:
+        stray = (days + _ORIGINS[package] < _FIRST_DAY) | (
+            days + _ORIGINS[package] >= _LAST_DAY + 1
+        )
+    if stray.any():
+        return _no_dates(values[stray][0], "time of day" if kind == "time" else "date")
     # Whole units apart from their fraction, since the product would not fit a double.
     whole = np.floor(values)
     micro = whole.astype(np.int64) * unit + np.round((values - whole) * unit).astype(np.int64)
     if kind == "time":
-        in_a_day = ((micro >= 0) & (micro < _DAY)).all()
-        return pa.array(micro, pa.time64("us"), mask=empty) if in_a_day else None
+        return Dated(pa.array(np.minimum(micro, _DAY - 1), pa.time64("us"), mask=empty))
     stamps = pa.array(micro + _ORIGINS[package] * _DAY, pa.timestamp("us"), mask=empty)
-    return stamps.cast(pa.date32()) if kind == "date" and not (micro % _DAY).any() else stamps
+    whole_days = kind == "date" and not (micro % _DAY).any()
+    return Dated(stamps.cast(pa.date32()) if whole_days else stamps)
 
 
 def from_dates(cells: pa.Array, package: str) -> tuple[np.ndarray, str]:

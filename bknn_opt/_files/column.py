@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,13 @@ from bknn_opt.errors import InputError
 TEXT = pa.large_string()
 # Beyond this, a double no longer holds every whole number.
 EXACT_LIMIT = 2**53
+
+
+class Dated(NamedTuple):
+    """The dates that numbers stand for, if they do, and what a user should know about that."""
+
+    cells: pa.Array | None
+    caveat: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,13 @@ class Column:
     details: dict[str, Any] = field(default_factory=dict)
     # Why the values cannot be trusted. It is raised only if someone asks for them.
     fault: str | None = None
+    # How the cells were interpreted: a guess if they are used, a note if they change format.
+    caveat: str | None = None
+    # The stored numbers of a column that is formatted as dates, and what makes dates of them.
+    serials: np.ndarray | None = None
+    calendar: Callable[[np.ndarray], Dated] | None = None
+    # Numbers such as -9 that are codes though formatted as dates, and NaN in other rows.
+    codes: np.ndarray | None = None
 
     @property
     def heading(self) -> str:
@@ -47,9 +61,26 @@ class Column:
 
     def take(self, order: np.ndarray) -> Column:
         """The column with row i holding what row `order[i]` held."""
-        per_row = {name: getattr(self, name) for name in ("numbers", "declared", "tags", "native")}
+        names = ("numbers", "declared", "tags", "native", "serials", "codes")
+        per_row = {name: getattr(self, name) for name in names}
         moved = {name: array[order] for name, array in per_row.items() if array is not None}
-        return replace(self, cells=self.cells.take(order), **moved)
+        taken = replace(self, cells=self.cells.take(order), **moved)
+        # The one number that was no date may be gone.
+        return taken.dated() if self.calendar and is_number(self.cells.type) else taken
+
+    def dated(self) -> Column:
+        """The column with its serials as dates, or as numbers if one is neither date nor code."""
+        assert self.calendar is not None and self.serials is not None
+        real = True if self.codes is None else np.isnan(self.codes)
+        cells, caveat = self.calendar(np.where(real, self.serials, np.nan))
+        if cells is None:
+            return replace(self.undated(), calendar=self.calendar, caveat=caveat)
+        return replace(self, cells=cells, caveat=caveat)
+
+    def undated(self) -> Column:
+        """The column with its serials as plain numbers."""
+        cells = pa.array(self.serials, from_pandas=True)
+        return replace(self, cells=cells, calendar=None, codes=None, caveat=None)
 
     def stored_numbers(self) -> np.ndarray:
         """Which cells the file stores as numbers, so that their spelling is not in doubt."""
@@ -66,6 +97,8 @@ class Column:
                 f"Column {self.name!r} holds {self.cells.type}, which can only be passed "
                 "unused from one Parquet file to another."
             ) from None
+        if self.codes is not None:
+            text = pc.if_else(np.isnan(self.codes), text, _float_text(pa.array(self.codes)))
         if self.tags is None:
             return text
         return pc.if_else(self.tags != "", pa.array(np.char.add(".", self.tags)).cast(TEXT), text)
@@ -109,6 +142,9 @@ def _float_text(cells: pa.Array) -> pa.Array:
     # Whole numbers are spelled in full, since they may be identifiers.
     whole = (values == np.floor(values)) & (np.abs(values.astype(float)) < 2.0**63)
     digits = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(TEXT)
+    if values.dtype == np.float16:
+        # Arrow would spell 1.1 as 1.099609375.
+        values = values.astype(str).astype(float)
     return pc.if_else(whole, digits, pa.array(values, from_pandas=True).cast(TEXT))
 
 

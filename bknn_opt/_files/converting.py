@@ -5,17 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.column import TEXT, Column, among, as_text, matches, plain
+from bknn_opt._files.arrow_types import readable
+from bknn_opt._files.column import TEXT, Column, among, as_text, distinct, is_number, matches, plain
 from bknn_opt._files.dates import ISO_DATE, parse_dates
+from bknn_opt._files.excel import Cell
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt._files.values import FALSE, TRUE, ColumnReader
+from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 
 _LABELLED = ("sav", "dta", "sas")
+_NUMERIC_CODE = r"^[-+−]?[\d.,]*\d$"
 _OVER_17_DIGITS = r"^[^eE]*[1-9](?:[.,]?\d){16,}[.,]?[1-9]"
 
 
@@ -35,15 +40,66 @@ def convert_table(table: Table, columns: list[Column], target: str, notes: Remar
     for column in columns:
         if column.fault:
             raise InputError(column.fault)
-        if source.format in ("text", "xlsx") and target != "text":
-            column = replace(column, cells=_typed(table.reader(column, Remarks()), notes))
-        converted.append(portable(column, target, notes))
+        converted.append(_convert(table.reader(column, Remarks()), source.format, target, notes))
     return converted
+
+
+def _convert(reader: ColumnReader, origin: str, target: str, notes: Remarks) -> Column:
+    column = reader.column
+    note = partial(notes.add, column=column.name)
+    for code, cells in reader.claims.unsure.items():
+        shown = distinct(reader.all_text, cells)[0]
+        note(f"{code.word} is written as {shown}, since it lies amid the other values", code.flag)
+    tags = column.tags if column.tags is not None and (column.tags != "").any() else None
+    # Stata and SAS share their tagged missing values, but for the case and for SAS's ._
+    if tags is not None and (target == "sas" or (target == "dta" and "_" not in tags)):
+        tags = np.char.upper(tags) if target == "sas" else np.char.lower(tags)
+        if column.codes is None:
+            return replace(portable(replace(column, tags=None), target, notes), tags=tags)
+    skipped_tags = tags is not None and (reader.skipped & (tags != "")).any()
+    if origin == "xlsx" and column.codes is not None:
+        column = replace(column, cells=column.text(), codes=None)
+    if column.codes is not None and pa.types.is_duration(column.cells.type):
+        column = replace(column, cells=_or_null(column.text()).cast(pa.float64()), codes=None)
+    elif column.codes is not None or (skipped_tags and target != "text"):
+        return _with_codes(column, target, notes)
+    elif origin in ("text", "xlsx") and target != "text":
+        column = replace(column, cells=_typed(reader, notes))
+    return portable(column, target, notes)
+
+
+def _with_codes(column: Column, target: str, notes: Remarks) -> Column:
+    """A column whose type has no room for its codes: -9 among dates, .a among numbers."""
+    text = column.text()
+    mixed = replace(column, cells=_or_null(text), tags=None, codes=None)
+    if target in _LABELLED:
+        labels = {label_text(code): label for code, label in column.value_labels.items()}
+        if column.tags is not None:
+            labels = {f".{c}" if c.isalpha() else c: label for c, label in labels.items()}
+        mixed = replace(mixed, value_labels=labels)
+    mixed = portable(mixed, target, notes)
+    if target == "xlsx" and column.tags is not None and is_number(column.cells.type):
+        # A sheet may mix types, so its numbers can stay numbers.
+        finite = matches(text, r"\d")
+        pairs = zip(text.to_pylist(), finite, strict=True)
+        cells = (Cell(float(cell) if number else cell) for cell, number in pairs)
+        return replace(mixed, native=np.fromiter(cells, object, len(text)))
+    if target != "text":
+        notes.add("written as text, to keep its codes", column=column.name)
+    return mixed
+
+
+def _or_null(text: pa.Array) -> pa.Array:
+    return pc.if_else(among(text, [""]), pa.scalar(None, TEXT), text)
 
 
 def portable(column: Column, target: str, notes: Remarks) -> Column:
     """The column with only what the target format can hold."""
+    if target != "parquet":
+        column = readable(column)
     name, cells = column.name, column.cells
+    if column.caveat and not pa.types.is_dictionary(cells.type):
+        notes.add(column.caveat, column=name)
     if target not in _LABELLED and column.label:
         notes.add("variable labels are not kept", column=name)
     if target not in _LABELLED and column.value_labels:
@@ -74,7 +130,7 @@ def _simple(column: Column, target: str, notes: Remarks) -> pa.Array:
             return text.cast(pa.float64())
         notes.add("written as text, to keep all the digits", column=name)
         return text
-    if not pa.types.is_primitive(kind):
+    if not pa.types.is_primitive(kind) or pa.types.is_interval(kind):
         return column.text()
     return cells
 
@@ -82,10 +138,12 @@ def _simple(column: Column, target: str, notes: Remarks) -> pa.Array:
 def _typed(reader: ColumnReader, notes: Remarks) -> pa.Array:
     """Text as numbers, dates or booleans where that loses nothing, and otherwise as it is."""
     wishes, text = reader.wishes, reader.column.text()
-    as_it_is = pc.if_else(among(text, [""]), pa.scalar(None, TEXT), text)
-    # Numeric codes such as -99 stay; words such as NA have no place among numbers.
-    codes = pa.array(sorted(wishes.na | wishes.na_anywhere), TEXT)
-    reader.observe(set(codes.filter(~matches(codes, r"^[-+]?[\d.,]*\d$")).to_pylist()))
+    as_it_is = _or_null(text)
+    # Skip codes and numeric codes such as -99 stay; words such as NA have no place among numbers.
+    reader.observe()
+    stay = reader.skipped & ~among(reader.all_text, [""])
+    if not reader.observed.all():
+        reader.narrow(reader.observed | stay | matches(reader.all_text, _NUMERIC_CODE))
     seen = reader.text
     if not len(seen):
         return as_it_is if wishes.categorical else pa.nulls(len(text), pa.float64())
@@ -113,13 +171,18 @@ def _numbers(reader: ColumnReader, notes: Remarks) -> pa.Array | None:
     if not numbers.all():
         if numbers.mean() >= 0.5:
             notes.add("written as text, since some cells are not numbers", column=reader.name)
+        elif numbers.any() and matches(text.filter(~numbers), ISO_DATE).all():
+            notes.add("written as text, to keep its codes", column=reader.name)
         return None
     whole = matches(text, r"^-?\d+$").all()
     is_code = reader.looks_like_code() or (reader.wishes.categorical and not whole)
     if is_code and not reader.wishes.numeric:
         return None
     noted = partial(notes.add, column=reader.name)
-    values = pa.array(reader.style.convert(reader.name, text, reader.stored, marks, noted))
+    amounts = reader.wishes.numeric
+    values = pa.array(
+        reader.style.convert(reader.name, text, reader.stored, marks, noted, amounts=amounts)
+    )
     if matches(text, _OVER_17_DIGITS).any() or (is_code and matches(text, r"\d{16}").any()):
         noted("rounded to the 15 to 17 digits that a stored number holds")
     return values.cast(pa.int64()) if whole and not is_code else values

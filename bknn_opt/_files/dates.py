@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from shlex import quote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.column import matches
-from bknn_opt.errors import InputError
+from bknn_opt._files.doubts import Doubt, column_flag
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
@@ -41,18 +40,21 @@ def parse_dates(name: str, text: pa.Array, guess: Callable[[str, str], None]) ->
         stamps = _timestamps(pc.replace_substring_regex(text, f"^{_YEAR_LAST}", iso))
         if stamps is not None:
             readings[order] = stamps
-    remedy = f"Save them as YYYY-MM-DD, or give --categorical {quote(name)} to use them as text."
+    flag = column_flag("--categorical", name)
+    remedy = f"Save them as YYYY-MM-DD, or give {flag} to use them as text."
     if not readings:
-        raise InputError(
+        raise Doubt(
             f"Column {name!r} holds dates, but some are not in the calendar or are spelled "
-            f"unlike the others. {remedy}"
+            f"unlike the others. {remedy}",
+            flag,
         )
     order, stamps = readings.popitem()
     if any(not stamps.equals(other) for other in readings.values()):
         example = text[int(np.argmax(year_last))].as_py()
-        raise InputError(
+        raise Doubt(
             f"Column {name!r} is ambiguous: in dates such as {example!r} the day or the month "
-            f"could come first. {remedy}"
+            f"could come first. {remedy}",
+            flag,
         )
     if year_last.any():
         guess(f"dates with the {order}", "--categorical")

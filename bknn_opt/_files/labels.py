@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from shlex import quote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.column import Column, is_number
+from bknn_opt._files.doubts import Doubt, column_flag
 from bknn_opt._wording import label_text, listed
-from bknn_opt.errors import InputError
 
 
 def category_names(
@@ -34,10 +33,12 @@ def category_names(
             guess("not all codes are labelled, so the codes name the categories", "--numeric")
             return observed
         bare = [code for code in codes if not labels.get(code)]
-        raise InputError(
+        categorical = column_flag("--categorical", column.name)
+        raise Doubt(
             f"Column {column.name!r} has value labels for most of its codes, but not for "
-            f"{listed(bare)}. Give --categorical {quote(column.name)} if it holds categories, or "
-            f"--numeric {quote(column.name)} if it holds amounts."
+            f"{listed(bare)}. Give {categorical} if it holds categories, or "
+            f"{column_flag('--numeric', column.name)} if it holds amounts.",
+            categorical,
         )
     shown = listed([f"{code} {labels[code]!r}" for code in named], 3)
     guess(f"the labelled {shown} counts like any other value", "--na or --categorical")

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from shlex import quote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bknn_opt._files.code_lists import look_like_lists
 from bknn_opt._files.column import Column, distinct, is_text, matches, trimmed
+from bknn_opt._files.doubts import Doubt, column_flag
 from bknn_opt._files.options import ReadOptions
-from bknn_opt.errors import InputError
 
 _OTHER = {".": ",", ",": "."}
 _GROUPERS = {".": r"\.", ",": ",", " ": "[ \u00a0\u202f\u2009]", "'": "['’]"}
@@ -62,8 +62,10 @@ class NumberStyle:
         stored: np.ndarray,
         marks: list[str],
         guess: Callable[[str, str], None],
+        *,
+        amounts: bool = False,
     ) -> np.ndarray:
-        """The values of cells that `recognise` accepted."""
+        """The values of cells that `recognise` accepted; `amounts` if the user says they are."""
         unusual = ~stored & matches(text, r"[^0-9-]") if not stored.all() else ~stored
         if not unusual.any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -72,12 +74,8 @@ class NumberStyle:
         if mark == "." and not matches(spelled, r"[^0-9.eE-]").any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if mark == "," and self._decimal is None and (commas := matches(spelled, ",")).any():
-            if self._sep == "," and "." in self._evidence:
-                raise InputError(
-                    f"Column {name!r} has cells such as {distinct(spelled, commas)[0]!r}, but "
-                    f"other columns have decimal points. Give --categorical {quote(name)} if "
-                    "these are lists of codes, or --decimal comma if they are numbers."
-                )
+            if not amounts:
+                self._refuse_lists(name, text, distinct(spelled, commas)[0])
             guess("decimal comma", "--decimal")
         for grouper in self._groupers(mark):
             if matches(spelled, _GROUPERS[grouper]).any():
@@ -87,6 +85,24 @@ class NumberStyle:
         spelled = pc.replace_substring(pc.replace_substring(spelled, ",", "."), "−", "-")
         text = pc.replace_with_mask(text, pa.array(unusual), pc.utf8_ltrim(spelled, "+"))
         return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    def _refuse_lists(self, name: str, text: pa.Array, example: str) -> None:
+        """Stop if cells such as 1,3 may as well list the boxes that were ticked."""
+        if self._sep == "," and "." in self._evidence:
+            reason = "but other columns have decimal points"
+        elif look_like_lists(text, commas_expected=False) and look_like_lists(
+            text, commas_expected=self._sep == ";" or self._has_decimal_commas
+        ):
+            reason = "which could be lists of ticked answers"
+        else:
+            return
+        categorical = column_flag("--categorical", name)
+        raise Doubt(
+            f"Column {name!r} has cells such as {example!r}, {reason}. Give {categorical} if "
+            "these are lists of codes, or --decimal comma if they are numbers "
+            f"({column_flag('--numeric', name)} for this column alone).",
+            categorical,
+        )
 
     def _settle(self, name: str, text: pa.Array, guess: Callable[[str, str], None]) -> str:
         """The decimal mark of a column whose own cells, such as 1.234, allow both."""
@@ -107,16 +123,16 @@ class NumberStyle:
             (mark,) = self._evidence
             guess(f"decimal {_NAMES[mark]}, as in other columns", "--decimal")
             return mark
-        raise InputError(
+        raise Doubt(
             f"Column {name!r} is ambiguous: in {example!r} the mark could start the decimals or "
             "separate thousands, and the rest of the file does not settle it. Give the file's "
             "decimal mark with --decimal point or --decimal comma."
         )
 
     @cached_property
-    def _evidence(self) -> set[str]:
-        """The decimal marks that some numeric column of the file can only be read with."""
-        found = set()
+    def _witnesses(self) -> list[tuple[str, pa.Array]]:
+        """The numeric columns that can be read with only one decimal mark, and that mark."""
+        found = []
         for column in self._columns:
             if not is_text(column.cells.type):
                 continue
@@ -125,10 +141,24 @@ class NumberStyle:
             text = text.filter(matches(text, r"\d"))
             numbers, marks = self.recognise(text, np.zeros(len(text), bool))
             if len(text) and numbers.all() and len(marks) == 1:
-                found.add(marks[0])
+                found.append((marks[0], text))
         return found
+
+    @cached_property
+    def _evidence(self) -> set[str]:
+        return {mark for mark, _ in self._witnesses}
+
+    @cached_property
+    def _has_decimal_commas(self) -> bool:
+        """Whether some column has commas that cannot be those of lists."""
+        return any(
+            mark == "," and not look_like_lists(text, commas_expected=self._sep == ";")
+            for mark, text in self._witnesses
+        )
 
     @property
     def decimal(self) -> str:
         """The mark with which to write new numbers into the same file."""
-        return self._decimal or ("," if self._evidence == {","} else ".")
+        if self._decimal:
+            return self._decimal
+        return "," if self._evidence == {","} and self._has_decimal_commas else "."

@@ -1,13 +1,18 @@
-"""Parquet files, whose columns are already what the other readers build."""
+"""Parquet files, whose columns are mostly already what the other readers build."""
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from bknn_opt._files.arrow_types import readable, without_views
 from bknn_opt._files.column import Column
 from bknn_opt._files.layout import column_name
 from bknn_opt._files.table import Source, Table
@@ -18,29 +23,69 @@ def read_parquet(path: Path) -> Source:
 
     with pq.ParquetFile(path) as file:
         table = file.read().unify_dictionaries()
-    # Parquet restores only categories of text; pandas records the others in its metadata.
-    described = (table.schema.pandas_metadata or {}).get("columns", [])
-    coded = {
-        about.get("field_name") for about in described if about["pandas_type"] == "categorical"
-    }
-    columns = [
-        Column(
+        coded = _categories(table.schema, file.metadata.metadata or {})
+    columns = []
+    for index, field in enumerate(table.schema):
+        stored = table.column(index).combine_chunks()
+        restored = pa.types.is_dictionary(field.type)
+        column = Column(
             column_name(field.name, index),
-            table.column(index).combine_chunks(),
+            stored,
             field.name,
-            categorical=pa.types.is_dictionary(field.type) or field.name in coded,
+            categorical=restored or field.name in coded,
             details={"field": field},
         )
-        for index, field in enumerate(table.schema)
-    ]
+        column = readable(column, field.metadata)
+        if coded.get(field.name) and not pa.types.is_dictionary(column.cells.type):
+            column = _ascending(column)
+        if column.cells is not stored:
+            # The output is made of the stored cells, and `native` says which goes in each row.
+            details = column.details | {"stored": stored}
+            column = replace(column, native=np.arange(len(stored)), details=details)
+        columns.append(column)
     rows = np.arange(1, table.num_rows + 1)
     return Source("parquet", columns, rows, details={"metadata": table.schema.metadata})
+
+
+def _categories(schema: pa.Schema, metadata: dict[bytes, bytes]) -> dict[Any, bool]:
+    """Whether each categorical column is ordered. Parquet itself restores only those of text."""
+    ordered = {
+        about.get("field_name"): bool((about.get("metadata") or {}).get("ordered"))
+        for about in (schema.pandas_metadata or {}).get("columns", [])
+        if about["pandas_type"] == "categorical"
+    }
+    if written := metadata.get(b"ARROW:schema"):
+        for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written))):
+            if pa.types.is_dictionary(field.type) and field.type.ordered:
+                ordered[field.name] = True
+    return ordered
+
+
+def _ascending(column: Column) -> Column:
+    """Ordered codes. The file says that they have an order, but not which."""
+    levels = pc.unique(column.cells).drop_null().sort()
+    cells = pa.DictionaryArray.from_arrays(pc.index_in(column.cells, levels), levels, ordered=True)
+    caveat = "ordered categories, taken in ascending order"
+    return replace(column, cells=cells, caveat=caveat, serials=None, calendar=None)
 
 
 def write_parquet(path: Path, columns: Sequence[Column], origin: Table | None) -> None:
     """Write the columns; `origin` is the Parquet file whose schema to keep, if there is one."""
     import pyarrow.parquet as pq
 
-    fields = [c.details.get("field") or pa.field(c.name, c.cells.type) for c in columns]
+    arrays, fields = [_as_stored(column) for column in columns], []
+    for column, cells in zip(columns, arrays, strict=True):
+        fields.append(column.details.get("field", pa.field(column.name, cells.type)))
+        fields[-1] = fields[-1].with_type(cells.type)
     schema = pa.schema(fields, origin.source.details["metadata"] if origin else None)
-    pq.write_table(pa.table([column.cells for column in columns], schema=schema), path)
+    pq.write_table(pa.table(arrays, schema=schema), path)
+
+
+def _as_stored(column: Column) -> pa.Array:
+    stored, kind = column.details.get("stored"), column.cells.type
+    if stored is None or (pa.types.is_dictionary(kind) and kind.value_type == stored.type):
+        return column.cells
+    if isinstance(stored.type, pa.BaseExtensionType):
+        storage = without_views(stored.storage).take(column.native)
+        return stored.type.wrap_array(storage.cast(stored.type.storage_type))
+    return without_views(stored).take(column.native).cast(stored.type)

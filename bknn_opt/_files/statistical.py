@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.calendars import to_dates
+from bknn_opt._files.calendars import calendar_for
+from bknn_opt._files.charsets import iconv_names
 from bknn_opt._files.column import TEXT, Column
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.table import Source
@@ -36,8 +38,28 @@ def load(path: Path, format: str, encoding: str | None = None) -> tuple[pd.DataF
     return getattr(pyreadstat, f"read_{format}")(path, user_missing=True, **settings)
 
 
+def _decoded(path: Path, format: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
+    import pyreadstat
+
+    if encoding is None:
+        return load(path, format)
+    for name in iconv_names(encoding):
+        try:
+            return load(path, format, name)
+        except pyreadstat.ReadstatError as error:
+            if "requested encoding" in str(error):
+                raise InputError(
+                    f"The file's text is not valid {encoding}. Give another --encoding."
+                ) from error
+            if "unsupported character set" not in str(error):
+                raise
+    raise InputError(
+        f"--encoding {encoding} is not available for SPSS, Stata and SAS files on this system."
+    )
+
+
 def read_statistical(path: Path, format: str, options: ReadOptions) -> Source:
-    frame, meta = load(path, format, options.encoding)
+    frame, meta = _decoded(path, format, options.encoding)
     if meta.number_rows not in (None, len(frame)):
         raise InputError(
             f"The file should hold {counted(meta.number_rows, 'case')} but holds {len(frame):,}, "
@@ -73,15 +95,13 @@ def _column(stored: pd.Series, meta: Any, package: str, tags: np.ndarray | None)
             tags = np.where(tagged, stored.to_numpy(object), "").astype("U1")
             stored = stored.mask(tagged)
         native = stored.to_numpy(float, na_value=np.nan)
-        cells = to_dates(native, display, package)
-        if cells is None:
-            # Stata's float holds 1.1 as 1.10000002; as a single, it spells 1.1 again.
-            cells = pa.array(native.astype("f4" if storage == "float" else "f8"), from_pandas=True)
+        # Stata's float holds 1.1 as 1.10000002; as a single, it spells 1.1 again.
+        cells = pa.array(native.astype("f4" if storage == "float" else "f8"), from_pandas=True)
     declared = None
     if ranges:
         declared = np.any([(native >= r["lo"]) & (native <= r["hi"]) for r in ranges], axis=0)
     labels = meta.variable_value_labels.get(name, {})
-    return Column(
+    column = Column(
         name,
         cells,
         label=meta.column_names_to_labels.get(name),
@@ -97,6 +117,8 @@ def _column(stored: pd.Series, meta: Any, package: str, tags: np.ndarray | None)
             "measure": meta.variable_measure.get(name),
         },
     )
+    calendar = None if storage == "string" else calendar_for(display, package)
+    return replace(column, serials=native, calendar=calendar).dated() if calendar else column
 
 
 def _code(code: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,18 +33,40 @@ from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
 _LARGEST_STATA_LONG = 2_147_483_620
+# Stata keeps the doubles from here up for its missing values.
+_STATA_MISSING = 2.0**1023
 
 
 def write_statistical(
     path: Path, format: str, columns: Sequence[Column], origin: Table | None, notes: Remarks
 ) -> None:
     """Write the columns; `origin` is the same package's file that they came from, if any."""
+    package = PACKAGES[format]
+    columns = [_storable(column, package, notes) for column in _renamed(columns, package, notes)]
+    about = origin.source.details if origin else {}
+    try:
+        written, meta = _write(path, format, columns, about, notes)
+        _verify(columns, written, meta, NAMES[format], notes)
+    except (_Refused, InputError) as error:
+        _check_room(path)
+        if isinstance(error, InputError):
+            raise
+        raise _blame(path, format, columns, str(error)) from error
+    if package == "sas" and (special := {c.name: c.tags for c in columns if c.tags is not None}):
+        write_tags(path, meta, len(written), special)
+
+
+class _Refused(Exception):
+    """pyreadstat failed, in words that seldom name a column."""
+
+
+def _write(
+    path: Path, format: str, columns: Sequence[Column], about: dict[str, Any], notes: Remarks
+) -> tuple[pd.DataFrame, Any]:
+    """Write the file, and give what it reads back as."""
     import pyreadstat
 
     package = PACKAGES[format]
-    columns = [_storable(column, package, notes) for column in _renamed(columns, package, notes)]
-    frame = pd.DataFrame({column.name: _series(column, package) for column in columns})
-    about = origin.source.details if origin else {}
     settings: dict[str, Any] = {
         "file_label": about.get("file_label") or "",
         "column_labels": {c.name: c.label for c in columns if c.label},
@@ -51,7 +74,9 @@ def write_statistical(
     }
     if package != "sas":
         settings["variable_value_labels"] = {c.name: c.value_labels for c in columns}
+    failures = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError)
     try:
+        frame = pd.DataFrame({column.name: _series(column, package) for column in columns})
         if package == "sav":
             pyreadstat.write_sav(frame, path, **settings, **_spss_settings(path, columns, about))
         elif package == "dta":
@@ -60,14 +85,43 @@ def write_statistical(
             pyreadstat.write_dta(frame, path, version=14, missing_user_values=tags, **settings)
         else:
             pyreadstat.write_xport(frame, path, **settings, **_sas_settings(columns, about, notes))
-        written, meta = load(path, format)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        return load(path, format)
+    except (*failures, ValueError, TypeError, OverflowError) as error:
+        raise _Refused(error) from error
+
+
+def _check_room(path: Path) -> None:
+    """Let the system say so if the disk is full, which pyreadstat does not."""
+    with path.open("ab") as file:
+        file.write(bytes(1 << 16))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _blame(path: Path, format: str, columns: Sequence[Column], reason: str) -> InputError:
+    """The error for the first column that cannot be written on its own."""
+    for column in columns:
+        try:
+            _write(path, format, [column], {}, Remarks())
+        except _Refused as error:
+            return InputError(
+                f"Column {column.name!r} cannot be written as {NAMES[format]} ({error}). "
+                "Correct it, or write CSV or Parquet instead."
+            )
+    return InputError(
+        f"The table cannot be written as {NAMES[format]} ({reason}). Choose another format."
+    )
+
+
+def _refuse_extremes(name: str, values: np.ndarray, package: str) -> None:
+    beyond = np.isinf(values) | ((values >= _STATA_MISSING) & (package == "dta"))
+    if beyond.any():
+        rows = np.flatnonzero(beyond) + 1
+        what = "infinite values" if np.isinf(values).any() else "values over 8.9e307"
         raise InputError(
-            f"The table cannot be written as {NAMES[format]} ({error}). Choose another format."
-        ) from error
-    _verify(columns, written, meta, NAMES[format], notes)
-    if package == "sas" and (special := {c.name: c.tags for c in columns if c.tags is not None}):
-        write_tags(path, meta, len(frame), special)
+            f"Column {name!r} has {what} ({'rows' if len(rows) > 1 else 'row'} {listed(rows)}), "
+            "which this format cannot hold. Correct them, or write CSV or Parquet instead."
+        )
 
 
 def _detail(columns: Sequence[Column], key: str) -> dict[str, Any]:
@@ -118,6 +172,8 @@ def _storable(column: Column, package: str, notes: Remarks) -> Column:
         column = _from_arrow(column, package, notes)
     elif column.details["storage"] == "float":
         notes.add("stored as double instead of float, with the same values", column=column.name)
+    if package == "dta" and _stored(column).dtype != object:
+        _refuse_extremes(column.name, _stored(column), package)
     labels = column.value_labels
     if package == "sas" or (package == "dta" and _stored(column).dtype == object):
         labels = {}
@@ -153,11 +209,7 @@ def _from_arrow(column: Column, package: str, notes: Remarks) -> Column:
         native = np.full(len(text), np.nan)
         filled = matches(text, ".")
         native[filled] = text.filter(filled).cast(pa.float64()).to_numpy()
-        if np.isinf(native).any():
-            raise InputError(
-                f"Column {column.name!r} has infinite values, which SPSS, Stata and SAS files "
-                "cannot hold. Write CSV or Parquet instead."
-            )
+        _refuse_extremes(column.name, native, package)
         if not matches(text, r"[.e]").any():
             digits = len(f"{np.abs(native[filled]).max(initial=0):.0f}") + 1
             details["storage"] = "int32" if digits <= 10 else "double"

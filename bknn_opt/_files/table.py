@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bknn_opt._files.codes import KEEP, NA, SKIP, Code
 from bknn_opt._files.column import Column, among, trimmed
+from bknn_opt._files.doubts import together
 from bknn_opt._files.numerals import NumberStyle
 from bknn_opt._files.options import ReadOptions, as_words
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.values import ColumnReader, Wishes
-from bknn_opt._wording import closest, listed
+from bknn_opt._wording import closest, free_name, listed
 from bknn_opt.errors import InputError
 
 
@@ -47,14 +50,19 @@ class Table:
                 f"Column names must differ, but the header repeats {listed(repeated)}. Rename "
                 "them, or give --skip-rows if that row is not the header."
             )
-        self._na = self._by_column(options.na, "--na")
-        self._keep = self._by_column(options.keep, "--keep")
+        # The columns that `frame` can add, each with the column whose skipped cells it marks.
+        self.markers: dict[str, str] = {}
+        given = {NA: options.na, KEEP: options.keep, SKIP: options.skip_code}
+        self._codes = {flag: self._by_column(items, flag) for flag, items in given.items()}
         self._categorical = {self.resolve(name) for name in options.categorical}
         self._numeric = {self.resolve(name) for name in options.numeric}
         amounts = [column for column in source.columns if column.name not in self._categorical]
         self.style = NumberStyle(amounts, options, source.details.get("sep"))
         if both := sorted(self._categorical & self._numeric):
             raise InputError(f"{listed(both)} cannot be both --categorical and --numeric.")
+        for name in self._by_name:
+            if self._codes[SKIP].keys() & {name, None}:
+                self.markers[free_name(f"{name}_skipped", [*counts, *self.markers])] = name
 
     def __len__(self) -> int:
         return len(self.source.row_numbers)
@@ -75,10 +83,10 @@ class Table:
         return self.source.guesses.phrases()
 
     def resolve(self, name: str) -> str:
-        """The column that `name` means, forgiving case and padding."""
-        if name in self._by_name:
+        """The column or marker that `name` means, forgiving case and padding."""
+        if name in self._by_name or name in self.markers:
             return name
-        found = [known for known in self._by_name if _folded(known) == _folded(name)]
+        found = [k for k in (*self._by_name, *self.markers) if _folded(k) == _folded(name)]
         if len(found) == 1:
             return found[0]
         if found:
@@ -86,31 +94,67 @@ class Table:
             raise InputError(f"Column {name!r} could be {choices}. Spell it exactly.")
         raise InputError(f"There is no column {name!r}. {closest(name, self._by_name)}")
 
-    def frame(self, columns: Iterable[str], *, labels: Iterable[str] = ()) -> pd.DataFrame:
-        """The columns as typed values, under their resolved names.
+    def frame(
+        self, columns: Iterable[str], *, labels: Iterable[str] = (), groups: Iterable[str] = ()
+    ) -> pd.DataFrame:
+        """The columns as typed values, under their resolved names, and then their markers.
 
         Columns in `labels` are identifiers and come as text. Each is included even if `columns`
-        leaves it out.
+        leaves it out. Those in `groups` only name groups, so whatever is in doubt is a name.
+        `attrs["skipped"]` gives the marker of each column that has a skip code.
         """
         identifiers = [self.resolve(name) for name in as_words(labels)]
-        names = dict.fromkeys([*(self.resolve(name) for name in as_words(columns)), *identifiers])
-        typed = {}
-        for name in names:
-            reader = self.reader(self._by_name[name], self.source.guesses)
-            typed[name] = reader.identifiers() if name in identifiers else reader.values()
-        return pd.DataFrame(typed, index=pd.RangeIndex(len(self)))
+        grouping = {self.resolve(name) for name in as_words(groups)}
+        wanted = [*(self.resolve(name) for name in as_words(columns)), *identifiers]
+        marker_of = {name: marker for marker, name in self.markers.items()}
+        typed, marks, skipped, errors = {}, {}, {}, {}
+        for name in dict.fromkeys(self.markers.get(name, name) for name in wanted):
+            try:
+                if name in identifiers:
+                    typed[name] = self._identifiers(name)
+                    continue
+                reader = self.reader(self._by_name[name], self.source.guesses)
+                typed[name] = reader.values(names=name in grouping)
+            except InputError as error:
+                errors[name] = error
+                continue
+            if reader.skipped.any() or name in self._codes[SKIP] or marker_of.get(name) in wanted:
+                skipped[name] = marker_of[name]
+                marks[marker_of[name]] = reader.skipped
+        if errors:
+            raise together(errors)
+        frame = pd.DataFrame(typed | marks, index=pd.RangeIndex(len(self)))
+        if skipped:
+            frame.attrs["skipped"] = skipped
+        return frame
+
+    def _identifiers(self, name: str) -> Any:
+        if name in self._codes[SKIP]:
+            raise InputError(
+                f"{SKIP} cannot act on {name!r}, which names the rows. To leave rows out, give "
+                "--exclude."
+            )
+        # A code such as --na 99 must not erase the row named 99.
+        codes = tuple(code for code in self._codes_for(name) if code.own or code.flag == KEEP)
+        wishes = Wishes(codes, categorical=True, numeric=name in self._numeric)
+        return self._reader(self._by_name[name], wishes, self.source.guesses).identifiers()
 
     def reader(self, column: Column, guesses: Remarks) -> ColumnReader:
         """The object that types a column as the user's options ask."""
         name = column.name
-        wishes = Wishes(
-            na=self._na.get(name, set()),
-            na_anywhere=self._na.get(None, set()),
-            keep=self._keep.get(name, set()) | self._keep.get(None, set()),
-            categorical=name in self._categorical,
-            numeric=name in self._numeric,
-        )
+        wishes = Wishes(self._codes_for(name), name in self._categorical, name in self._numeric)
+        return self._reader(column, wishes, guesses)
+
+    def _reader(self, column: Column, wishes: Wishes, guesses: Remarks) -> ColumnReader:
         return ColumnReader(column, wishes, self.style, guesses, self.row_numbers, self.source.unit)
+
+    def _codes_for(self, name: str) -> tuple[Code, ...]:
+        return tuple(
+            Code(flag, word, scope is not None)
+            for flag, words in self._codes.items()
+            for scope in (None, name)
+            for word in sorted(words.get(scope, ()))
+        )
 
     def refuse_replacement(self) -> None:
         """Stop if writing the table over its own file would destroy something."""
@@ -128,13 +172,19 @@ class Table:
                 column = self.resolve(name) if name else None
             except InputError as error:
                 raise InputError(f"{flag} {item}: {error}") from None
-            cells = (trimmed(each.text()) for each in self.source.columns)
-            if "," in word and not any(among(text, [word.strip()]).any() for text in cells):
-                labels = (each.value_labels.values() for each in self.source.columns)
-                if not any(word.strip() in each for each in labels):
-                    raise InputError(f"No cell reads {word!r}. Repeat {flag} for each code.")
+            if "," in word and not self._occurs(word.strip()):
+                raise InputError(f"No cell reads {word!r}. Repeat {flag} for each code.")
             words.setdefault(column, set()).add(word.strip())
         return words
+
+    def _occurs(self, word: str) -> bool:
+        for column in self.source.columns:
+            if any(label.strip() == word for label in column.value_labels.values()):
+                return True
+            with suppress(InputError):  # lists and the like have no text
+                if among(trimmed(column.text()), [word]).any():
+                    return True
+        return False
 
 
 def _folded(name: object) -> str:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import dataclass
-from shlex import quote
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,10 +15,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bknn_opt._files.codes import KEEP, NA, SKIP, Claims, Code
 from bknn_opt._files.column import EXACT_LIMIT, Column, among, as_text, distinct, matches, trimmed
 from bknn_opt._files.dates import DATE, LOOSE_DATE, parse_dates
+from bknn_opt._files.doubts import Doubt, code_flag, column_flag
 from bknn_opt._files.labels import category_names
-from bknn_opt._files.missing import code_values, find_gaps, refuse_doubtful_level, suspect_codes
+from bknn_opt._files.missing import (
+    find_gaps,
+    refuse_doubtful_level,
+    refuse_powerless,
+    report_idle,
+    suspect_codes,
+    suspect_serials,
+)
 from bknn_opt._files.numerals import NumberStyle
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import counted, label_text
@@ -30,15 +38,17 @@ _WHOLE_CODE = r"^-?(?:0|[1-9]\d{0,14})(?:[.,]00?)?$"
 # Amounts that are not plain numbers: 12%, $1,200, (35), 35-, '12, EUR 5, or 1,5 among points.
 _UNIT = r"""(?:[\p{Sc}%‰()"'=+−–\s\pZ-]|US\$|EUR|USD|GBP|CHF|kr\.?)*"""
 _AMOUNT = rf"^{_UNIT}[.,]?\d[\d.,'’\pZ]*{_UNIT}$"
+# 16**-65, which pandas makes of a zero in a SAS transport file. Many public extracts carry it.
+_SAS_ZERO = r"^5[.,](?:39[78]\d*|40?)[eE]-0?79$"
+# With more different values than this, a column with a stray word more likely holds amounts.
+_FEW_LEVELS = 20
 
 
 @dataclass(frozen=True)
 class Wishes:
     """What the options say about one column."""
 
-    na: set[str]
-    na_anywhere: set[str]
-    keep: set[str]
+    codes: tuple[Code, ...]
     categorical: bool
     numeric: bool
 
@@ -55,37 +65,58 @@ class ColumnReader:
         row_numbers: np.ndarray,
         unit: str,
     ) -> None:
-        self.column, self.name, self.wishes, self.style = column, column.name, wishes, style
+        self.name, self.wishes, self.style = column.name, wishes, style
         self._guesses, self._row_numbers, self._unit = guesses, row_numbers, unit
-        self._codes = (wishes.na | wishes.na_anywhere) - wishes.keep
-        self.all_text = trimmed(column.text())
+        if wishes.numeric and column.calendar:
+            column = column.undated()
+        self.claims = Claims(column, wishes.codes, verbatim=wishes.categorical)
+        self.column, self.all_text = self.claims.column, self.claims.text
+        self._won = self.claims.decide()
+
+    @property
+    def skipped(self) -> np.ndarray:
+        """The cells whose question did not apply."""
+        return self._won[SKIP]
 
     def guess(self, what: str, flag: str) -> None:
         self._guesses.add(what, flag, self.name)
 
-    def observe(self, codes: set[str]) -> None:
-        """Set aside the missing cells, with `codes` as further spellings of missing."""
-        gaps = find_gaps(self.column, self.all_text, codes, self.wishes.keep, self.guess)
-        self._narrow(~gaps)
+    def observe(self) -> None:
+        """Set aside the missing cells."""
+        self.narrow(~find_gaps(self.claims, self._won, self.guess))
 
-    def _narrow(self, observed: np.ndarray) -> None:
+    def narrow(self, observed: np.ndarray) -> None:
+        """Set aside all but these cells."""
         self.observed = observed
         self.text = self.all_text.filter(observed)
         self.stored = self.column.stored_numbers()[observed]
 
     def identifiers(self) -> Any:
-        """The cells as text. A code such as --na 99 must not erase the row named 99."""
-        self._refuse_fault()
-        self.observe(self.wishes.na)
+        """The cells as text."""
+        self._begin()
         text = self.text
         if pa.types.is_decimal(self.column.cells.type):
             text = pc.replace_substring_regex(text, r"\.0+$", "")
         return pd.array(self.spread(text).to_numpy(zero_copy_only=False), dtype="string")
 
-    def values(self) -> Any:
-        """The cells as numbers, categories, dates or booleans."""
-        self._refuse_fault()
-        self.observe(self._codes)
+    def values(self, *, names: bool = False) -> Any:
+        """The cells as numbers, categories, dates or booleans; `names` if they only name groups."""
+        self._begin()
+        self._restore_zeros()
+        values = self._names() if names and not self.wishes.numeric else self._typed()
+        self._point_out_serials()
+        report_idle(self.claims, self.guess)
+        return values
+
+    def _begin(self) -> None:
+        if self.column.fault:
+            raise InputError(self.column.fault)
+        refuse_powerless(self.claims, self._place)
+        if self.column.caveat:
+            self.guess(self.column.caveat, "--na or --numeric" if self.column.calendar else "")
+        self.observe()
+
+    def _typed(self) -> Any:
         wishes = self.wishes
         if wishes.numeric:
             return self._numbers()
@@ -98,6 +129,47 @@ class ColumnReader:
         if among(self.text, TRUE + FALSE).all():
             return pd.array(self.spread(pa.array(among(self.text, TRUE))).to_pandas(), "boolean")
         return self._numbers()
+
+    def _names(self) -> Any:
+        """Groups need only be told apart, so 12 beside 12A raises no doubt."""
+        try:
+            values = self._typed()
+            if not isinstance(values, np.ndarray) or self.stored.all():
+                return values
+            # As numbers, the clusters 1.1 and 1.10 would be one, and so would 12E1 and 120.
+            spellings = pc.replace_substring_regex(pc.unique(self.text), r"[.,]00?$", "")
+            if len(pc.unique(spellings)) <= len(np.unique(values[self.observed])):
+                return values
+        except Doubt:
+            self._refuse_doubtful_level()
+        words = distinct(self.text, ~matches(self.text, _WHOLE_CODE)) or [self.text[0].as_py()]
+        self.guess(f"cells such as {words[0]!r} are names of groups", "--na or --numeric")
+        return self._codes_as_categories()
+
+    def _restore_zeros(self) -> None:
+        if not pc.any(pc.ends_with(self.text, "79")).as_py():
+            return
+        zeros = matches(self.all_text, _SAS_ZERO) & self.observed & ~self._won[KEEP]
+        if zeros.any():
+            self.guess(f"{distinct(self.all_text, zeros)[0]} is SAS's zero, so read as 0", KEEP)
+            self.all_text = pc.if_else(zeros, pa.scalar("0", self.all_text.type), self.all_text)
+            self.narrow(self.observed)
+
+    def _point_out_serials(self) -> None:
+        """A code among stored dates passes for a date, and nothing else would show it."""
+        if (serials := self.claims.serials) is None:
+            return
+        serials = np.where(self.observed & ~self._won[KEEP], serials, np.nan)
+        labelled = [code for code in self.column.value_labels if not isinstance(code, str)]
+        for value in dict.fromkeys([*suspect_serials(serials), *labelled]):
+            code, shown = label_text(value), distinct(self.all_text, serials == value)
+            if shown and shown[0] != code:
+                self.guess(f"{code} counts as {shown[0]}", code_flag(NA, self.name, code))
+
+    def _place(self, cells: np.ndarray) -> str:
+        """Such as 'line 3 and 12 more'."""
+        rows = self._row_numbers[cells]
+        return f"{self._unit} {rows[0]}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
 
     def spread(self, values: pa.Array) -> pa.Array:
         """Values of the observed cells in their rows, with nulls between them."""
@@ -125,11 +197,13 @@ class ColumnReader:
         if not self.wishes.numeric and (reason := self.looks_like_code()):
             self.guess(f"{reason}, so read as categories", "--numeric")
             return self._categories(self.text)
-        values = self.style.convert(self.name, self.text, self.stored, marks, self.guess)
+        values = self.style.convert(
+            self.name, self.text, self.stored, marks, self.guess, amounts=self.wishes.numeric
+        )
         values = values[self._drop_codes(values)]
-        for code in map(label_text, suspect_codes(values)):
-            if code not in self.wishes.keep:
-                self.guess(f"{code} counts as a real value", f"--na {quote(f'{self.name}={code}')}")
+        kept = {code.number for code in self.wishes.codes if code.flag == KEEP}
+        for code in (label_text(value) for value in suspect_codes(values) if value not in kept):
+            self.guess(f"{code} counts as a real value", code_flag(NA, self.name, code))
         whole = (values == np.floor(values)) & (np.abs(values) <= EXACT_LIMIT)
         if self.observed.all() and whole.all():
             return values.astype(np.int64)
@@ -139,13 +213,15 @@ class ColumnReader:
 
     def _drop_codes(self, values: np.ndarray) -> np.ndarray:
         """Set aside cells that equal a missing code, however spelled; says which cells stay."""
-        stay = ~np.isin(values, code_values(self._codes))
+        self.claims.add_values(values, self.observed)
+        self._won = self.claims.decide()
+        coded = self._won[NA] | self.skipped
+        stay = ~coded[self.observed]
         if not stay.all():
-            for code in np.unique(values[~stay]):
-                self.guess(f"{label_text(float(code))!r} is missing", "--na")
-            observed = self.observed.copy()
-            observed[observed] = stay
-            self._narrow(observed)
+            for flag, meaning in ((NA, "is missing"), (SKIP, "does not apply, and stays")):
+                for code in np.unique(values[self._won[flag][self.observed]]):
+                    self.guess(f"{label_text(float(code))!r} {meaning}", flag)
+            self.narrow(self.observed & ~coded)
         return stay
 
     def _words(self, numbers: np.ndarray) -> Any:
@@ -158,16 +234,22 @@ class ColumnReader:
         if self._prevail(dates):
             self._refuse_strays(~dates, "dates")
         if matches(self.text, LOOSE_DATE).all():
-            raise InputError(
+            flag = column_flag("--categorical", self.name)
+            raise Doubt(
                 f"Column {self.name!r} holds dates such as {self.text[0].as_py()!r}, which could "
-                f"be misread. Save them as YYYY-MM-DD, or give --categorical {quote(self.name)}."
+                f"be misread. Save them as YYYY-MM-DD, or give {flag}.",
+                flag,
             )
         if self._prevail(numbers | matches(self.text, _AMOUNT)):
             self._refuse_strays(~numbers, "numbers")
         if numbers.any():
             self.guess("mostly words with some numbers, so read as categories", "--numeric")
-        refuse_doubtful_level(self.name, self.all_text, ~self.observed, self._codes)
+        self._refuse_doubtful_level()
         return self._categories(self.text)
+
+    def _refuse_doubtful_level(self) -> None:
+        named = self._won[NA] | self.skipped
+        refuse_doubtful_level(self.name, self.all_text, ~self.observed, named)
 
     def _prevail(self, chosen: np.ndarray) -> bool:
         """Whether the chosen cells are half of the column, or most of its different values."""
@@ -177,24 +259,28 @@ class ColumnReader:
         return bool(chosen.mean() >= 0.5 or kinds > others)
 
     def _refuse_strays(self, stray: np.ndarray, kind: str) -> NoReturn:
-        rows = self._row_numbers[self.observed][stray]
-        words = self.text.filter(stray)[:5].to_pylist()
-        cells = ", ".join(f"{w!r} in {self._unit} {r}" for w, r in zip(words, rows, strict=False))
-        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        codes = (quote(f"{self.name}={word}") for word in distinct(self.text, stray)[:5])
-        remedies = [f"--na {' --na '.join(codes)} if that means missing"]
-        if kind == "numbers" and any(char.isdigit() for char in "".join(words)):
+        words = distinct(self.text, stray)
+        shown = words[:5]
+        cells = ", ".join(f"{w!r} in {self._place(among(self.all_text, [w]))}" for w in shown)
+        more = f", and {counted(len(words) - 5, 'other spelling')}" if len(words) > 5 else ""
+        missing = " ".join(code_flag(NA, self.name, word) for word in shown)
+        categorical = column_flag("--categorical", self.name)
+        remedies = [f"{missing} if that means missing ({SKIP} if the question did not apply)"]
+        digits = kind == "numbers" and any(char.isdigit() for char in "".join(shown))
+        if digits and not matches(self.text.filter(stray), r"\pL{4}").all():
             remedies.append("--decimal and --thousands if these are numbers")
+        # A word with digits, such as '90 or more', is hardly a missing value.
+        likeliest = "" if more or digits else missing
         if not self.wishes.numeric:
-            remedies.append(f"--categorical {quote(self.name)} if the column holds categories")
-        raise InputError(
-            f"Column {self.name!r} seems to hold {kind}, but {counted(len(rows), 'cell')} cannot "
-            f"be read so: {cells}{more}. Correct the file, or give {', or '.join(remedies)}."
+            remedies.append(f"{categorical} if the column holds categories")
+            if len(pc.unique(self.text)) <= _FEW_LEVELS and kind == "numbers":
+                likeliest = categorical
+        raise Doubt(
+            f"Column {self.name!r} seems to hold {kind}, but {counted(int(stray.sum()), 'cell')} "
+            f"cannot be read so: {cells}{more}. Correct the file, or give "
+            f"{', or '.join(remedies)}.",
+            likeliest,
         )
-
-    def _refuse_fault(self) -> None:
-        if self.column.fault:
-            raise InputError(self.column.fault)
 
     def _codes_as_categories(self) -> pd.Categorical:
         """Whole codes stay numbers, for conditions such as region == 3; 1.10 is not 1.1."""
@@ -202,6 +288,8 @@ class ColumnReader:
         order = None
         if pa.types.is_dictionary(cells.type) and cells.type.ordered:
             order = trimmed(as_text(cells.dictionary))
+            # A level that is a code for missing has no place in the order.
+            order = order.filter(~among(order, distinct(self.all_text, ~self.observed)))
         if not matches(self.text if order is None else order, _WHOLE_CODE).all():
             return self._categories(self.text, order)
         codes = _whole_codes(self.text)

@@ -1,0 +1,190 @@
+"""Which cells the codes of --na, --skip-code and --keep name.
+
+A code finds a cell by its text, its value label, or the number that is stored behind it.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from bknn_opt._files.column import Column, among, is_text, plain, trimmed
+from bknn_opt._files.doubts import code_flag
+from bknn_opt._wording import label_text
+from bknn_opt.errors import InputError
+
+NA, SKIP, KEEP = "--na", "--skip-code", "--keep"
+# SPSS counts seconds from 1582, so a declared value this large is meant as a date.
+_REAL_SPSS_DATE = 1e9
+
+
+class Code(NamedTuple):
+    """A word given to a flag, for this column (`own`) or for every column."""
+
+    flag: str
+    word: str
+    own: bool
+
+    @property
+    def number(self) -> float | None:
+        """Its value, so that -99 also finds -99.00."""
+        try:
+            value = float(self.word.replace("−", "-"))
+        except ValueError:
+            return None
+        return None if math.isnan(value) or "_" in self.word else value
+
+
+class Claims:
+    """The cells of one column that each code names.
+
+    `column` and `text` show a code among dates as the number that it is. `verbatim` says that
+    9.0 is not the code 9, as in a column of names.
+    """
+
+    def __init__(self, column: Column, codes: Sequence[Code], *, verbatim: bool) -> None:
+        self.column = self._stored = column
+        self._verbatim = verbatim
+        self.cells = {code: self._by_number(code) for code in codes}
+        self.unsure: dict[Code, np.ndarray] = {}
+        if (codes or column.declared is not None) and self.serials is not None:
+            self._spare_likely_dates(self.serials)
+            self._show_codes(self.serials)
+        self.text = trimmed(self.column.text())
+        for code in codes:
+            self.cells[code] = self.cells[code] | among(self.text, self._spellings(code))
+
+    def add_values(self, values: np.ndarray, rows: np.ndarray) -> None:
+        """Let the codes find the `values` that the cells in `rows` turned out to spell."""
+        for code, cells in self.cells.items():
+            if code.number is not None:
+                cells[rows] |= values == code.number
+
+    def decide(self) -> dict[str, np.ndarray]:
+        """Each flag's cells. A code for this column prevails over one for every column."""
+        won = {flag: np.zeros(len(self.column.cells), bool) for flag in (NA, SKIP, KEEP)}
+        for code in sorted(self.cells, key=lambda code: code.own):
+            cells = self.cells[code]
+            for rival, theirs in self.cells.items():
+                if rival.own == code.own and rival.flag != code.flag and (cells & theirs).any():
+                    raise InputError(
+                        f"{self.spelled(code)} and {self.spelled(rival)} name the same cells of "
+                        f"column {self.column.name!r}. Give only one of them."
+                    )
+            won = {f: held | cells if f == code.flag else held & ~cells for f, held in won.items()}
+        return won
+
+    def spelled(self, code: Code) -> str:
+        """The code as it was given."""
+        if code.own:
+            return code_flag(code.flag, self.column.name, code.word)
+        return f"{code.flag} {code.word}"
+
+    @cached_property
+    def serials(self) -> np.ndarray | None:
+        """The numbers behind the cells that show as dates or times, and NaN elsewhere."""
+        column = self._stored
+        if column.serials is not None:
+            return column.serials
+        if column.numbers is not None and column.native is not None:
+            serials = np.array([cell.serial for cell in column.native], float)
+            return None if np.isnan(serials).all() else serials
+        cells = column.cells
+        if not pa.types.is_temporal(cells.type) or cells.type.bit_width > 64:
+            return None
+        whole = cells.view(pa.int32() if cells.type.bit_width == 32 else pa.int64())
+        return whole.to_numpy(zero_copy_only=False).astype(float)
+
+    @cached_property
+    def _numbers(self) -> np.ndarray | None:
+        """The stored numbers, where a cell's text may spell them otherwise than a code does."""
+        column = self._stored
+        if column.numbers is not None and column.native is not None:
+            values = np.full(len(column.numbers), np.nan)
+            values[column.numbers] = [cell.value for cell in column.native[column.numbers]]
+            return values if self.serials is None else np.fmax(values, self.serials)
+        if self.serials is not None:
+            return self.serials
+        cells = plain(column.cells)
+        if pa.types.is_decimal(cells.type) and cells.type.precision - cells.type.scale <= 15:
+            cells = cells.cast(pa.string()).cast(pa.float64())
+        return cells.to_numpy(zero_copy_only=False) if pa.types.is_floating(cells.type) else None
+
+    def _labelled(self, code: Code) -> list[object]:
+        return [c for c, label in self._stored.value_labels.items() if label.strip() == code.word]
+
+    def _by_number(self, code: Code) -> np.ndarray:
+        found = np.zeros(len(self._stored.cells), bool)
+        for value in (code.number, *self._labelled(code)):
+            if not isinstance(value, (int, float)) or (numbers := self._numbers) is None:
+                continue
+            with np.errstate(over="ignore"):
+                rounded, single = numbers.dtype.type(value), np.float32(value)
+            if np.isfinite(rounded):
+                found |= numbers == rounded
+            # A double that was once a single holds 99.9 as 99.90000153.
+            if numbers.dtype == float and not float(single).is_integer():
+                found |= numbers == single
+        return found
+
+    def _spellings(self, code: Code) -> set[str]:
+        kind = plain(self.column.cells[:0]).type
+        words = {code.word}
+        for stored in self._labelled(code):
+            is_tag = isinstance(stored, str) and not is_text(kind)
+            words.add(f".{stored}" if is_tag else label_text(stored))
+        if code.number is not None:
+            words.add(short := label_text(code.number))
+            if code.number.is_integer() and not self._verbatim:
+                words |= {short + zeros for zeros in (".0", ".00", ",0", ",00")}
+        # Stata writes .a where SAS writes .A.
+        for tag in [word for word in words if re.fullmatch(r"\.[A-Za-z]", word)]:
+            words |= {tag.lower(), tag.upper()}
+        if code.own and code.word == "." and not is_text(kind):
+            words.add("")
+        if pa.types.is_boolean(kind):
+            words.add(code.word.upper())
+            if code.own and code.number in (0, 1):
+                words.add("TRUE" if code.number else "FALSE")
+        return words
+
+    def _spare_likely_dates(self, serials: np.ndarray) -> None:
+        """A code for every column, such as 9999, may be a real day amid the column's others."""
+        unnamed = ~np.isnan(serials)
+        settled = np.zeros(len(serials), bool)
+        if self._stored.declared is not None:
+            settled |= self._stored.declared
+        for code, cells in self.cells.items():
+            unnamed &= ~cells
+            settled |= cells & code.own
+        dates = serials[unnamed & ~settled]
+        for code, cells in self.cells.items():
+            value = code.number
+            if code.flag == KEEP or value is None or value in self._stored.value_labels:
+                continue
+            amid = dates.min(initial=np.inf) < value < dates.max(initial=-np.inf)
+            if amid and (unsure := cells & ~settled & ~np.isnan(serials)).any():
+                self.unsure[code] = unsure
+                cells &= ~unsure
+
+    def _show_codes(self, serials: np.ndarray) -> None:
+        won, column = self.decide(), self._stored
+        coded = won[NA] | won[SKIP]
+        if column.declared is not None:
+            coded |= column.declared & ~won[KEEP] & (np.abs(serials) < _REAL_SPSS_DATE)
+        coded &= ~np.isnan(serials)
+        if not coded.any():
+            return
+        codes = np.where(coded, serials, np.nan)
+        if column.calendar is not None:
+            self.column = replace(column, codes=codes).dated()
+        else:
+            others = column.cells.take(pa.array(np.arange(len(coded)), mask=coded))
+            self.column = replace(column, cells=others, codes=codes)
