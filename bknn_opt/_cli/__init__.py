@@ -10,7 +10,7 @@ import typer
 
 from bknn_opt import __version__
 from bknn_opt._cli import diagnose, example, impute, study
-from bknn_opt._cli.command import command
+from bknn_opt._cli.command import Command, command
 
 app = typer.Typer(
     help="Balanced k-nearest-neighbour imputation: fill a survey's gaps with real values from "
@@ -24,9 +24,9 @@ app = typer.Typer(
 studies = typer.Typer(help="Monte Carlo studies.", no_args_is_help=True)
 
 for function in (example.example, impute.impute, diagnose.diagnose):
-    app.command()(command(function))
+    app.command(cls=Command)(command(function))
 for experiment in (study.rounding, study.paper):
-    studies.command()(command(experiment))
+    studies.command(cls=Command)(command(experiment))
 app.add_typer(studies, name="study")
 
 

@@ -8,12 +8,14 @@ import inspect
 import json
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from bknn_opt._wording import flag_for
 from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
@@ -22,11 +24,23 @@ INFEASIBLE = 3
 
 # The library's messages about an option start with its keyword.
 _KEYWORD = re.compile(r"^[a-z_]+(?= (must|cannot|names) )")
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _ENDINGS = {
     "--report": (".html", ".htm"),
     "--plot": (".png", ".svg", ".pdf"),
     "--all-plots": (".pdf",),
 }
+
+
+class Command(TyperCommand):
+    """Says so when a flag that takes one value is repeated, since the earlier ones are dropped."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, met = self.make_parser(ctx).parse_args(list(args))
+        for flag, count in Counter(met).items():
+            if count > 1 and not (flag.multiple or getattr(flag, "is_flag", False)):
+                typer.echo(f"Note: {flag.opts[0]} takes one value; the last one counts.", err=True)
+        return super().parse_args(ctx, args)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -41,9 +55,14 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(**values: Any) -> None:
-        for name, fields in groups.items():
-            values[name] = own[name].annotation(**{field: values.pop(field) for field in fields})
-        if failure := _attempt(lambda: function(**values)):
+        def work() -> None:
+            for name, value in values.items():
+                values[name] = _checked(value)
+            for name, fields in groups.items():
+                values[name] = own[name].annotation(**{each: values.pop(each) for each in fields})
+            function(**values)
+
+        if failure := _attempt(work):
             typer.echo(failure[0], err=True)
             raise typer.Exit(failure[1])
 
@@ -51,6 +70,35 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in flat}
     return run
+
+
+def _checked(value: Any) -> Any:
+    """A flag's value, unless it holds what no name of a file, column or code can."""
+    if isinstance(value, list):
+        return [_checked(each) for each in value]
+    if isinstance(value, str) and _NOT_TEXT.search(value):
+        raise InputError(f"{value!a} holds a null byte, or is not in the terminal's encoding.")
+    if isinstance(value, Path):
+        from bknn_opt._files import user_path
+
+        return user_path(value)
+    return value
+
+
+class _FileTooLargeError(MemoryError):
+    """Memory ran out where the method's options make no difference."""
+
+
+@contextmanager
+def handling(verb: str, path: Path) -> Iterator[None]:
+    """Name the file if memory runs out while it is read or written."""
+    try:
+        yield
+    except MemoryError:
+        raise _FileTooLargeError(
+            f"out of memory while {verb} {path}. The whole table is held in memory: free some, "
+            "or save the input with fewer columns or rows."
+        ) from None
 
 
 def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
@@ -66,6 +114,8 @@ def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
     except InputError as error:
         return "Error: " + _KEYWORD.sub(lambda match: flag_for(match[0]), str(error)), 2
     except SolverError as error:
+        return f"Error: {error}", 1
+    except _FileTooLargeError as error:
         return f"Error: {error}", 1
     except MemoryError:
         return "Error: out of memory. Lower --k, or split the file with --classes.", 1
@@ -104,16 +154,23 @@ def outputs(
     from bknn_opt._files import atomic, check_output
 
     wanted = {flag: path for flag, path in (tables | others).items() if path is not None}
-    taken = {} if source is None else {source.expanduser().resolve(): "the input"}
+    taken = {} if source is None else {source.resolve(): "the input"}
     for flag, path in wanted.items():
         if flag in tables:
             check_output(path, None)
         if flag in _ENDINGS and path.suffix.lower() not in _ENDINGS[flag]:
             raise InputError(f"{flag} cannot write {path}. It takes {', '.join(_ENDINGS[flag])}.")
-        if (other := taken.setdefault(path.expanduser().resolve(), flag)) != flag:
+        if (other := taken.setdefault(path.resolve(), flag)) != flag:
             raise InputError(f"{flag} names {path}, the same file as {other}. Choose another name.")
     with ExitStack() as stack:
         yield {flag: stack.enter_context(atomic(path)) for flag, path in wanted.items()}
+
+
+def note_lines(notes: list[str]) -> list[str]:
+    """The writers' notes as they are printed."""
+    from bknn_opt._files import FORMULA_WARNING
+
+    return [f"{'Warning' if FORMULA_WARNING in note else 'Note'}: {note}" for note in notes]
 
 
 def print_json(content: dict[str, Any]) -> None:

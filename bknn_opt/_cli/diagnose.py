@@ -7,15 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from bknn_opt._cli.command import INFEASIBLE, outputs, print_json
-from bknn_opt._cli.flags import Json, K, Reading, Report, Setup, parsed
+from bknn_opt._cli.command import INFEASIBLE, handling, outputs, print_json
+from bknn_opt._cli.flags import Json, K, OnInfeasible, Reading, Report, Setup, Solver, parsed
 
 if TYPE_CHECKING:
     from bknn_opt import Diagnosis
 
 
 def diagnose(
-    setup: Setup, reading: Reading, k: K = "auto", report: Report = None, json: Json = False
+    setup: Setup,
+    reading: Reading,
+    k: K = "auto",
+    report: Report = None,
+    json: Json = False,
+    solver: Solver = "newton",
+    on_infeasible: OnInfeasible = "raise",
 ) -> None:
     """Say whether balance is feasible; if not, prove it, name the rows and give remedies."""
     import bknn_opt as bk
@@ -23,8 +29,14 @@ def diagnose(
     from bknn_opt._results.verdicts import summary
 
     with outputs(setup.file, {}, {"--report": report}) as paths:
-        loaded = load(setup, reading)
-        diagnosis = bk.diagnose(**loaded.arguments, k=parsed("--k", k, int, "auto"))
+        with handling("reading", setup.file):
+            loaded = load(setup, reading)
+        diagnosis = bk.diagnose(
+            **loaded.arguments,
+            k=parsed("--k", k, int, "auto"),
+            solver=solver,
+            on_infeasible=on_infeasible,
+        )
         if report:
             bk.report.write(diagnosis, paths["--report"], notes=loaded.table.guesses)
     if json:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,25 +14,40 @@ import typer
 from bknn_opt.errors import InputError
 
 Many = list[str] | None
+_MOST_JOBS = 10**6
 
 
 def panel(name: str) -> Callable[..., Any]:
     """A maker of flags that --help shows under one heading."""
 
-    def flag(metavar: str | None, text: str, *names: str) -> Any:
-        return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=name)
+    def flag(metavar: str | None, text: str, *names: str, **checks: Any) -> Any:
+        return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=name, **checks)
 
     return flag
+
+
+def _workers(jobs: int | None) -> int | None:
+    """More workers than cores give the same result, and can exhaust the memory."""
+    if jobs is not None and abs(jobs) > _MOST_JOBS:
+        raise typer.BadParameter(f"{jobs} is not a number of workers. Give -1 for all cores.")
+    return jobs and min(jobs, os.cpu_count() or 1)
 
 
 _setup, _reading = panel("The survey"), panel("Reading the file (each overrides a guess)")
 method, output = panel("The method"), panel("Output")
 
 Seed = Annotated[int | None, method("N", "Without it, one is drawn and printed.")]
-Jobs = Annotated[int | None, method("N", "Worker processes; -1 for one on each core.")]
+Jobs = Annotated[
+    int | None, method("N", "Worker processes; -1 for one on each core.", callback=_workers)
+]
+Solver = Annotated[str, method("NAME", "newton, raking or cvxpy.")]
+OnInfeasible = Annotated[str, method("WHAT", "raise, relax or knn.")]
 K = Annotated[str, method("K", "Neighbours; auto takes the smallest that balances.", "--k")]
 Report = Annotated[Path | None, output("FILE.html", "Write a report with plots.")]
 Json = Annotated[bool, output(None, "Print JSON instead of text.", "--json")]
+EscapeFormulas = Annotated[
+    bool, output(None, "In a CSV, put ' before text such as =1+1.", "--escape-formulas")
+]
 
 
 @dataclass
@@ -47,13 +63,23 @@ class Setup:
     id: Annotated[str | None, _setup("COLUMN", "Names the rows; otherwise they count from 1.")] = (
         None
     )
-    where: Annotated[str | None, _setup("TEXT", "Only these rows give or receive.")] = None
+    conditions: Annotated[
+        Many, _setup("TEXT", "Only these rows give or receive. Repeat to narrow.", "--where")
+    ] = None
     exclude: Annotated[Many, _setup("r,s", "Rows that neither give nor receive.")] = None
     rule: Annotated[Many, _setup("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
     balance_on: Annotated[Many, _setup("X,Y", "Balance these, not the auxiliaries.")] = None
     max_k: Annotated[int, method("N", "Where the search for k stops.")] = 100
     seed: Seed = None
     jobs: Jobs = None
+
+    @property
+    def where(self) -> str | None:
+        """The conditions as one. A lone empty one is passed on, to be refused."""
+        given = since_cleared(self.conditions) or (self.conditions or [])[-1:]
+        if len(given) > 1:
+            return " and ".join(f"({each.strip()})" for each in given)
+        return given[0] if given else None
 
 
 @dataclass
@@ -69,6 +95,10 @@ class Reading:
     keep: Annotated[Many, _reading("WORD", "A real value: NA or COLUMN=NA. Repeat.")] = None
     categorical: Annotated[Many, _reading("A,B", "Columns whose numbers are codes.")] = None
     numeric: Annotated[Many, _reading("A,B", "Columns whose codes are amounts.")] = None
+    skip_code: Annotated[
+        Many, _reading("CODE", "The question did not apply: -8 or COLUMN=.a. Repeat.")
+    ] = None
+    label_rows: Annotated[int | None, _reading("N", "Rows of labels under the header.")] = None
 
 
 def since_cleared(values: Many) -> list[str]:
@@ -81,7 +111,14 @@ def since_cleared(values: Many) -> list[str]:
 def items(values: Many) -> list[str]:
     """The entries of comma-separated flags. One that holds a comma is quoted as in CSV."""
     rows = csv.reader(since_cleared(values), skipinitialspace=True)
-    return [item.strip() for row in rows for item in row if item.strip()]
+    try:
+        return [item.strip() for row in rows for item in row if item.strip()]
+    except csv.Error:
+        text = since_cleared(values)[rows.line_num - 1][:80]
+        raise InputError(
+            f"{text!r} cannot be read as a list. Put commas, not line breaks, between entries, "
+            "and double quotes around one that holds a line break."
+        ) from None
 
 
 def parsed(flag: str, text: str, kind: Callable[[str], Any], word: str = "") -> Any:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bknn_opt._cli import flags
-from bknn_opt._cli.command import outputs, print_json
+from bknn_opt._cli.command import handling, note_lines, outputs, print_json
 from bknn_opt._cli.diagnose import as_json
 from bknn_opt._cli.flags import Json, K, Many, Reading, Report, Setup, items, method, parsed
 from bknn_opt._wording import free_name, number
@@ -28,8 +28,8 @@ _estimating = flags.panel("Estimates")
 
 @dataclass
 class Method:
-    solver: Annotated[str, method("NAME", "newton, raking or cvxpy.")] = "newton"
-    on_infeasible: Annotated[str, method("WHAT", "raise, relax or knn.")] = "raise"
+    solver: flags.Solver = "newton"
+    on_infeasible: flags.OnInfeasible = "raise"
     selection: Annotated[str, method("NAME", "auto, cube, exact or independent.")] = "auto"
     tolerance: Annotated[float, method("GAP", "Standardised gap for exact selection.")] = 1e-3
     landing: Annotated[str, method("NAME", "How the cube ends: lp or drop.")] = "lp"
@@ -48,12 +48,13 @@ class Files:
         Path | None, flags.output("FILE", "Write the columns in use with a row for each donor.")
     ] = None
     report: Report = None
+    escape_formulas: flags.EscapeFormulas = False
 
 
 @dataclass
 class Estimates:
     estimate: Annotated[
-        str | None, _estimating("WHAT", "Print each target's total or mean, with its error.")
+        Many, _estimating("WHAT", "Print each target's total, mean or both, with errors.")
     ] = None
     strata: Annotated[Many, _estimating("A,B", "Columns of sampling strata.")] = None
     clusters: Annotated[Many, _estimating("A,B", "Columns of first-stage clusters.")] = None
@@ -65,9 +66,20 @@ class Estimates:
     ] = None
 
     @property
+    def statistics(self) -> list[str]:
+        return list(dict.fromkeys(items(self.estimate)))
+
+    @property
+    def groups(self) -> list[str]:
+        return [*items(self.strata), *items(self.clusters), *items(self.by)]
+
+    @property
+    def sizes(self) -> list[str]:
+        return [self.fpc] if self.fpc else []
+
+    @property
     def columns(self) -> list[str]:
-        lists = [*items(self.strata), *items(self.clusters), *items(self.by)]
-        return [*lists, self.fpc] if self.fpc else lists
+        return [*self.groups, *self.sizes]
 
 
 def impute(
@@ -84,7 +96,7 @@ def impute(
     from bknn_opt._cli.loading import load
     from bknn_opt._files import check_output
 
-    if wanted.estimate is None and (wanted.columns or wanted.linearised):
+    if not wanted.statistics and (wanted.columns or wanted.linearised):
         raise InputError("The design flags and --linearised need --estimate total or mean.")
     check_output(files.output, setup.file, overwrite_input=files.overwrite_input)
     tables = {
@@ -97,7 +109,8 @@ def impute(
     replaces = files.overwrite_input and files.output.resolve() == setup.file.resolve()
     try:
         with outputs(None if replaces else setup.file, tables, {"--report": files.report}) as paths:
-            loaded = load(setup, reading, wanted.columns)
+            with handling("reading", setup.file):
+                loaded = load(setup, reading, wanted.sizes, groups=wanted.groups)
             if replaces:
                 loaded.table.refuse_replacement()
             options = dataclasses.asdict(how) | {"k": parsed("--k", k, int, "auto")}
@@ -105,7 +118,9 @@ def impute(
             with warnings.catch_warnings(record=True) as caveats:
                 warnings.simplefilter("always", bk.BknnWarning)
                 estimates = _estimate(result, loaded, wanted)
-            notes = [str(each.message) for each in caveats] + _write(result, loaded, wanted, paths)
+            notes = list(dict.fromkeys(str(each.message) for each in caveats))
+            with handling("writing", files.output):
+                notes += _write(result, loaded, wanted, paths, files.escape_formulas)
     except InfeasibleError as error:
         typer.echo("\n".join(loaded.describe()), err=True)  # a misread code may be the cause
         if files.report:
@@ -122,19 +137,35 @@ def impute(
         table = estimates.dropna(axis=1, how="all").fillna({"level": ""})
         lines += ["", table.to_string(index=False, float_format=number), ""]
     written = ", ".join(str(path) for path in (*tables.values(), files.report) if path)
-    typer.echo("\n".join([*lines, f"Wrote {written}", *(f"Note: {note}" for note in notes)]))
+    typer.echo("\n".join([*lines, f"Wrote {written}", *note_lines(notes)]))
 
 
 def _estimate(result: Imputation, loaded: Loaded, wanted: Estimates) -> pd.DataFrame | None:
-    if wanted.estimate is None:
+    import pandas as pd
+
+    if not wanted.statistics:
         return None
     strata, clusters, by = (loaded.columns(f) for f in (wanted.strata, wanted.clusters, wanted.by))
     fpc = loaded.table.resolve(wanted.fpc) if wanted.fpc else None
-    return result.estimate(wanted.estimate, strata, clusters, fpc, by, wanted.level)
+    design = strata, clusters, fpc, by, wanted.level
+    tables = {each: result.estimate(each, *design) for each in wanted.statistics}
+    if len(tables) == 1:
+        return tables.popitem()[1]
+    return pd.concat(tables, names=["statistic"]).reset_index("statistic").reset_index(drop=True)
+
+
+def _linearised(result: Imputation, loaded: Loaded, wanted: Estimates) -> pd.DataFrame:
+    import pandas as pd
+
+    by = loaded.columns(wanted.by)
+    tables = {each: result.linearised(each, by) for each in wanted.statistics}
+    if len(tables) == 1:
+        return tables.popitem()[1]
+    return pd.concat([z.add_suffix(f"_{each}") for each, z in tables.items()], axis=1)
 
 
 def _write(
-    result: Imputation, loaded: Loaded, wanted: Estimates, paths: dict[str, Path]
+    result: Imputation, loaded: Loaded, wanted: Estimates, paths: dict[str, Path], escape: bool
 ) -> list[str]:
     """Write each file that was asked for, and return the writers' notes."""
     import pandas as pd
@@ -157,21 +188,22 @@ def _write(
         added[free := free_name(name, [*table.columns, *added.columns])] = values
         if free != name:
             notes.append(f"the input has a column {name}, so the new one is {free}")
-    notes += write_table(table, paths["--output"], copies, added)
+    notes += write_table(table, paths["--output"], copies, added, escape_formulas=escape)
 
     def with_row(frame: pd.DataFrame) -> pd.DataFrame:
         return frame.reset_index(names=free_name("row", frame.columns))
 
     def save(flag: str, frame: pd.DataFrame) -> None:
-        notes.extend(f"{flag}: {note}" for note in write_frame(frame, paths[flag]))
+        written = write_frame(frame, paths[flag], escape_formulas=escape)
+        notes.extend(f"{flag}: {note}" for note in written)
 
     if "--donors" in paths:
         save("--donors", donors.drop(columns=["recipient_row", "donor_row"]))
     if "--fractional" in paths:
         save("--fractional", with_row(result.plan.fractional()))
         notes.append("--fractional: only the columns in use, as read, so labels replace codes")
-    if "--linearised" in paths and wanted.estimate:
-        z = result.linearised(wanted.estimate, loaded.columns(wanted.by))
+    if "--linearised" in paths:
+        z = _linearised(result, loaded, wanted)
         names = [loaded.arguments["id"], loaded.arguments["weights"], *wanted.columns]
         design = data[list(dict.fromkeys(table.resolve(name) for name in names if name))]
         z.columns = [free_name(name, design.columns) for name in z.columns]

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from bknn_opt._cli.command import announce_compilation, outputs, print_json
+from bknn_opt._cli.command import announce_compilation, handling, note_lines, outputs, print_json
 from bknn_opt._cli.flags import (
+    EscapeFormulas,
     Jobs,
     Json,
     Many,
@@ -21,6 +22,7 @@ from bknn_opt._cli.flags import (
     parsed,
 )
 
+_MOST_REPEATS = 10**6
 Table = Annotated[Path | None, output("FILE", "Write the whole table.", "--output", "-o")]
 
 
@@ -34,17 +36,18 @@ def rounding(
     tolerances: Annotated[
         Many, method("0.01,0", "For exact selection. Default: 0.01,0.001,0.")
     ] = None,
-    draws: Annotated[int, method("N", "For each method and setting.")] = 200,
+    draws: Annotated[int, method("N", "For each method and setting.", max=_MOST_REPEATS)] = 200,
     work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = 0.5,
     table: Table = None,
     plot: Annotated[Path | None, output("FILE", "The trade-off, as .png, .svg or .pdf.")] = None,
     all_plots: Annotated[Path | None, output("FILE.pdf", "Every plot, one on a page.")] = None,
     json: Json = False,
+    escape_formulas: EscapeFormulas = False,
 ) -> None:
     """Measure on your data what exact balance buys and what it costs."""
     import bknn_opt as bk
     from bknn_opt._cli.loading import load
-    from bknn_opt._files import write_frame
+    from bknn_opt._files import atomic, write_frame
 
     sizes = [parsed("--class-sizes", each, int, "all") for each in items(class_sizes)]
     varied: dict[str, Any] = {
@@ -56,29 +59,36 @@ def rounding(
     with outputs(
         setup.file, {"--output": table}, {"--plot": plot, "--all-plots": all_plots}
     ) as paths:
-        loaded = load(setup, reading)
+        with handling("reading", setup.file):
+            loaded = load(setup, reading)
         study = bk.study.rounding(**loaded.arguments, **given, draws=draws, work_limit=work_limit)
+        notes = []
         if table:
-            write_frame(study.table, paths["--output"])
+            notes = write_frame(study.table, paths["--output"], escape_formulas=escape_formulas)
         if plot:
-            study.plot().savefig(paths["--plot"], dpi=130)
+            # Each in a block of its own, so that a failure names the right file.
+            with atomic(paths["--plot"]) as path:
+                study.plot().savefig(path, dpi=130)
         if all_plots:
             from matplotlib.backends.backend_pdf import PdfPages
 
-            with PdfPages(paths["--all-plots"]) as pages:
+            with atomic(paths["--all-plots"]) as path, PdfPages(path) as pages:
                 for target in loaded.arguments["target"]:
                     for figure in study.figures(target).values():
                         pages.savefig(figure)
     if json:
-        print_json({"table": study.table, "seed": study.seed, "guesses": loaded.table.guesses})
+        guesses = loaded.table.guesses
+        print_json({"table": study.table, "seed": study.seed, "guesses": guesses, "notes": notes})
     else:
         written = [f"Wrote {path}" for path in (table, plot, all_plots) if path]
-        typer.echo("\n".join([*loaded.describe(), study.summary(), *written]))
+        typer.echo("\n".join([*loaded.describe(), study.summary(), *written, *note_lines(notes)]))
 
 
 def paper(
-    replicates: Annotated[int, method("N", "Response sets in each case.")] = 100,
-    imputations: Annotated[int, method("N", "For each response set and method.")] = 100,
+    replicates: Annotated[int, method("N", "Response sets in each case.", max=_MOST_REPEATS)] = 100,
+    imputations: Annotated[
+        int, method("N", "For each response set and method.", max=_MOST_REPEATS)
+    ] = 100,
     seed: Seed = None,
     jobs: Jobs = None,
     table: Table = None,

@@ -5,19 +5,23 @@ cells. `Table.frame` types the columns that a run uses, by one set of rules for 
 (`values`). `write_table` copies stored cells from donors, so nothing is ever spelled anew.
 """
 
+from bknn_opt._files.formulas import FORMULA_WARNING
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.output import atomic, check_output
+from bknn_opt._files.paths import user_path
 from bknn_opt._files.reading import open_table, read
 from bknn_opt._files.table import Table
 from bknn_opt._files.writing import write_frame, write_table
 
 __all__ = [
+    "FORMULA_WARNING",
     "ReadOptions",
     "Table",
     "atomic",
     "check_output",
     "open_table",
     "read",
+    "user_path",
     "write_frame",
     "write_table",
 ]

@@ -61,7 +61,8 @@ def decode(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[str, Encod
             f"Line {line} is not valid {encoding.name}. The file is cut short, mixes encodings "
             "or has another one; --encoding names it."
         ) from None
-    if "\0" in text:
+    # UTF-7 can spell half a character.
+    if "\0" in text or (encoding.name == "utf-7" and re.search("[\ud800-\udfff]", text)):
         raise InputError(_NOT_TEXT)
     # DOS programs end a file with Ctrl-Z.
     return text.removesuffix("\x1a"), encoding

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from bknn_opt._files.column import TEXT, Column, among, trimmed
 from bknn_opt._files.decoding import Encoding, decode
+from bknn_opt._files.formats import table_suffix
 from bknn_opt._files.layout import Grid, Layout, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
@@ -53,7 +54,8 @@ def read_delimited(path: Path, format: str, options: ReadOptions) -> Source:
         "encoding": encoding,
         "newline": header_end[0].decode() if header_end else "\n",
         "hint": bool(hint),
-        "suffix": path.suffix.lower(),
+        "suffix": table_suffix(path),
+        "layout": layout,
     }
     columns = _columns(rows, layout, lines, np.frombuffer(content, np.uint8), starts, encoding)
     return Source("text", columns, lines[layout.data], "line", guesses, layout.left_out, details)
@@ -117,7 +119,7 @@ def _line_starts(content: bytes) -> np.ndarray:
     return np.append(0, np.flatnonzero(ends) + 1)
 
 
-def _check_widths(header: list[str], widths: np.ndarray, lines: np.ndarray) -> int:
+def _check_widths(header: list[str], widths: np.ndarray, lines: np.ndarray, advice: str) -> int:
     """The cells in a row. A separator may trail on the header, or on every row."""
     named = max(i for i, name in enumerate(header) if name.strip()) + 1
     width = len(header)
@@ -127,9 +129,9 @@ def _check_widths(header: list[str], widths: np.ndarray, lines: np.ndarray) -> i
     if len(odd):
         others = f" Other uneven lines: {listed(lines[odd[1:]])}." if len(odd) > 1 else ""
         raise InputError(
-            f"Line {lines[odd[0]]} has {counted(int(widths[odd[0]]), 'cell')}, but the header "
-            f"has {width}.{others} The file may be cut short or have a separator inside an "
-            "unquoted cell; if it was misread, give --sep or --skip-rows."
+            f"{advice}Line {lines[odd[0]]} has {counted(int(widths[odd[0]]), 'cell')}, but the "
+            f"header has {width}.{others} The file may be cut short or have a separator inside "
+            "an unquoted cell; if it was misread, give --sep or --skip-rows."
         )
     return width
 
@@ -146,7 +148,10 @@ def _columns(
     offsets = rows.offsets.to_numpy()
     widths = np.diff(offsets)[layout.data]
     # Only a table of one column keeps its blank lines, each as one empty cell.
-    width = _check_widths(header, np.maximum(widths, 1), lines[layout.data])
+    width = _check_widths(header, np.maximum(widths, 1), lines[layout.data], layout.advice)
+    labels = [
+        _label_row(rows[i].as_py(), width, content, starts[i], lines[i]) for i in layout.labels
+    ]
     heading_at, cells_at = starts[[layout.header]], starts[layout.data]
     columns = []
     for index in range(width):
@@ -155,7 +160,9 @@ def _columns(
         heading = header[index] if index < len(header) else ""
         heading_quoted, heading_at = _step(content, heading_at, pa.array([heading], TEXT))
         quoted, cells_at = _step(content, cells_at, cells)
-        if not heading.strip() and among(trimmed(cells), [""]).all():
+        above = [row[index] for row in labels]
+        titled = "".join([heading, *(text for text, _ in above)]).strip()
+        if not titled and among(trimmed(cells), [""]).all():
             continue
         if index >= len(header):
             raise InputError(
@@ -165,9 +172,25 @@ def _columns(
         name, fault = column_name(heading, index), None
         if encoding.doubt and not pc.all(pc.string_is_ascii(cells)).as_py():
             fault = f"Column {name!r} holds accented text, and {encoding.doubt}"
-        details = {"quoted": bool(heading_quoted[0])}
+        details = {"quoted": bool(heading_quoted[0]), "label_cells": above}
         columns.append(Column(name, cells, heading, native=quoted, details=details, fault=fault))
     return columns
+
+
+def _label_row(
+    cells: list[str], width: int, content: np.ndarray, start: int, line: int
+) -> list[tuple[str, bool]]:
+    """A label for each column, and whether it was quoted. The row may stop short."""
+    if "".join(cells[width:]).strip():
+        raise InputError(
+            f"Line {line} has {len(cells)} labels for {counted(width, 'column')}. Put quotation "
+            "marks around each label that holds the separator."
+        )
+    labels, at = [], np.array([start])
+    for cell in cells[:width]:
+        quoted, at = _step(content, at, pa.array([cell], TEXT))
+        labels.append((cell, bool(quoted[0])))
+    return labels + [("", False)] * (width - len(labels))
 
 
 def _step(content: np.ndarray, at: np.ndarray, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 
 from bknn_opt._files.column import TEXT, Column, is_number, matches
 from bknn_opt._files.decoding import Encoding
+from bknn_opt._files.formats import table_suffix
+from bknn_opt._files.packing import packing
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
@@ -27,25 +29,35 @@ def write_delimited(
     dialect = origin.source.details if origin else {}
     encoding: Encoding = dialect.get("encoding", Encoding())
     newline = dialect.get("newline", "\n")
-    sep = _separator(path.suffix.lower(), origin)
+    sep = _separator(table_suffix(path), origin)
     same_sep = sep == dialect.get("sep")
     if origin and not same_sep:
         notes.add(f"the separator is now {sep!r}")
     if origin:
         columns = [_with_decimal_mark(column, origin) for column in columns]
 
-    headings = pa.array([column.heading for column in columns], TEXT)
-    quoted = np.array([column.details.get("quoted", False) for column in columns])
-    header = sep.join(_quote(headings, quoted | _needs_quotes(headings, sep)).to_pylist())
+    blank = [("", False)] * (len(dialect["layout"].labels) if origin else 0)
+    tops = [
+        [(c.heading, c.details.get("quoted", False)), *c.details.get("label_cells", blank)]
+        for c in columns
+    ]
+    header = newline.join(_line(row, sep) for row in zip(*tops, strict=True))
     if dialect.get("hint") and same_sep:
         header = f"sep={sep}{newline}{header}"
     fields = [_fields(column, sep, same_sep, alone=len(columns) == 1) for column in columns]
-    with path.open("wb") as file:
+    with packing(path) as file:
         file.write(encoding.mark + _encode(header + newline, encoding))
         for start in range(0, len(fields[0]), _BATCH):
             batch = [field[start : start + _BATCH] for field in fields]
             lines = pc.binary_join_element_wise(*batch, pa.scalar(sep, TEXT)).to_pylist()
             file.write(_encode(newline.join(lines) + newline, encoding))
+
+
+def _line(cells: Sequence[tuple[str, bool]], sep: str) -> str:
+    """A header or label row from its texts, each with whether it came in quotes."""
+    text = pa.array([text for text, _ in cells], TEXT)
+    quoted = np.array([quoted for _, quoted in cells]) | _needs_quotes(text, sep)
+    return sep.join(_quote(text, quoted).to_pylist())
 
 
 def _separator(suffix: str, origin: Table | None) -> str:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import datetime as dt
+import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,21 +33,59 @@ class Cell(NamedTuple):
     value: Any = None
     number_format: str = "General"
     is_error: bool = False
+    # The stored number behind a cell that is formatted as a date or time.
+    serial: float | None = None
+
+
+class _Formula(NamedTuple):
+    """Where a formula's result belongs, counted from 0, and whether it is there."""
+
+    row: int
+    columns: range
+    calculated: bool
 
 
 _EMPTY = Cell()
+_NEGATIVE_CODE = re.compile(r"-(\d)\1*\d?")
+_DAY = re.compile(r"[dy](?![^[]*\])", re.I)
+_PENDING = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_ABOUT_LOOKS = r".*(style|extension is not supp|header or footer|print area|conditional format)"
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z0-9:]+)"')
 
 
 @contextmanager
-def _workbook(path: Path, *, formulas: bool = False) -> Iterator[Any]:
-    import openpyxl
+def _workbook(path: Path, guesses: Remarks) -> Iterator[Any]:
+    """The workbook with text and numbers as stored, for `_cell` to interpret."""
+    from openpyxl.reader.excel import ExcelReader
 
-    # An open file gets past openpyxl's check of the name. Its warnings are about styling.
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield openpyxl.load_workbook(file, read_only=True, data_only=not formulas)
+    # An open file gets past openpyxl's check of the name.
+    with path.open("rb") as file, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", _ABOUT_LOOKS)
+        reader = ExcelReader(file, read_only=True, data_only=True)
+        reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
+        reader.read()
+        # Or openpyxl turns a number that is no date into #VALUE!, and rounds the others.
+        reader.wb._date_formats = set()
+        yield reader.wb
+    for warning in caught:
+        if issubclass(warning.category, UserWarning):
+            guesses.add(f"the workbook's reader warns: {warning.message}")
+
+
+def _shared_strings(reader: Any) -> Iterator[str]:
+    """With their escapes. openpyxl would drop x005F_, which makes plain text look like one."""
+    from openpyxl.cell.text import Text
+    from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
+    from openpyxl.xml.functions import iterparse
+
+    if (part := reader.package.find(SHARED_STRINGS)) is not None:
+        with reader.archive.open(part.PartName[1:]) as stream:
+            for _, node in iterparse(stream):
+                if node.tag == f"{{{SHEET_MAIN_NS}}}si":
+                    yield Text.from_tree(node).content
+                    node.clear()
 
 
 def count_sheets(path: Path) -> int:
@@ -59,14 +100,16 @@ def count_sheets(path: Path) -> int:
 def read_workbook(path: Path, options: ReadOptions) -> Source:
     """The table on one sheet. A formula gives the value that Excel last stored for it."""
     guesses = Remarks()
-    with _workbook(path) as book:
+    with _workbook(path, guesses) as book:
         sheet = _choose_sheet(book, options.sheet, guesses)
         others = [repr(name) for name in book.sheetnames if name != sheet.title]
-        rows = [[_cell(cell) for cell in row] for row in _rows(sheet)]
+        rows = [[_cell(cell, book.epoch) for cell in row] for row in _rows(sheet)]
         # A read-only sheet shows neither merged cells nor whether it has formulas.
         with zipfile.ZipFile(path) as archive:
             xml = archive.read(sheet._worksheet_path)
-    formulas = _formulas(path, sheet.title) if _FORMULA.search(xml) else []
+            parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+            pending = any(_PENDING.search(archive.read(name)) for name in parts)
+        formulas = _formulas(xml, pending) if _FORMULA.search(xml) else []
 
     width = max(map(len, rows), default=0)
     rows = [row + [_EMPTY] * (width - len(row)) for row in rows]
@@ -74,26 +117,27 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
     filled = np.array([sum(bool(text.strip()) for text in row) for row in texts], int)
     grid = Grid(texts.__getitem__, filled, np.arange(1, len(rows) + 1), "row")
     layout = find_layout(grid, options, guesses)
-    faults = _faults(xml, formulas, rows, layout.data)
+    faults = _faults(xml, formulas, layout.data)
 
     columns = []
     for index, heading in enumerate(texts[layout.header]):
         text = [texts[row][index] for row in layout.data]
-        if not heading.strip() and not "".join(text).strip():
+        labels = [texts[row][index] for row in layout.labels]
+        if not "".join([heading, *labels, *text]).strip():
             continue
         name = column_name(heading, index)
         cells = np.fromiter((rows[row][index] for row in layout.data), object, len(text))
         numbers = np.array([type(cell.value) in (int, float) for cell in cells])
         fault = f"Column {name!r} {faults[index]}" if index in faults else None
-        columns.append(
-            Column(name, pa.array(text, TEXT), heading, numbers=numbers, native=cells, fault=fault)
-        )
+        column = Column(name, pa.array(text, TEXT), heading, numbers=numbers, native=cells)
+        above = {"label_cells": [rows[row][index] for row in layout.labels]}
+        columns.append(replace(column, details=above, fault=fault))
     left_out = list(layout.left_out)
     if others:
         left_out.append(f"the other sheets, {listed(others)}")
     if formulas:
         left_out.append(f"{counted(len(formulas), 'formula')}, of which only the values are kept")
-    details = {"sheet": sheet.title}
+    details = {"sheet": sheet.title, "epoch": book.epoch, "layout": layout}
     return Source("xlsx", columns, layout.data + 1, "row", guesses, left_out, details)
 
 
@@ -127,16 +171,46 @@ def _has_table(sheet: Any) -> bool:
     return sum(width > 1 for width in widths) > 1
 
 
-def _cell(cell: Any) -> Cell:
+def _cell(cell: Any, epoch: dt.datetime) -> Cell:
     value = cell.value
     if value is None:
-        # A formula that gave empty text differs from one that was never calculated.
-        return Cell("") if cell.data_type == "str" else _EMPTY
+        return _EMPTY
+    shape = cell.number_format or "General"
     if isinstance(value, str) and "_x" in value:
         from openpyxl.utils.escape import unescape
 
-        value = unescape(value)
-    return Cell(value, cell.number_format or "General", cell.data_type == "e")
+        # A character beyond 16 bits is escaped as two halves.
+        value = unescape(value).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    elif type(value) in (int, float) and _shows_time(shape):
+        moment = _moment(value, shape, epoch)
+        return Cell(value, serial=value) if moment is None else Cell(moment, shape, serial=value)
+    return Cell(value, shape, cell.data_type == "e")
+
+
+@cache
+def _shows_time(shape: str) -> bool:
+    from openpyxl.styles.numbers import is_date_format
+
+    return bool(is_date_format(shape))
+
+
+def _moment(serial: float, shape: str, epoch: dt.datetime) -> Any:
+    """The date, time or duration that a number stands for; None if the calendar has none."""
+    from openpyxl.styles.numbers import is_timedelta_format
+    from openpyxl.utils.datetime import WINDOWS_EPOCH, from_excel
+
+    duration = is_timedelta_format(shape)
+    if not duration and serial < 61:
+        # Excel has no days below 0. Other programs put the years before 1900 there.
+        if _NEGATIVE_CODE.fullmatch(label_text(serial)):
+            return None
+        # Excel shows these as 0 January and 29 February 1900.
+        if epoch == WINDOWS_EPOCH and (serial >= 60 or (serial == 0 and _DAY.search(shape))):
+            return None
+    try:
+        return from_excel(serial, epoch, timedelta=duration)
+    except (OverflowError, ValueError):
+        return None
 
 
 def _text(cell: Cell) -> str:
@@ -156,28 +230,49 @@ def _text(cell: Cell) -> str:
     return text
 
 
-def _formulas(path: Path, title: str) -> list[tuple[int, int]]:
-    """The row and column, counted from 0, of each formula."""
-    with _workbook(path, formulas=True) as book:
-        cells = (cell for row in _rows(book[title]) for cell in row)
-        return [(cell.row - 1, cell.column - 1) for cell in cells if cell.data_type == "f"]
+def _formulas(xml: bytes, pending: bool) -> list[_Formula]:
+    """The sheet's formulas. `pending` says that the workbook asks to be calculated on opening."""
+    from openpyxl.utils import range_boundaries
+    from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
+
+    found: list[tuple[int, range, str | None]] = []
+    parser = WorkSheetParser(io.BytesIO(xml), [])
+
+    def visit(element: Any) -> None:
+        at = element.get("r")
+        parser.col_counter = range_boundaries(at)[0] if at else parser.col_counter + 1
+        if (formula := element.find(FORMULA_TAG)) is None:
+            return
+        left = right = parser.col_counter
+        if formula.get("t") == "array" and formula.get("ref"):
+            left, _, right, _ = range_boundaries(formula.get("ref"))
+        value = element.findtext(VALUE_TAG)
+        # Only a formula that gave text can have an empty result.
+        value = value if element.get("t") == "str" else value or None
+        found.append((parser.row_counter - 1, range(left - 1, right), value))
+
+    parser.parse_cell = visit
+    for _ in parser.parse():
+        pass
+    # XlsxWriter, which pandas uses, stores 0 in place of every result.
+    unset = pending and all(value in ("0", None) for *_, value in found)
+    return [_Formula(row, span, value is not None and not unset) for row, span, value in found]
 
 
-def _faults(
-    xml: bytes, formulas: list[tuple[int, int]], rows: list[list[Cell]], data: np.ndarray
-) -> dict[int, str]:
+def _faults(xml: bytes, formulas: list[_Formula], data: np.ndarray) -> dict[int, str]:
     """Columns with cells that would pass for missing but are not."""
     from openpyxl.utils import range_boundaries
 
     faults: dict[int, str] = {}
     first, last = int(data[0]), int(data[-1])
-    for row, index in formulas:
-        if first <= row <= last and rows[row][index].value is None:
-            faults.setdefault(
-                index,
-                f"has formulas that were never calculated, first in row {row + 1}. "
-                "Open the workbook in a spreadsheet program and save it.",
-            )
+    for row, span, calculated in formulas:
+        if first <= row <= last and not calculated:
+            for index in span:
+                faults.setdefault(
+                    index,
+                    f"has formulas that were never calculated, first in row {row + 1}. "
+                    "Open the workbook in a spreadsheet program, recalculate it and save it.",
+                )
     for merged in _MERGED.findall(xml):
         left, top, right, bottom = range_boundaries(merged.decode())
         if top - 1 <= last and bottom - 1 >= first:

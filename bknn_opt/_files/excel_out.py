@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from tempfile import gettempdir
 from typing import Any
 
 import pyarrow as pa
 
 from bknn_opt._files.column import Column, as_text, is_number, matches
 from bknn_opt._files.excel import Cell
+from bknn_opt._files.paths import cause
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
@@ -35,7 +40,11 @@ def write_workbook(
     cells = [
         _cells(column, notes) if column.native is None else column.native for column in columns
     ]
+    blank = [Cell()] * (len(origin.source.details["layout"].labels) if origin else 0)
+    labels = [column.details.get("label_cells", blank) for column in columns]
     book = openpyxl.Workbook(write_only=True)
+    if origin:
+        book.epoch = origin.source.details["epoch"]
     sheet = book.create_sheet(origin.source.details["sheet"] if origin else "data")
     sheet.freeze_panes = "A2"
     for index, column in enumerate(columns, 1):
@@ -46,12 +55,20 @@ def write_workbook(
     make = openpyxl.cell.WriteOnlyCell
     try:
         sheet.append([_fill(make(sheet), Cell(column.heading)) for column in columns])
-        for row in zip(*cells, strict=True):
+        for row in chain(zip(*labels, strict=True), zip(*cells, strict=True)):
             sheet.append([None if c.value in (None, "") else _fill(make(sheet), c) for c in row])
-    except BaseException:
-        sheet.close()  # or its half-written stream complains when it is collected
+        sheet.close()
+    except BaseException as error:
+        with suppress(Exception):
+            sheet.close()  # or its half-written stream complains when it is collected
+        if isinstance(error, OSError):
+            raise InputError(
+                f"Cannot write {path}: {cause(error)}, in the temporary folder {gettempdir()}."
+            ) from error
         raise
-    book.save(path)
+    # In memory first: an archive that fails halfway complains too.
+    book.save(packed := io.BytesIO())
+    path.write_bytes(packed.getbuffer())
     for column in columns:
         if column.fault:
             notes.add(f"empty cells in the output: {column.fault}")
@@ -91,7 +108,7 @@ def _cells(column: Column, notes: Remarks) -> list[Cell]:
 
 
 def _fill(target: Any, cell: Cell) -> Any:
-    value = cell.value
+    value = cell.value if cell.serial is None else cell.serial
     if isinstance(value, str):
         target.value = _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", value)
         # Set after the value, or text that starts with = would become a formula.

@@ -33,6 +33,7 @@ NAMES = {
     "xpt": "SAS transport",
     "sas7bdat": "SAS",
 }
+COMPRESSED = (".gz", ".bz2", ".xz")
 _ALIASES = {"excel": "xlsx", "spss": "sav", "stata": "dta", "sas": "sas7bdat", "text": "csv"}
 _WRITABLE = [suffix for suffix in BY_SUFFIX if suffix not in (".xlsm", ".sas7bdat")]
 _SIGNATURES = {
@@ -46,13 +47,19 @@ _SIGNATURES = {
 }
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain .xlsx",
-    b"\x1f\x8b": "compressed, or an R data file. Unpack it, or export it as CSV",
+    b"\x1f\x8b": "compressed twice. Unpack it first",
+    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\0\0"), "an R data file. Export it as CSV"),
     b"%PDF": "a PDF document. Export the table as CSV",
     b"**COMPRESSED**": "a SAS CPORT file, which only SAS reads. Export it with the XPORT engine",
     b"<!DOCTYPE": "a web page. Export the table as CSV",
     b"<html": "a web page. Export the table as CSV",
     b"<?xml": "an XML document. Export the table as CSV",
 }
+
+
+def table_suffix(path: Path) -> str:
+    """The ending that names the format: '.csv' for both a.csv and a.CSV.gz."""
+    return (Path(path.stem) if path.suffix.lower() in COMPRESSED else path).suffix.lower()
 
 
 def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
@@ -71,7 +78,7 @@ def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
         if start.startswith(signature):
             raise InputError(f"The file is {advice}.")
     found = next((name for sign, name in _SIGNATURES.items() if start.startswith(sign)), None)
-    named = BY_SUFFIX.get(path.suffix.lower())
+    named = BY_SUFFIX.get(table_suffix(path))
     if named is None:
         guesses.add(f"read as {NAMES[found or 'csv']}", "--format")
         return found or "csv"
@@ -85,11 +92,13 @@ def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
 
 def output_format(path: Path) -> str:
     """The format that an output's name asks for."""
-    suffix = path.suffix.lower()
+    suffix = table_suffix(path)
     if suffix == ".sas7bdat":
         raise InputError(f"Cannot write {path}: only SAS writes sas7bdat. It imports .xpt.")
     if suffix not in _WRITABLE:
         raise InputError(
             f"Cannot write {path}: its ending must name a format, one of {', '.join(_WRITABLE)}."
         )
+    if path.suffix.lower() in COMPRESSED and NAMES[BY_SUFFIX[suffix]] != "text":
+        raise InputError(f"Cannot write {path}: only text is compressed, as in .csv.gz.")
     return BY_SUFFIX[suffix]

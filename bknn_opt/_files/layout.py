@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
+from bknn_opt._files.missing import USUAL
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._wording import counted
+from bknn_opt._wording import counted, listed
 from bknn_opt.errors import InputError
 
 # The header is looked for among this many rows that are not blank.
 _SAMPLE = 100
+_MOST_LABEL_ROWS = 5
+# A number, a date or a time.
+_FIGURE = re.compile(r"[-+.,]?\d[-+\d.,:/' TZeE]*")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|totalt|sum|summe|gesamt|insgesamt):?", re.I)
 
@@ -43,6 +49,9 @@ class Layout:
     header: int
     data: np.ndarray
     left_out: list[str]
+    # Label rows under the header, and advice for errors if the data seem to start with some.
+    labels: range = range(0)
+    advice: str = ""
 
 
 def find_layout(grid: Grid, options: ReadOptions, guesses: Remarks) -> Layout:
@@ -59,22 +68,26 @@ def find_layout(grid: Grid, options: ReadOptions, guesses: Remarks) -> Layout:
         left_out.append(f"{counted(titles, grid.unit)} above the header")
         if options.skip_rows is None:
             guesses.add(f"the header is in {grid.place(header)}", "--skip-rows")
-    data = rows[rows > header]
+    labels = range(header + 1, header + 1 + (options.label_rows or 0))
+    data = rows[rows >= labels.stop]
+    if labels and not len(data):
+        raise InputError(f"--label-rows {options.label_rows} leaves no rows to read.")
     if not len(data):
         raise InputError(f"The file has a header in {grid.place(header)} but no rows of data.")
+    advice = _remark_on_labels(grid, labels, data, options, guesses)
     if len(grid.row(header)) == 1:
         # With one column, a blank row is a missing value.
-        return Layout(header, np.arange(header + 1, data[-1] + 1), left_out)
+        return Layout(header, np.arange(labels.stop, data[-1] + 1), left_out, labels, advice)
     kept = {item.partition("=")[2] or item for item in options.keep}
     if notes := _count_footnotes(grid, data, kept):
         guesses.add(f"notes, not data, from {grid.place(data[-notes])} on", "--keep")
         left_out.append(f"{counted(notes, grid.unit)} of notes under the table")
         data = data[:-notes]
     _refuse_last_row(grid, data, kept)
-    if blanks := int(data[-1] - header - len(data)):
+    if blanks := int(data[-1] + 1 - labels.stop - len(data)):
         guesses.add(f"{counted(blanks, 'blank ' + grid.unit)} skipped")
         left_out.append(counted(blanks, f"blank {grid.unit}"))
-    return Layout(header, data, left_out)
+    return Layout(header, data, left_out, labels, advice)
 
 
 def _find_header(grid: Grid, rows: np.ndarray) -> int:
@@ -101,6 +114,42 @@ def _find_header(grid: Grid, rows: np.ndarray) -> int:
             "(0 if it comes first), or add a header."
         )
     return header
+
+
+def _remark_on_labels(
+    grid: Grid, labels: range, data: np.ndarray, options: ReadOptions, guesses: Remarks
+) -> str:
+    """Advice if the data seem to start with label rows. A respondent may answer in words too."""
+    if labels:
+        shown = [repr(words[0]) for position in labels if (words := grid.words(position))]
+        skipped = f"{counted(len(labels), grid.unit)} of labels, not data"
+        guesses.add(f"{skipped}: {listed(shown) or 'blank'}", "--label-rows")
+    count = 0 if options.label_rows == 0 else _count_label_rows(grid, data, options)
+    if not count:
+        return ""
+    first, last = int(data[0]), int(data[count - 1])
+    where = grid.place(first) + (f" to {grid.place(last)}" if count > 1 else "")
+    flag = f"--label-rows {last + 1 - labels.start}"
+    guesses.add(f"what looks like labels in {where} counts as data", flag)
+    return f"There seem to be labels, not respondents, in {where}. If so, give {flag}. Otherwise: "
+
+
+def _count_label_rows(grid: Grid, data: np.ndarray, options: ReadOptions) -> int:
+    """How many of the first rows hold only words, some of them above columns of figures."""
+    codes = (*options.na, *options.keep, *options.skip_code)
+    gaps = {"", *USUAL, *(code.rpartition("=")[2].strip() for code in codes)}
+    rows = [
+        {i: word for i, cell in enumerate(grid.row(int(at))) if (word := cell.strip()) not in gaps}
+        for at in data[:_SAMPLE]
+    ]
+    figures = [{i for i, word in row.items() if _FIGURE.fullmatch(word)} for row in rows]
+    start = next((n for n, found in enumerate(figures) if found), 0)
+    if start > _MOST_LABEL_ROWS:
+        return 0
+    filled = Counter(i for row in rows[start:] for i in row)
+    counts = Counter(i for found in figures for i in found)
+    numeric = {i for i, count in counts.items() if count > 0.8 * filled[i]}
+    return sum(1 for _ in takewhile(lambda row: numeric & row.keys(), rows[:start]))
 
 
 def _numbers(grid: Grid, position: int) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -22,6 +23,9 @@ _MARK_NAMES = {
     "apostrophe": "'",
     "none": "",
 }
+_MOST_ROWS = 10**9
+# Python's own codecs, which no file is saved in.
+_NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape")
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,11 @@ class ReadOptions:
     keep: Any = ()
     categorical: Any = ()
     numeric: Any = ()
+    skip_code: Any = ()
+    label_rows: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("na", "keep", "categorical", "numeric"):
+        for name in ("na", "keep", "categorical", "numeric", "skip_code"):
             object.__setattr__(self, name, as_words(getattr(self, name)))
         for name in ("sep", "decimal", "thousands"):
             if (mark := getattr(self, name)) is not None:
@@ -52,8 +58,8 @@ class ReadOptions:
         self._check()
 
     def _check(self) -> None:
-        sep, skip = self.sep, self.skip_rows
-        if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n'):
+        sep = self.sep
+        if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
             raise InputError(f"--sep takes one character, or 'tab' or 'space', not {sep!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
@@ -64,16 +70,25 @@ class ReadOptions:
             )
         if self.decimal is not None and self.decimal == self.thousands:
             raise InputError("--decimal and --thousands cannot be the same mark.")
-        if skip is not None and (not isinstance(skip, Integral) or skip < 0):
-            raise InputError(f"--skip-rows takes a whole number, 0 or more, not {skip!r}.")
-        if self.encoding is not None:
-            try:
-                "a".encode(self.encoding)
-            except LookupError:
+        for flag, count in (("--skip-rows", self.skip_rows), ("--label-rows", self.label_rows)):
+            if count is not None and not (isinstance(count, Integral) and 0 <= count <= _MOST_ROWS):
                 raise InputError(
-                    f"--encoding {self.encoding!r} is not known. "
-                    "Common ones are utf-8, utf-16, cp1252, cp1250 and cp1251."
-                ) from None
+                    f"{flag} takes a whole number, 0 or more and at most {_MOST_ROWS:,}, "
+                    f"not {count!r}."
+                )
+        if self.encoding is not None and not _is_encoding(self.encoding):
+            raise InputError(
+                f"--encoding {self.encoding!r} is not known. "
+                "Common ones are utf-8, utf-16, cp1252, cp1250 and cp1251."
+            )
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        "a".encode(name)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return codecs.lookup(name).name not in _NOT_FOR_FILES
 
 
 def as_words(given: Any) -> tuple[str, ...]:

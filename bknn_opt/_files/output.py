@@ -5,13 +5,18 @@ from __future__ import annotations
 import os
 import secrets
 import shutil
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bknn_opt._files.excel import count_sheets
-from bknn_opt._files.formats import output_format
+from bknn_opt._files.formats import COMPRESSED, output_format, table_suffix
+from bknn_opt._files.paths import cause, user_path
 from bknn_opt.errors import InputError
+
+# More than the room that is left in a file's last block.
+_PROBE = 8192
 
 
 def check_output(
@@ -21,10 +26,10 @@ def check_output(
     overwrite_input: bool = False,
 ) -> None:
     """Refuse, before any work is done, a table that could not or must not be written."""
-    path = Path(path).expanduser()
+    path = user_path(path)
     target = _target(path)
     format = output_format(path)
-    source = None if source_path is None else Path(source_path).expanduser()
+    source = None if source_path is None else user_path(source_path)
     if source is None or not (target.exists() and source.exists() and target.samefile(source)):
         return
     if not overwrite_input:
@@ -35,6 +40,8 @@ def check_output(
         raise InputError(
             f"Replacing {path} would destroy its other sheets. Write to another file instead."
         )
+    if zipfile.is_zipfile(source) and not count_sheets(source):
+        raise InputError(f"{path} is a zip archive. Write to another file instead.")
 
 
 def _target(path: Path) -> Path:
@@ -59,9 +66,10 @@ def _target(path: Path) -> Path:
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary file beside `path` that replaces it if the block ends well, and else goes."""
-    path = Path(path).expanduser()
+    path = user_path(path)
     target = _target(path)
-    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
+    ending = (table_suffix(path) if path.suffix.lower() in COMPRESSED else "") + path.suffix
+    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{ending}")
     try:
         temporary.touch(exist_ok=False)
         if target.exists():
@@ -72,6 +80,29 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(target)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+        raise InputError(f"Cannot write {path}: {cause(error)}.") from error
+    except InputError as error:
+        # Whoever wrote in the block knew only the temporary name.
+        error.args = (str(error).replace(str(temporary), str(path)),)
+        raise
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def blaming_the_disk(path: Path) -> Iterator[None]:
+    """If the block fails and the file cannot grow, raise the system's reason instead.
+
+    Some libraries report a full disk as a fault of the data, or not at all.
+    """
+    try:
+        yield
+    except (MemoryError, OSError):
+        raise
+    except Exception:
+        with path.open("ab") as file:
+            file.write(bytes(_PROBE))
+            file.flush()
+            os.fsync(file.fileno())
+        raise

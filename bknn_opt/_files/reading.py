@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from bknn_opt._files.delimited import read_delimited
 from bknn_opt._files.excel import read_workbook
 from bknn_opt._files.formats import NAMES, input_format
 from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.packing import unpacked
 from bknn_opt._files.parquet import read_parquet
+from bknn_opt._files.paths import cause, user_path
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.statistical import read_statistical
 from bknn_opt._files.table import Source, Table
@@ -24,25 +27,41 @@ _APPLIES_TO = {
     "sheet": ("xlsx",),
     "sep": ("csv", "tsv"),
     "skip_rows": ("csv", "tsv", "xlsx"),
+    "label_rows": ("csv", "tsv", "xlsx"),
     "encoding": ("csv", "tsv", "sav", "dta", "xpt", "sas7bdat"),
 }
 
 
+class _MaybeLabelled(Table):
+    """A table that seems to start with label rows, the likeliest cause of an unreadable column."""
+
+    def frame(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        try:
+            return super().frame(*arguments, **keywords)
+        except InputError as error:
+            raise InputError(self.source.details["layout"].advice + str(error)) from None
+
+
 def open_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
     """Load a file's cells without typing them."""
-    path, options = Path(path).expanduser(), options or ReadOptions()
+    path, options = user_path(path), options or ReadOptions()
     guesses = Remarks()
     try:
-        source = _load(path, input_format(path, options.format, guesses), options)
+        if path.exists() and not path.is_file():
+            # A pipe would lose the bytes that show its format, and a device may never end.
+            raise OSError("it is not an ordinary file")
+        with unpacked(path, guesses) as plain:
+            source = _load(plain, input_format(plain, options.format, guesses), options)
         for phrase in guesses.phrases():
             source.guesses.add(phrase)
         if not source.columns or not len(source.row_numbers):
             raise InputError("The file has no rows of data.")
-        return Table(source, options)
+        layout = source.details.get("layout")
+        return (_MaybeLabelled if layout and layout.advice else Table)(source, options)
     except FileNotFoundError:
         raise InputError(f"There is no file {path}.{_similar_files(path)}") from None
     except OSError as error:
-        reason = "it is a folder" if path.is_dir() else error.strerror or error
+        reason = "it is a folder" if path.is_dir() else cause(error)
         raise InputError(f"Cannot read {path}: {reason}.") from None
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from error.__cause__
@@ -93,6 +112,8 @@ def read(
     keep: Iterable[str] | Mapping[str, Any] = (),
     categorical: Iterable[str] = (),
     numeric: Iterable[str] = (),
+    skip_code: Iterable[Any] | Mapping[str, Any] | float = (),
+    label_rows: int | None = None,
 ) -> pd.DataFrame:
     """Read a survey from CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS, as the command does.
 
@@ -101,7 +122,7 @@ def read(
     become categories. Dates become `datetime64`, and TRUE and FALSE become `boolean`.
 
     Args:
-        path: The file.
+        path: The file. It may be compressed (gzip, bzip2, xz), or a zip that holds one table.
         columns: The columns to read; all by default. Faults in others are then no obstacle.
         format: `"csv"`, `"tsv"`, `"xlsx"`, `"parquet"`, `"sav"`, `"dta"`, `"xpt"` or
             `"sas7bdat"`, if the file's name does not say.
@@ -116,6 +137,9 @@ def read(
         keep: Spellings such as `"NA"` or `"None"` that are real values, in the forms of `na`.
         categorical: Columns whose numbers are codes. Labelled columns then give their codes.
         numeric: Columns to read as numbers despite value labels or leading zeros.
+        skip_code: Codes for "does not apply", in the forms of `na`. Such cells are read as empty,
+            and a column such as `income_skipped` marks them. They neither give nor receive.
+        label_rows: How many rows under the header hold labels, such as the questions' wording.
 
     Returns:
         The table. Its `attrs` hold `"guesses"` (phrases worth reading), `"variable_labels"` and
@@ -125,13 +149,12 @@ def read(
         InputError: The file is damaged or ambiguous, or a numeric column holds stray words.
             Messages name the command's flags: `--skip-rows` is `skip_rows` here.
     """
-    options = ReadOptions(
-        format, sheet, encoding, sep, decimal, thousands, skip_rows, na, keep, categorical, numeric
-    )
+    given = locals()
+    options = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
     table = open_table(path, options)
     frame = table.frame(table.columns if columns is None else columns)
     chosen = [column for column in table.source.columns if column.name in frame]
-    frame.attrs = {
+    frame.attrs |= {
         "guesses": table.guesses,
         "variable_labels": {c.name: c.label for c in chosen if c.label},
         "value_labels": {c.name: dict(c.value_labels) for c in chosen if c.value_labels},

@@ -16,12 +16,13 @@ from bknn_opt._files.converting import convert_table, portable
 from bknn_opt._files.delimited_out import write_delimited
 from bknn_opt._files.excel_out import write_workbook
 from bknn_opt._files.formats import output_format
-from bknn_opt._files.output import atomic
+from bknn_opt._files.formulas import guard_formulas
+from bknn_opt._files.output import atomic, blaming_the_disk
 from bknn_opt._files.parquet import write_parquet
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.statistical_out import write_statistical
 from bknn_opt._files.table import Table
-from bknn_opt._wording import label_text, listed
+from bknn_opt._wording import counted, label_text, listed
 from bknn_opt.errors import InputError
 
 # Formats of one family hold the same things, so nothing is converted between them.
@@ -33,6 +34,8 @@ def write_table(
     path: str | os.PathLike[str],
     copies: Mapping[str, tuple[Any, Any]],
     added: pd.DataFrame | None = None,
+    *,
+    escape_formulas: bool = False,
 ) -> list[str]:
     """Write the table with donors' cells copied in and new columns at the end.
 
@@ -57,6 +60,8 @@ def write_table(
     origin = table if family == table.source.format else None
     if origin is None:
         columns = convert_table(table, columns, family, notes)
+        if (layout := table.source.details.get("layout")) and layout.labels:
+            notes.add(f"not in the output: {counted(len(layout.labels), 'label row')}")
 
     if added is not None and len(added.columns):
         if len(added) != len(table):
@@ -65,17 +70,20 @@ def write_table(
         if clashes := [name for name in added if str(name).casefold() in taken]:
             raise InputError(f"The table already has columns named {listed(clashes)}.")
         columns += _frame_columns(added, family, notes)
-    _write(path, format, columns, origin, notes)
+    _write(path, format, columns, origin, notes, escape_formulas)
     return notes.phrases()
 
 
-def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> list[str]:
+def write_frame(
+    frame: pd.DataFrame, path: str | os.PathLike[str], *, escape_formulas: bool = False
+) -> list[str]:
     """Write a DataFrame's columns, without its index. The result lists what had to change."""
     format = output_format(Path(path))
     if not len(frame.columns) or frame.columns.has_duplicates:
         raise InputError("A table needs at least one column, and a different name for each.")
     notes = Remarks()
-    _write(path, format, _frame_columns(frame, _FAMILIES.get(format, format), notes), None, notes)
+    columns = _frame_columns(frame, _FAMILIES.get(format, format), notes)
+    _write(path, format, columns, None, notes, escape_formulas)
     return notes.phrases()
 
 
@@ -91,6 +99,8 @@ def _arrow(values: pd.Series) -> pa.Array:
         cells = pa.array(values, from_pandas=True)
         if not pa.types.is_nested(cells.type):
             return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    except MemoryError:
+        raise
     except (pa.ArrowException, OverflowError):
         pass
     # Mixed labels, or tuples that name a class of several columns.
@@ -104,9 +114,15 @@ def _write(
     columns: list[Column],
     origin: Table | None,
     notes: Remarks,
+    escape: bool,
 ) -> None:
-    with atomic(path) as temporary:
+    with atomic(path) as temporary, blaming_the_disk(temporary):
         if format in ("csv", "tsv"):
+            own = len(origin.columns) if origin else 0
+            columns = [
+                guard_formulas(column, notes, escape=escape, own=index < own)
+                for index, column in enumerate(columns)
+            ]
             write_delimited(temporary, columns, origin, notes)
         elif format == "xlsx":
             write_workbook(temporary, columns, origin, notes)
