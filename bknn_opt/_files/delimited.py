@@ -26,6 +26,7 @@ from bknn_opt.errors import InputError
 # In order of preference: commas come last because they also appear in numbers and prose.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _EXCEL_HINT = re.compile(r'"?sep=([,;\t|])"?[,;\t|]*(?:\r\n|\r|\n)')
+_QUOTED = re.compile(r'(?<![^,;\t|\r\n])"[^"]*(?:""[^"]*)*"(?![^,;\t|\r\n])')
 _BATCH = 500
 _LONGEST_CELL = 2**31 - 1
 
@@ -63,7 +64,9 @@ def read_delimited(path: Path, format: str, options: ReadOptions) -> Source:
 
 def _find_separator(text: str, skip: int, usual: str) -> str:
     """The separator that cuts the most of the first rows into equally many cells."""
-    lines = io.StringIO(text[:1_000_000], newline="").readlines()[skip : skip + 200]
+    sample = "".join(islice(io.StringIO(text[:1_000_000], newline=""), skip, None))
+    # Marks and line breaks in quoted text are no evidence, whichever separator is tried.
+    lines = list(islice(io.StringIO(_QUOTED.sub("x", sample), newline=""), 200))
     scores = {}
     for sep in _SEPARATORS:
         widths: Counter[int] = Counter()

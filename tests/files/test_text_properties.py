@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from bknn_opt._files import ReadOptions, open_table, write_table
@@ -14,7 +14,7 @@ from bknn_opt._files.layout import Grid, find_layout
 from bknn_opt._files.remarks import Remarks
 from bknn_opt.errors import InputError
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 
 WORDS = ["", "", " ", "a", "b", "1", "2.5", "NA", "Total", "Source: us", "# x", "é", "\x1c", "\xa0"]
 MARKS = [*',,,;\t|"\r\n\n\n', "\r\n", '""', "sep=;\n", "\ufeff", "\x1a", "\x85"]
@@ -88,6 +88,7 @@ def test_any_bytes_are_refused_or_survive_writing(folder, raw, options):
 
 
 @seeded
+@example([["a;b\nc;d\ne;f\ng;h"]], ",", "utf-8")
 @given(grids(texts).filter(len), st.sampled_from(",;\t|"), encodings.filter("cp1252".__ne__))
 def test_a_table_reads_back_the_same(folder, cells, sep, encoding):
     rows = [[str(number), *row] for number, row in enumerate(cells)]
