@@ -95,6 +95,7 @@ class Claims:
             return column.serials
         if column.numbers is not None and column.native is not None:
             serials = np.array([cell.serial for cell in column.native], float)
+            serials[column.numbers] = np.nan  # formatted as dates, but in no calendar
             return None if np.isnan(serials).all() else serials
         cells = column.cells
         if not pa.types.is_temporal(cells.type) or cells.type.bit_width > 64:
