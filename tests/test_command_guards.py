@@ -47,8 +47,9 @@ def test_odd_values_are_bad_input(bknn, mu_file, extra):
     assert [path.name for path in Path().iterdir()] == ["mu.csv"]
 
 
-def test_endless_studies_are_refused(bknn, mu_file):
+def test_absurd_sizes_of_a_study_are_refused(bknn, mu_file):
     bknn("study", "rounding", *MU, "--draws", HUGE, status=2)
+    bknn("study", "rounding", *MU, "--class-sizes", HUGE, status=2)
     bknn("study", "paper", "--replicates", HUGE, status=2)
 
 

@@ -21,8 +21,9 @@ from bknn_opt._cli.flags import (
     output,
     parsed,
 )
+from bknn_opt.errors import InputError
 
-_MOST_REPEATS = 10**6
+_MOST_REPEATS, _LARGEST_CLASS = 10**6, 10**9
 Table = Annotated[Path | None, output("FILE", "Write the whole table.", "--output", "-o")]
 
 
@@ -50,6 +51,8 @@ def rounding(
     from bknn_opt._files import atomic, write_frame
 
     sizes = [parsed("--class-sizes", each, int, "all") for each in items(class_sizes)]
+    if any(size != "all" and size > _LARGEST_CLASS for size in sizes):
+        raise InputError(f"--class-sizes takes at most {_LARGEST_CLASS:,}, or all.")
     varied: dict[str, Any] = {
         "k": [parsed("--k", each, int, "auto") for each in items(k)] or None,
         "class_sizes": [None if size == "all" else size for size in sizes],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import secrets
 import shutil
 import zipfile
@@ -29,6 +30,8 @@ def check_output(
     path = user_path(path)
     target = _target(path)
     format = output_format(path)
+    if format == "parquet" and re.search("[\ud800-\udfff]", str(target.parent)):
+        raise InputError(f"Cannot write {path}: for Parquet, the folder's name must be in UTF-8.")
     source = None if source_path is None else user_path(source_path)
     if source is None or not (target.exists() and source.exists() and target.samefile(source)):
         return
