@@ -1,10 +1,13 @@
 """How often 95% intervals cover the truth; prints the table of docs/standard-errors.md.
 
-    python benchmarks/intervals.py [--samples 1000]
+    python benchmarks/intervals.py [--samples 1000] [--jobs N]
 
 The population has 20,000 units in 1,000 clusters and 3 strata of size. y is skewed, curved in
 two auxiliaries, more variable for larger units, and correlated within clusters. About 35% do not
 respond, small units most often. Each sample draws its nonresponse afresh.
+
+A domain of few clusters is a region of the population from which the sample happens to hold that
+many clusters: the first ones drawn. Their number is fixed, and the region is like the rest.
 """
 
 from __future__ import annotations
@@ -34,6 +37,8 @@ def population() -> pd.DataFrame:
     table["stratum"] = pd.qcut(x1, [0, 0.6, 0.9, 1], labels=False)
     table["domain"] = rng.random(n) < special.expit(x2 - 1.3)
     table["odd"] = rng.random(n) < special.expit((noise - 3) / 3)
+    table["rare"] = (y > np.quantile(y, 0.99)).astype(float)
+    table["kept"] = np.arange(n) % 20 < np.random.default_rng(2).integers(2, 21, 1000)[cluster]
     return table.assign(responds=special.expit(0.65 + 0.8 * np.log(x1)))
 
 
@@ -42,10 +47,11 @@ def sample(design: str, table: pd.DataFrame, rng: np.random.Generator) -> pd.Dat
         drawn = table.groupby("stratum").sample(200, random_state=rng)
         sizes = drawn["stratum"].map(table["stratum"].value_counts())
         return drawn.assign(N=sizes, w=sizes / 200)
-    if design == "clustered":
-        return table[table["cluster"].isin(rng.choice(1000, 40, replace=False))].assign(
-            N=1000, w=25
-        )
+    if design in ("clustered", "unequal"):
+        chosen = rng.choice(1000, 40, replace=False)
+        drawn = table[table["cluster"].isin(chosen)]
+        regions = {f"in_{c}": drawn["cluster"].isin(chosen[:c]) for c in (2, 4)}
+        return drawn.assign(N=1000, w=25, **regions)
     n = {"simple": 500, "half": 1000, "census": 400}[design]
     return table.sample(n, random_state=rng).assign(N=len(table), w=len(table) / n)
 
@@ -74,29 +80,47 @@ CASES = {
         {},
     ),
     "Not valid: a domain that predicts y beyond x": ("simple", "y", "mean", {"by": "odd"}, {}),
+    "Simple: a share of 1%": ("simple", "rare", "mean", {}, {}),
+    "40 clusters of 20: a count of 1%": ("clustered", "rare", "total", {"clusters": "cluster"}, {}),
+    **{
+        f"Domain in {c} of 40 clusters of {sizes}: mean": (
+            design,
+            "y",
+            "mean",
+            {"clusters": "cluster", "by": f"in_{c}"},
+            {},
+        )
+        for design, sizes in (("clustered", "20"), ("unequal", "2 to 20"))
+        for c in (2, 4)
+    },
 }
 
 
 def truth(table: pd.DataFrame, target: str, statistic: str, by: str | None) -> float:
     y = table["band"] == "low" if target == "band" else table[target]
-    return float((y[table[by]] if by else y).agg("sum" if statistic == "total" else "mean"))
+    return float(
+        (y[table[by]] if by in table else y).agg("sum" if statistic == "total" else "mean")
+    )
 
 
 def study(name: str, samples: int) -> str:
-    warnings.simplefilter("ignore", bk.ImbalanceWarning)
     design, target, statistic, estimating, imputing = CASES[name]
     table = population()[: {"half": 2000, "census": 400}.get(design)]
+    if design == "unequal":
+        table = table[table["kept"]]
     wanted = truth(table, target, statistic, estimating.get("by"))
     rng, rows = np.random.default_rng(list(CASES).index(name)), []
-    for _ in range(samples):
-        data = sample(design, table, rng)
-        data[target] = data[target].where(rng.random(len(data)) < data["responds"])
-        options = {"weights": "w", "on_infeasible": "relax", "rng": rng} | imputing
-        result = bk.impute(data, target, ["x1", "x2"], **options)
-        rows.append(result.estimate(statistic, fpc="N", **estimating).iloc[-1])
+    with warnings.catch_warnings(action="ignore", category=bk.ImbalanceWarning):
+        for _ in range(samples):
+            data = sample(design, table, rng)
+            data[target] = data[target].where(rng.random(len(data)) < data["responds"])
+            options = {"weights": "w", "on_infeasible": "relax", "rng": rng} | imputing
+            result = bk.impute(data, target, ["x1", "x2"], **options)
+            rows.append(result.estimate(statistic, fpc="N", **estimating).iloc[-1])
     found = pd.DataFrame(rows)
-    error, half = (found["estimate"] - wanted).abs(), found["high"] - found["estimate"]
-    ours, naive = (error <= half).mean(), (error <= half * found["naive_se"] / found["se"]).mean()
+    ours = ((found["low"] <= wanted) & (wanted <= found["high"])).mean()
+    half = special.stdtrit(found["df"], 0.975) * found["naive_se"]
+    naive = ((found["estimate"] - wanted).abs() <= half).mean()
     ratio = np.sqrt((found["se"] ** 2).mean()) / found["estimate"].std()
     return f"| {name} | {ours:.1%} | {naive:.1%} | {ratio:.2f} |"
 
@@ -104,7 +128,9 @@ def study(name: str, samples: int) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
-    samples = parser.parse_args().samples
+    parser.add_argument("--jobs", type=int, default=-1)
+    given = parser.parse_args()
     print("| Design and estimate | Coverage | Naive coverage | `se` over the true one |")
     print("|---|---|---|---|")
-    print(*joblib.Parallel(-1)(joblib.delayed(study)(name, samples) for name in CASES), sep="\n")
+    work = (joblib.delayed(study)(name, given.samples) for name in CASES)
+    print(*joblib.Parallel(given.jobs)(work), sep="\n")

@@ -7,12 +7,18 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
+from scipy import stats
+
+import bknn_opt as bk
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-FIGURE = re.compile(r"\w*\d[\w.,-]*")
+DONORS = re.compile(r"Donors: (\d+), each used at most (\d+) times")
+BALANCE = re.compile(r"gap (\S+), for (\w+) \(recipients total (\S+), their donors (\S+)\)")
+COVERAGE = re.compile(r"^\| (.+) \| ([\d.]+)% \| ([\d.]+)% \| ([\d.]+) \|$", re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {"rounding": ["--draws", "3"], "paper": ["--replicates", "2", "--imputations", "2"]}
 
@@ -23,6 +29,20 @@ def blocks(page):
 
 def having(pattern):
     return [page for page in PAGES if re.search(pattern, page.read_text(encoding="utf-8"))]
+
+
+def without_the_draw(text):
+    """A draw may differ between processors. Its figures are checked for sense, and masked."""
+    data = bk.datasets.example()
+    lacking = data["RMT85"].isna()
+    for donors, most in DONORS.findall(text):
+        assert lacking.sum() / int(most) <= int(donors) <= lacking.sum() + 1 - int(most)
+    for gap, name, *totals in BALANCE.findall(text):
+        wanted, achieved = (float(each.replace(",", "")) for each in totals)
+        assert wanted == data[name][lacking].sum()
+        unit = lacking.sum() * data[name].std()
+        assert float(gap) == pytest.approx(abs(achieved - wanted) / unit, rel=0.05)
+    return BALANCE.sub("<balance>", DONORS.sub("<donors>", text))
 
 
 @pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
@@ -41,8 +61,7 @@ def test_command_examples(page, bknn):
     printed, ran = None, 0
     for language, code in blocks(page):
         if language == "console":
-            # A draw may differ between processors, so only the wording is compared.
-            assert FIGURE.sub("", code) in FIGURE.sub("", printed)
+            assert f"\n{without_the_draw(code)}" in f"\n{without_the_draw(printed)}"
         printed = None
         for line in code.replace("\\\n", "").splitlines():
             if language == "sh" and line.startswith("bknn "):
@@ -61,8 +80,27 @@ def test_notebooks(path, tmp_path, monkeypatch):
     assert any("image/png" in each.get("data", {}) for each in outputs)
 
 
-def test_the_coverage_study_runs():
-    command = [sys.executable, ROOT / "benchmarks" / "intervals.py", "--samples", "3"]
-    assert (
-        subprocess.run(command, capture_output=True, text=True, check=True).stdout.count("%") == 20
-    )
+def coverage_table(text):
+    rows = COVERAGE.findall(text)
+    return [row[0] for row in rows], np.array([row[1:] for row in rows], float).T
+
+
+def test_a_short_coverage_study_agrees_with_the_manual():
+    n, script = 50, ROOT / "benchmarks" / "intervals.py"
+    command = [sys.executable, script, "--samples", str(n), "--jobs", "1"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    names, found = coverage_table(printed)
+    manual, shown = coverage_table((ROOT / "docs" / "standard-errors.md").read_text("utf-8"))
+    assert names == manual
+    # Each bound fails by chance about once in 10,000. A printed 0% or 100% is not a certainty.
+    hits, chance = np.round(found[:2] * n / 100), np.clip(shown[:2] / 100, 0.003, 0.997)
+    low, high = stats.binom.interval(1 - 1e-4, n, chance)
+    assert ((low <= hits) & (hits <= high)).all(), printed
+    errors = np.sqrt(n * (chance * (1 - chance)).sum(axis=1))
+    assert (np.abs((hits - n * chance).sum(axis=1)) <= 4 * errors).all(), printed
+    valid = np.array([not name.startswith("Not valid") for name in names])
+    assert (shown[0, valid] >= 93).all()
+    # A ratio of two standard deviations, each from n values, has a log error of about 1/√n.
+    drift = np.log(found[2] / shown[2]) * np.sqrt(n)
+    assert np.abs(drift).max() <= 4, printed
+    assert abs(drift.mean()) <= 4 / np.sqrt(len(names)), printed

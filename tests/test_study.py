@@ -19,11 +19,23 @@ def test_the_papers_study_at_full_size():
     assert total["RB"]["kNNI"] == pytest.approx(0.03, abs=0.005)
     assert total["RB"]["SRS"] == pytest.approx(0.28, abs=0.02)
     assert total["RRIV"]["SRSWOR"] < total["RRIV"]["SRS"]
-    second = table.loc[2]
+    assert len(table) == 2 * 4 * 6
+    apart = set()
     for name in ("RB", "RRMSE", "RRIV"):
-        # The paper's figure has a Monte Carlo error as large as ours, and three decimals.
-        margin = 4 * np.sqrt(2) * second[f"{name}_se"] + 0.0005
-        assert ((second[name] - second[f"published_{name}"]).abs() <= margin).all()
+        # Four Monte Carlo errors. The paper's is as large as ours, and it has three decimals.
+        margin = 4 * np.sqrt(2) * table[f"{name}_se"] + 0.0005
+        close = (table[name] - table[f"published_{name}"]).abs() <= margin
+        apart |= {(*row, name) for row in table.index[~close]}
+    assert apart == {(1, "p10", "SRS", "RRMSE"), (1, "total", "bkNNI", "RRIV")}
+    # The first is a misprint, being below its own bias, so SRSWOR's figure stands in for it:
+    # SRS differs from that only by its larger imputation variance.
+    srs, srswor = (table.loc[1, "p10", method] for method in ("SRS", "SRSWOR"))
+    assert srs["published_RRMSE"] < srs["published_RB"]
+    implied = srswor["published_RRMSE"] ** 2 + srs["published_RRIV"] ** 2
+    implied = np.sqrt(implied - srswor["published_RRIV"] ** 2)
+    assert srs["RRMSE"] == pytest.approx(implied, abs=4 * np.sqrt(2) * srs["RRMSE_se"] + 0.0005)
+    # The second is lower by design: the order of our flight leaves less to the landing.
+    assert 0.001 < total["RRIV"]["bkNNI"] < total["published_RRIV"]["bkNNI"]
     first = study.variance.iloc[0]
     assert first["monte_carlo"] <= 11_500
     assert first["landing"] < 0.2 * (first["flight"] + first["landing"])

@@ -206,7 +206,7 @@ class Estimator:
             yield IncompleteDataWarning(
                 f"{target!r} has no interval{which}: "
                 f"{base.named_rows(self._survey, np.concatenate(rows))}. A domain that lies in "
-                f"one {unit} of each stratum that it touches has 0 degrees of freedom. "
+                f"one {unit} of each sampled stratum that it touches has 0 degrees of freedom. "
                 "Use a larger domain, or merge strata."
             )
 
