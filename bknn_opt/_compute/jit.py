@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numba
 import numpy as np
 
+
+def _can_cache() -> bool:
+    """Whether numba finds a folder that it can write to, beside the package or in the home."""
+    try:
+        numba.njit(cache=True)(_can_cache)
+    except RuntimeError:
+        warnings.warn(
+            "bknn_opt has no folder that it can write to, so it compiles its numerical kernels in "
+            "every run. To keep them, set the environment variable NUMBA_CACHE_DIR to one.",
+            stacklevel=1,
+        )
+        return False
+    return True
+
+
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
-    "cache": True,
+    "cache": _can_cache(),
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},

@@ -11,10 +11,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bknn_opt._compute.interruptible import interruptibly
 from bknn_opt._probabilities.newton import PROOF_MARGIN
 from bknn_opt._problem import Cells
 from bknn_opt.errors import SolverError
@@ -75,12 +77,14 @@ def _solve(columns: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarr
     one_each = sparse.csr_array((np.ones(m), (group, np.arange(m))))
     slack = sparse.eye_array(q)
     rows: Any = [[sparse.csr_array(columns.T), -slack, slack], [one_each, None, None]]
-    answer = linprog(
+    program = partial(
+        linprog,
         np.append(np.zeros(m), np.ones(2 * q)),
         A_eq=sparse.block_array(rows),
         b_eq=np.append(np.zeros(q), np.ones(one_each.shape[0])),
         options=_HIGHS,
     )
+    answer = interruptibly(program)
     if not answer.success:
         raise SolverError(
             f"The feasibility LP failed, which proves nothing either way: {answer.message}"

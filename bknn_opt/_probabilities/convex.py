@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bknn_opt._compute.interruptible import interruptibly
 from bknn_opt._compute.small import independent_columns
 from bknn_opt._probabilities.solution import Solution
 from bknn_opt._problem import BALANCED, Cells
@@ -83,11 +84,20 @@ def _well_scaled(a: np.ndarray, d: np.ndarray) -> np.ndarray:
 def _run(model: Any, settings: dict[str, Any]) -> bool:
     import cvxpy as cp
 
+    def attempt() -> None:
+        options = dict(settings)
+        data, chain, inverse = model.get_problem_data(options.pop("solver"), solver_opts=options)
+        answer = chain.solve_via_data(model, data, solver_opts=options)
+        # SCS takes Ctrl-C for itself, and cvxpy would pass that off as a failure to converge.
+        if settings["solver"] == "SCS" and answer["info"]["status"] == "interrupted":
+            raise KeyboardInterrupt
+        model.unpack_results(answer, chain, inverse)
+
     with warnings.catch_warnings():
         # The status carries the same news to the caller.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            model.solve(warm_start=False, **settings)
+            interruptibly(attempt)
         except cp.SolverError:
             return False
     return True
