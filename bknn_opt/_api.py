@@ -137,12 +137,15 @@ def diagnose(
     balance_on: Names | None = None,
     k: int | str = "auto",
     max_k: int = 100,
+    solver: str = "newton",
+    on_infeasible: str = "raise",
     n_jobs: int | None = None,
     rng: Any = None,
 ) -> Diagnosis:
     """Say whether balance is feasible and, if not, why. The options are `impute`'s.
 
-    Infeasibility is a result here, never an error.
+    Infeasibility is a result here, never an error. `solver` and `on_infeasible` change no verdict,
+    but the remedies are tried with them.
     """
     return _diagnosis(build_survey(data, Options.given(locals())), rng)
 

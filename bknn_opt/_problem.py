@@ -42,15 +42,11 @@ class Cells(NamedTuple):
 
     x: np.ndarray  # (n, q) in the user's units
     own: np.ndarray  # (n_m, q) the recipients' rows of x
-    unit: np.ndarray  # (n_m, q) 1/sd, or 0 where the column does not count for j
+    unit: np.ndarray  # (n_m, q) Problem.scale, or 0 where the column does not count for j
     w: np.ndarray  # (n_m,) design weights over their sum
     donors: np.ndarray  # (n_m, k) int32 rows, nearest first, then -1
     counts: np.ndarray  # (n_m,) how many of the k are real
-
-    def on(self, columns: np.ndarray) -> Cells:
-        """The same cells with only some balancing columns."""
-        x, own, unit = (each.take(columns, axis=1) for each in (self.x, self.own, self.unit))
-        return self._replace(x=x, own=own, unit=unit)
+    source: np.ndarray  # (q,) Problem.source
 
     def a(self) -> np.ndarray:
         """Every a_ij, (n_m, k, q), with zeros for padding. For small problems only."""
@@ -85,22 +81,24 @@ class Problem:
     x: np.ndarray  # (n, q) balancing columns in the user's units; gaps hold 0
     raw: np.ndarray  # (n, q) x before any rounding noise was removed; totals are reported from it
     z: np.ndarray  # (n, p) distance columns; gaps hold NaN
-    scale: np.ndarray  # (q,) 1/sd, or 0 for a constant
+    scale: np.ndarray  # (q,) 1/sd over its target's share of the weight, or 0 for a constant
     rank: np.ndarray  # (n,) the rows' order in the user's table, which seeds ties
     recipients: np.ndarray  # (n_m,) rows
     d: np.ndarray  # (n_m,) design weights
     mask: np.ndarray  # (n_m, q) j lacks the column's target and has its variable
     pools: tuple[Pool, ...]
+    source: np.ndarray  # (q,) below q; equal for the columns that repeat x for several targets
 
     def cells(self, donors: np.ndarray) -> Cells:
         """The cells of neighbour lists, (n_m, k)."""
-        return Cells(self.x, self.own, self.unit, self.w, donors, _lengths(donors))
+        return Cells(self.x, self.own, self.unit, self.w, donors, _lengths(donors), self.source)
 
     def on(self, columns: np.ndarray) -> Problem:
         """The same problem with only some balancing columns."""
         x, mask = self.x.take(columns, axis=1), self.mask.take(columns, axis=1)
         raw = x if self.raw is self.x else self.raw.take(columns, axis=1)
-        return replace(self, x=x, raw=raw, mask=mask, scale=self.scale[columns])
+        source = np.unique(self.source[columns], return_inverse=True)[1]
+        return replace(self, x=x, raw=raw, mask=mask, scale=self.scale[columns], source=source)
 
     def totals(self, rows: np.ndarray) -> np.ndarray:
         """The recipients' weighted totals if each took the x of one row: (..., n_m) → (..., q)."""
@@ -147,46 +145,86 @@ def at_slots(lists: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return lists[np.arange(len(slots)), slots]
 
 
-@inner_kernel
-def load(cells: Cells, j: int, a: np.ndarray, varying: np.ndarray) -> int:
-    """Put recipient j's a_ij in `a` (q, k), packing the columns that are not all zero first.
+class Loaded(NamedTuple):
+    """One recipient's a_ij, packed: column varying[s] is factor[s] times line[s] of `a`.
 
-    Returns their number; `varying` gets their positions. Dummies are mostly zero among neighbours.
+    Dummies are mostly zero among neighbours, and several targets repeat the same variables, so
+    there are far fewer lines than columns.
     """
-    found = 0
-    for column in range(cells.x.shape[1]):
-        own, unit, size = cells.own[j, column], cells.unit[j, column], 0.0
-        for c in range(cells.counts[j]):
-            a[found, c] = (cells.x[cells.donors[j, c], column] - own) * unit
-            size += abs(a[found, c])
-        if size > 0:
-            varying[found] = column
-            found += 1
-    return found
+
+    a: np.ndarray  # (q, k)
+    varying: np.ndarray  # (q,)
+    line: np.ndarray  # (q,)
+    factor: np.ndarray  # (q,)
+    first: np.ndarray  # (q,) for each source, its first place in `varying`
+    moments: np.ndarray  # (q + 1, q) scratch: the lines' covariance, then their means
+
+
+_UNSEEN, _ZERO = -1, -2
+
+
+@kernel
+def empty_loaded(q: int, k: int) -> Loaded:
+    varying, line, first = np.empty(q, np.int64), np.empty(q, np.int64), np.empty(q, np.int64)
+    return Loaded(np.empty((q, k)), varying, line, np.empty(q), first, np.empty((q + 1, q)))
+
+
+@inner_kernel
+def load(cells: Cells, j: int, out: Loaded) -> tuple[int, int]:
+    """Pack recipient j's a_ij. Returns the numbers of lines and of varying columns."""
+    lines, found = 0, 0
+    for column in range(len(cells.source)):
+        out.first[column] = _UNSEEN
+    for column in range(len(cells.source)):
+        unit, first = cells.unit[j, column], out.first[cells.source[column]]
+        if unit == 0 or first == _ZERO:
+            continue
+        if first == _UNSEEN:
+            own, size = cells.own[j, column], 0.0
+            for c in range(cells.counts[j]):
+                out.a[lines, c] = (cells.x[cells.donors[j, c], column] - own) * unit
+                size += abs(out.a[lines, c])
+            out.first[cells.source[column]] = found if size > 0 else _ZERO
+            if size == 0:
+                continue
+            out.line[found], out.factor[found] = lines, 1.0
+            lines += 1
+        else:
+            out.line[found] = out.line[first]
+            out.factor[found] = unit / cells.unit[j, out.varying[first]]
+        out.varying[found] = column
+        found += 1
+    return lines, found
 
 
 @inner_kernel
 def add_moments(
-    a: np.ndarray,
-    varying: np.ndarray,
+    loaded: Loaded,
+    sizes: tuple[int, int],
     psi: np.ndarray,
     weight: float,
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> None:
-    """Add `weight` times the mean and covariance (lower triangle) of loaded `a` under `psi`."""
-    for s in range(len(varying)):
+    """Add `weight` times the mean and covariance (lower triangle) of a_ij under `psi`."""
+    a, varying, line, factor, _, moments = loaded
+    for s in range(sizes[0]):
         centre = 0.0
         for c in range(len(psi)):
             centre += psi[c] * a[s, c]
         for c in range(len(psi)):
             a[s, c] -= centre
-        mean[varying[s]] += weight * centre
+        moments[-1, s] = centre
         for t in range(s + 1):
             product = 0.0
             for c in range(len(psi)):
                 product += psi[c] * a[s, c] * a[t, c]
-            covariance[varying[s], varying[t]] += weight * product
+            moments[s, t] = moments[t, s] = product
+    for s in range(sizes[1]):
+        share, row = weight * factor[s], moments[line[s]]
+        mean[varying[s]] += share * moments[-1, line[s]]
+        for t in range(s + 1):
+            covariance[varying[s], varying[t]] += share * factor[t] * row[line[t]]
 
 
 @kernel
@@ -216,14 +254,13 @@ def _spread(
     cells: Cells, psi: np.ndarray, weights: np.ndarray, start: int, stop: int, shares: np.ndarray
 ) -> np.ndarray:
     q = cells.x.shape[1]
-    a, varying = np.empty((q, psi.shape[1])), np.empty(q, np.int64)
-    mean, covariance = np.zeros(q), np.zeros((q, q))
+    loaded, mean, covariance = empty_loaded(q, psi.shape[1]), np.zeros(q), np.zeros((q, q))
     for j in range(start, stop):
-        found = load(cells, j, a, varying)
-        add_moments(a, varying[:found], psi[j, : cells.counts[j]], weights[j], mean, covariance)
-        for s in range(found):
-            square = 0.0
+        sizes = load(cells, j, loaded)
+        add_moments(loaded, sizes, psi[j, : cells.counts[j]], weights[j], mean, covariance)
+        for s in range(sizes[1]):
+            a, square = loaded.a[loaded.line[s]], 0.0
             for c in range(cells.counts[j]):
-                square += psi[j, c] * a[s, c] ** 2
-            shares[j, varying[s]] = weights[j] * square
+                square += psi[j, c] * a[c] ** 2
+            shares[j, loaded.varying[s]] = weights[j] * square * loaded.factor[s] ** 2
     return covariance

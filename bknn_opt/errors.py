@@ -52,7 +52,7 @@ class CappedKWarning(BknnWarning):
 
 
 class IncompleteDataWarning(BknnWarning):
-    """Gaps left a recipient no distance, a condition undecided, or an estimate incomplete."""
+    """Gaps left few donors, no distance, a condition undecided, or an estimate incomplete."""
 
 
 class SelectionWarning(BknnWarning):

@@ -75,10 +75,11 @@ def test_totals_and_means_come_together(bknn, mu_file, both):
         assert z[f"z_RMT85_{statistic}"] == z_alone["z_RMT85"]
 
 
-def test_repeated_conditions_all_hold(bknn, mu_file):
-    bknn(*IMPUTE, "--where", "REG == 1 or REG > 3", "--where", "REG < 7 and P85 < 40")
-    chosen = pd.read_csv("mu.csv").eval("REG in [1, 4, 5, 6] and P85 < 40 and RMT85 != RMT85")
+def test_the_last_condition_counts_with_a_note(bknn, mu_file):
+    printed = bknn(*IMPUTE, "--where", "REG == 1", "--where", "REG < 7 and P85 < 40").stderr
+    chosen = pd.read_csv("mu.csv").eval("REG < 7 and P85 < 40 and RMT85 != RMT85")
     assert pd.read_csv("out.csv")["RMT85_imputed"].tolist() == chosen.tolist()
+    assert "--where takes one value" in printed
 
 
 def test_a_dropped_repeat_is_pointed_out(bknn, mu_file):

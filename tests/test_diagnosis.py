@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from oracles import MU_AUX
 
 import bknn_opt as bk
+from bknn_opt._probabilities import newton
 
 
 def kinds(diagnosis):
@@ -204,3 +206,63 @@ def test_the_gap_curve_is_the_lp_optimum():
         for row in curve.iloc[[0, -1]].itertuples():
             expected = oracles.least_gap(data, names, oracles.nearest(data, names, row.k))
             assert row.gap == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["raking", "cvxpy"])
+def test_remedies_work_with_the_solver_that_was_asked_for(solver):
+    data = pd.DataFrame({"x": [0, 1, 10, 11, 0, 10, 50], "y": [1, 2, 3, 4, None, None, None]})
+    options = {"target": "y", "auxiliaries": "x", "k": 2, "solver": solver, "rng": 1}
+    remedies = bk.diagnose(data, **options).remedies
+    assert "exclude" in [remedy.kind for remedy in remedies]
+    for remedy in remedies:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bk.BknnWarning)
+            assert len(bk.impute(data, **options | remedy.options).donors) >= 2
+
+
+def test_with_a_fallback_the_remedies_mend_only_what_stops_the_run():
+    data, names = oracles.random_survey(0, 80, 2, shift=9)
+    data["c"] = np.where(data.index == data["y"].isna().idxmax(), "alone", "rest")
+    options = {"classes": "c", "on_infeasible": "knn", "rng": 1}
+    with pytest.raises(bk.InfeasibleError) as raised:
+        bk.impute(data, "y", names, **options)
+    remedies = raised.value.diagnosis.remedies
+    assert [remedy.kind for remedy in remedies] == ["merge_classes", "exclude"]
+    assert len(remedies[1].options["exclude"]) == 1
+    for remedy in remedies:
+        with pytest.warns(bk.ImbalanceWarning, match="plain kNN"):
+            bk.impute(data, "y", names, **options | remedy.options)
+
+
+def test_tied_donors_that_differ_in_a_balanced_column_make_k_depend_on_the_seed():
+    data = pd.DataFrame({"x": 1.0, "b": [0] * 8 + [2, 2, 1], "y": [*range(10), None]})
+    found = [bk.diagnose(data, "y", "x", balance_on="b", rng=seed) for seed in range(25)]
+    assert len({each.minimal_k for each in found}) > 2
+    assert all(each.classes["seed_dependent"][0] for each in found)
+    assert not bk.diagnose(data.assign(b=1), "y", "x", balance_on="b").classes["seed_dependent"][0]
+
+
+@pytest.mark.parametrize(("x", "words"), [(0, "at least 10"), (99, "at most 30")])
+def test_a_total_out_of_reach_is_worded_for_its_side(x, words):
+    data = pd.DataFrame({"x": [10, 20, 30, x], "y": [1, 2, 3, None]})
+    assert f"total {x}, but any donors would total {words}." in str(bk.diagnose(data, "y", "x"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_shortlist_of_donors_gives_the_verdict_of_them_all(seed):
+    data, names = oracles.random_survey(seed, 260, 4, missing=0.03, shift=1.2)
+    everyone = oracles.nearest(data, names, 260)
+    verdict = bk.diagnose(data, "y", names, weights="w", k=1, max_k=1).classes["verdict"][0]
+    assert (verdict != "no_k_works") == oracles.feasible(data, names, everyone)
+
+
+def test_a_conflict_among_many_variables_is_found_in_few_solves(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 40))).add_prefix("x")
+    data["y"] = np.where(data.index < 100, np.nan, 1.0)
+    data["x31"] = data["x7"] + rng.uniform(0, 0.1, 400) - 0.5 * data["y"].isna()
+    solves, solve = [], newton.solve
+    monkeypatch.setattr(newton, "solve", lambda cells: solves.append(1) or solve(cells))
+    conflicts = bk.diagnose(data, "y", list(data)[:40], rng=1).conflicts
+    assert conflicts["variable"].tolist() == ["x7", "x31"]
+    assert len(solves) < 40

@@ -20,6 +20,8 @@ none.
 
 A flag that takes a list can be repeated, and its values add up; an empty value, as in `--rule ''`,
 clears them. Quote an entry that holds a comma as in CSV: `--aux '"net, yearly",age'`.
+A flag that takes one value keeps the last, with a note. `--estimate total,mean` adds a column
+`statistic`, and `--linearised` then ends each name in `_total` or `_mean`.
 """
 
 

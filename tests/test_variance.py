@@ -64,3 +64,22 @@ def test_fractional_imputation_is_the_mean_of_the_draws(case):
     assert len(given) == len(plan.probabilities)
     np.testing.assert_array_equal(given["y"], data["y"][given["donor"].tolist()])
     assert abs(table["y"] @ table["fractional_weight"] - totals.mean()) < 4 * totals.sem()
+
+
+def test_before_repair_describes_the_procedure_and_not_the_luck_of_a_draw():
+    data, names = oracles.random_survey(0, 40, 1)
+    plan = bk.calibrate(data, "y", names, k=5, rng=1)
+    with pytest.warns(bk.SelectionWarning):
+        draws = plan.draw_many(30, tolerance=0.02, rng=1)
+    assert set(draws.classes["method"]) == {"cube", "exact"}
+    assert all(each.variance["before_repair"].all() for each in draws)
+    assert not plan.draw(exact_limit=5, rng=1).variance["before_repair"].any()
+
+
+def test_after_relaxing_each_gap_says_whose_it_is():
+    data, names = oracles.random_survey(0, 30, 3, shift=5)
+    with pytest.warns(bk.ImbalanceWarning) as caught:
+        result = bk.impute(data, "y", names, k=5, on_infeasible="relax", rng=1)
+    expected, drawn = result.plan.classes["std_gap"][0], result.balance["std_gap"].max()
+    assert f"probabilities ψ, a standardised gap of up to {expected:.3g}" in str(caught[0].message)
+    assert f"this draw: largest standardised gap {drawn:.2g}" in result.summary()

@@ -63,23 +63,13 @@ class Setup:
     id: Annotated[str | None, _setup("COLUMN", "Names the rows; otherwise they count from 1.")] = (
         None
     )
-    conditions: Annotated[
-        Many, _setup("TEXT", "Only these rows give or receive. Repeat to narrow.", "--where")
-    ] = None
+    where: Annotated[str | None, _setup("TEXT", "Only these rows give or receive.")] = None
     exclude: Annotated[Many, _setup("r,s", "Rows that neither give nor receive.")] = None
     rule: Annotated[Many, _setup("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
     balance_on: Annotated[Many, _setup("X,Y", "Balance these, not the auxiliaries.")] = None
     max_k: Annotated[int, method("N", "Where the search for k stops.")] = 100
     seed: Seed = None
     jobs: Jobs = None
-
-    @property
-    def where(self) -> str | None:
-        """The conditions as one. A lone empty one is passed on, to be refused."""
-        given = since_cleared(self.conditions) or (self.conditions or [])[-1:]
-        if len(given) > 1:
-            return " and ".join(f"({each.strip()})" for each in given)
-        return given[0] if given else None
 
 
 @dataclass

@@ -134,7 +134,8 @@ def impute(
         return
     lines = [*loaded.describe(), result.summary()]
     if estimates is not None:
-        table = estimates.dropna(axis=1, how="all").fillna({"level": ""})
+        table = estimates.fillna({"level": ""})
+        table = table.drop(columns="level") if estimates["level"].isna().all() else table
         lines += ["", table.to_string(index=False, float_format=number), ""]
     written = ", ".join(str(path) for path in (*tables.values(), files.report) if path)
     typer.echo("\n".join([*lines, f"Wrote {written}", *note_lines(notes)]))

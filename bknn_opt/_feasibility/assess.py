@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from bknn_opt._feasibility.calibrate import Request, feasible_k, first_k
-from bknn_opt._feasibility.conflicts import Explanation, explain, reachable
-from bknn_opt._feasibility.minimal_k import KSearch
+from bknn_opt._feasibility.conflicts import Explanation, explain, reachable, suspects
+from bknn_opt._feasibility.minimal_k import USUAL_K, KSearch
 from bknn_opt._feasibility.reach import AllDonors
 from bknn_opt._feasibility.relax import least_gap
 from bknn_opt._neighbours import Neighbours
@@ -30,7 +30,7 @@ class Assessment:
     boundary: bool | None = None
     effective_donors: float = np.nan
     explanation: Explanation | None = None
-    lists: np.ndarray | None = None  # of an infeasible class, to spare searching again
+    lists: np.ndarray | None = None  # to spare the remedies searching again
     stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
 
@@ -38,18 +38,18 @@ def assess(
     problem: Problem, seed: int, request: Request, variables: Sequence[np.ndarray]
 ) -> Assessment:
     search = KSearch(Neighbours(problem, seed))
+    search.look_ahead(max(request.k or 0, USUAL_K))
     first = first_k(problem, request)
     if len(stranded := search.stranded(first)):
         return Assessment("no_donor", None, stranded=stranded)
     if k := feasible_k(search, request):
         minimal = search.smallest(1, k)
         solution = search.at(k).solution
-        if solution is None or solution.psi is None:
-            return Assessment("feasible", k, minimal, _seed_dependent(search, minimal))
-        effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
-        return Assessment(
-            "feasible", k, minimal, _seed_dependent(search, minimal), solution.boundary, effective
-        )
+        found = Assessment("feasible", k, minimal, _seed_dependent(search, minimal))
+        if solution is not None and solution.psi is not None:
+            effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
+            found = replace(found, boundary=solution.boundary, effective_donors=effective)
+        return replace(found, lists=search.neighbours.lists[:, :k].copy())
     if search.hopeless:
         why = explain(AllDonors(problem), variables)
         return Assessment("no_k_works", None, explanation=why, lists=search.neighbours.lists)
@@ -59,20 +59,19 @@ def assess(
         "needs_larger_k" if minimal else "needs_more_than_max_k",
         k,
         minimal,
-        _seed_dependent(search, minimal),
+        _seed_dependent(search, minimal) if minimal else search.neighbours.tied_at(request.max_k),
         explanation=explain(search.lists(k), variables),
         lists=search.neighbours.lists,
     )
 
 
-def blockers(search: KSearch, request: Request) -> np.ndarray:
+def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.ndarray:
     """The fewest recipients without whom one proof of infeasibility fails; none if feasible."""
-    last = request.k or request.max_k
     if len(stranded := search.stranded(min(4, last))) or search.any_up_to(last):
         return stranded
-    problem = search.problem
-    reach = AllDonors(problem) if search.hopeless else search.lists(last)
-    direction = reach.sharpest()
+    reach = AllDonors(search.problem) if search.hopeless else search.lists(last)
+    reach = reach.on(np.concatenate(suspects(reach, variables) or variables))
+    problem, direction = reach.problem, reach.sharpest()
     a = (problem.x[reach.best(direction)] - problem.own) * problem.unit
     return worst_terms(problem.w * np.einsum("jq,q->j", a, direction))
 

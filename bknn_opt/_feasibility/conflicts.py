@@ -11,6 +11,8 @@ from bknn_opt._feasibility.reach import Reach
 from bknn_opt._probabilities.newton import PROOF_MARGIN
 from bknn_opt.errors import SolverError
 
+_FEW = 8  # variables that are quick to leave out one by one
+
 
 @dataclass(frozen=True)
 class Explanation:
@@ -60,19 +62,32 @@ def reachable(reach: Reach) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return low, high, outside
 
 
+def suspects(reach: Reach, variables: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """A few variables that conflict: those that weigh most in a proof. Empty if there is none."""
+    if not variables or (proof := reach.on(np.concatenate(variables)).decide().direction) is None:
+        return []
+    ends = np.cumsum([len(each) for each in variables])
+    weight = [np.abs(part).max() for part in np.split(proof, ends[:-1])]
+    heaviest, size = np.argsort(weight)[::-1], _FEW
+    while size < len(variables):
+        if _conflicting(reach, some := [variables[n] for n in np.sort(heaviest[:size])]):
+            return some
+        size *= 2
+    return list(variables)
+
+
 def _irreducible(reach: Reach, variables: list[np.ndarray]) -> list[np.ndarray]:
     """Variables that conflict, though any fewer of them do not; empty if all can be balanced."""
-
-    def conflicting(some: list[np.ndarray]) -> bool:
-        return bool(some) and not reach.on(np.concatenate(some)).decide().feasible
-
-    if not conflicting(variables):
-        return []
+    variables = suspects(reach, variables)
     needed: list[np.ndarray] = []
     for number, variable in enumerate(variables):
-        if not conflicting(needed + variables[number + 1 :]):
+        if not _conflicting(reach, needed + variables[number + 1 :]):
             needed.append(variable)
     return needed
+
+
+def _conflicting(reach: Reach, variables: list[np.ndarray]) -> bool:
+    return bool(variables) and not reach.on(np.concatenate(variables)).decide().feasible
 
 
 def _clearest_direction(reach: Reach) -> np.ndarray:

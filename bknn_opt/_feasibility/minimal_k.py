@@ -12,7 +12,8 @@ from bknn_opt._neighbours import Metric, Neighbours
 from bknn_opt._problem import Problem
 
 # Most classes are feasible by this k. Past it, ask first whether any k can be.
-_USUAL_K = 8
+USUAL_K = 8
+_AHEAD_CELLS = 2_500_000  # up to this, one search for the longest lists beats one for each k
 
 
 class KSearch:
@@ -29,6 +30,11 @@ class KSearch:
         if k not in self._verdicts:
             self._verdicts[k] = self.lists(k).decide()
         return self._verdicts[k]
+
+    def look_ahead(self, k: int) -> None:
+        """Search at once for lists up to k, and one donor more to show ties, if it is cheap."""
+        if len(self.problem.d) * k <= _AHEAD_CELLS:
+            self.neighbours.cells(k + 1)
 
     def stranded(self, k: int) -> np.ndarray:
         """The recipients with no admissible donor. Any k will do; pass the one needed next."""
@@ -55,8 +61,10 @@ class KSearch:
         last = min(last, self.problem.most_donors)
         failed, k = first - 1, first
         while not self.at(k).feasible:
-            if k >= last or (k >= _USUAL_K and self.hopeless):
+            if k >= last or (k >= USUAL_K and self.hopeless):
                 return None
+            if k >= USUAL_K:
+                self.look_ahead(last)
             failed, k = k, min(2 * k, last)
         return bisect(failed, k, lambda middle: self.at(middle).feasible)
 

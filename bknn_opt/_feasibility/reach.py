@@ -21,6 +21,8 @@ from bknn_opt.errors import SolverError
 
 _FULL_LP_CELLS = 50_000
 _MERGED_CELLS = 50_000_000
+_SHORTLIST = 32  # donors that each pool starts with, and gains in a round
+_SHORTLIST_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -124,17 +126,46 @@ class AllDonors(Reach):
             # Offsets from one row keep a column exact where the pool is constant.
             own[number] = x[0] + np.einsum("j,jq->q", weights / w[number], x - x[0])
         unit = problem.unit[[pool.recipients[0] for pool in pools]]
-        return Cells(problem.x, own, unit, w, donors, (donors >= 0).sum(axis=1))
+        return Cells(problem.x, own, unit, w, donors, (donors >= 0).sum(axis=1), problem.source)
+
+    def decide(self) -> Verdict:
+        """Try a few donors of each pool, and add the best of those that break the proof."""
+        cells = self.cells
+        if cells is None or cells.donors.shape[1] <= 4 * _SHORTLIST:
+            return super().decide()
+        places = np.linspace(0, cells.counts - 1, _SHORTLIST, axis=1).astype(np.int64)
+        lists = np.take_along_axis(cells.donors, places, axis=1)
+        for _ in range(_SHORTLIST_ROUNDS):
+            solution = newton.solve(
+                cells._replace(donors=lists, counts=np.full(len(lists), lists.shape[1]))
+            )
+            if solution.psi is not None:
+                return Verdict()
+            if (direction := solution.direction) is None:
+                break
+            if self.proves(direction):
+                return Verdict(direction)
+            ranked = [
+                pool.donors[np.argsort(-self._scores(pool, direction))[:_SHORTLIST]]
+                for pool in self.problem.pools
+            ]
+            lists = np.hstack([lists, [np.resize(each, _SHORTLIST) for each in ranked]], dtype="i4")
+        return super().decide()
+
+    def _scores(self, pool: Pool, direction: np.ndarray) -> np.ndarray:
+        slope = direction * self.problem.unit[pool.recipients[0]]
+        # Columns that repeat a variable for several targets are read once.
+        _, first, same = np.unique(self.problem.source, return_index=True, return_inverse=True)
+        slope = np.bincount(same, slope)
+        used = slope.nonzero()[0]
+        return np.einsum("iq,q->i", self.problem.x[pool.donors[:, None], first[used]], slope[used])
 
     def best(self, direction: np.ndarray) -> np.ndarray:
-        problem, used = self.problem, direction.nonzero()[0]
+        problem = self.problem
         chosen = np.empty(len(problem.d), np.int32)
         for pool in problem.pools:
-            slope = (direction * problem.unit[pool.recipients[0]])[used]
-            scores = np.einsum("iq,q->i", problem.x[pool.donors[:, None], used], slope)
-            chosen[pool.recipients] = _best_admissible(
-                pool, problem.recipients[pool.recipients], scores
-            )
+            rows = problem.recipients[pool.recipients]
+            chosen[pool.recipients] = _best_admissible(pool, rows, self._scores(pool, direction))
         return chosen
 
     def on(self, columns: np.ndarray) -> AllDonors:

@@ -92,6 +92,8 @@ class Column:
         """Every cell as text that loses nothing; an empty cell is ''."""
         try:
             text = as_text(self.cells)
+        except MemoryError:  # Arrow's own is an ArrowException too
+            raise
         except pa.ArrowException:
             raise InputError(
                 f"Column {self.name!r} holds {self.cells.type}, which can only be passed "

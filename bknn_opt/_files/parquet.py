@@ -21,7 +21,7 @@ from bknn_opt._files.table import Source, Table
 def read_parquet(path: Path) -> Source:
     import pyarrow.parquet as pq
 
-    with pq.ParquetFile(path) as file:
+    with path.open("rb") as stream, pq.ParquetFile(stream) as file:
         table = file.read().unify_dictionaries()
         coded = _categories(table.schema, file.metadata.metadata or {})
     columns = []

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bknn_opt._compute.jit import kernel
+from bknn_opt._compute.jit import inner_kernel, kernel
 from bknn_opt._compute.parallel import spans
 from bknn_opt._compute.small import DEPENDENT, cholesky, solve_lower
 from bknn_opt._problem import Problem
 
 # Values that differ by no more than this share of their size differ only by rounding.
 _ROUNDING = 16 * 2.0**-52
+# Values are wild if they alone multiply a standard deviation by this. Counted in it, they would
+# make all other rows tie and every gap look like zero, so they are left out of it.
+_WILD = 1e4
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,12 @@ class Metric:
 def inverse_sd(x: np.ndarray) -> np.ndarray:
     """1/sd of each column over its observed values, or 0 for a constant."""
     return _centre_and_scale(x)[1]
+
+
+def wild_rows(values: np.ndarray) -> np.ndarray:
+    """Where one column holds a value that its standard deviation leaves out."""
+    (centre,), (scale,) = _centre_and_scale(values[:, None].copy())
+    return np.flatnonzero(np.abs(values - centre) * scale > _WILD)
 
 
 def distances(problem: Problem, donors: np.ndarray) -> np.ndarray:
@@ -96,7 +105,33 @@ def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for s in range(p):
         varies = high[s] - low[s] > _ROUNDING * max(abs(low[s]), abs(high[s]))
         scale[s] = np.sqrt((seen[s] - 1) / scale[s]) if varies else 0.0
+        if varies:
+            centre[s], scale[s] = _without_wild(z, s, centre[s], scale[s], seen[s])
     return centre, scale
+
+
+@inner_kernel
+def _without_wild(
+    z: np.ndarray, s: int, centre: float, scale: float, seen: float
+) -> tuple[float, float]:
+    """Peel off what lies beyond one sd, for as long as that leaves most rows and far less sd."""
+    mean, sd, low, high = centre, 1 / scale, -np.inf, np.inf
+    while True:
+        low, high = max(low, mean - sd), min(high, mean + sd)
+        n, origin, total, squares, other = 0, 0.0, 0.0, 0.0, 0.0
+        for i in range(len(z)):
+            if low <= z[i, s] <= high:
+                origin = z[i, s] if n == 0 else origin
+                n, total = n + 1, total + (z[i, s] - origin)
+                squares, other = squares + (z[i, s] - origin) ** 2, max(other, abs(z[i, s]))
+        inner = np.sqrt((squares - total**2 / n) / (n - 1))
+        # A constant with a few other values, as in a 0/1 column, has nothing wild.
+        if 2 * n <= seen or not max(1e-9 * other, 1e-50) < inner < sd / 3:
+            return centre, scale
+        mean = origin + total / n
+        if inner * _WILD < sd:
+            centre, scale = mean, 1 / inner
+        sd = inner
 
 
 @kernel
@@ -110,7 +145,7 @@ def _correlation(
         complete = True
         for s in range(p):
             row[s] = (z[i, columns[s]] - centre[s]) * scale[s]
-            complete &= not np.isnan(row[s])
+            complete &= abs(row[s]) <= _WILD  # neither wild nor a gap
         if complete:
             seen += 1
             for s in range(p):
@@ -138,7 +173,10 @@ def _whiten(
     out = np.empty((len(rows), len(columns)))
     for r in range(len(rows)):
         for s in range(len(columns)):
-            out[r, s] = (z[rows[r], columns[s]] - centre[s]) * scale[s]
+            t = (z[rows[r], columns[s]] - centre[s]) * scale[s]
+            # Wild values keep their order, but come near enough for distances to be told apart.
+            tame = abs(t) <= _WILD
+            out[r, s] = t if tame else np.copysign(_WILD * (1 + np.log(abs(t) / _WILD)), t)
         solve_lower(lower, out[r])
     return out
 
@@ -152,6 +190,7 @@ def _z_curve(z: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray
     codes = np.zeros(len(z), np.int64)
     for span in spans(len(z), 2**14):
         t = np.nan_to_num((z[span, :p] - centre[:p]) * scale[:p])
+        t = t.clip(-_WILD, _WILD)
         level = ((0.5 + 0.5 * t / (1 + np.abs(t))) * (1 << bits)).astype(np.int64)
         for s in range(p):
             codes[span] |= np.take(spaced, level[:, s]) << (62 - bits * p + s)

@@ -45,9 +45,20 @@ class Neighbours:
             return False
         edge = self.cells(k + 1).donors[:, k - 1 :]
         last, following = np.nan_to_num(distances(self.problem, edge)).T
-        differ = (self.problem.x[edge[:, 0]] != self.problem.x[edge[:, 1]]) & self.problem.mask
-        equally_far = tied(last, following)
-        return bool(((edge[:, 1] >= 0) & equally_far & ((last > 0) | differ.any(axis=1))).any())
+        shared = (edge[:, 1] >= 0) & tied(last, following)
+        if (shared & (last > 0)).any():
+            return True
+        # Donors at the recipient's own point differ only in columns that are not distances.
+        for number, pool in enumerate(self.problem.pools):
+            if len(members := pool.recipients[shared[pool.recipients]]):
+                points = (self._searches.get(number) or self._prepare(pool)).points
+                x = self.problem.x[points.rows[:, None], self.problem.mask[members[0]].nonzero()[0]]
+                sizes = np.diff(points.starts)
+                odd = (x != x[points.starts[:-1].repeat(sizes)]).any(axis=1)
+                mixed = np.logical_or.reduceat(odd, points.starts[:-1]).repeat(sizes)
+                if np.isin(edge[members, 0], points.rows[mixed]).any():
+                    return True
+        return False
 
     def _search(self, k: int) -> np.ndarray:
         n_m = len(self.problem.recipients)

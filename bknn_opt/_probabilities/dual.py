@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from bknn_opt._compute.jit import ZERO, inner_kernel, kernel, lean_kernel
+from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.parallel import on_threads
-from bknn_opt._problem import Cells, add_moments, load
+from bknn_opt._problem import Cells, Loaded, add_moments, empty_loaded, load
 
 # f, the support Σ_j w_j max_i λᵀa_ij, the gradient, and the Hessian's lower triangle.
 Sums = tuple[float, float, np.ndarray, np.ndarray]
@@ -45,22 +45,23 @@ def probabilities(cells: Cells, lam: np.ndarray, step: np.ndarray) -> tuple[np.n
     tiny psi_ij by about e. Their limit is zero, and so they are set to zero.
     """
     psi = np.zeros(cells.donors.shape)
-    scratch = (cells.x.shape[1] + 1, cells.donors.shape[1])
-
-    def work(span: slice) -> bool:
-        a, varying = np.empty(scratch), np.empty(scratch[0], np.int64)
-        return _fill(cells, lam, step, span.start, span.stop, a, varying, psi)
-
-    return psi, any(on_threads(work, cells.blocks()))
+    filled = on_threads(lambda s: _fill(cells, lam, step, s.start, s.stop, psi), cells.blocks())
+    return psi, any(filled)
 
 
 @inner_kernel
-def _scores(a: np.ndarray, varying: np.ndarray, lam: np.ndarray, out: np.ndarray) -> None:
+def _scores(loaded: Loaded, sizes: tuple[int, int], lam: np.ndarray, out: np.ndarray) -> None:
+    """λᵀa_ij for each donor i."""
+    slopes = loaded.moments[-1]
+    for s in range(sizes[0]):
+        slopes[s] = 0.0
+    for s in range(sizes[1]):
+        slopes[loaded.line[s]] += lam[loaded.varying[s]] * loaded.factor[s]
     for c in range(len(out)):
         out[c] = 0.0
-    for s in range(len(varying)):
+    for s in range(sizes[0]):
         for c in range(len(out)):
-            out[c] += lam[varying[s]] * a[s, c]
+            out[c] += slopes[s] * loaded.a[s, c]
 
 
 @inner_kernel
@@ -81,35 +82,28 @@ def _softmax(scores: np.ndarray) -> tuple[float, float]:
 @kernel
 def _sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
     q, k = len(lam), cells.donors.shape[1]
-    a, varying, row = np.empty((q, k)), np.empty(q, np.int64), np.empty(k)
+    loaded, row = empty_loaded(q, k), np.empty(k)
     value, support, gradient, hessian = 0.0, 0.0, np.zeros(q), np.zeros((q, q))
     for j in range(start, stop):
-        found, psi = load(cells, j, a, varying), row[: cells.counts[j]]
-        _scores(a, varying[:found], lam, psi)
+        sizes, psi = load(cells, j, loaded), row[: cells.counts[j]]
+        _scores(loaded, sizes, lam, psi)
         top, rest = _softmax(psi)
         support += cells.w[j] * top
         value += cells.w[j] * (top + rest)
-        add_moments(a, varying[:found], psi, cells.w[j], gradient, hessian)
+        add_moments(loaded, sizes, psi, cells.w[j], gradient, hessian)
     return value, support, gradient, hessian
 
 
-@lean_kernel
+@kernel
 def _fill(
-    cells: Cells,
-    lam: np.ndarray,
-    step: np.ndarray,
-    start: int,
-    stop: int,
-    a: np.ndarray,
-    varying: np.ndarray,
-    out: np.ndarray,
+    cells: Cells, lam: np.ndarray, step: np.ndarray, start: int, stop: int, out: np.ndarray
 ) -> bool:
-    boundary = False
+    loaded, row, boundary = empty_loaded(len(lam), out.shape[1]), np.empty(out.shape[1]), False
     for j in range(start, stop):
-        found = load(cells, j, a, varying)
-        psi, change = out[j, : cells.counts[j]], a[-1, : cells.counts[j]]
-        _scores(a, varying[:found], lam, psi)
-        _scores(a, varying[:found], step, change)
+        sizes = load(cells, j, loaded)
+        psi, change = out[j, : cells.counts[j]], row[: cells.counts[j]]
+        _scores(loaded, sizes, lam, psi)
+        _scores(loaded, sizes, step, change)
         _softmax(psi)
         mean, total = 0.0, 0.0
         for c in range(len(psi)):

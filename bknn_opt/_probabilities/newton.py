@@ -57,7 +57,15 @@ def closest(cells: Cells, precision: float = 1e-6, settle: float = np.nan) -> Cl
     Stop sooner if it becomes clear on which side of `settle` the least gap lies.
     """
     lam = before = np.zeros(cells.x.shape[1])
-    bound, lower, gap, best, total = 4.0, 0.0, np.inf, lam, 0
+    # A column that counts for few recipients has large a_ij, so a small λ already goes far.
+    share = np.einsum("j,jq->q", cells.w, cells.unit != 0)
+    bound, lower, gap, best, total = (
+        4 * share[share > 0].min(initial=1).round(12),
+        0.0,
+        np.inf,
+        lam,
+        0,
+    )
     goal = precision * 1e-3
     while bound < 1e10:
         status, iterations, after, _, gradient, support = _minimise(cells, lam, bound, goal)

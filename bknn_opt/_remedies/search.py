@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bknn_opt._feasibility.assess import Assessment, blockers, worst_terms
-from bknn_opt._feasibility.calibrate import calibrate_from
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._neighbours import Neighbours
 from bknn_opt._problem import Problem
-from bknn_opt._remedies.trials import Changes, Trials
+from bknn_opt._remedies.trials import Changes, Trials, calibrated
 from bknn_opt._results.remedy import Remedy, as_flags
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._wording import counted, label_text, listed
 
 _FEW_ROWS = 20  # that someone could treat by hand
 _FEW_CLASSES = 8  # that are worth finding a partner for, one by one
-_SEARCH_CELLS = 5_000_000  # where the search for a k beyond max_k stops
-_RELAX_CELLS = 1_000_000  # at max_k; past this the remedy relax names its k
+# Cells times balancing columns, over the classes concerned:
+_SEARCH_VALUES = 25_000_000  # where the search for a k beyond max_k stops
+_RELAX_VALUES = 5_000_000  # at max_k; past this the remedy relax names its k
 _RELAX_K = 10
 _MERGE_ROWS = 400_000  # rows read in all, over the trials of merges
 
@@ -37,11 +38,13 @@ def find_remedies(survey: Survey, assessments: Sequence[Assessment], seeded: boo
         finder.relax,
     )
     seed = {} if seeded else {"rng": survey.options.rng}
-    return [
-        Remedy(kind, description, changes | seed, as_flags(changes | seed, survey.options))
-        for way in ways
-        for kind, description, changes in way()
-    ]
+    found = []
+    for way in ways:
+        finder.trials.renew_budget()
+        for kind, description, changes in way():
+            flags = as_flags(changes | seed, survey.options)
+            found.append(Remedy(kind, description, changes | seed, flags))
+    return found
 
 
 class _Finder:
@@ -53,8 +56,9 @@ class _Finder:
         self.bad = [
             (group, problem, each)
             for (group, problem), each in zip(survey.active, assessments, strict=True)
-            if each.verdict != "feasible"
+            if each.verdict != "feasible" and self.trials.suspect(group)
         ]
+        self.columns = max(len(survey.balance), 5)  # with fewer, the search is the main cost
         self.verdicts = {each.verdict for _, _, each in self.bad}
         # Where no k would do as things stand, the user's k says little about what will.
         self.free_k: Changes = {}
@@ -68,8 +72,9 @@ class _Finder:
             each.minimal_k or self._beyond_max_k(g, problem, each) for g, problem, each in self.bad
         ]
         if all(ks):
+            self.trials.renew_budget(max(ks))
             name = "max_k" if self.options.k == "auto" else "k"
-            if self.trials.works(changes := {name: max(ks)}):
+            if changes := self._verified({name: max(ks)}):
                 yield "raise_k", f"Raise {name} to {max(ks)}", changes
 
     def balance_on(self) -> Iterator[tuple[str, str, Changes]]:
@@ -123,14 +128,14 @@ class _Finder:
 
     def exclude(self) -> Iterator[tuple[str, str, Changes]]:
         whys = [each.explanation for _, _, each in self.bad if each.explanation]
-        if sum(len(worst_terms(why.terms)) for why in whys) > _FEW_ROWS:
+        if not self.trials.falls_back and sum(len(worst_terms(w.terms)) for w in whys) > _FEW_ROWS:
             return
         # Without some recipients the distances change, and others may come to block.
         rows, excluding = np.zeros(0, np.int64), dict[str, Any]()
-        while survey := self.trials.rebuilt(trial := excluding | self.free_k):
+        while survey := self.trials.rebuilt(excluding | self.free_k):
             more = [
-                group.recipients[blockers(search, survey.options.request)]
-                for group, search in self.trials.searches(survey, trial)
+                group.recipients[self._blockers(survey, search)]
+                for group, search in self.trials.searches(survey)
                 if self.trials.suspect(group)
             ]
             if not sum(map(len, more)):
@@ -142,21 +147,25 @@ class _Finder:
             yield "exclude", f"Treat {counted(len(rows), 'recipient')} by hand", changes
 
     def relax(self) -> Iterator[tuple[str, str, Changes]]:
+        if self.trials.falls_back:
+            return
         stranded = np.concatenate([group.recipients[each.stranded] for group, _, each in self.bad])
         changes = self._excluding(stranded) | {"on_infeasible": "relax"}
         if len(stranded) and "exclude" not in changes:
             return
         # In a large class, choosing k for a relaxed solution takes longer than a diagnosis should.
         largest = max(len(problem.d) for _, problem, _ in self.bad)
-        if self.options.k == "auto" and largest * self.options.max_k > _RELAX_CELLS:
+        if self.options.k == "auto" and largest * self.options.max_k * self.columns > _RELAX_VALUES:
             enough = [each.k or 0 for each in self.assessments if each.verdict == "feasible"]
             changes["k"] = max([min(_RELAX_K, self.options.max_k), *enough])
         if (survey := self.trials.rebuilt(changes)) is None:
             return
-        worst = (0.0, 0)
-        for group, search in self.trials.searches(survey, changes):
+        if self.options.solver != "newton" and not self.trials.runs(changes):
+            changes["solver"] = "newton"
+        worst, request = (0.0, 0), replace(survey.options.request, solver="newton")
+        for group, search in self.trials.searches(survey):
             if self.trials.suspect(group):
-                if (found := calibrate_from(search, survey.options.request)) is None:
+                if (found := calibrated(search, request)) is None:
                     return
                 if found.status == "relaxed":
                     gaps = found.gaps(search.problem)
@@ -168,17 +177,25 @@ class _Finder:
             yield "relax", text, changes
 
     def _verified(self, changes: Changes) -> Changes | None:
-        """The changes if they work, with the user's k set free only if that is needed too."""
-        if self.trials.works(changes):
-            return changes
-        return (
-            changes | self.free_k
-            if self.free_k and self.trials.works(changes | self.free_k)
-            else None
-        )
+        """The changes if they work, with the user's k or solver replaced only if they must be."""
+        for trial in (changes, self.free_k | changes):
+            if self.trials.works(trial):
+                solvers: list[Changes] = [{}, {"solver": "newton"}]
+                runs = (
+                    changes | trial | each for each in solvers if self.trials.runs(trial | each)
+                )
+                return next(runs, None)
+        return None
+
+    def _blockers(self, survey: Survey, search: KSearch) -> np.ndarray:
+        last = max(self.trials.last_k(search, survey.options.request), 1)
+        if self.trials.falls_back:
+            return search.stranded(1)
+        return blockers(search, last, survey.variables)
 
     def _beyond_max_k(self, group: SurveyClass, problem: Problem, each: Assessment) -> int:
-        first, last = self.options.max_k, _SEARCH_CELLS // len(problem.d)
+        beyond = sum(len(p.d) for _, p, other in self.bad if not other.minimal_k)
+        first, last = self.options.max_k, _SEARCH_VALUES // (beyond * self.columns)
         search = KSearch(Neighbours(problem, self.survey.tie_seed(group), each.lists))
         return (last >= 2 * first and search.smallest(first, last)) or 0
 

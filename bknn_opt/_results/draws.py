@@ -54,7 +54,7 @@ class Draws(base.Result):
         survey, recipients = self.plan._survey, self.plan._recipients
         totals = {}
         for name, y in survey.numeric.items():
-            lacking = np.isnan(y[recipients])
+            lacking = survey.lacking(name)[recipients]
             imputed = y[self._donors[:, lacking]] * survey.d[recipients[lacking]]
             totals[name] = np.nansum((survey.d * y)[survey.scope]) + imputed.sum(axis=1)
         return pd.DataFrame(totals, index=pd.RangeIndex(len(self), name="draw"))
@@ -62,7 +62,7 @@ class Draws(base.Result):
     @cached_property
     def variance(self) -> pd.DataFrame:
         """`Imputation.variance`, averaged over the draws and so far less noisy."""
-        return variance_table(self.plan, self._selected)
+        return variance_table(self.plan, self._settings, self._selected)
 
     @cached_property
     def classes(self) -> pd.DataFrame:
@@ -79,7 +79,7 @@ class Draws(base.Result):
         lines = [
             f"{counted(len(self), 'draw')} for {counted(len(self.plan._recipients), 'recipient')} "
             f"by selection {self._settings.selection!r}",
-            f"Largest standardised gap: {self.classes['gap_after'].mean():.2g} on average",
+            f"A draw's largest standardised gap: {self.classes['gap_after'].mean():.2g} (mean)",
         ]
         return base.summary_text(lines, self.seed, self.warnings)
 

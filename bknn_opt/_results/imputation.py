@@ -72,8 +72,9 @@ class Imputation(base.Result):
         """A row per class, target and variable, with totals over that target's recipients.
 
         `wanted` is their own weighted total, `expected` their donors' under ψ, and `achieved` their
-        donors' in this draw. `gap` is achieved less wanted, and `std_gap` is |gap| / (Σd · sd).
-        No cube draw is further than `rounding_bound` from `expected`.
+        donors' in this draw. `gap` is achieved less wanted, and `std_gap` is |gap| / (Σd · sd),
+        with Σd over the same recipients. No cube draw is further than `rounding_bound` from
+        `expected`.
         """
         found: dict[str, list[np.ndarray]] = {
             name: []
@@ -102,7 +103,7 @@ class Imputation(base.Result):
         Where `before_repair` is true, exact selection may change donors, and the figures describe
         the cube's draw before it did.
         """
-        return variance_table(self.plan, [self._selected])
+        return variance_table(self.plan, self._settings, [self._selected])
 
     @property
     def warnings(self) -> tuple[BknnWarning, ...]:
@@ -126,7 +127,8 @@ class Imputation(base.Result):
             clusters: Column(s) of first-stage clusters, nested in the strata.
             fpc: Column of the stratum's population size, counted in clusters if there are any.
             by: Column(s) of domains.
-            level: Coverage of the interval, which uses Student's t.
+            level: Coverage of the interval: Student's t for amounts, and Korn and Graubard's for
+                shares and counts. A domain with no degrees of freedom gets none, and a warning.
 
         Returns:
             A row per `target`, `level` and `domain`: `estimate`, `se`, `low`, `high`, `naive_se`
@@ -137,8 +139,8 @@ class Imputation(base.Result):
     def linearised(self, statistic: str = "total", by: Names | None = None) -> pd.DataFrame:
         """The values z for other survey software: a column for each row of `estimate`.
 
-        The design standard error of the weighted *total* of a column is that row's `se` without
-        a finite population correction.
+        The design standard error of the weighted *total* of a column is that row's `se`, where
+        it has one, without a finite population correction.
         """
         return self._estimator.linearised(statistic, by)
 
@@ -153,12 +155,13 @@ class Imputation(base.Result):
         """One for each target, then the rest of the summary."""
         survey = self.plan._survey
         lines = [
-            f"Imputed {target} in {lacking.sum():,} of {counted(survey.scope.sum(), 'row')} "
+            f"Imputed {target} in {lacking.sum():,} of {counted(asked.sum(), 'row')} "
             f"({listed(base.labels(survey, np.flatnonzero(lacking)))})"
             if lacking.any()
-            else f"Nothing is missing in {target}"
-            + " among the rows in scope" * (not survey.scope.all())
-            for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True)
+            else f"Nothing is missing in {target}" + " among the rows in scope" * (not asked.all())
+            for target, asked, lacking in zip(
+                survey.options.target, survey.asked.T, survey.lacks.T, strict=True
+            )
         ]
         lines += notices.describe_plan(survey, self.plan._calibrations)
         if self._selected:
@@ -189,7 +192,7 @@ class Imputation(base.Result):
         column = int(gaps.argmax())
         place = base.named_classes(survey, [group])
         return (
-            f"Balance: largest standardised gap {gaps[column]:.2g}, for "
+            f"Balance of this draw: largest standardised gap {gaps[column]:.2g}, for "
             f"{survey.column_name(column)}{place} (recipients total "
             f"{number(problem.totals(problem.recipients)[column])}, "
             f"their donors {number(problem.totals(chosen)[column])})"
@@ -240,7 +243,9 @@ def selection_table(plan: Plan, draws: Sequence[Sequence[Selected]]) -> pd.DataF
     return table.astype({"proved": "boolean"})
 
 
-def variance_table(plan: Plan, draws: Sequence[Sequence[Selected]]) -> pd.DataFrame:
+def variance_table(
+    plan: Plan, settings: Settings, draws: Sequence[Sequence[Selected]]
+) -> pd.DataFrame:
     survey = plan._survey
     paper = np.zeros(len(survey.numeric))
     for group, problem, each in plan._parts():
@@ -257,7 +262,7 @@ def variance_table(plan: Plan, draws: Sequence[Sequence[Selected]]) -> pd.DataFr
         "flight": flight,
         "landing": landing,
         "total": flight + landing,
-        "before_repair": any(each.method == "exact" for each in everything),
+        "before_repair": any(settings.repairs(len(problem.d)) for _, problem in survey.active),
     }
     index = pd.Index(base.objects(list(survey.numeric)), name="target").infer_objects()
     return pd.DataFrame(table, index=index)

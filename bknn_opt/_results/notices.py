@@ -10,6 +10,7 @@ from bknn_opt import errors
 from bknn_opt._feasibility.calibrate import Calibration
 from bknn_opt._results.base import named_classes, named_rows
 from bknn_opt._selection.select import Selected, Settings
+from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted
 
@@ -32,17 +33,49 @@ def describe_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterat
 def describe_scope(survey: Survey) -> Iterator[str]:
     if outside := int((~survey.scope).sum()):
         yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
+    for target, asked in zip(survey.options.target, survey.asked.T, strict=True):
+        if skipped := int((survey.scope & ~asked).sum()):
+            yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
+    for name, rows in survey.wild.items():
+        yield (
+            f"Far from all other values of {name}, and so left out of its standard deviation: "
+            f"{named_rows(survey, rows)}. Check that these are not codes"
+        )
     if len(rows := np.flatnonzero(survey.left_out)):
         yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
 
 
 def of_conditions(survey: Survey) -> Iterator[errors.BknnWarning]:
+    """What the table and the options imply, before anything is solved."""
     yield from map(errors.UnknownValueWarning, survey.doubts)
+    for each in narrowed_pools(survey):
+        yield errors.IncompleteDataWarning(_narrowed(survey, each))
     if len(rows := np.flatnonzero(survey.undecided)):
         yield errors.IncompleteDataWarning(
             f"Gaps make `{survey.options.where}` unknown in {named_rows(survey, rows)}. They are "
             "not imputed and count in no estimate. Use missing() in the condition to settle them."
         )
+
+
+def _narrowed(survey: Survey, pool: Narrowed) -> str:
+    target, cause = pool.target, pool.cause
+    text = (
+        f"For {named_rows(survey, pool.recipients, 'recipient')} of {target}, only "
+        f"{pool.donors:,} of {counted(pool.respondents, 'respondent')} can donate"
+        f"{named_classes(survey, [pool.group]) if pool.group else ''}, mostly for gaps in {cause}. "
+    )
+    if pool.contrast:
+        what, among_donors, among_all = pool.contrast
+        text += (
+            f"They are unlike the rest: {target} is {what} for {among_donors:.0%} of them, against "
+            f"{among_all:.0%} of all, so the imputed values may be biased. "
+        )
+    if cause in (*survey.options.auxiliaries, *survey.options.balanced):
+        return text + f"Leave {cause} out of the auxiliaries and balance_on, or impute it first."
+    return text + (
+        f"One donor fills all of a row's gaps, so impute {target} on its own. If {cause} applies "
+        "only to some rows, impute it afterwards with a where condition."
+    )
 
 
 def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[errors.BknnWarning]:
@@ -57,8 +90,9 @@ def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[err
         relaxed = survey.options.on_infeasible == "relax"
         used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"
         yield errors.ImbalanceWarning(
-            f"Balance is infeasible{place}, so donors are drawn with {used}. A standardised gap "
-            f"of up to {gaps.max():.3g} remains, in {survey.column_name(gaps.argmax())}."
+            f"Balance is infeasible{place}, so donors are drawn with {used}. In expectation, under "
+            f"the probabilities ψ, a standardised gap of up to {gaps.max():.3g} remains, in "
+            f"{survey.column_name(gaps.argmax())}; rounding moves each draw's own gap from that."
         )
     if isinstance(k := survey.options.k, int):
         found, place = where(lambda each: each.k < k or each.donors[:, -1].min() < 0)

@@ -149,7 +149,7 @@ class Plan(base.Result):
             f"Donor probabilities for {counted(len(self._recipients), 'recipient')} "
             f"of {listed(self._survey.options.target)}",
             *notices.describe_plan(self._survey, self._calibrations),
-            f"Balance in expectation: largest standardised gap {gap:.2g}",
+            f"Balance in expectation, under ψ: largest standardised gap {gap:.2g}",
         ]
         return base.summary_text(lines, self.seed, self.warnings)
 

@@ -171,7 +171,7 @@ def _conflicts(
     survey: Survey, problem: Problem, each: Assessment, why: Explanation
 ) -> Iterator[str]:
     wanted = problem.totals(problem.recipients)
-    donors = "donors" if each.k is None else f"their nearest donors (k = {each.k})"
+    donors = "any donors" if each.k is None else f"their nearest donors (k = {each.k})"
     alone = sorted(np.flatnonzero(why.alone).tolist(), key=lambda column: why.high[column] != 0)
     for column in alone[:5]:
         name = survey.column_name(column)
@@ -179,9 +179,12 @@ def _conflicts(
             admissible = "no admissible donor has" if survey.rules else "only recipients have"
             yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
         else:
-            reach = " to ".join(dict.fromkeys(map(number, (why.low[column], why.high[column]))))
-            total = number(wanted[column])
-            yield f"{name}: the recipients total {total}, but {donors} reach only {reach}."
+            above = wanted[column] > why.high[column]
+            side, limit = ("at most", why.high) if above else ("at least", why.low)
+            yield (
+                f"{name}: the recipients total {number(wanted[column])}, but {donors} would total "
+                f"{side} {number(limit[column])}."
+            )
     if len(alone) > 5:
         yield f"Out of reach too: {listed([survey.column_name(column) for column in alone[5:]])}."
     joint = [columns for columns in why.conflicts if not why.alone[columns].any()]
@@ -198,7 +201,7 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
     share = why.terms[shown].sum() / why.terms[worst_first].sum()
     rows = listed(base.labels(survey, group.recipients[shown]), 10)
     noun = "rows" if len(shown) > 1 else "row"
-    return f"Most responsible: {noun} {rows} ({100 * share:.3g}% of the shortfall)."
+    return f"Most responsible: {noun} {rows} ({100 * share:.3g}% of the gap)."
 
 
 def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:

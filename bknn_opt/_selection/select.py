@@ -27,6 +27,10 @@ class Settings:
     exact_limit: int = 30
     work_limit: float = 2.0
 
+    def repairs(self, n_m: int) -> bool:
+        """Whether the cube's draw for so many recipients goes on to exact selection."""
+        return self.selection == "exact" or (self.selection == "auto" and n_m <= self.exact_limit)
+
 
 class Targets(NamedTuple):
     """The numeric targets of one class."""
@@ -93,8 +97,7 @@ def select(
         drawn(sampler.draw(seed, settings.landing), "cube")
         for seed in track(seeds, len(seeds), "Drawing")
     ]
-    small = settings.selection == "auto" and len(psi) <= settings.exact_limit
-    if settings.selection == "exact" or small:
+    if settings.repairs(len(psi)):
         return on_threads(lambda n: repaired(draws[n], seeds[n]), range(len(seeds)), "Repairing")
     return draws
 

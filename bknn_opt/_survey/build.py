@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._neighbours import inverse_sd, spatial_order
+from bknn_opt._neighbours import inverse_sd, spatial_order, wild_rows
 from bknn_opt._problem import Pool, Problem
 from bknn_opt._survey.collinear import without_rounding_noise
 from bknn_opt._survey.columns import MAX_COLUMNS, Columns, Variable, encode, group_rows
+from bknn_opt._survey.frames import private_copy
 from bknn_opt._survey.options import Options
 from bknn_opt._survey.pools import narrow, split_by
 from bknn_opt._survey.rules import Compiler
@@ -25,14 +26,13 @@ _FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
 
 
 def build_survey(data: pd.DataFrame, options: Options) -> Survey:
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
-    if not len(data):
-        raise InputError("The table has no rows.")
-    columns = Columns(data.copy(), options.id)
+    columns = Columns(private_copy(data), options.id)
     compiler = Compiler(columns)
+    applies = np.column_stack([~columns.skipped(name) for name in options.target])
+    columns.scope = np.logical_or.reduce(applies.T)
     columns.scope, undecided = _scope(columns, compiler, options)
-    lacks = _gaps_to_fill(columns, options)
+    asked = applies & columns.scope[:, None]
+    lacks = _gaps_to_fill(columns, options, asked)
     auxiliaries = {name: columns.variable(name, "auxiliaries") for name in options.auxiliaries}
     extra = [name for name in options.balanced if name not in auxiliaries]
     variables = auxiliaries | {name: columns.variable(name, "balance_on") for name in extra}
@@ -46,9 +46,11 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
         scope=columns.scope,
         undecided=undecided,
         d=columns.weights(options.weights),
+        asked=asked,
         lacks=lacks,
         complete=np.logical_and.reduce(list(has.values())),
         blind=~np.logical_or.reduce([has[name] for name in auxiliaries]),
+        wild=_wild(variables, columns.scope),
         numeric={name: values for name, values in numeric.items() if values is not None},
         balance=_balance_columns(options, variables, lacks, has),
         rules=rules,
@@ -61,17 +63,19 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
 
 def _scope(columns: Columns, compiler: Compiler, options: Options) -> tuple[np.ndarray, np.ndarray]:
     """The rows in scope, and those left out because a gap makes `where` unknown."""
-    scope, undecided = columns.scope.copy(), ~columns.scope
+    scope, undecided = columns.scope.copy(), np.zeros_like(columns.scope)
     if options.where is not None:
         condition = compiler.compile(options.where, "where condition")
         holds = np.broadcast_to(condition.evaluate(compiler.values, slice(None)), scope.shape)
-        scope, undecided = holds == 1, np.isnan(holds)
-        for name in {name for name, _ in compiler.values} & set(options.target):
-            advice = (
-                "So where cannot be decided there, and they would not be imputed. Write it as a "
-                f"rule to restrict the donors, or start it with 'missing({name}) or'."
+        scope, undecided = scope & (holds == 1), scope & np.isnan(holds)
+        for name in (each for each in options.target if each in dict(compiler.values.keys())):
+            advice = "So where cannot be decided there, and they would not be imputed. " + (
+                f"Impute {name!r} first, on its own and without where; then the other targets."
+                if len(options.target) > 1
+                else f"Write it as a rule to restrict donors, or start with 'missing({name}) or'."
             )
-            columns.refuse(name, undecided & columns.gaps(name), "is missing", advice)
+            gaps = columns.gaps(name) & ~columns.skipped(name)
+            columns.refuse(name, undecided & gaps, "is missing", advice)
     if options.exclude:
         named = columns.labels.to_flat_index()
         excluded = named.isin(options.exclude)
@@ -82,14 +86,20 @@ def _scope(columns: Columns, compiler: Compiler, options: Options) -> tuple[np.n
             )
         scope &= ~excluded
     if not scope.any():
-        raise InputError("No row is left after where and exclude. Check the condition.")
+        raise InputError("No row is left after where, exclude and skip codes. Check the condition.")
     return scope, undecided
 
 
-def _gaps_to_fill(columns: Columns, options: Options) -> np.ndarray:
-    gaps = [columns.gaps(name) & columns.scope for name in options.target]
-    for name, lacking in zip(options.target, gaps, strict=True):
-        if lacking.sum() == columns.scope.sum():
+def _wild(variables: dict[Hashable, Variable], scope: np.ndarray) -> dict[Hashable, np.ndarray]:
+    amounts = (each for each in variables.values() if each.levels is None)
+    found = {each.name: wild_rows(np.where(scope, each.values, np.nan)) for each in amounts}
+    return {name: rows for name, rows in found.items() if len(rows)}
+
+
+def _gaps_to_fill(columns: Columns, options: Options, asked: np.ndarray) -> np.ndarray:
+    gaps = [columns.gaps(name) & asked[:, t] for t, name in enumerate(options.target)]
+    for name, lacking, size in zip(options.target, gaps, asked.sum(axis=0), strict=True):
+        if lacking.sum() == size:
             columns.refuse(
                 name, lacking, "is missing everywhere,", "There is no donor to copy from."
             )
@@ -197,7 +207,8 @@ class _Cutter:
         balanced: Sequence[Variable],
     ) -> None:
         self._survey, self._order = survey, order
-        self._lacks, self._complete = survey.lacks[order], survey.complete[order]
+        self._lacks, self._holds = survey.lacks[order], survey.holds[order]
+        self._complete = survey.complete[order]
         self._receives, self._d = self._lacks.any(axis=1), survey.d[order]
         self._has = np.column_stack([each[order] for each in has.values()])
         place = {name: number for number, name in enumerate(has)}
@@ -207,6 +218,9 @@ class _Cutter:
 
         self._z_source, self._x_source = sources(distance), sources(balanced)
         self._amounts = np.flatnonzero([column.level is None for column in survey.balance])
+        numbers: dict[tuple[Hashable, Any], int] = {}
+        same = [numbers.setdefault((c.source, c.level), len(numbers)) for c in survey.balance]
+        self._same = np.array(same, np.int64)
         targets = survey.options.target
         self._x_target = np.array([targets.index(c.target) for c in survey.balance], np.int64)
 
@@ -225,7 +239,7 @@ class _Cutter:
         for members in split_by(np.concatenate([lacks[recipients], has[recipients]], axis=1)):
             row = recipients[members[0]]
             mask[members] = lacks[row, self._x_target] & has[row, self._x_source]
-            gives = complete & ~lacks[:, lacks[row]].any(axis=1)
+            gives = complete & self._holds[part][:, lacks[row]].all(axis=1)
             can_give |= gives
             columns = tuple(has[row, self._z_source].nonzero()[0].tolist())
             pool = Pool(members, gives.nonzero()[0], columns)
@@ -236,5 +250,9 @@ class _Cutter:
             x if complete.all() else np.where(has.take(self._x_source, 1), x, np.nan)
         )
         d, smooth = self._d[part][recipients], without_rounding_noise(x, self._amounts, complete)
-        problem = Problem(smooth, x, z, scale, rank, recipients, d, mask, tuple(pools))
+        if lacks.shape[1] > 1:
+            # Weights are shares of all the recipients, but a target's gap is over its own.
+            own = np.einsum("j,jt->t", d, lacks[recipients])[self._x_target]
+            scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
+        problem = Problem(smooth, x, z, scale, rank, recipients, d, mask, tuple(pools), self._same)
         return problem, int(can_give.sum())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bknn_opt._compute.parallel import single_threaded_blas
-from bknn_opt._neighbours import Metric
+from bknn_opt._neighbours import Metric, inverse_sd
 
 
 def without_rounding_noise(x: np.ndarray, amounts: np.ndarray, complete: np.ndarray) -> np.ndarray:
@@ -26,6 +26,8 @@ def without_rounding_noise(x: np.ndarray, amounts: np.ndarray, complete: np.ndar
     with single_threaded_blas():
         noise = centred - basis @ np.linalg.lstsq(basis, centred)[0]
     noisy = np.abs(noise).max(axis=0) > 1e-12 * np.abs(centred).max(axis=0)
+    # Wild values have no say in what is dependent, and their misfit is no rounding.
+    noisy &= np.abs(noise).max(axis=0) * inverse_sd(centred) < 0.1
     if not noisy.any():
         return x
     smooth = x.copy()

@@ -63,6 +63,19 @@ class Columns:
             return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
         return series.isna().to_numpy()
 
+    def skipped(self, target: Hashable) -> np.ndarray:
+        """The empty cells to which the question did not apply, as `read` marks them."""
+        markers = self.data.attrs.get("skipped")
+        if not isinstance(markers, dict) or target not in markers:
+            return np.zeros(len(self.data), np.bool_)
+        if markers[target] not in self.data.columns:
+            raise InputError(
+                f"The column {markers[target]!r}, which marks where {target!r} was skipped, is no "
+                "longer in the table. Keep it, or delete its entry from data.attrs['skipped']."
+            )
+        marks = self.get(markers[target], "the mark of skipped cells")
+        return marks.to_numpy(bool, na_value=False) & self.gaps(target)
+
     def refuse(self, name: Hashable, bad: np.ndarray, problem: str, advice: str) -> None:
         if (bad := bad & self.scope).any():
             raise InputError(f"{name!r} {problem} in {self.rows(bad)}. {advice}")

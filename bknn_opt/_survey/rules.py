@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -97,10 +97,7 @@ class Compiler:
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 self._source.fail(node, "Write 'and' for &, and 'or' for |.")
             case ast.Compare(left=left, ops=ops, comparators=rights):
-                links = zip([left, *rights], ops, rights, strict=False)
-                return _Typed(
-                    _joined("and", [self._link(*each) for each in links]), "condition", node
-                )
+                return _Typed(_joined("and", self._chain(left, ops, rights)), "condition", node)
             case ast.Call(func=ast.Name(id=name), args=given, keywords=[]) if name in _FUNCTIONS:
                 if len(given) != _FUNCTIONS[name]:
                     self._source.fail(node, f"{name}() takes {_FUNCTIONS[name]} argument(s).")
@@ -110,10 +107,21 @@ class Compiler:
                     return _Typed(Term(name, (inside.term,)), "condition", node)
         self._source.fail(node, f"This is not allowed. {_ALLOWED}")
 
-    def _link(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Term:
-        one = self._visit(left)
-        if isinstance(op, ast.Is | ast.IsNot):
-            self._source.fail(right, "'is' is not allowed. Write == or missing(column).")
+    def _chain(self, left: ast.expr, ops: list[ast.cmpop], rights: list[ast.expr]) -> list[Term]:
+        """The comparisons in a < b < c."""
+        one, links = self._visit(left), []
+        for op, right in zip(ops, rights, strict=True):
+            if isinstance(op, ast.Is | ast.IsNot):
+                self._source.fail(right, "'is' is not allowed. Write == or missing(column).")
+            last = right is rights[-1]
+            other = one if last and isinstance(op, ast.In | ast.NotIn) else self._visit(right)
+            if other.term.args and not last:
+                other = replace(other, term=Term("shared", (other.term,)))
+            links.append(self._link(one, op, other, right))
+            one = other
+        return links
+
+    def _link(self, one: _Typed, op: ast.cmpop, other: _Typed, right: ast.expr) -> Term:
         if isinstance(op, ast.In | ast.NotIn):
             items = [self._visit(item) for item in getattr(right, "elts", [])]
             if not items or not all(item.constant for item in items):
@@ -121,9 +129,9 @@ class Compiler:
             pairs = [self._comparable(one, item, ordered=False) for item in items]
             term = Term("in", (pairs[0][0], *(pair[1] for pair in pairs)))
         elif isinstance(op, ast.Eq | ast.NotEq):
-            term = Term("==", self._comparable(one, self._visit(right), ordered=False))
+            term = Term("==", self._comparable(one, other, ordered=False))
         else:
-            sides = self._comparable(one, self._visit(right), ordered=True)
+            sides = self._comparable(one, other, ordered=True)
             name = "<" if isinstance(op, ast.Lt | ast.Gt) else "<="
             return Term(name, sides if isinstance(op, ast.Lt | ast.LtE) else sides[::-1])
         return Term("not", (term,)) if isinstance(op, ast.NotIn | ast.NotEq) else term

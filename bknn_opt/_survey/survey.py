@@ -58,9 +58,11 @@ class Survey:
     scope: np.ndarray  # (N,) may give or receive
     undecided: np.ndarray  # (N,) out of scope because `where` is unknown
     d: np.ndarray  # (N,)
-    lacks: np.ndarray  # (N, targets) to be imputed
+    asked: np.ndarray  # (N, targets) in scope, and not marked as skipped
+    lacks: np.ndarray  # (N, targets) asked and missing, so to be imputed
     complete: np.ndarray  # (N,) has every auxiliary
     blind: np.ndarray  # (N,) has none
+    wild: dict[Hashable, np.ndarray]  # the rows where an auxiliary is far beyond all others
     numeric: dict[Hashable, np.ndarray]  # the numeric targets, NaN in the gaps
     balance: tuple[BalanceColumn, ...]
     rules: tuple[Term, ...]
@@ -82,9 +84,21 @@ class Survey:
         return [np.array(group) for group in groups.values()]
 
     @cached_property
+    def holds(self) -> np.ndarray:
+        """(N, targets) asked and observed."""
+        return self.asked & ~self.lacks
+
+    @cached_property
     def left_out(self) -> np.ndarray:
         """Respondents that cannot donate because they lack an auxiliary."""
-        return self.scope & ~self.complete & (~self.lacks & self.lacks.any(axis=0)).any(axis=1)
+        return ~self.complete & (self.holds & self.lacks.any(axis=0)).any(axis=1)
+
+    def column(self, name: Hashable) -> pd.Series:
+        return self.data.iloc[:, [each == name for each in self.data.columns].index(True)]
+
+    def lacking(self, target: Hashable) -> np.ndarray:
+        """(N,) the recipients of one target."""
+        return self.lacks[:, self.options.target.index(target)]
 
     def column_name(self, column: int) -> str:
         each = self.balance[column]
@@ -97,16 +111,16 @@ class Survey:
         recipients = group.recipients
         y = np.zeros((len(group.rows), len(self.numeric)))
         weight = np.zeros((len(recipients), len(self.numeric)))
-        for number, values in enumerate(self.numeric.values()):
+        for number, (name, values) in enumerate(self.numeric.items()):
             y[:, number] = values[group.rows]
-            weight[:, number] = self.d[recipients] * np.isnan(values[recipients])
+            weight[:, number] = self.d[recipients] * self.lacking(name)[recipients]
         y[np.isnan(y)] = 0.0
         return Targets(y, weight)
 
     def excluding_rules(self, group: SurveyClass, row: int) -> list[str]:
         """Why the recipient at `row` has no donor: rules that each leave it none, or that together
         do. Empty if its class offers none even without rules."""
-        gives = self.complete[group.rows] & ~(self.lacks[group.rows] & self.lacks[row]).any(axis=1)
+        gives = self.complete[group.rows] & self.holds[group.rows][:, self.lacks[row]].all(axis=1)
         lacking = [t for t, gap in zip(self.options.target, self.lacks[row], strict=True) if gap]
         passed = {
             text: Admits((rule.completed(lacking),), self.rule_values)(

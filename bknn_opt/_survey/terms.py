@@ -6,7 +6,8 @@ Every value is a float: text is coded, true is 1, false is 0, and unknown is NaN
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "%": np.mod,
     "**": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b)),
     "negative": np.negative,
+    "shared": lambda a: a,
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
@@ -41,9 +43,13 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
-    """An operation on terms, or a leaf: "constant", the row's "own" column, or the "donor"'s."""
+    """An operation on terms, or a leaf: "constant", the row's "own" column, or the "donor"'s.
+
+    The b of a < b < c is "shared" by two comparisons. Each walk takes it once, or the work would
+    double with every level of nesting.
+    """
 
     op: str
     args: tuple[Term, ...] = ()
@@ -51,22 +57,32 @@ class Term:
 
     def evaluate(self, values: Values, own: Any, donor: Any = None) -> Any:
         """The term at the rows `own` and `donor`, which broadcast against each other."""
-        if self.op == "constant":
-            return np.float64(self.value)
-        if not self.args:
-            return values[self.value][own if self.op == "own" else donor]
-        arguments = [arg.evaluate(values, own, donor) for arg in self.args]
+
+        def compute(term: Term, arguments: list[Any]) -> Any:
+            if term.op == "constant":
+                return np.float64(term.value)
+            if not term.args:
+                return values[term.value][own if term.op == "own" else donor]
+            return _OPERATIONS[term.op](*arguments)
+
         with np.errstate(all="ignore"):
-            return _OPERATIONS[self.op](*arguments)
+            return _fold(self, compute, {})
 
     def completed(self, lacking: Collection[Hashable]) -> Term:
         """For a recipient that lacks these targets: their values will be the donor's."""
-        if self.op == "own" and self.value[0] in lacking:
-            return replace(self, op="donor")
-        return replace(self, args=tuple(arg.completed(lacking) for arg in self.args))
+
+        def rebuild(term: Term, args: list[Term]) -> Term:
+            given = term.op == "own" and term.value[0] in lacking
+            return Term("donor" if given else term.op, tuple(args), term.value)
+
+        return _fold(self, rebuild, {})
+
+    @cached_property
+    def operations(self) -> frozenset[str]:
+        return frozenset({self.op}.union(*[arg.operations for arg in self.args]))
 
     def uses(self, side: str) -> bool:
-        return self.op == side or any(arg.uses(side) for arg in self.args)
+        return side in self.operations
 
     def conjuncts(self) -> Iterator[Term]:
         if self.op == "and":
@@ -75,13 +91,25 @@ class Term:
         else:
             yield self
 
-    def own_parts(self) -> Iterator[Term]:
+    def own_parts(self) -> list[Term]:
         """The largest subterms that depend on the recipient alone."""
-        if self.uses("own") and not self.uses("donor"):
-            yield self
-        else:
-            for arg in self.args:
-                yield from arg.own_parts()
+
+        def gather(term: Term, found: list[list[Term]]) -> list[Term]:
+            if term.uses("own") and not term.uses("donor"):
+                return [term]
+            return list(dict.fromkeys(part for parts in found for part in parts))
+
+        return _fold(self, gather, {})
+
+
+def _fold(term: Term, combine: Callable[[Term, list[Any]], Any], known: dict[Term, Any]) -> Any:
+    """`combine` each term with the results for its arguments, from the leaves up."""
+    if term in known:
+        return known[term]
+    result = combine(term, [_fold(arg, combine, known) for arg in term.args])
+    if term.op == "shared":
+        known[term] = result
+    return result
 
 
 @dataclass(frozen=True)

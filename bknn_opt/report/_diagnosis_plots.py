@@ -130,7 +130,7 @@ def _scatter(
             side.set_ticks([0, 1], ["no", "yes"])
     if len(shown) == 1:
         axes.set_yticks([])
-    donors = np.flatnonzero(survey.complete[group.rows] & ~survey.lacks[group.rows].all(axis=1))
+    donors = np.flatnonzero(survey.complete[group.rows] & survey.holds[group.rows].any(axis=1))
     for rows, label, style in (
         (donors, "Donors", {"color": GREY, "s": 12}),
         (problem.recipients, "Recipients", {"color": BLUE, "s": 16}),

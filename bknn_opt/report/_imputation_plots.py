@@ -73,9 +73,9 @@ def _distributions(result: Imputation) -> Figure:
 
 def _distribution(axes: Any, result: Imputation, target: Hashable) -> None:
     survey = result.plan._survey
-    lacking = survey.lacks[:, survey.options.target.index(target)]
+    place = survey.options.target.index(target)
     series = survey.data.iloc[:, base.column_place(survey, target)]
-    observed, imputed = np.flatnonzero(survey.scope & ~lacking), np.flatnonzero(lacking)
+    observed, imputed = (np.flatnonzero(each[:, place]) for each in (survey.holds, survey.lacks))
     groups = (
         ("Observed", GREY, observed, survey.d[observed]),
         ("Imputed", RED, result._source[imputed], survey.d[imputed]),

@@ -97,7 +97,9 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
     unbalanced = int(status.isin(["relaxed", "knn"]).sum())
     verdict = f"Balance is infeasible in {counted(unbalanced, 'class', 'classes')}"
     if not unbalanced:
-        verdict = f"The largest standardised gap is {result.balance['std_gap'].max():.2g}"
+        verdict = (
+            f"The largest standardised gap of this draw is {result.balance['std_gap'].max():.2g}"
+        )
     imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.scope.sum():,}."
     return {
         "kind": "Imputation",

@@ -141,7 +141,7 @@ def _split(survey: Survey, size: int) -> Survey:
     """Deal each class's recipients, and then its other rows, evenly into parts."""
     rng, part = np.random.default_rng(substream(survey.options.rng, size)), np.zeros(len(survey.d))
     for group, _ in survey.active:
-        gives = survey.complete[group.rows] & ~survey.lacks[group.rows].any(axis=1)
+        gives = survey.complete[group.rows] & survey.holds[group.rows].all(axis=1)
         parts = max(1, min(round(len(group.recipients) / size), gives.sum()))
         first = part.max() + 1
         for rows in (group.rows[gives], group.rows[~gives]):
@@ -190,7 +190,7 @@ def _totals(draws: Draws) -> Iterator[tuple[Any, dict[str, float]]]:
         if name in survey.numeric:
             y, totals = survey.numeric[name], draws.totals[name].to_numpy()
             weight = survey.d[recipient] * fractional["probability"].to_numpy()
-            imputed = (weight * y[donor])[np.isnan(y[recipient])].sum()
+            imputed = (weight * y[donor])[survey.lacking(name)[recipient]].sum()
             expected = np.nansum((survey.d * y)[survey.scope]) + imputed
             squares, parts = (totals - totals.mean()) ** 2, draws.variance.loc[name]
             split = draws._settings.selection == "cube" and parts["total"] > 0

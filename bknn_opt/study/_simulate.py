@@ -117,7 +117,8 @@ def simulate(
     settings = draw_settings(
         selection, tolerance, landing, Settings.exact_limit, Settings.work_limit
     )
-    survey, columns = build_survey(population, options), Columns(population, None)
+    survey = build_survey(population, options)
+    population, columns = survey.data, Columns(survey.data, None)
     for name in (target, *options.auxiliaries):
         gaps = columns.get(name, "part of the population").isna().to_numpy()
         columns.refuse(name, gaps, "is missing", "A simulation needs a complete population.")

@@ -188,7 +188,7 @@ def test_a_marker_takes_a_free_name(tmp_path):
 
 
 def test_the_command_carries_markers_and_lets_conditions_name_them(stata):
-    setup = Setup(stata, ["x"], ["x"], conditions=["not y_skipped"])
+    setup = Setup(stata, ["x"], ["x"], where="not y_skipped")
     data = load(setup, Reading(skip_code=["y=.a"])).arguments["data"]
     assert data.attrs["skipped"] == {"y": "y_skipped"}
     assert data.index[data["y_skipped"]].tolist() == [2]

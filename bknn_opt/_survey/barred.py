@@ -1,0 +1,112 @@
+"""Targets whose donors are few, or unlike their respondents, because of gaps in other columns.
+
+A donor needs every auxiliary, and every target that its recipient lacks. Under a skip pattern
+that selects on the answer: all who have `age_at_move` have `moved` = 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._survey.columns import as_levels
+from bknn_opt._survey.pools import split_by
+from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._wording import label_text, number
+
+_FEWEST_BARRED = 5  # below this, a share of the respondents says little
+_UNLIKE = 0.1  # the least difference in a share that counts
+_BEYOND_CHANCE = 2.0  # Kolmogorov's statistic passes this once in 1,500 times
+_BINS = 20
+
+
+@dataclass(frozen=True)
+class Narrowed:
+    """The recipients of a target that are affected, and the worst of their pools."""
+
+    target: Hashable
+    recipients: np.ndarray  # places in the table
+    group: SurveyClass | None  # None if the counts are of the whole file
+    donors: int
+    respondents: int
+    cause: Hashable  # the column that bars the most
+    contrast: tuple[str, float, float] | None  # some values; their share in donors and in all
+
+
+def narrowed_pools(survey: Survey) -> Iterator[Narrowed]:
+    """At most one for each target: in the whole file, or else in the first class with one."""
+    wanted = survey.lacks.any(axis=0)
+    barred = ~(survey.complete & survey.holds[:, wanted].all(axis=1))
+    for t in np.flatnonzero(wanted).tolist():
+        suspects = survey.holds[:, t] & barred
+        if suspects.sum() < _FEWEST_BARRED:
+            continue
+        bins = _Bins(survey, t)
+        parts: list[tuple[SurveyClass | None, np.ndarray]] = [(None, np.flatnonzero(survey.scope))]
+        if survey.options.classes:
+            parts += [(group, group.rows) for group, _ in survey.active]
+        for group, rows in parts:
+            if suspects[rows].sum() >= _FEWEST_BARRED and (found := _worst(survey, t, rows, bins)):
+                yield replace(found, group=group)
+                break
+
+
+class _Bins:
+    """A target's observed values as a few codes: its commonest levels, or ranges of amounts."""
+
+    def __init__(self, survey: Survey, t: int) -> None:
+        name, holds = survey.options.target[t], survey.holds[:, t]
+        self.ordered = name in survey.numeric
+        if self.ordered:
+            values = survey.numeric[name]
+            edges = np.unique(np.quantile(values[holds], np.linspace(0, 1, _BINS), method="lower"))
+            self.codes = edges.searchsorted(np.where(holds, values, edges[0]))
+            self.names = [f"at most {number(edge)}" for edge in edges]
+            self.names[0] = number(edges[0])
+        else:
+            codes, levels = as_levels(survey.column(name), holds)
+            commonest = np.argsort(-np.bincount(codes[holds]), kind="stable")[:_BINS]
+            self.codes = pd.Index(commonest).get_indexer(codes) % (len(commonest) + 1)
+            self.names = [*(repr(label_text(levels[c])) for c in commonest), "a rare value"]
+
+    def shares(self, counts: np.ndarray) -> np.ndarray:
+        return (counts.cumsum() if self.ordered else counts) / counts.sum()
+
+
+def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | None:
+    respondents, recipients = rows[survey.holds[rows, t]], rows[survey.lacks[rows, t]]
+    if not len(recipients):
+        return None
+    # Respondents are counted once for each pattern of what they can give.
+    offers = survey.holds[respondents] & survey.complete[respondents, None]
+    kinds = split_by(offers)
+    offered = offers[[kind[0] for kind in kinds]]
+    counts = np.array(
+        [np.bincount(bins.codes[respondents[k]], None, len(bins.names)) for k in kinds]
+    )
+    among_all, n = bins.shares(counts.sum(axis=0)), len(respondents)
+
+    found = []
+    for same in split_by(survey.lacks[recipients]):
+        needs = survey.lacks[recipients[same[0]]]
+        pool = counts[offered[:, needs].all(axis=1)].sum(axis=0)
+        donors = int(pool.sum())
+        if not donors or n - donors < _FEWEST_BARRED:
+            continue
+        among_donors, contrast = bins.shares(pool), None
+        apart = np.abs(among_donors - among_all)
+        if apart.max() > max(_UNLIKE, _BEYOND_CHANCE * np.sqrt(1 / donors - 1 / n)):
+            contrast = tuple(each[apart.argmax()] for each in (bins.names, among_donors, among_all))
+        if contrast or 2 * donors < n:
+            found.append((same, needs, donors, contrast))
+    if not found:
+        return None
+    _, needs, donors, contrast = max(found, key=lambda each: (bool(each[3]), len(each[0])))
+    targets = [name for name, needed in zip(survey.options.target, needs, strict=True) if needed]
+    required = [*survey.options.auxiliaries, *survey.options.balanced, *targets]
+    cause = max(required, key=lambda name: survey.column(name).iloc[respondents].isna().sum())
+    affected = recipients[np.concatenate([each[0] for each in found])]
+    return Narrowed(survey.options.target[t], affected, None, donors, n, cause, contrast)
