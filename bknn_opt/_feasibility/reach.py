@@ -197,8 +197,10 @@ def _best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.nda
 def _best_in_lists(cells: Cells, direction: np.ndarray, used: np.ndarray) -> np.ndarray:
     chosen = np.empty(len(cells.w), np.int32)
     for j in range(len(chosen)):
-        top = -np.inf
-        for i in cells.donors[j, : cells.counts[j]]:
+        top, counts = -np.inf, False
+        for s in used:
+            counts |= cells.unit[j, s] != 0
+        for i in cells.donors[j, : cells.counts[j] if counts else 1]:
             score = 0.0
             for s in used:
                 score += direction[s] * (cells.x[i, s] - cells.own[j, s]) * cells.unit[j, s]

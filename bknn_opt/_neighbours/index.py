@@ -11,6 +11,7 @@ from bknn_opt._compute.jit import inner_kernel, lean_kernel
 from bknn_opt._compute.parallel import single_threaded_blas, spans
 
 _FEW_PAIRS = 2**17  # below this, building a tree costs more than comparing every pair
+_WIDE = 8  # neighbours; for fewer, the heaps are cheap
 _FEW_COLUMNS = 7  # up to this, the tree wins on any data
 
 
@@ -66,8 +67,13 @@ class Products:
         norms = _shrunk_norms(at)
         squares, nearest = np.full((len(at), width), np.inf), np.zeros((len(at), width), np.int64)
         for r in spans(len(at), 256):
-            for t in spans(len(self._points), 1024):
+            for t in spans(len(self._points), max(1024, min(32 * width, 8192))):
                 bounds = left[r] @ self._right[t].T
+                if t.start == 0 and _WIDE <= width < t.stop:
+                    # A ceiling on the last distance spares the heaps most of their passing entries.
+                    last = np.partition(bounds, width - 1, axis=1)[:, width - 1] + norms[r]
+                    error = 4 * _slack(at) * (norms[r] + self._right[t, -1].max())
+                    squares[r] = (last + error + 1e-30)[:, None]
                 _offer(at[r], norms[r], self._points, t.start, bounds, squares[r], nearest[r])
         _sort_heaps(squares, nearest)
         return np.sqrt(squares), nearest
@@ -75,7 +81,12 @@ class Products:
 
 def _shrunk_norms(at: np.ndarray) -> np.ndarray:
     """|x|², lowered so that |x|² + |y|² - 2 x·y in float32 never exceeds the true square."""
-    return np.einsum("ij,ij->i", at, at) * (1 - (at.shape[1] + 8) * 2.0**-22)
+    return np.einsum("ij,ij->i", at, at) * (1 - _slack(at))
+
+
+def _slack(at: np.ndarray) -> float:
+    """A bound on float32's error in a square, as a share of |x|² + |y|²."""
+    return (at.shape[1] + 8) * 2.0**-22
 
 
 @inner_kernel
