@@ -29,13 +29,18 @@ def code_flag(flag: str, name: str, word: str) -> str:
     return f"{flag} {quote(f'{name}={word}')}"
 
 
-def together(errors: Mapping[str, InputError]) -> InputError:
-    """One error for the errors of all columns, so that one more run can settle them."""
+def together(errors: Mapping[str, InputError], advice: str = "") -> InputError:
+    """One error for the errors of all columns, so that one more run can settle them.
+
+    `advice` names a likelier cause that they share, such as label rows.
+    """
     if len(errors) == 1:
-        return next(iter(errors.values()))
-    lines = [f"{len(errors):,} columns are in doubt.", *(f"- {e}" for e in errors.values())]
+        (error,) = errors.values()
+        return InputError(f"{advice}{error}") if advice else error
+    lines = [f"{advice}{len(errors):,} columns are in doubt.", *(f"- {e}" for e in errors.values())]
     flags = {name: e.flags for name, e in errors.items() if isinstance(e, Doubt) and e.flags}
-    if flags:
+    # The flags would hide that cause, and make categories of amounts.
+    if flags and not advice:
         which = "them all" if len(flags) == len(errors) else listed(list(flags), len(flags))
         lines += [f"If they fit the data, these flags settle {which}:", " ".join(flags.values())]
     return InputError("\n".join(lines))

@@ -32,16 +32,6 @@ _APPLIES_TO = {
 }
 
 
-class _MaybeLabelled(Table):
-    """A table that seems to start with label rows, the likeliest cause of an unreadable column."""
-
-    def frame(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
-        try:
-            return super().frame(*arguments, **keywords)
-        except InputError as error:
-            raise InputError(self.source.details["layout"].advice + str(error)) from None
-
-
 def open_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
     """Load a file's cells without typing them."""
     path, options = user_path(path), options or ReadOptions()
@@ -56,8 +46,7 @@ def open_table(path: str | os.PathLike[str], options: ReadOptions | None = None)
             source.guesses.add(phrase)
         if not source.columns or not len(source.row_numbers):
             raise InputError("The file has no rows of data.")
-        layout = source.details.get("layout")
-        return (_MaybeLabelled if layout and layout.advice else Table)(source, options)
+        return Table(source, options)
     except FileNotFoundError:
         raise InputError(f"There is no file {path}.{_similar_files(path)}") from None
     except OSError as error:

@@ -122,7 +122,8 @@ class Table:
                 skipped[name] = marker_of[name]
                 marks[marker_of[name]] = reader.skipped
         if errors:
-            raise together(errors)
+            layout = self.source.details.get("layout")
+            raise together(errors, layout.advice if layout else "")
         frame = pd.DataFrame(typed | marks, index=pd.RangeIndex(len(self)))
         if skipped:
             frame.attrs["skipped"] = skipped

@@ -30,6 +30,20 @@ def test_the_error_names_the_flag_that_works(labelled, given):
     assert read(labelled, label_rows=2).to_numpy().tolist() == ROWS[3:]
 
 
+def test_the_error_does_not_close_with_flags_that_would_hide_them(tmp_path):
+    (tmp_path / "in.csv").write_text("x,y\nAge,Pay\n1,2\n3,4\n5,6\n")
+    with pytest.raises(InputError, match="give --label-rows 1") as caught:
+        read(tmp_path / "in.csv")
+    assert "these flags settle" not in str(caught.value)
+    with pytest.raises(InputError, match="these flags settle them all"):
+        read(tmp_path / "in.csv", label_rows=0)
+
+
+def test_a_mistyped_name_is_not_blamed_on_them(labelled):
+    with pytest.raises(InputError, match=r"^There is no column"):
+        read(labelled, columns=["wage"])
+
+
 def test_labels_that_cause_no_error_are_pointed_out(labelled):
     (guess,) = read(labelled, columns=["town"]).attrs["guesses"]
     assert "--label-rows 2" in guess
