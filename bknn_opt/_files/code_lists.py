@@ -7,9 +7,10 @@ import pyarrow.compute as pc
 
 from bknn_opt._files.column import matches
 
-_CODE = r"(?:[1-9]|1\d|20)"
-# A lone answer may also be 0 for none, or 99 for refused.
-_ANSWER = rf"^(?:-?\d\d?|{_CODE}(?:,{_CODE})+)$"
+_CODE = r"[1-9]\d?"
+# A lone answer may also be negative, for refused. A last 0 is that of a decimal, as in 2,0.
+_ANSWER = rf"^(?:-?\d\d?|(?:0|{_CODE})(?:,{_CODE})+)$"
+_USUAL_BOXES = range(1, 21)
 # So many real numbers would hardly all have larger decimals than units.
 _TELLING = 10
 
@@ -28,7 +29,11 @@ def look_like_lists(text: pa.Array, *, commas_expected: bool) -> bool:
     if not lists or later == {5} or any(len(set(codes)) < len(codes) for codes in lists):
         return False
     ascending = all(codes == sorted(codes) for codes in lists)
+    # Boxes such as 0 for none or 99 for other need more: each later code also comes first.
+    recurring = later <= {codes[0] for codes in answers}
+    if not recurring and any(code not in _USUAL_BOXES for codes in lists for code in codes):
+        return False
     if commas_expected:
         return ascending and len(lists) > 1 and len(text) >= _TELLING
     # Lists in the order of ticking draw on the same codes in each place.
-    return ascending or later <= {codes[0] for codes in answers}
+    return ascending or recurring

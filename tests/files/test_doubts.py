@@ -26,6 +26,9 @@ def save(tmp_path):
     [
         (",", ["1,3", "2", "2,3"]),
         (",", ["3,1", "2", "1,2", "99"]),
+        (",", ["1,99", "99", "1,3", "3"]),
+        (",", ["0,2", "2", "1,3", "3", "0"]),
+        (";", ["1,25", "25", "21,25", "1,21"] * 3),
         ("\t", ["1,12", "2", "2,3"]),
         (";", ["1,3", "2", "2,3"] * 4),
     ],
@@ -46,6 +49,14 @@ def test_lists_of_ticked_answers_are_not_taken_for_decimals(save, sep, cells):
 def test_real_decimal_commas_are_read(save, cells):
     numbers = [float(cell.replace(",", ".")) for cell in cells]
     assert read(save(x=cells, i=range(len(cells))))["x"].tolist() == numbers
+
+
+@pytest.mark.parametrize("sep", [",", ";"])
+@pytest.mark.parametrize(("count", "parts"), [(10, 10), (999, 10), (40, 4), (2000, 100)])
+def test_a_run_of_decimals_is_no_list(save, sep, count, parts):
+    numbers = [n / parts for n in range(count)]
+    cells = [f"{number:g}".replace(".", ",") for number in numbers]
+    assert read(save(sep, x=cells, i=range(count)))["x"].tolist() == numbers
 
 
 def test_another_column_can_vouch_for_decimal_commas(save):
