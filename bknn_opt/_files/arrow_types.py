@@ -78,8 +78,11 @@ def _periods(frequency: str, serials: np.ndarray) -> Dated:
 
 def _intervals(cells: pa.Array, closed: str) -> pa.Array:
     """Such as (0, 10], as categories in the order of their ends."""
-    left, right = (ends.to_pandas() for ends in cells.flatten())
+    # With gaps among them, whole ends would be spelled as 0.0 and 10.0.
+    left, right = (ends.to_pandas() for ends in cells.drop_null().flatten())
     intervals = pd.Categorical(pd.arrays.IntervalArray.from_arrays(left, right, closed))
     names = pa.array([str(level) for level in intervals.categories], TEXT)
-    places = pa.array(intervals.codes, mask=intervals.codes < 0)
+    codes = np.full(len(cells), -1, intervals.codes.dtype)
+    codes[cells.is_valid().to_numpy(zero_copy_only=False)] = intervals.codes
+    places = pa.array(codes, mask=codes < 0)
     return pa.DictionaryArray.from_arrays(places, names, ordered=True)

@@ -174,3 +174,11 @@ def test_a_failure_of_the_writer_is_traced_to_its_column(tmp_path):
     table.source.columns[1].details["display"] = "NOSUCH8"
     with pytest.raises(InputError, match="Column 'z' cannot be written as SPSS"):
         write_table(table, tmp_path / "out.sav", {})
+
+
+def test_a_gap_does_not_rename_intervals(tmp_path):
+    bands = pa.array(pd.interval_range(0, 2).array).take(pa.array([1, None, 0]))
+    pq.write_table(pa.table({"band": bands}), tmp_path / "in.parquet")
+    found = read(tmp_path / "in.parquet")["band"]
+    assert found.cat.categories.tolist() == ["(0, 1]", "(1, 2]"]
+    assert found.cat.codes.tolist() == [1, -1, 0]
