@@ -18,7 +18,9 @@ from bknn_opt._compute.interruptible import interruptibly
 
 
 @pytest.mark.parametrize("q", [1, 2])
-@pytest.mark.parametrize("wild", [[1e12], [-1e9], [1e90], [1e20, 1e12, 1e12]], ids=str)
+@pytest.mark.parametrize(
+    "wild", [[1e12], [-1e9], [1e90], [1e20, 1e12, 1e12], [1e12, 1e8, 1e5]], ids=str
+)
 def test_wild_values_change_neither_the_neighbours_nor_the_balance(wild, q):
     data, names = oracles.random_survey(0, 200, q)
     expected = oracles.nearest(data, names, 5)
@@ -44,8 +46,22 @@ def test_a_wild_recipient_is_the_culprit():
 def test_heavy_tails_and_rare_ones_are_not_wild():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x0": rng.lognormal(0, 4, 500), "x1": np.arange(500) == 7})
+    data["x2"] = np.append(np.where(rng.random(499) < 0.7, 0, rng.lognormal(13, 1, 499)), 1)
     data["y"] = np.where(np.arange(500) % 5 == 1, np.nan, 1.0)
-    assert "Far from" not in bk.calibrate(data, "y", ["x0", "x1"], balance_on=[]).summary()
+    assert "Far from" not in bk.calibrate(data, "y", ["x0", "x1", "x2"], balance_on=[]).summary()
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+@pytest.mark.parametrize("rows", [[0, 28], [27, 28]])
+def test_wild_values_in_a_small_class_do_not_stall_the_solver(rows):
+    for seed in range(20):
+        data, names = oracles.random_survey(seed, 30, 2)
+        data["y"] = data["x1"].mask(data.index < 8)
+        data.loc[rows, "x0"] = [1e12, 2e12]
+        assert (
+            bk.impute(data, "y", names, on_infeasible="relax", selection="cube").imputed.sum()["y"]
+            == 8
+        )
 
 
 @pytest.mark.parametrize("form", [pl.from_pandas, pa.Table.from_pandas])

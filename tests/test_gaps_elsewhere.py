@@ -24,6 +24,14 @@ def test_a_follow_up_that_selects_the_filters_donors_gives_a_warning(movers, as_
         bk.calibrate(movers, ["moved", "age_at_move"], "x", rng=1)
 
 
+@pytest.mark.parametrize(("yes", "no", "unknown"), [(1470, 130, 400), (8, 7, 5)])
+def test_an_answer_that_no_donor_has_gives_a_warning(yes, no, unknown):
+    data = pd.DataFrame({"moved": [1] * yes + [0] * no + [None] * unknown, "x": 1.0})
+    data["age"] = np.where(data["moved"] == 1, 30, np.nan)
+    with pytest.warns(bk.IncompleteDataWarning, match="moved is 0 for 0% of them"):
+        bk.calibrate(data, ["moved", "age"], "x", rng=1)
+
+
 def test_the_advice_on_a_condition_leads_to_sound_values(movers):
     with pytest.raises(bk.InputError, match="Impute 'moved' first, on its own"):
         bk.impute(movers, ["moved", "age_at_move"], "x", where="moved == 1")

@@ -34,7 +34,7 @@ class Metric:
     @classmethod
     def fit(cls, z: np.ndarray, columns: tuple[int, ...]) -> Metric:
         used = np.array(columns, dtype=np.int64)
-        centre, scale = (each[used] for each in _centre_and_scale(z))
+        centre, scale = (each[used] for each in _centre_and_scale(z)[:2])
         lower = _correlation(z, used, centre, scale)
         cholesky(lower, DEPENDENT)
         if not lower.diagonal().all():
@@ -52,10 +52,16 @@ def inverse_sd(x: np.ndarray) -> np.ndarray:
     return _centre_and_scale(x)[1]
 
 
-def wild_rows(values: np.ndarray) -> np.ndarray:
-    """Where one column holds a value that its standard deviation leaves out."""
-    (centre,), (scale,) = _centre_and_scale(values[:, None].copy())
-    return np.flatnonzero(np.abs(values - centre) * scale > _WILD)
+def tame_scale(x: np.ndarray, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """1/sd for gaps, and which cells of x are wild, if any is.
+
+    A wild recipient dominates the total, so in its column every value counts in the sd.
+    """
+    centre, scale, plain = _centre_and_scale(x)
+    if (scale == plain).all():
+        return scale, None
+    wild = np.abs(x - centre) * scale > _WILD
+    return np.where(wild[recipients].any(axis=0), plain, scale), wild
 
 
 def distances(problem: Problem, donors: np.ndarray) -> np.ndarray:
@@ -76,7 +82,7 @@ def distances(problem: Problem, donors: np.ndarray) -> np.ndarray:
 
 def spatial_order(z: np.ndarray) -> np.ndarray:
     """An order of the rows in which neighbours are mostly close, and so share the CPU's cache."""
-    codes = _z_curve(z, *_centre_and_scale(z))
+    codes = _z_curve(z, *_centre_and_scale(z)[:2])
     # The row number fills the low bits, so one plain sort gives a stable order.
     row_bits = len(z).bit_length()
     packed = (codes >> row_bits << row_bits) | np.arange(len(z))
@@ -85,10 +91,11 @@ def spatial_order(z: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's mean and 1/sd without its wild values; then 1/sd with them."""
     n, p = z.shape
     centre, scale, seen = np.zeros(p), np.zeros(p), np.zeros(p)
-    low, high = np.zeros(p), np.zeros(p)
+    low, high, plain = np.zeros(p), np.zeros(p), np.zeros(p)
     for i in range(n):
         for s in range(p):
             if not np.isnan(z[i, s]):
@@ -104,32 +111,36 @@ def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 scale[s] += (z[i, s] - centre[s]) ** 2
     for s in range(p):
         varies = high[s] - low[s] > _ROUNDING * max(abs(low[s]), abs(high[s]))
-        scale[s] = np.sqrt((seen[s] - 1) / scale[s]) if varies else 0.0
+        scale[s] = plain[s] = np.sqrt((seen[s] - 1) / scale[s]) if varies else 0.0
         if varies:
-            centre[s], scale[s] = _without_wild(z, s, centre[s], scale[s], seen[s])
-    return centre, scale
+            centre[s], scale[s] = _without_wild(z[:, s], centre[s], scale[s], seen[s])
+    return centre, scale, plain
 
 
 @inner_kernel
-def _without_wild(
-    z: np.ndarray, s: int, centre: float, scale: float, seen: float
-) -> tuple[float, float]:
-    """Peel off what lies beyond one sd, for as long as that leaves most rows and far less sd."""
-    mean, sd, low, high = centre, 1 / scale, -np.inf, np.inf
+def _without_wild(z: np.ndarray, centre: float, scale: float, seen: float) -> tuple[float, float]:
+    """Peel off what lies beyond one sd, for as long as few rows go and the sd falls steeply."""
+    mean, sd, whole, low, high = centre, 1 / scale, 1 / scale, -np.inf, np.inf
     while True:
         low, high = max(low, mean - sd), min(high, mean + sd)
-        n, origin, total, squares, other = 0, 0.0, 0.0, 0.0, 0.0
-        for i in range(len(z)):
-            if low <= z[i, s] <= high:
-                origin = z[i, s] if n == 0 else origin
-                n, total = n + 1, total + (z[i, s] - origin)
-                squares, other = squares + (z[i, s] - origin) ** 2, max(other, abs(z[i, s]))
+        n, origin, total, squares, mode, lead = 0, 0.0, 0.0, 0.0, 0.0, 0
+        for value in z:
+            if low <= value <= high:
+                origin = value if n == 0 else origin
+                n, total, squares = n + 1, total + (value - origin), squares + (value - origin) ** 2
+                mode = value if lead == 0 else mode  # Boyer and Moore's vote for a majority
+                lead += 1 if value == mode else -1
         inner = np.sqrt((squares - total**2 / n) / (n - 1))
-        # A constant with a few other values, as in a 0/1 column, has nothing wild.
-        if 2 * n <= seen or not max(1e-9 * other, 1e-50) < inner < sd / 3:
+        if not 0 < inner < sd / 3:
+            return centre, scale
+        # Where most rows are zero, the real amounts are not wild beside a few token ones.
+        ordinary = 0
+        for value in z:
+            ordinary += low <= value <= high and abs(value - mode) > max(1e-9 * abs(mode), 1e-50)
+        if ordinary < 4 * (seen - n):
             return centre, scale
         mean = origin + total / n
-        if inner * _WILD < sd:
+        if inner * _WILD < whole and inner * np.sqrt(_WILD) < sd:
             centre, scale = mean, 1 / inner
         sd = inner
 

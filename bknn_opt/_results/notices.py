@@ -36,10 +36,10 @@ def describe_scope(survey: Survey) -> Iterator[str]:
     for target, asked in zip(survey.options.target, survey.asked.T, strict=True):
         if skipped := int((survey.scope & ~asked).sum()):
             yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
-    for name, rows in survey.wild.items():
+    for name, wild in survey.wild.items():
         yield (
-            f"Far from all other values of {name}, and so left out of its standard deviation: "
-            f"{named_rows(survey, rows)}. Check that these are not codes"
+            f"Far from all other values of {name}, and so set apart: "
+            f"{named_rows(survey, np.array(list(wild)))}. Check that these are not codes"
         )
     if len(rows := np.flatnonzero(survey.left_out)):
         yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"

@@ -20,6 +20,7 @@ from bknn_opt._wording import label_text, number
 _FEWEST_BARRED = 5  # below this, a share of the respondents says little
 _UNLIKE = 0.1  # the least difference in a share that counts
 _BEYOND_CHANCE = 2.0  # Kolmogorov's statistic passes this once in 1,500 times
+_CHANCE = 2e-3  # that some value is so scarce among the donors by luck
 _BINS = 20
 
 
@@ -66,11 +67,13 @@ class _Bins:
             self.codes = edges.searchsorted(np.where(holds, values, edges[0]))
             self.names = [f"at most {number(edge)}" for edge in edges]
             self.names[0] = number(edges[0])
+            self.values = [self.names[0], *(f"{number(edge)} or just under" for edge in edges[1:])]
         else:
             codes, levels = as_levels(survey.column(name), holds)
             commonest = np.argsort(-np.bincount(codes[holds]), kind="stable")[:_BINS]
             self.codes = pd.Index(commonest).get_indexer(codes) % (len(commonest) + 1)
             self.names = [*(repr(label_text(levels[c])) for c in commonest), "a rare value"]
+            self.values = self.names
 
     def shares(self, counts: np.ndarray) -> np.ndarray:
         return (counts.cumsum() if self.ordered else counts) / counts.sum()
@@ -100,6 +103,8 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
         apart = np.abs(among_donors - among_all)
         if apart.max() > max(_UNLIKE, _BEYOND_CHANCE * np.sqrt(1 / donors - 1 / n)):
             contrast = tuple(each[apart.argmax()] for each in (bins.names, among_donors, among_all))
+        elif (rare := _scarcest(pool, counts.sum(axis=0))) is not None:
+            contrast = bins.values[rare], pool[rare] / donors, counts[:, rare].sum() / n
         if contrast or 2 * donors < n:
             found.append((same, needs, donors, contrast))
     if not found:
@@ -110,3 +115,13 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     cause = max(required, key=lambda name: survey.column(name).iloc[respondents].isna().sum())
     affected = recipients[np.concatenate([each[0] for each in found])]
     return Narrowed(survey.options.target[t], affected, None, donors, n, cause, contrast)
+
+
+def _scarcest(pool: np.ndarray, everyone: np.ndarray) -> int | None:
+    """A value, however rare, of which the pool has under half its share, and not by chance."""
+    if not (scarce := 2 * pool * everyone.sum() < everyone * pool.sum()).any():
+        return None
+    from scipy.stats import hypergeom
+
+    chance = np.where(scarce, hypergeom.cdf(pool, everyone.sum(), everyone, pool.sum()), 1)
+    return int(chance.argmin()) if chance.min() * np.count_nonzero(everyone) < _CHANCE else None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._neighbours import inverse_sd, spatial_order, wild_rows
+from bknn_opt._neighbours import spatial_order, tame_scale
 from bknn_opt._problem import Pool, Problem
 from bknn_opt._survey.collinear import without_rounding_noise
 from bknn_opt._survey.columns import MAX_COLUMNS, Columns, Variable, encode, group_rows
@@ -50,7 +50,7 @@ def build_survey(data: pd.DataFrame, options: Options) -> Survey:
         lacks=lacks,
         complete=np.logical_and.reduce(list(has.values())),
         blind=~np.logical_or.reduce([has[name] for name in auxiliaries]),
-        wild=_wild(variables, columns.scope),
+        wild={},
         numeric={name: values for name, values in numeric.items() if values is not None},
         balance=_balance_columns(options, variables, lacks, has),
         rules=rules,
@@ -88,12 +88,6 @@ def _scope(columns: Columns, compiler: Compiler, options: Options) -> tuple[np.n
     if not scope.any():
         raise InputError("No row is left after where, exclude and skip codes. Check the condition.")
     return scope, undecided
-
-
-def _wild(variables: dict[Hashable, Variable], scope: np.ndarray) -> dict[Hashable, np.ndarray]:
-    amounts = (each for each in variables.values() if each.levels is None)
-    found = {each.name: wild_rows(np.where(scope, each.values, np.nan)) for each in amounts}
-    return {name: rows for name, rows in found.items() if len(rows)}
 
 
 def _gaps_to_fill(columns: Columns, options: Options, asked: np.ndarray) -> np.ndarray:
@@ -217,6 +211,7 @@ class _Cutter:
             return np.array([place[v.name] for v in variables for _ in range(v.width)], np.int64)
 
         self._z_source, self._x_source = sources(distance), sources(balanced)
+        self._names, self._same_columns = list(has), np.array_equal(self._z_source, self._x_source)
         self._amounts = np.flatnonzero([column.level is None for column in survey.balance])
         numbers: dict[tuple[Hashable, Any], int] = {}
         same = [numbers.setdefault((c.source, c.level), len(numbers)) for c in survey.balance]
@@ -233,6 +228,14 @@ class _Cutter:
         if not len(recipients):
             return None, int(complete.sum())
         mask = np.empty((len(recipients), x.shape[1]), np.bool_)
+        known = x if complete.all() else np.where(has.take(self._x_source, 1), x, np.nan)
+        scale, wild = tame_scale(known, recipients)
+        self._note(part, self._x_source, wild)
+        self._note(
+            part, self._z_source, None if self._same_columns else tame_scale(z, recipients)[1]
+        )
+        # Unless a recipient is as wild, such a donor would balance any total with a tiny psi.
+        tame = complete if wild is None else ~wild[:, ~wild[recipients].any(axis=0)].any(axis=1)
         pools: list[Pool] = []
         can_give = np.zeros(len(x), np.bool_)
         values = {k: v[self._order[part]] for k, v in self._survey.rule_values.items()}
@@ -240,15 +243,13 @@ class _Cutter:
             row = recipients[members[0]]
             mask[members] = lacks[row, self._x_target] & has[row, self._x_source]
             gives = complete & self._holds[part][:, lacks[row]].all(axis=1)
+            gives = gives & tame if wild is not None and (gives & tame).any() else gives
             can_give |= gives
             columns = tuple(has[row, self._z_source].nonzero()[0].tolist())
             pool = Pool(members, gives.nonzero()[0], columns)
             lacking = [self._survey.options.target[t] for t in lacks[row].nonzero()[0]]
             rules = [rule.completed(lacking) for rule in self._survey.rules]
             pools += narrow(pool, recipients, rules, values)
-        scale = inverse_sd(
-            x if complete.all() else np.where(has.take(self._x_source, 1), x, np.nan)
-        )
         d, smooth = self._d[part][recipients], without_rounding_noise(x, self._amounts, complete)
         if lacks.shape[1] > 1:
             # Weights are shares of all the recipients, but a target's gap is over its own.
@@ -256,3 +257,8 @@ class _Cutter:
             scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
         problem = Problem(smooth, x, z, scale, rank, recipients, d, mask, tuple(pools), self._same)
         return problem, int(can_give.sum())
+
+    def _note(self, part: slice, sources: np.ndarray, wild: np.ndarray | None) -> None:
+        for row, column in zip(*wild.nonzero(), strict=True) if wild is not None else ():
+            name = self._names[sources[column]]
+            self._survey.wild.setdefault(name, set()).add(int(self._order[part][row]))

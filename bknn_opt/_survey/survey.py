@@ -62,7 +62,7 @@ class Survey:
     lacks: np.ndarray  # (N, targets) asked and missing, so to be imputed
     complete: np.ndarray  # (N,) has every auxiliary
     blind: np.ndarray  # (N,) has none
-    wild: dict[Hashable, np.ndarray]  # the rows where an auxiliary is far beyond all others
+    wild: dict[Hashable, set[int]]  # the rows where an auxiliary is far from the rest of its class
     numeric: dict[Hashable, np.ndarray]  # the numeric targets, NaN in the gaps
     balance: tuple[BalanceColumn, ...]
     rules: tuple[Term, ...]
