@@ -43,7 +43,7 @@ class Cells(NamedTuple):
     x: np.ndarray  # (n, q) in the user's units
     own: np.ndarray  # (n_m, q) the recipients' rows of x
     unit: np.ndarray  # (n_m, q) Problem.scale, or 0 where the column does not count for j
-    w: np.ndarray  # (n_m,) design weights over their sum
+    d: np.ndarray  # (n_m,) design weights, scaled to sum to 1
     donors: np.ndarray  # (n_m, k) int32 rows, nearest first, then -1
     counts: np.ndarray  # (n_m,) how many of the k are real
     source: np.ndarray  # (q,) Problem.source
@@ -58,7 +58,7 @@ class Cells(NamedTuple):
         return (self.donors >= 0) / self.counts[:, None]
 
     def gap(self, psi: np.ndarray) -> np.ndarray:
-        """The signed standardised gap Σ_j w_j Σ_i psi_ij a_ij, (q,)."""
+        """The signed standardised gap Σ_j d_j Σ_i psi_ij a_ij, (q,)."""
         return _gap(self, psi)
 
     def spread(self, psi: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +71,7 @@ class Cells(NamedTuple):
 
     def blocks(self) -> list[slice]:
         """Runs of recipients, each worth a thread."""
-        return spans(len(self.w), max(1, _BLOCK_CELLS // self.donors.shape[1]))
+        return spans(len(self.d), max(1, _BLOCK_CELLS // self.donors.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,9 @@ class Problem:
 
     def cells(self, donors: np.ndarray) -> Cells:
         """The cells of neighbour lists, (n_m, k)."""
-        return Cells(self.x, self.own, self.unit, self.w, donors, _lengths(donors), self.source)
+        return Cells(
+            self.x, self.own, self.unit, self.d_share, donors, _lengths(donors), self.source
+        )
 
     def on(self, columns: np.ndarray) -> Problem:
         """The same problem with only some balancing columns."""
@@ -106,7 +108,7 @@ class Problem:
 
     def gap(self, chosen: np.ndarray) -> np.ndarray:
         """The signed standardised gap of one donor row for each recipient, (q,)."""
-        return np.einsum("j,jq->q", self.w, (self.x[chosen] - self.own) * self.unit)
+        return np.einsum("j,jq->q", self.d_share, (self.x[chosen] - self.own) * self.unit)
 
     def largest_gap(self, chosen: np.ndarray) -> float:
         return float(np.abs(self.gap(chosen)).max(initial=0))
@@ -136,7 +138,7 @@ class Problem:
         return self.mask * self.scale
 
     @cached_property
-    def w(self) -> np.ndarray:
+    def d_share(self) -> np.ndarray:
         return self.d / self.d.sum()
 
 
@@ -243,7 +245,7 @@ def _gap(cells: Cells, psi: np.ndarray) -> np.ndarray:
     gap = np.zeros(cells.x.shape[1])
     for j in range(len(psi)):
         for c in range(cells.counts[j]):
-            mass, i = cells.w[j] * psi[j, c], cells.donors[j, c]
+            mass, i = cells.d[j] * psi[j, c], cells.donors[j, c]
             for s in range(len(gap)):
                 gap[s] += mass * (cells.x[i, s] - cells.own[j, s]) * cells.unit[j, s]
     return gap

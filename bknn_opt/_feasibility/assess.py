@@ -73,7 +73,7 @@ def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.
     reach = reach.on(np.concatenate(suspects(reach, variables) or variables))
     problem, direction = reach.problem, reach.sharpest()
     a = (problem.x[reach.best(direction)] - problem.own) * problem.unit
-    return worst_terms(problem.w * np.einsum("jq,q->j", a, direction))
+    return worst_terms(problem.d_share * np.einsum("jq,q->j", a, direction))
 
 
 def worst_terms(terms: np.ndarray) -> np.ndarray:

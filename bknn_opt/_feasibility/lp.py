@@ -1,9 +1,9 @@
 """The phase-one LP, solved by HiGHS.
 
-minimise    Σ_q |gap_q|,    gap = Σ_j w_j Σ_i psi_ij a_ij
+minimise    Σ_q |gap_q|,    gap = Σ_j d_j Σ_i psi_ij a_ij
 subject to  Σ_i psi_ij = 1,    psi ≥ 0
 
-The multipliers of the gap rows are a direction λ, |λ_q| ≤ 1, whose support Σ_j w_j max_i λᵀa_ij
+The multipliers of the gap rows are a direction λ, |λ_q| ≤ 1, whose support Σ_j d_j max_i λᵀa_ij
 is minus the optimum.
 """
 
@@ -41,7 +41,7 @@ def full(cells: Cells) -> PhaseOne:
     """The LP with one unknown a cell."""
     j, c = np.nonzero(cells.donors >= 0)
     # Entries of order one suit the solver's absolute tolerances.
-    weights = cells.w[j] * len(cells.w)
+    weights = cells.d[j] * len(cells.d)
     shares, direction = _solve(weights[:, None] * cells.a()[j, c], j)
     psi = np.zeros(cells.donors.shape)
     psi[j, c] = shares

@@ -1,6 +1,6 @@
 """The totals within reach of some donors: those in the lists, or all that are admissible.
 
-Every verdict has a witness: a psi that balances, or a direction λ with Σ_j w_j max_i λᵀa_ij < 0.
+Every verdict has a witness: a psi that balances, or a direction λ with Σ_j d_j max_i λᵀa_ij < 0.
 Newton usually finds one at once. The LP settles what it leaves open.
 """
 
@@ -121,7 +121,7 @@ class AllDonors(Reach):
         own, w = np.empty((len(pools), len(problem.scale))), np.empty(len(pools))
         for number, pool in enumerate(pools):
             donors[number, : len(pool.donors)] = pool.donors
-            weights, x = problem.w[pool.recipients], problem.own[pool.recipients]
+            weights, x = problem.d_share[pool.recipients], problem.own[pool.recipients]
             w[number] = weights.sum()
             # Offsets from one row keep a column exact where the pool is constant.
             own[number] = x[0] + np.einsum("j,jq->q", weights / w[number], x - x[0])
@@ -195,7 +195,7 @@ def _best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.nda
 
 @kernel
 def _best_in_lists(cells: Cells, direction: np.ndarray, used: np.ndarray) -> np.ndarray:
-    chosen = np.empty(len(cells.w), np.int32)
+    chosen = np.empty(len(cells.d), np.int32)
     for j in range(len(chosen)):
         top, counts = -np.inf, False
         for s in used:

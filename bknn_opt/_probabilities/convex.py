@@ -42,7 +42,7 @@ def solve(cells: Cells) -> Solution:
             f"solver='cvxpy' takes up to {MAX_CELLS:,} cells (recipients × k) in a class, and "
             f"this one has {len(j):,}. Use solver='newton', which gives the same probabilities."
         )
-    d = cells.w[j] * len(cells.w)
+    d = cells.d[j] * len(cells.d)
     a = _well_scaled(cells.a()[j, c], d)
     psi0 = cells.uniform()[j, c]
     by_recipient = sparse.csr_array((np.ones(len(j)), (j, np.arange(len(j)))))

@@ -1,6 +1,6 @@
 """The dual of the KL projection, and the probabilities that a multiplier λ stands for.
 
-f(λ) = Σ_j w_j log Σ_i psi0_ij exp(λᵀa_ij)        psi_ij ∝ psi0_ij exp(λᵀa_ij)
+f(λ) = Σ_j d_j log Σ_i psi0_ij exp(λᵀa_ij)        psi_ij ∝ psi0_ij exp(λᵀa_ij)
 
 Its gradient is the standardised gap, and its Hessian the covariance within neighbourhoods.
 """
@@ -19,7 +19,7 @@ from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._problem import Cells, Loaded, add_moments, empty_loaded, load
 
-# f, the support Σ_j w_j max_i λᵀa_ij, the gradient, and the Hessian's lower triangle.
+# f, the support Σ_j d_j max_i λᵀa_ij, the gradient, and the Hessian's lower triangle.
 Sums = tuple[float, float, np.ndarray, np.ndarray]
 
 
@@ -33,7 +33,7 @@ def evaluate(cells: Cells, lam: np.ndarray) -> Sums:
 @overload(evaluate, inline="always")
 def _evaluate_in_kernel(cells: Any, lam: Any) -> Callable[..., Sums]:
     def serial(cells: Any, lam: Any) -> Sums:
-        return _sums(cells, lam, ZERO, len(cells.w))
+        return _sums(cells, lam, ZERO, len(cells.d))
 
     return serial
 
@@ -88,9 +88,9 @@ def _sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
         sizes, psi = load(cells, j, loaded), row[: cells.counts[j]]
         _scores(loaded, sizes, lam, psi)
         top, rest = _softmax(psi)
-        support += cells.w[j] * top
-        value += cells.w[j] * (top + rest)
-        add_moments(loaded, sizes, psi, cells.w[j], gradient, hessian)
+        support += cells.d[j] * top
+        value += cells.d[j] * (top + rest)
+        add_moments(loaded, sizes, psi, cells.d[j], gradient, hessian)
     return value, support, gradient, hessian
 
 

@@ -1,6 +1,6 @@
 """Damped Newton on the dual: the default solver.
 
-    minimise over λ    Σ_j w_j log Σ_i psi0_ij exp(λᵀa_ij)        subject to |λ_q| ≤ bound
+    minimise over λ    Σ_j d_j log Σ_i psi0_ij exp(λᵀa_ij)        subject to |λ_q| ≤ bound
 
 Without the bound this is the KL projection, and it falls for ever exactly when that is
 infeasible. With it, it is the dual of  KL + bound · Σ_q |gap_q|, whose answer tends, as the bound
@@ -58,7 +58,7 @@ def closest(cells: Cells, precision: float = 1e-6, settle: float = np.nan) -> Cl
     """
     lam = before = np.zeros(cells.x.shape[1])
     # A column that counts for few recipients has large a_ij, so a small λ already goes far.
-    share = np.einsum("j,jq->q", cells.w, cells.unit != 0)
+    share = np.einsum("j,jq->q", cells.d, cells.unit != 0)
     bound, lower, gap, best, total = (
         4 * share[share > 0].min(initial=1).round(12),
         0.0,

@@ -1,6 +1,6 @@
 """The paper's Algorithm 1: rake the donors' weights, renormalise each recipient, and repeat.
 
-    calibrate     find λ with  Σ_i W_i exp(λᵀx_i) x_i = Σ_j w_j x_j,   W_i = Σ_j w_j psi_ij
+    calibrate     find λ with  Σ_i W_i exp(λᵀx_i) x_i = Σ_j d_j x_j,   W_i = Σ_j d_j psi_ij
     normalise     psi_ij ← psi_ij exp(λᵀx_i) / Σ_l psi_lj exp(λᵀx_l)
 
 x includes a constant. The sweeps converge linearly inside the feasible set, and far more slowly
@@ -25,7 +25,7 @@ def solve(cells: Cells) -> Solution:
     psi, reviewed = cells.uniform(), np.inf
     with single_threaded_blas():
         for sweep in range(_MAX_SWEEPS + 1):
-            weights = np.bincount(unit_of.ravel(), (cells.w[:, None] * psi).ravel(), len(x))
+            weights = np.bincount(unit_of.ravel(), (cells.d[:, None] * psi).ravel(), len(x))
             gap = np.abs(weights @ x - wanted).max()
             if gap <= _GOAL or sweep == _MAX_SWEEPS:
                 break
@@ -53,9 +53,9 @@ def _units(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pattern_of, n = pattern_of.ravel(), len(cells.x)
     donors = np.where(cells.donors >= 0, cells.donors, cells.donors[:, :1])
     units, unit_of = np.unique(pattern_of[:, None] * n + donors, return_inverse=True)
-    shares = np.bincount(pattern_of, cells.w)
+    shares = np.bincount(pattern_of, cells.d)
     centres = np.zeros(patterns.shape)
-    np.add.at(centres, pattern_of, cells.w[:, None] * cells.own)
+    np.add.at(centres, pattern_of, cells.d[:, None] * cells.own)
     centres /= shares[:, None]
     # Centred on its recipients' mean, every column has a wanted total of zero.
     x = (cells.x[units % n] - centres[units // n]) * patterns[units // n]

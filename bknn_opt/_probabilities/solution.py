@@ -22,6 +22,6 @@ class Solution:
 
 
 def kl_divergence(cells: Cells, psi: np.ndarray) -> float:
-    """Σ_j w_j Σ_i psi_ij log(psi_ij / psi0_ij): the objective for each unit of weight."""
+    """Σ_j d_j Σ_i psi_ij log(psi_ij / psi0_ij): the objective for each unit of weight."""
     ratio = np.where(psi > 0, psi * cells.counts[:, None], 1.0)
-    return float(np.einsum("j,jc,jc->", cells.w, psi, np.log(ratio)))
+    return float(np.einsum("j,jc,jc->", cells.d, psi, np.log(ratio)))

@@ -35,7 +35,7 @@ class Cube:
 
     def __init__(self, cells: Cells, psi: np.ndarray, y: np.ndarray, y_weight: np.ndarray) -> None:
         self._cells, self._psi, self._y, self._y_weight = cells, psi, y, y_weight
-        covariance, shares = cells.spread(psi, cells.w**2)
+        covariance, shares = cells.spread(psi, cells.d**2)
         self._kept = independent_columns(covariance)
         self._q = len(self._kept)
         # Measured against the spread within neighbourhoods, no column dominates the order of the
@@ -113,7 +113,7 @@ def _values(
     for r in range(len(members)):
         j = members[r]
         for s in range(q):
-            own, unit = cells.own[j, kept[s]], cells.w[j] * cells.unit[j, kept[s]] * scale[s]
+            own, unit = cells.own[j, kept[s]], cells.d[j] * cells.unit[j, kept[s]] * scale[s]
             for c in range(cells.counts[j]):
                 v[r, c, s] = (cells.x[cells.donors[j, c], kept[s]] - own) * unit
         for t in range(y.shape[1]):

@@ -68,7 +68,7 @@ def repair(
     best, proved = slots.copy(), False
     if not unreachable and work_limit > 0:
         a = problem.x[donors[free]] - problem.own[free, None]
-        a *= (problem.unit * problem.w[:, None])[free, None]
+        a *= (problem.unit * problem.d_share[:, None])[free, None]
         start = problem.gap(at_slots(donors, slots))
         best[free] = improve(a, psi[free] > 0, slots[free], start, tolerance, rng)
     if not best_effort:

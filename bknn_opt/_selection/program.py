@@ -1,7 +1,7 @@
 """The integer program of exact selection, in OR-Tools CP-SAT.
 
 minimise    the number of donors changed, then Σ_j -(log psi_ij + Gumbel noise)
-subject to  Σ_i phi_ij = 1,   |Σ_j w_j Σ_i phi_ij a_ijq| ≤ limit,   phi_ij = 0 where psi_ij = 0
+subject to  Σ_i phi_ij = 1,   |Σ_j d_j Σ_i phi_ij a_ijq| ≤ limit,   phi_ij = 0 where psi_ij = 0
 """
 
 from __future__ import annotations
