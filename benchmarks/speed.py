@@ -84,10 +84,10 @@ def knn_imputer(workload: str, n: int) -> tuple[float, float]:
 
 
 def stages(n: int) -> dict[str, float]:
+
     from bknn_opt._neighbours import Neighbours
     from bknn_opt._probabilities import newton
     from bknn_opt._survey.build import build_survey
-    from bknn_opt._survey.options import Options
 
     seconds = {}
 
@@ -100,9 +100,9 @@ def stages(n: int) -> dict[str, float]:
     data, auxiliaries = workloads.standard(n)
     plan = bk.calibrate(data, "y", auxiliaries, weights="w", k=20, rng=1)
     plan.draw(rng=1)
-    options = Options(("y",), tuple(auxiliaries), "w")
+    options = bk.Step("y", auxiliaries, weights="w")
     survey = stage("Checks, encoding and ordering", lambda: build_survey(data, options))
-    cells = stage("Neighbours", lambda: Neighbours(survey.active[0][1], 1).cells(20))
+    cells = stage("Neighbours", lambda: Neighbours(survey.active[0].problem, 1).cells(20))
     stage("Newton", lambda: newton.solve(cells))
     result = stage("Cube", lambda: plan.draw(rng=1))
     stage("Completed copy", lambda: result.data)

@@ -7,19 +7,8 @@ The interface is what this module lists in `__all__`, with the modules `datasets
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from bknn_opt.errors import (
-    BknnError,
-    BknnWarning,
-    CappedKWarning,
-    ImbalanceWarning,
-    IncompleteDataWarning,
-    InfeasibleError,
-    InputError,
-    SelectionWarning,
-    SolverError,
-    SolverWarning,
-    UnknownValueWarning,
-)
+from bknn_opt import errors
+from bknn_opt.errors import *  # noqa: F403
 
 if _TYPE_CHECKING:
     from bknn_opt import datasets, report, study
@@ -30,35 +19,9 @@ if _TYPE_CHECKING:
     from bknn_opt._results.imputation import Imputation
     from bknn_opt._results.plan import Plan
     from bknn_opt._results.remedy import Remedy
+    from bknn_opt._step import Step
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "BknnError",
-    "BknnWarning",
-    "CappedKWarning",
-    "Diagnosis",
-    "Draws",
-    "ImbalanceWarning",
-    "Imputation",
-    "IncompleteDataWarning",
-    "InfeasibleError",
-    "InputError",
-    "Plan",
-    "Remedy",
-    "SelectionWarning",
-    "SolverError",
-    "SolverWarning",
-    "UnknownValueWarning",
-    "calibrate",
-    "cross_check",
-    "datasets",
-    "diagnose",
-    "impute",
-    "read",
-    "report",
-    "study",
-]
 
 # Names load on first use, so that `bknn --help` does not wait for pandas and numba.
 _HOMES = {
@@ -67,18 +30,22 @@ _HOMES = {
     "Imputation": "_results.imputation",
     "Plan": "_results.plan",
     "Remedy": "_results.remedy",
+    "Step": "_step",
     "calibrate": "_api",
     "cross_check": "_api",
     "diagnose": "_api",
     "impute": "_api",
     "read": "_files",
 }
+_MODULES = ("datasets", "report", "study")
+
+__all__ = sorted([*errors.__all__, *_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in ("datasets", "report", "sklearn", "study"):
+    if name in (*_MODULES, "sklearn"):
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import time
 from collections.abc import Hashable, Sequence
-from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._compute.parallel import on_workers
-from bknn_opt._feasibility.assess import assess
-from bknn_opt._feasibility.calibrate import calibrate as calibrate_class
+from bknn_opt._checks import Names
+from bknn_opt._engine import run as engine
+from bknn_opt._engine.diagnose import diagnose_all
+from bknn_opt._engine.records import Calibrated
+from bknn_opt._messages.verdicts import error_message
 from bknn_opt._probabilities import SOLVERS, kl_divergence
-from bknn_opt._remedies import find_remedies
-from bknn_opt._results.base import warn
+from bknn_opt._results.base import record_of, warn
 from bknn_opt._results.diagnosis import Diagnosis
-from bknn_opt._results.imputation import Imputation, Names
+from bknn_opt._results.imputation import Imputation
 from bknn_opt._results.plan import Plan
-from bknn_opt._results.verdicts import error_message
+from bknn_opt._step import Step, options_in
 from bknn_opt._survey.build import build_survey
-from bknn_opt._survey.options import Options, draw_settings
 from bknn_opt._survey.survey import Survey
 from bknn_opt.errors import InfeasibleError
 
@@ -32,25 +30,25 @@ def impute(
     target: Names,
     auxiliaries: Names,
     *,
-    weights: Hashable | None = None,
-    classes: Names | None = None,
-    merge: Sequence[Sequence[Hashable]] = (),
-    id: Hashable | None = None,
-    where: str | None = None,
-    exclude: Sequence[Hashable] = (),
-    rules: str | Sequence[str] = (),
-    balance_on: Names | None = None,
-    k: int | str = "auto",
-    max_k: int = 100,
-    solver: str = "newton",
-    on_infeasible: str = "raise",
-    selection: str = "auto",
-    tolerance: float = 1e-3,
-    landing: str = "lp",
-    exact_limit: int = 30,
-    work_limit: float = 2.0,
-    n_jobs: int | None = None,
-    rng: Any = None,
+    weights: Hashable | None = Step.weights,
+    classes: Names | None = Step.classes,
+    merge: Sequence[Sequence[Hashable]] = Step.merge,
+    id: Hashable | None = Step.id,
+    where: str | None = Step.where,
+    exclude: Sequence[Hashable] = Step.exclude,
+    rules: str | Sequence[str] = Step.rules,
+    balance_on: Names | None = Step.balance_on,
+    k: int | str = Step.k,
+    max_k: int = Step.max_k,
+    solver: str = Step.solver,
+    on_infeasible: str = Step.on_infeasible,
+    selection: str = Step.selection,
+    tolerance: float = Step.tolerance,
+    landing: str = Step.landing,
+    exact_limit: int = Step.exact_limit,
+    work_limit: float = Step.work_limit,
+    n_jobs: int | None = Step.n_jobs,
+    rng: Any = Step.rng,
 ) -> Imputation:
     """Fill the gaps in `target` from similar respondents, keeping the auxiliaries' totals.
 
@@ -88,10 +86,16 @@ def impute(
         InputError: The data or an option cannot be used.
         InfeasibleError: Balance is out of reach; `.diagnosis` has the proof and the remedies.
         SolverError: A solver stalled, which says nothing about feasibility.
+
+    Examples:
+        >>> result = bk.impute(bk.datasets.example(), "RMT85", ["P85", "CS82"], rng=1)
+        >>> len(result.donors), result.data["RMT85"].hasnans
+        (85, False)
     """
-    options = Options.given(locals())
-    settings = draw_settings(selection, tolerance, landing, exact_limit, work_limit)
-    result = plan_for(build_survey(data, options), rng)._draws(1, settings, options.rng)[0]
+    survey = build_survey(data, Step(**options_in(locals())))
+    calibrated = calibrate_or_raise(survey)
+    (run,) = engine.draw(calibrated, survey.step.but(rng=survey.seed))
+    result = Imputation(run, Plan(calibrated))
     warn(result.warnings)
     return result
 
@@ -101,23 +105,29 @@ def calibrate(
     target: Names,
     auxiliaries: Names,
     *,
-    weights: Hashable | None = None,
-    classes: Names | None = None,
-    merge: Sequence[Sequence[Hashable]] = (),
-    id: Hashable | None = None,
-    where: str | None = None,
-    exclude: Sequence[Hashable] = (),
-    rules: str | Sequence[str] = (),
-    balance_on: Names | None = None,
-    k: int | str = "auto",
-    max_k: int = 100,
-    solver: str = "newton",
-    on_infeasible: str = "raise",
-    n_jobs: int | None = None,
-    rng: Any = None,
+    weights: Hashable | None = Step.weights,
+    classes: Names | None = Step.classes,
+    merge: Sequence[Sequence[Hashable]] = Step.merge,
+    id: Hashable | None = Step.id,
+    where: str | None = Step.where,
+    exclude: Sequence[Hashable] = Step.exclude,
+    rules: str | Sequence[str] = Step.rules,
+    balance_on: Names | None = Step.balance_on,
+    k: int | str = Step.k,
+    max_k: int = Step.max_k,
+    solver: str = Step.solver,
+    on_infeasible: str = Step.on_infeasible,
+    n_jobs: int | None = Step.n_jobs,
+    rng: Any = Step.rng,
 ) -> Plan:
-    """Find the donor probabilities ψ, to draw from later. Options and errors are `impute`'s."""
-    plan = plan_for(build_survey(data, Options.given(locals())), rng)
+    """Find the donor probabilities ψ, to draw from later. Options and errors are `impute`'s.
+
+    Examples:
+        >>> plan = bk.calibrate(bk.datasets.example(), "RMT85", ["P85", "CS82"], k=10, rng=1)
+        >>> plan.draw_many(20, rng=2).totals.shape
+        (20, 1)
+    """
+    plan = Plan(calibrate_or_raise(build_survey(data, Step(**options_in(locals())))))
     warn(plan.warnings)
     return plan
 
@@ -127,27 +137,32 @@ def diagnose(
     target: Names,
     auxiliaries: Names,
     *,
-    weights: Hashable | None = None,
-    classes: Names | None = None,
-    merge: Sequence[Sequence[Hashable]] = (),
-    id: Hashable | None = None,
-    where: str | None = None,
-    exclude: Sequence[Hashable] = (),
-    rules: str | Sequence[str] = (),
-    balance_on: Names | None = None,
-    k: int | str = "auto",
-    max_k: int = 100,
-    solver: str = "newton",
-    on_infeasible: str = "raise",
-    n_jobs: int | None = None,
-    rng: Any = None,
+    weights: Hashable | None = Step.weights,
+    classes: Names | None = Step.classes,
+    merge: Sequence[Sequence[Hashable]] = Step.merge,
+    id: Hashable | None = Step.id,
+    where: str | None = Step.where,
+    exclude: Sequence[Hashable] = Step.exclude,
+    rules: str | Sequence[str] = Step.rules,
+    balance_on: Names | None = Step.balance_on,
+    k: int | str = Step.k,
+    max_k: int = Step.max_k,
+    solver: str = Step.solver,
+    on_infeasible: str = Step.on_infeasible,
+    n_jobs: int | None = Step.n_jobs,
+    rng: Any = Step.rng,
 ) -> Diagnosis:
     """Say whether balance is feasible and, if not, why. The options are `impute`'s.
 
     Infeasibility is a result here, never an error. `solver` and `on_infeasible` change no verdict,
     but the remedies are tried with them.
+
+    Examples:
+        >>> found = bk.diagnose(bk.datasets.example(infeasible=True), "RMT85", ["P85", "CS82"])
+        >>> found.feasible, found.conflicts["variable"].tolist()
+        (False, ['P85'])
     """
-    return _diagnosis(build_survey(data, Options.given(locals())), rng)
+    return Diagnosis(diagnose_all(build_survey(data, Step(**options_in(locals())))))
 
 
 def cross_check(
@@ -159,12 +174,17 @@ def cross_check(
         A row per class and `solver`: `k`, `status`, `iterations`, `seconds`, `kl` (the objective
         for each unit of weight), the largest standardised `gap`, and `max_difference` in ψ from
         the first solver that converged.
+
+    Examples:
+        >>> table = bk.cross_check(bk.datasets.example(), "RMT85", "P85", k=20, rng=1)
+        >>> table["solver"].tolist(), bool(table["max_difference"].max() < 1e-6)
+        (['newton', 'raking', 'cvxpy'], True)
     """
     import cvxpy  # noqa: F401  (so that its import is not timed)
 
     rows = []
-    for group, problem, each in calibrate(data, target, auxiliaries, **options)._parts():
-        cells, reference = problem.cells(each.donors), None
+    for each in record_of(calibrate(data, target, auxiliaries, **options)).records:
+        cells, reference = each.cells, None
         for name, solve in SOLVERS.items():
             start = time.perf_counter()
             solution = solve(cells)
@@ -174,30 +194,13 @@ def cross_check(
                 gap = np.abs(cells.gap(psi)).max(initial=0)
                 figures = [kl_divergence(cells, psi), gap, np.abs(psi - reference).max()]
             progress = solution.status, solution.iterations, seconds
-            rows.append((group.label, name, each.k, *progress, *figures))
+            rows.append((each.group.label, name, each.k, *progress, *figures))
     columns = ["class", "solver", "k", "status", "iterations", "seconds", "kl", "gap"]
     return pd.DataFrame(rows, columns=[*columns, "max_difference"])
 
 
-def plan_for(survey: Survey, rng: Any) -> Plan:
-    """`rng` is the user's own argument: remedies name the seed unless it was one."""
-    request = survey.options.request
-    work = [(problem, survey.tie_seed(group), request) for group, problem in survey.active]
-    found = on_workers(calibrate_class, work, survey.options.n_jobs, "Calibrating classes")
-    calibrations = tuple(each for each in found if each is not None)
-    if len(calibrations) < len(found):
-        diagnosis = _diagnosis(survey, rng)
-        raise InfeasibleError(error_message(diagnosis), diagnosis)
-    return Plan(survey, calibrations)
-
-
-def _diagnosis(survey: Survey, rng: Any) -> Diagnosis:
-    request = survey.options.request
-    work = [
-        (problem, survey.tie_seed(group), request, survey.variables)
-        for group, problem in survey.active
-    ]
-    found = tuple(on_workers(assess, work, survey.options.n_jobs, "Diagnosing classes"))
-    return Diagnosis(
-        survey, found, partial(find_remedies, survey, found, isinstance(rng, Integral))
-    )
+def calibrate_or_raise(survey: Survey) -> Calibrated:
+    if (calibrated := engine.calibrate_all(survey)) is None:
+        found = diagnose_all(survey)
+        raise InfeasibleError(error_message(found), Diagnosis(found))
+    return calibrated

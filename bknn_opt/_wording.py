@@ -53,4 +53,9 @@ def free_name(name: str, taken: Iterable[Any]) -> str:
 def flag_for(keyword: str) -> str:
     """The command's flag for one of the library's keywords."""
     renamed = {"rng": "seed", "rules": "rule", "n_jobs": "jobs", "statistic": "estimate"}
+    renamed["auxiliaries"] = "aux"
     return "--" + renamed.get(keyword, keyword).replace("_", "-")
+
+
+def as_keywords(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in options.items())

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._api import impute as _impute
-from bknn_opt._survey.columns import Columns as _Columns
-from bknn_opt._survey.options import seed_from as _seed_from
+from bknn_opt._compute.random import seed_from as _seed_from
+from bknn_opt._step import Step as _Step
+from bknn_opt._table.columns import Columns as _Columns
 from bknn_opt.errors import InputError
 
 try:
@@ -39,11 +40,11 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        k: int | str = "auto",
-        max_k: int = 100,
+        k: int | str = _Step.k,
+        max_k: int = _Step.max_k,
         on_infeasible: str = "relax",
         selection: str = "cube",
-        tolerance: float = 1e-3,
+        tolerance: float = _Step.tolerance,
         random_state: Any = None,
     ) -> None:
         self.k = k

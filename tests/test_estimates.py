@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 import bknn_opt as bk
+from bknn_opt._estimation.prediction import predict
 from bknn_opt._survey.build import build_survey
-from bknn_opt._survey.options import Options
-from bknn_opt._variance.prediction import predict
 
 
 @pytest.fixture
@@ -115,7 +114,7 @@ def test_a_donor_outside_the_domain_carries_its_residual_into_it(holed):
 
 def test_predictions_leave_each_respondent_out():
     data, names = oracles.random_survey(0, 50, 2)
-    problem = build_survey(data, Options(("y",), tuple(names))).active[0][1]
+    problem = build_survey(data, bk.Step("y", names)).active[0].problem
     y, respondents = data["y"].to_numpy(), np.flatnonzero(data["y"].notna())
     found = predict(problem, (0, 1), respondents, np.arange(50), np.nan_to_num(y)[:, None], 1)[0]
     x, inverse = np.column_stack([np.ones(50), data[names]]), np.linalg.inv(data[names].cov())

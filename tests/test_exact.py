@@ -52,7 +52,7 @@ def test_exact_selection_matches_enumeration(integers):
         assert record["gap_before"] == pytest.approx(start.balance["std_gap"].max())
         assert record["gap_after"] == pytest.approx(gaps[chosen], abs=1e-12)
         assert record["gap_after"] <= record["gap_before"]
-        assert bool(result._draw_warnings) == (record["outcome"] != "met")
+        assert (len(result.warnings) > len(result.plan.warnings)) == (record["outcome"] != "met")
         seen.add((record["outcome"], record["changed"] > 0))
     assert seen >= {("met", True), ("met", False), ("unreachable", True)}
 

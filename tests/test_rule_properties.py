@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bknn_opt as bk
-from bknn_opt._survey import terms
+from bknn_opt._rules import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)

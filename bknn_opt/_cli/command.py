@@ -17,13 +17,12 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
+from bknn_opt._checks import OptionError
 from bknn_opt._wording import flag_for
 from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
 
 INFEASIBLE = 3
 
-# The library's messages about an option start with its keyword.
-_KEYWORD = re.compile(r"^[a-z_]+(?= (must|cannot|names) )")
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _ENDINGS = {
     "--report": (".html", ".htm"),
@@ -108,14 +107,15 @@ def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
             warnings.simplefilter("ignore", BknnWarning)  # each command prints its own
             work()
     except InfeasibleError as error:
-        from bknn_opt._results.verdicts import error_message
+        from bknn_opt._messages.verdicts import error_message
+        from bknn_opt._results.base import record_of
 
-        return error_message(error.diagnosis, flags=True), INFEASIBLE
+        return error_message(record_of(error.diagnosis), flags=True), INFEASIBLE
+    except OptionError as error:
+        return f"Error: {flag_for(error.keyword)} {error.problem}", 2
     except InputError as error:
-        return "Error: " + _KEYWORD.sub(lambda match: flag_for(match[0]), str(error)), 2
-    except SolverError as error:
-        return f"Error: {error}", 1
-    except _FileTooLargeError as error:
+        return f"Error: {error}", 2
+    except (SolverError, _FileTooLargeError) as error:
         return f"Error: {error}", 1
     except MemoryError:
         return "Error: out of memory. Lower --k, or split the file with --classes.", 1

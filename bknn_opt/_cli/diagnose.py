@@ -7,43 +7,34 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from bknn_opt._cli.command import INFEASIBLE, handling, outputs, print_json
-from bknn_opt._cli.flags import Json, K, OnInfeasible, Reading, Report, Setup, Solver, parsed
+from bknn_opt._cli.command import INFEASIBLE, outputs, print_json
+from bknn_opt._cli.flags import Json, Reading, Report, Setup, Solving
 
 if TYPE_CHECKING:
     from bknn_opt import Diagnosis
 
 
 def diagnose(
-    setup: Setup,
-    reading: Reading,
-    k: K = "auto",
-    report: Report = None,
-    json: Json = False,
-    solver: Solver = "newton",
-    on_infeasible: OnInfeasible = "raise",
+    setup: Setup, reading: Reading, solving: Solving, report: Report = None, json: Json = False
 ) -> None:
     """Say whether balance is feasible; if not, prove it, name the rows and give remedies."""
     import bknn_opt as bk
-    from bknn_opt._cli.loading import load
-    from bknn_opt._results.verdicts import summary
+    from bknn_opt._cli.loading import load, step_from
+    from bknn_opt._messages.verdicts import summary
+    from bknn_opt._results.base import record_of
 
     with outputs(setup.file, {}, {"--report": report}) as paths:
-        with handling("reading", setup.file):
-            loaded = load(setup, reading)
-        diagnosis = bk.diagnose(
-            **loaded.arguments,
-            k=parsed("--k", k, int, "auto"),
-            solver=solver,
-            on_infeasible=on_infeasible,
-        )
+        loaded = load(setup.file, reading, step_from(setup, solving))
+        diagnosis = bk.diagnose(loaded.data, **loaded.step.keywords())
         if report:
             bk.report.write(diagnosis, paths["--report"], notes=loaded.table.guesses)
     if json:
         print_json(as_json(diagnosis, loaded.table.guesses))
     else:
         wrote = [f"Wrote {report}"] if report else []
-        typer.echo("\n".join([*loaded.describe(), summary(diagnosis, flags=True), *wrote]))
+        typer.echo(
+            "\n".join([*loaded.describe(), summary(record_of(diagnosis), flags=True), *wrote])
+        )
     if not diagnosis.feasible:
         raise typer.Exit(INFEASIBLE)
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bknn_opt._step import Step
 from bknn_opt.errors import InputError
 
 Many = list[str] | None
@@ -40,9 +41,6 @@ Seed = Annotated[int | None, method("N", "Without it, one is drawn and printed."
 Jobs = Annotated[
     int | None, method("N", "Worker processes; -1 for one on each core.", callback=_workers)
 ]
-Solver = Annotated[str, method("NAME", "newton, raking or cvxpy.")]
-OnInfeasible = Annotated[str, method("WHAT", "raise, relax or knn.")]
-K = Annotated[str, method("K", "Neighbours; auto takes the smallest that balances.", "--k")]
 Report = Annotated[Path | None, output("FILE.html", "Write a report with plots.")]
 Json = Annotated[bool, output(None, "Print JSON instead of text.", "--json")]
 EscapeFormulas = Annotated[
@@ -67,9 +65,33 @@ class Setup:
     exclude: Annotated[Many, _setup("r,s", "Rows that neither give nor receive.")] = None
     rule: Annotated[Many, _setup("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
     balance_on: Annotated[Many, _setup("X,Y", "Balance these, not the auxiliaries.")] = None
-    max_k: Annotated[int, method("N", "Where the search for k stops.")] = 100
+    max_k: Annotated[int, method("N", "Where the search for k stops.")] = Step.max_k
     seed: Seed = None
     jobs: Jobs = None
+
+
+@dataclass
+class Solving:
+    k: Annotated[str, method("K", "Neighbours; auto takes the smallest that balances.", "--k")] = (
+        Step.k
+    )
+    solver: Annotated[str, method("NAME", "newton, raking or cvxpy.")] = Step.solver
+    on_infeasible: Annotated[str, method("WHAT", "raise, relax or knn.")] = Step.on_infeasible
+
+
+@dataclass
+class Selecting:
+    selection: Annotated[str, method("NAME", "auto, cube, exact or independent.")] = Step.selection
+    tolerance: Annotated[float, method("GAP", "Standardised gap for exact selection.")] = (
+        Step.tolerance
+    )
+    landing: Annotated[str, method("NAME", "How the cube ends: lp or drop.")] = Step.landing
+    exact_limit: Annotated[int, method("N", "Most recipients in a class that auto repairs.")] = (
+        Step.exact_limit
+    )
+    work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = (
+        Step.work_limit
+    )
 
 
 @dataclass

@@ -1,29 +1,32 @@
-"""From a file and flags to the library's arguments."""
+"""From a file and flags to a table and a step."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bknn_opt._cli.command import announce_compilation
-from bknn_opt._cli.flags import Many, Reading, Setup, items, since_cleared
+from bknn_opt._checks import several
+from bknn_opt._cli.command import announce_compilation, handling
+from bknn_opt._cli.flags import Many, Reading, items, parsed, since_cleared
 from bknn_opt._files import ReadOptions, Table, open_table
-from bknn_opt._survey.syntax import Source
-from bknn_opt._wording import label_text
+from bknn_opt._rules.syntax import Source
+from bknn_opt._step import COLUMN_OPTIONS, OPTIONS, Step
+from bknn_opt._wording import flag_for, label_text
 from bknn_opt.errors import InputError
 
 
 @dataclass(frozen=True)
 class Loaded:
     table: Table
-    arguments: dict[str, Any]  # the data, with only the columns in use, and the options
+    data: pd.DataFrame  # only the columns in use
+    step: Step
 
     def columns(self, values: Many) -> list[str]:
-        return _columns(self.table, values)
+        return [self.table.resolve(name) for name in items(values)]
 
     def describe(self) -> list[str]:
         guesses = [f"  {guess}" for guess in self.table.guesses]
@@ -31,64 +34,64 @@ class Loaded:
         return [size + (", taking:" if guesses else ""), *guesses]
 
 
+def step_from(*groups: Any) -> Step:
+    """The step that some groups of flags describe. Each option has the flag of its own name."""
+    given = {flag_for(name): value for group in groups for name, value in vars(group).items()}
+    options = {name: given[flag_for(name)] for name in OPTIONS if flag_for(name) in given}
+    for name, value in options.items():
+        if name == "merge":
+            options[name] = [items([group]) for group in since_cleared(value)]
+        elif isinstance(value, list):
+            options[name] = since_cleared(value) if name == "rules" else items(value)
+        elif name == "k":
+            options[name] = parsed("--k", value, int, "auto")
+        elif name in COLUMN_OPTIONS:
+            options[name] = value or None
+    return Step(**options)
+
+
 def load(
-    setup: Setup, reading: Reading, also: Sequence[str] = (), *, groups: Sequence[str] = ()
+    file: Path, reading: Reading, step: Step, also: Sequence[str] = (), groups: Sequence[str] = ()
 ) -> Loaded:
     """`also` names further columns to type, and `groups` those whose cells only name groups."""
-    lists: dict[str, Any] = {
-        name: items(getattr(reading, name)) for name in ("categorical", "numeric")
-    }
+    lists: dict[str, Any] = {n: items(getattr(reading, n)) for n in ("categorical", "numeric")}
     lists |= {name: since_cleared(getattr(reading, name)) for name in ("na", "keep", "skip_code")}
-    table = open_table(setup.file, ReadOptions(**dataclasses.asdict(reading) | lists))
+    with handling("reading", file):
+        table = open_table(file, ReadOptions(**vars(reading) | lists))
+        step = step.but(**{name: _resolved(table, getattr(step, name)) for name in COLUMN_OPTIONS})
+        data = _typed(table, step, *(_resolved(table, tuple(each)) for each in (also, groups)))
+    if step.exclude:
+        labels = {label_text(each): each for each in (data[step.id] if step.id else data.index)}
+        step = step.but(exclude=[labels.get(name, name) for name in step.exclude])
+    announce_compilation()
+    return Loaded(table, data, step)
 
-    named: dict[str, Any] = {
-        "target": _columns(table, setup.target),
-        "auxiliaries": _columns(table, setup.aux),
-        "classes": _columns(table, setup.classes),
-        "balance_on": None if setup.balance_on is None else _columns(table, setup.balance_on),
-    }
-    weights, id_column = (name and table.resolve(name) for name in (setup.weights, setup.id))
-    rules = since_cleared(setup.rule)
-    amounts = [*named["target"], *named["auxiliaries"], *(named["balance_on"] or ())]
-    amounts += [table.resolve(name) for name in (*also, weights) if name]
-    grouping = [*named["classes"], *(table.resolve(name) for name in groups)]
-    used = [*(name for names in named.values() for name in names or ()), *grouping, *amounts]
-    used += [name for rule in rules for name in _mentioned(table, rule, "rule")]
-    used += [] if setup.where is None else _mentioned(table, setup.where, "where condition")
-    for name in (*named["target"], id_column):
+
+def _resolved(table: Table, names: Any) -> Any:
+    if isinstance(names, tuple):
+        return tuple(map(table.resolve, names))
+    return names and table.resolve(names)
+
+
+def _typed(table: Table, step: Step, also: Sequence[str], groups: Sequence[str]) -> pd.DataFrame:
+    named = {option: several(option, getattr(step, option)) for option in COLUMN_OPTIONS}
+    identifiers, grouping = named.pop("id"), [*named.pop("classes"), *groups]
+    amounts = [*(name for names in named.values() for name in names), *also]
+    used = [*step.target, *step.auxiliaries, *step.classes, *(step.balance_on or ()), *grouping]
+    used += amounts + [name for rule in step.rules for name in _mentioned(table, rule, "rule")]
+    used += [] if step.where is None else _mentioned(table, step.where, "where condition")
+    for name in (*step.target, step.id):
         if name in table.markers:
             raise InputError(f"{name!r} only marks skipped cells, so it is no --target or --id.")
-    identifiers = [id_column] if id_column else []
     data = table.frame(
         [name for name in dict.fromkeys(used) if name not in identifiers],
         labels=identifiers,
         groups=[name for name in grouping if name not in amounts],
     )
     data.index = pd.RangeIndex(1, len(data) + 1)
-    if id_column and data[id_column].str.fullmatch(r"0|[1-9]\d{0,14}").all():
-        data[id_column] = data[id_column].astype("Int64")
-
-    exclude: list[Any] = items(setup.exclude)
-    if exclude:
-        labels = {label_text(each): each for each in (data[id_column] if id_column else data.index)}
-        exclude = [labels.get(name, name) for name in exclude]
-    announce_compilation()
-    options = {
-        "weights": weights or None,
-        "merge": [items([group]) for group in since_cleared(setup.merge)],
-        "id": id_column or None,
-        "where": setup.where,
-        "exclude": exclude,
-        "rules": rules,
-        "max_k": setup.max_k,
-        "n_jobs": setup.jobs,
-        "rng": setup.seed,
-    }
-    return Loaded(table, {"data": data} | named | options)
-
-
-def _columns(table: Table, values: Many) -> list[str]:
-    return [table.resolve(name) for name in items(values)]
+    if step.id and data[step.id].str.fullmatch(r"0|[1-9]\d{0,14}").all():
+        data[step.id] = data[step.id].astype("Int64")
+    return data
 
 
 def _mentioned(table: Table, text: str, role: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bknn_opt._cli.command import announce_compilation, handling, note_lines, outputs, print_json
+from bknn_opt._cli.command import announce_compilation, note_lines, outputs, print_json
 from bknn_opt._cli.flags import (
     EscapeFormulas,
     Jobs,
@@ -47,7 +47,7 @@ def rounding(
 ) -> None:
     """Measure on your data what exact balance buys and what it costs."""
     import bknn_opt as bk
-    from bknn_opt._cli.loading import load
+    from bknn_opt._cli.loading import load, step_from
     from bknn_opt._files import atomic, write_frame
 
     sizes = [parsed("--class-sizes", each, int, "all") for each in items(class_sizes)]
@@ -62,9 +62,9 @@ def rounding(
     with outputs(
         setup.file, {"--output": table}, {"--plot": plot, "--all-plots": all_plots}
     ) as paths:
-        with handling("reading", setup.file):
-            loaded = load(setup, reading)
-        study = bk.study.rounding(**loaded.arguments, **given, draws=draws, work_limit=work_limit)
+        loaded = load(setup.file, reading, step_from(setup))
+        given |= loaded.step.keywords()
+        study = bk.study.rounding(loaded.data, **given, draws=draws, work_limit=work_limit)
         notes = []
         if table:
             notes = write_frame(study.table, paths["--output"], escape_formulas=escape_formulas)
@@ -76,7 +76,7 @@ def rounding(
             from matplotlib.backends.backend_pdf import PdfPages
 
             with atomic(paths["--all-plots"]) as path, PdfPages(path) as pages:
-                for target in loaded.arguments["target"]:
+                for target in loaded.step.target:
                     for figure in study.figures(target).values():
                         pages.savefig(figure)
     if json:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
+from bknn_opt._checks import OptionError
 from bknn_opt._compute.jit import inner_kernel
 
 
@@ -34,3 +37,17 @@ def uniform(stream: np.ndarray) -> float:
     """The stream's next number in [0, 1)."""
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
     return (_scramble(stream[0]) >> np.uint64(11)) * 2.0**-53
+
+
+def seed_from(rng: Any) -> int:
+    """The whole number that reproduces a run: the user's own, or one drawn from their `rng`."""
+    if isinstance(rng, Integral) and int(rng) >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):  # default_rng takes one only from NumPy 2.2
+        rng = rng.randint(2**31, size=2)
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        problem = f"must be a seed of 0 or more (or, in Python, a generator), not {rng!r}."
+        raise OptionError("rng", problem) from error
+    return int(generator.integers(2**53))

@@ -1,1 +1,1 @@
-"""What users get back: arrays turned into labelled tables and sentences."""
+"""What users get back: thin, labelled views of the engine's records."""

@@ -6,17 +6,15 @@ import html
 import inspect
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from bknn_opt._survey.survey import Survey, SurveyClass
-from bknn_opt._wording import counted, listed
 from bknn_opt.errors import BknnWarning
 
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_Record = TypeVar("_Record")
 
 
 class Result(ABC):
@@ -37,6 +35,13 @@ class Result(ABC):
         return text + self._main_table().to_html(index=False, max_rows=20, border=0)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class View(Result, Generic[_Record]):
+    """A result whose tables are built, on first use, from one of the engine's records."""
+
+    _record: _Record
+
+
 def summary_text(lines: Iterable[str], seed: object, issued: Iterable[BknnWarning]) -> str:
     return "\n".join([*lines, f"Seed: {seed}", *(f"Warning: {each}" for each in issued)])
 
@@ -50,74 +55,6 @@ def warn(issued: Iterable[BknnWarning]) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
-def labels(survey: Survey, rows: np.ndarray) -> pd.Index:
-    """The names of rows, as one column even if the index has levels."""
-    return survey.labels.take(rows).to_flat_index()
-
-
-def named_rows(survey: Survey, rows: np.ndarray, noun: str = "row") -> str:
-    return f"{counted(len(rows), noun)} ({listed(labels(survey, np.sort(rows)))})"
-
-
-def named_classes(survey: Survey, groups: Sequence[SurveyClass]) -> str:
-    """' in class a', ' in 3 classes (a, b, c)', or nothing where there are no classes."""
-    if not survey.options.classes:
-        return ""
-    names = listed([group.label for group in groups])
-    return f" in class {names}" if len(groups) == 1 else f" in {len(groups):,} classes ({names})"
-
-
-def objects(items: Sequence[Any]) -> np.ndarray:
-    """A one-dimensional array, even of tuples."""
-    return np.fromiter(items, dtype=object, count=len(items))
-
-
-def joined(parts: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
-    return np.concatenate(parts) if len(parts) else np.zeros(0, dtype)
-
-
-def class_column(groups: Sequence[SurveyClass], lengths: Sequence[int] | int) -> pd.Series:
-    names = pd.Series(objects([group.label for group in groups])).infer_objects()
-    return names.repeat(lengths).reset_index(drop=True)
-
-
-def by_class_and_variable(
-    survey: Survey, groups: Sequence[SurveyClass], **values: Sequence[np.ndarray]
-) -> pd.DataFrame:
-    """A row for each class and balancing column, from one (q,) array a class."""
-    return pd.DataFrame(
-        {
-            "class": class_column(groups, len(survey.balance)),
-            "target": np.tile(objects([each.target for each in survey.balance]), len(groups)),
-            "variable": np.tile(objects([each.name for each in survey.balance]), len(groups)),
-            **{name: joined(parts) for name, parts in values.items()},
-        }
-    )
-
-
-def filled(survey: Survey, rows: np.ndarray | None, donors: np.ndarray) -> pd.DataFrame:
-    """The table at `rows` (or all of it), each row's gaps filled from its entry in `donors`."""
-    data = survey.data.copy(deep=not _COPIES_ON_WRITE) if rows is None else survey.data.take(rows)
-    own = np.arange(len(data)) if rows is None else rows
-    for target, lacking in zip(survey.options.target, survey.lacks.T, strict=True):
-        place = column_place(survey, target)
-        column = survey.data.iloc[:, place]
-        values = column.array.take(np.where(lacking[own], donors, own))
-        data.isetitem(place, pd.Series(values, index=data.index, dtype=column.dtype))
-    return data
-
-
-def column_place(survey: Survey, name: Hashable) -> int:
-    return [column == name for column in survey.data.columns].index(True)
-
-
-def class_sizes(survey: Survey) -> pd.DataFrame:
-    groups = survey.classes
-    return pd.DataFrame(
-        {
-            "class": class_column(groups, 1),
-            "rows": [len(group.rows) for group in groups],
-            "recipients": [len(group.recipients) for group in groups],
-            "donors": [group.n_donors for group in groups],
-        }
-    )
+def record_of(result: View[_Record]) -> _Record:
+    """The one door from a result to the engine's record, for reports, studies and the command."""
+    return result._record  # noqa: SLF001

@@ -2,50 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bknn_opt._compute.progress import track
-from bknn_opt._feasibility.assess import Assessment, gap_curve, ranges
+from bknn_opt._engine.assess import Assessment
+from bknn_opt._engine.diagnose import Findings
 from bknn_opt._feasibility.conflicts import Explanation
-from bknn_opt._neighbours import Neighbours
-from bknn_opt._problem import Problem
-from bknn_opt._results import base, verdicts
+from bknn_opt._messages import verdicts
+from bknn_opt._messages.remedies import as_flags, describe
+from bknn_opt._results import base, tables
 from bknn_opt._results.remedy import Remedy
-from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._survey.survey import Survey
 
-_CURVE_CELLS = 5_000_000
 _MAX_REASONS = 50  # each costs a pass over the class
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis(base.Result):
+class Diagnosis(base.View[Findings]):
     """Whether the auxiliaries can be balanced, with evidence. Made by `diagnose`."""
-
-    _survey: Survey
-    _assessments: tuple[Assessment, ...]  # one for each class that has recipients
-    _find_remedies: Callable[[], list[Remedy]]
 
     @property
     def feasible(self) -> bool:
         """Whether every class balances at the given k, or else at some k up to `max_k`."""
-        return all(each.verdict == "feasible" for each in self._assessments)
+        return not self._record.infeasible
 
     @property
     def minimal_k(self) -> int | None:
         """The smallest k at which every class balances; None if one has none up to `max_k`."""
-        ks = [each.minimal_k for each in self._assessments]
-        return None if None in ks else max((k for k in ks if k), default=1)
+        return self._record.minimal_k
 
     @property
     def seed(self) -> int:
         """The `rng` that reproduces these neighbour lists."""
-        return self._survey.options.rng
+        return self._survey.seed
 
     @cached_property
     def classes(self) -> pd.DataFrame:
@@ -56,16 +50,14 @@ class Diagnosis(base.Result):
         where `k` is empty. `seed_dependent` says that ties may move `minimal_k`, and `boundary`
         that balance forces some probabilities to zero. `effective_donors` is the mean of 1/Σψ².
         """
-        found = {group.key: each for group, _, each in self._parts()}
-        complete = Assessment("feasible", None, 1)
+        found = {each.group.key: each for each in self._record.assessments}
+        complete = ("feasible", None, 1, False, None, np.nan)
         kinds = {"k": "Int64", "minimal_k": "Int64", "boundary": "boolean"}
         names = ["verdict", "k", "minimal_k", "seed_dependent", "boundary", "effective_donors"]
-        details = [
-            [getattr(found.get(group.key, complete), name) for name in names]
-            for group in self._survey.classes
-        ]
+        read, groups = attrgetter(*names), self._survey.classes
+        details = [read(found[group.key]) if group.key in found else complete for group in groups]
         table = pd.DataFrame(details, columns=names).astype(kinds)
-        return base.class_sizes(self._survey).join(table)
+        return tables.class_sizes(self._survey).join(table)
 
     @cached_property
     def conflicts(self) -> pd.DataFrame:
@@ -74,22 +66,20 @@ class Diagnosis(base.Result):
         Rows of a class with the same `conflict` number form an irreducible set: without any one of
         its variables the rest can be balanced. `reachable` says whether a row could be on its own.
         """
-        tables, q = list(self._explained()), len(self._survey.balance)
-        numbers = np.zeros((len(tables), q), np.int64)
-        for line, (_, _, explanation) in zip(numbers, tables, strict=True):
-            for number, columns in enumerate(explanation.conflicts, 1):
+        found = self._explained()
+        numbers = np.zeros((len(found), len(self._survey.balance)), np.int64)
+        for line, (_, why) in zip(numbers, found, strict=True):
+            for number, columns in enumerate(why.conflicts, 1):
                 line[columns] = number
-        table = self._range_table([(g, p, each.low, each.high) for g, p, each in tables])
-        table["reachable"] = ~base.joined([each.alone for _, _, each in tables], bool)
+        table = self._range_table([each for each, _ in found])
+        table["reachable"] = ~tables.joined([why.alone for _, why in found], bool)
         table["conflict"] = numbers.ravel()
         return table[table["conflict"] > 0].reset_index(drop=True)
 
     @cached_property
     def ranges(self) -> pd.DataFrame:
         """Every variable's `wanted` total and reachable `low` and `high`, at the class's `k`."""
-        solved = [part for part in self._parts() if part[2].verdict != "no_donor"]
-        found = [(g, problem, *self._range(g, problem, each)) for g, problem, each in solved]
-        return self._range_table(found)
+        return self._range_table(self._solved())
 
     @cached_property
     def direction(self) -> pd.DataFrame:
@@ -98,12 +88,9 @@ class Diagnosis(base.Result):
         Σ_j d_j max_i λᵀ(x_i − x_j) is negative, where i runs over the donors that the class's `k`
         stands for. Balance would need it to be at least zero.
         """
-        found = list(self._explained())
-        table = base.by_class_and_variable(
-            self._survey,
-            [group for group, _, _ in found],
-            coefficient=[each.coefficients for _, _, each in found],
-        )
+        found = self._explained()
+        groups, slopes = [each.group for each, _ in found], [why.coefficients for _, why in found]
+        table = tables.by_class_and_variable(self._survey, groups, coefficient=slopes)
         return table[table["coefficient"] != 0].reset_index(drop=True)
 
     @cached_property
@@ -114,7 +101,8 @@ class Diagnosis(base.Result):
         such terms in the class. Recipients with no donor come first, with a `reason`.
         """
         rows: list[tuple[Any, ...]] = []
-        for group, _, each in self._parts():
+        for each in self._record.assessments:
+            group = each.group
             stranded = np.sort(group.recipients[each.stranded])
             for number, row in enumerate(stranded):
                 reason = verdicts.no_donor_reason(self._survey, group, row, number < _MAX_REASONS)
@@ -126,7 +114,7 @@ class Diagnosis(base.Result):
                 blame = zip(terms[blamed], shares, group.recipients[blamed], strict=True)
                 rows += [(group.label, term, share, None, row) for term, share, row in blame]
         table = pd.DataFrame(rows, columns=["class", "contribution", "share", "reason", "row"])
-        table.insert(0, "recipient", base.labels(self._survey, table["row"].to_numpy(np.int64)))
+        table.insert(0, "recipient", self._survey.names(table["row"].to_numpy(np.int64)))
         return table.sort_values(
             ["share", "row"], ascending=[False, True], na_position="first", ignore_index=True
         )
@@ -134,58 +122,46 @@ class Diagnosis(base.Result):
     @cached_property
     def remedies(self) -> tuple[Remedy, ...]:
         """Changes of options that make every class work, each verified by solving again."""
-        return () if self.feasible else tuple(self._find_remedies())
+        survey = self._survey
+        return tuple(
+            Remedy(way.kind, describe(survey, way), way.changes, as_flags(way.changes, survey.step))
+            for way in self._record.ways_out
+        )
 
     @cached_property
     def gaps(self) -> pd.DataFrame:
         """The least attainable `gap` (summed over variables, standardised) by `class` and `k`."""
-        return self._gaps([group for group, _ in self._survey.active])
+        solved, max_k = self._solved(), self._survey.step.max_k
+        rows = [
+            (each.group.label, k, gap)
+            for each in track(solved, len(solved), "Gap against k")
+            for k, gap in each.gap_curve(max_k).items()
+        ]
+        return pd.DataFrame(rows, columns=["class", "k", "gap"])
 
     def summary(self) -> str:
         """The verdict, its evidence and the remedies."""
-        return verdicts.summary(self)
+        return verdicts.summary(self._record)
 
     def _main_table(self) -> pd.DataFrame:
         return self.classes
 
-    def _parts(self) -> Iterator[tuple[SurveyClass, Problem, Assessment]]:
-        for (group, problem), each in zip(self._survey.active, self._assessments, strict=True):
-            yield group, problem, each
+    @property
+    def _survey(self) -> Survey:
+        return self._record.survey
 
-    def _explained(self) -> Iterator[tuple[SurveyClass, Problem, Explanation]]:
-        return ((g, p, each.explanation) for g, p, each in self._parts() if each.explanation)
+    def _solved(self) -> list[Assessment]:
+        return [each for each in self._record.assessments if each.verdict != "no_donor"]
 
-    def _range(
-        self, group: SurveyClass, problem: Problem, each: Assessment
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if each.explanation is not None:
-            return each.explanation.low, each.explanation.high
-        assert each.k is not None
-        return ranges(problem, self._survey.tie_seed(group), each.k)
+    def _explained(self) -> list[tuple[Assessment, Explanation]]:
+        return [(each, each.explanation) for each in self._solved() if each.explanation]
 
-    def _range_table(
-        self, found: Sequence[tuple[SurveyClass, Problem, np.ndarray, np.ndarray]]
-    ) -> pd.DataFrame:
-        return base.by_class_and_variable(
+    def _range_table(self, found: Sequence[Assessment]) -> pd.DataFrame:
+        groups = [each.group for each in found]
+        return tables.by_class_and_variable(
             self._survey,
-            [group for group, *_ in found],
-            wanted=[problem.totals(problem.recipients) for _, problem, *_ in found],
-            low=[low for *_, low, _ in found],
-            high=[high for *_, high in found],
+            groups,
+            wanted=[group.problem.totals(group.problem.recipients) for group in groups],
+            low=[each.ranges[0] for each in found],
+            high=[each.ranges[1] for each in found],
         )
-
-    def _gaps(self, groups: Sequence[SurveyClass]) -> pd.DataFrame:
-        keys, options = {group.key for group in groups}, self._survey.options
-        chosen = [part for part in self._parts() if part[0].key in keys]
-        rows = []
-        for group, problem, each in track(chosen, len(chosen), "Gap against k"):
-            if each.verdict == "no_donor":
-                continue
-            last = 2 * each.minimal_k + 2 if each.minimal_k else options.max_k
-            last = min(last, max(_CURVE_CELLS // len(problem.d), 2))
-            marks = {k for k in (each.k, each.minimal_k, (each.minimal_k or 1) - 1) if k}
-            ladder = np.geomspace(1, min(last, problem.most_donors), 12).round().astype(int)
-            ks = sorted(marks | set(ladder.tolist()))
-            curve = gap_curve(Neighbours(problem, self._survey.tie_seed(group), each.lists), ks)
-            rows += [(group.label, k, gap) for k, gap in zip(ks, curve, strict=True)]
-        return pd.DataFrame(rows, columns=["class", "k", "gap"])

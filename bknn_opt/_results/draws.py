@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bknn_opt._results import base, notices
-from bknn_opt._results.imputation import Imputation, donor_rows, selection_table, variance_table
-from bknn_opt._selection.select import Selected, Settings
+from bknn_opt._engine.records import Run
+from bknn_opt._messages import notices
+from bknn_opt._results import base, tables
+from bknn_opt._results.imputation import Imputation
 from bknn_opt._wording import counted
 from bknn_opt.errors import BknnWarning
 
@@ -21,22 +22,22 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Draws(base.Result):
+class Draws(base.View[list[Run]]):
     """Independent draws from one plan. `draws[i]` is an `Imputation`. Made by `Plan.draw_many`."""
 
     plan: Plan
     """The probabilities that the donors were drawn with."""
-    seed: int
-    """The `rng` that reproduces these draws."""
-    _settings: Settings
-    _selected: tuple[tuple[Selected, ...], ...]  # by draw, then by class
+
+    @property
+    def seed(self) -> int:
+        """The `rng` that reproduces these draws."""
+        return self._record[0].seed
 
     def __len__(self) -> int:
-        return len(self._selected)
+        return len(self._record)
 
     def __getitem__(self, number: int) -> Imputation:
-        number = range(len(self))[number]
-        return Imputation(self.plan, self.seed, self._settings, self._selected[number], number)
+        return Imputation(self._record[number], self.plan)
 
     def __iter__(self) -> Iterator[Imputation]:
         return (self[number] for number in range(len(self)))
@@ -44,14 +45,15 @@ class Draws(base.Result):
     @cached_property
     def donor_rows(self) -> pd.DataFrame:
         """Each donor's place in the data: a row per draw, and a column per recipient."""
-        order = np.argsort(self.plan._recipients)
-        names = base.labels(self.plan._survey, self.plan._recipients[order])
+        survey = self._record[0].survey
+        order = np.argsort(survey.recipients)
+        names = survey.names(survey.recipients[order])
         return pd.DataFrame(self._donors[:, order], columns=names).rename_axis("draw")
 
     @cached_property
     def totals(self) -> pd.DataFrame:
         """The weighted total of each numeric target in the completed data: a row per draw."""
-        survey, recipients = self.plan._survey, self.plan._recipients
+        survey, recipients = self._record[0].survey, self._record[0].survey.recipients
         totals = {}
         for name, y in survey.numeric.items():
             lacking = survey.lacking(name)[recipients]
@@ -62,23 +64,24 @@ class Draws(base.Result):
     @cached_property
     def variance(self) -> pd.DataFrame:
         """`Imputation.variance`, averaged over the draws and so far less noisy."""
-        return variance_table(self.plan, self._settings, self._selected)
+        return tables.variance(self._record)
 
     @cached_property
     def classes(self) -> pd.DataFrame:
         """`Imputation.classes` for every draw, with a column `draw`."""
-        return selection_table(self.plan, self._selected)
+        return tables.selection(self._record)
 
-    @property
+    @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, in the plan or in any draw."""
-        return self.plan.warnings + self._draw_warnings
+        return self.plan.warnings + tuple(notices.of_draws(self._record))
 
     def summary(self) -> str:
         """The number of draws, their mean balance, and any warnings."""
+        run = self._record[0]
         lines = [
-            f"{counted(len(self), 'draw')} for {counted(len(self.plan._recipients), 'recipient')} "
-            f"by selection {self._settings.selection!r}",
+            f"{counted(len(self), 'draw')} for {counted(len(run.donors), 'recipient')} "
+            f"by selection {run.step.selection!r}",
             f"A draw's largest standardised gap: {self.classes['gap_after'].mean():.2g} (mean)",
         ]
         return base.summary_text(lines, self.seed, self.warnings)
@@ -87,10 +90,5 @@ class Draws(base.Result):
         return self.variance.reset_index()
 
     @cached_property
-    def _draw_warnings(self) -> tuple[BknnWarning, ...]:
-        return tuple(notices.of_draws(self.plan._survey, self._settings, self._selected))
-
-    @cached_property
     def _donors(self) -> np.ndarray:
-        """(draws, recipients) places in the table, in the order of `Plan._recipients`."""
-        return np.array([donor_rows(self.plan, draw) for draw in self._selected])
+        return np.array([run.donors for run in self._record])

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,48 +10,46 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bknn_opt._problem import at_slots
-from bknn_opt._results import base, notices
-from bknn_opt._results.estimates import Estimator
-from bknn_opt._selection.select import Selected, Settings
-from bknn_opt._variance.imputation import paper_variance, rounding_bound
-from bknn_opt._wording import counted, listed, number
+from bknn_opt._checks import Names
+from bknn_opt._engine.records import Run, filled
+from bknn_opt._estimation.imputation_variance import rounding_bound
+from bknn_opt._messages import notices, summaries
+from bknn_opt._results import base, tables
+from bknn_opt._results.estimates import Estimates
 from bknn_opt.errors import BknnWarning
 
 if TYPE_CHECKING:
     from bknn_opt._results.plan import Plan
 
-Names = Hashable | Sequence[Hashable]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Imputation(base.Result):
+class Imputation(base.View[Run]):
     """One completed data set. Made by `impute` and `Plan.draw`."""
 
     plan: Plan
     """The probabilities that the donors were drawn with."""
-    seed: int
-    """The `rng` that reproduces this draw."""
-    _settings: Settings
-    _selected: tuple[Selected, ...]  # one for each class that has recipients
-    _number: int  # among the draws made with this seed
+
+    @property
+    def seed(self) -> int:
+        """The `rng` that reproduces this draw."""
+        return self._record.seed
 
     @cached_property
     def data(self) -> pd.DataFrame:
         """The completed copy, with the index, columns and dtypes of the input."""
-        return base.filled(self.plan._survey, None, self._source)
+        return filled(self._record.survey.data, self._record.ledger)
 
     @cached_property
     def imputed(self) -> pd.DataFrame:
         """True where a cell was filled: the data's index, and a column per target."""
-        survey = self.plan._survey
-        targets = pd.Index(base.objects(survey.options.target)).infer_objects()
+        survey = self._record.survey
+        targets = pd.Index(tables.objects(survey.step.target)).infer_objects()
         return pd.DataFrame(survey.lacks.copy(), index=survey.data.index, columns=targets)
 
     @cached_property
     def donors(self) -> pd.DataFrame:
         """A row per recipient, with the columns of `Plan.probabilities`."""
-        return self.plan._pairs([each.draw.slots for each in self._selected])
+        return tables.pairs(self._record.survey, self._record.records, drawn=True)
 
     @cached_property
     def classes(self) -> pd.DataFrame:
@@ -65,7 +62,7 @@ class Imputation(base.Result):
         whether its optimum was proved; where "auto" kept the cube's draw, whether the tolerance is
         provably out of reach. These two are empty where no repair was called for.
         """
-        return selection_table(self.plan, [self._selected]).drop(columns="draw")
+        return tables.selection([self._record]).drop(columns="draw")
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -80,9 +77,8 @@ class Imputation(base.Result):
             name: []
             for name in ("wanted", "expected", "achieved", "gap", "std_gap", "rounding_bound")
         }
-        for (_, problem, each), selected in zip(self.plan._parts(), self._selected, strict=True):
-            cells = problem.cells(each.donors)
-            chosen = at_slots(each.donors, selected.draw.slots)
+        for each in self._record.records:
+            problem, cells, chosen = each.problem, each.cells, each.chosen
             wanted, achieved = problem.totals(problem.recipients), problem.totals(chosen)
             found["wanted"].append(wanted)
             raw = cells._replace(x=problem.raw, own=problem.raw[problem.recipients])
@@ -91,8 +87,8 @@ class Imputation(base.Result):
             found["gap"].append(achieved - wanted)
             found["std_gap"].append(np.abs(problem.gap(chosen)))
             found["rounding_bound"].append(rounding_bound(cells, each.psi, problem.d))
-        survey = self.plan._survey
-        return base.by_class_and_variable(survey, [group for group, _ in survey.active], **found)
+        survey = self._record.survey
+        return tables.by_class_and_variable(survey, survey.active, **found)
 
     @cached_property
     def variance(self) -> pd.DataFrame:
@@ -103,12 +99,12 @@ class Imputation(base.Result):
         Where `before_repair` is true, exact selection may change donors, and the figures describe
         the cube's draw before it did.
         """
-        return variance_table(self.plan, self._settings, [self._selected])
+        return tables.variance([self._record])
 
-    @property
+    @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, in the plan or in the draw."""
-        return self.plan.warnings + self._draw_warnings
+        return self.plan.warnings + tuple(notices.of_draws([self._record]))
 
     def estimate(
         self,
@@ -134,7 +130,7 @@ class Imputation(base.Result):
             A row per `target`, `level` and `domain`: `estimate`, `se`, `low`, `high`, `naive_se`
             (as if nothing had been imputed), `imputed_share` (of the domain's weight) and `df`.
         """
-        return self._estimator.table(statistic, strata, clusters, fpc, by, level)
+        return self._estimates.table(statistic, strata, clusters, fpc, by, level)
 
     def linearised(self, statistic: str = "total", by: Names | None = None) -> pd.DataFrame:
         """The values z for other survey software: a column for each row of `estimate`.
@@ -142,127 +138,19 @@ class Imputation(base.Result):
         The design standard error of the weighted *total* of a column is that row's `se`, where
         it has one, without a finite population correction.
         """
-        return self._estimator.linearised(statistic, by)
+        return self._estimates.linearised(statistic, by)
 
     def summary(self) -> str:
         """Who was imputed, the k used, the balance reached, the seed, and any warnings."""
-        seeds = f"{self.seed}" + (f", draw {self._number}" if self._number else "")
+        run = self._record
+        seeds = f"{self.seed}" + (f", draw {run.number}" if run.number else "")
         if self.seed != self.plan.seed:
             seeds += f" (neighbours: {self.plan.seed})"
-        return base.summary_text(self._lines(), seeds, self.warnings)
-
-    def _lines(self) -> list[str]:
-        """One for each target, then the rest of the summary."""
-        survey = self.plan._survey
-        lines = [
-            f"Imputed {target} in {lacking.sum():,} of {counted(asked.sum(), 'row')} "
-            f"({listed(base.labels(survey, np.flatnonzero(lacking)))})"
-            if lacking.any()
-            else f"Nothing is missing in {target}" + " among the rows in scope" * (not asked.all())
-            for target, asked, lacking in zip(
-                survey.options.target, survey.asked.T, survey.lacks.T, strict=True
-            )
-        ]
-        lines += notices.describe_plan(survey, self.plan._calibrations)
-        if self._selected:
-            lines += [self._describe_donors(), self._describe_balance()]
-        return lines
-
-    def _describe_donors(self) -> str:
-        uses = np.bincount(self._source[self.plan._recipients])
-        methods = Counter(each.method for each in self._selected)
-        how = ", ".join(
-            name if len(methods) == 1 else f"{name} in {counted(n, 'class', 'classes')}"
-            for name, n in methods.items()
-        )
-        changed = sum(each.changed for each in self._selected)
-        return (
-            f"Donors: {(uses > 0).sum():,}, each used at most {counted(uses.max(), 'time')}; "
-            f"selection: {how}" + f" ({changed:,} changed from the cube's draw)" * (changed > 0)
-        )
-
-    def _describe_balance(self) -> str:
-        survey = self.plan._survey
-        if not survey.balance:
-            return "Balance: no variable was balanced"
-        worst = max(range(len(self._selected)), key=lambda n: self._selected[n].gap_after)
-        (group, problem), lists = survey.active[worst], self.plan._calibrations[worst].donors
-        chosen = at_slots(lists, self._selected[worst].draw.slots)
-        gaps = np.abs(problem.gap(chosen))
-        column = int(gaps.argmax())
-        place = base.named_classes(survey, [group])
-        return (
-            f"Balance of this draw: largest standardised gap {gaps[column]:.2g}, for "
-            f"{survey.column_name(column)}{place} (recipients total "
-            f"{number(problem.totals(problem.recipients)[column])}, "
-            f"their donors {number(problem.totals(chosen)[column])})"
-        )
+        return base.summary_text(summaries.describe_run(run), seeds, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
         return self.balance
 
     @cached_property
-    def _draw_warnings(self) -> tuple[BknnWarning, ...]:
-        return tuple(notices.of_draws(self.plan._survey, self._settings, [self._selected]))
-
-    @cached_property
-    def _source(self) -> np.ndarray:
-        """Each row's donor, or the row itself."""
-        source = np.arange(len(self.plan._survey.data))
-        source[self.plan._recipients] = donor_rows(self.plan, self._selected)
-        return source
-
-    @cached_property
-    def _estimator(self) -> Estimator:
-        return Estimator(self.plan._survey, self.plan._calibrations, self._selected, self._source)
-
-
-def donor_rows(plan: Plan, draw: Sequence[Selected]) -> np.ndarray:
-    """The donors' places in the table, in the order of `Plan._recipients`."""
-    rows = [
-        group.rows[at_slots(each.donors, selected.draw.slots)]
-        for (group, _, each), selected in zip(plan._parts(), draw, strict=True)
-    ]
-    return base.joined(rows, np.int64)
-
-
-def selection_table(plan: Plan, draws: Sequence[Sequence[Selected]]) -> pd.DataFrame:
-    own = ["method", "changed", "gap_before", "gap_after", "outcome", "proved"]
-    rows = [
-        (
-            n,
-            group.label,
-            *(getattr(each, name) for name in own),
-            each.draw.landed,
-            each.draw.dropped,
-        )
-        for n, draw in enumerate(draws)
-        for (group, _), each in zip(plan._survey.active, draw, strict=True)
-    ]
-    table = pd.DataFrame(rows, columns=["draw", "class", *own, "landed", "dropped"])
-    return table.astype({"proved": "boolean"})
-
-
-def variance_table(
-    plan: Plan, settings: Settings, draws: Sequence[Sequence[Selected]]
-) -> pd.DataFrame:
-    survey = plan._survey
-    paper = np.zeros(len(survey.numeric))
-    for group, problem, each in plan._parts():
-        y, weight = survey.targets(group)
-        for t, name in enumerate(survey.numeric):
-            j = weight[:, t] > 0
-            x = problem.x[:, [column.target == name for column in survey.balance]]
-            paper[t] += paper_variance(x, y[:, t], problem.d[j], each.donors[j], each.psi[j])
-    everything = [selected for draw in draws for selected in draw]
-    flight = sum((each.draw.flight for each in everything), np.zeros(len(paper))) / len(draws)
-    landing = sum((each.draw.landing for each in everything), np.zeros(len(paper))) / len(draws)
-    table = {
-        "paper": paper,
-        "flight": flight,
-        "landing": landing,
-        "total": flight + landing,
-        "before_repair": any(settings.repairs(len(problem.d)) for _, problem in survey.active),
-    }
-    index = pd.Index(base.objects(list(survey.numeric)), name="target").infer_objects()
-    return pd.DataFrame(table, index=index)
+    def _estimates(self) -> Estimates:
+        return Estimates(self._record)

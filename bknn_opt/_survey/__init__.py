@@ -1,1 +1,1 @@
-"""From a DataFrame and the user's options to one `Problem` a class."""
+"""From a table and a `Step` to one `Problem` a class."""

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bknn_opt._survey.columns import as_levels
+from bknn_opt._step import balanced
 from bknn_opt._survey.pools import split_by
 from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._table.columns import as_levels
 from bknn_opt._wording import label_text, number
 
 _FEWEST_BARRED = 5  # below this, a share of the respondents says little
@@ -40,15 +41,15 @@ class Narrowed:
 def narrowed_pools(survey: Survey) -> Iterator[Narrowed]:
     """At most one for each target: in the whole file, or else in the first class with one."""
     wanted = survey.lacks.any(axis=0)
-    barred = ~(survey.complete & survey.holds[:, wanted].all(axis=1))
+    barred = ~survey.may_donate(slice(None), wanted)
     for t in np.flatnonzero(wanted).tolist():
         suspects = survey.holds[:, t] & barred
         if suspects.sum() < _FEWEST_BARRED:
             continue
         bins = _Bins(survey, t)
         parts: list[tuple[SurveyClass | None, np.ndarray]] = [(None, np.flatnonzero(survey.scope))]
-        if survey.options.classes:
-            parts += [(group, group.rows) for group, _ in survey.active]
+        if survey.step.classes:
+            parts += [(group, group.rows) for group in survey.active]
         for group, rows in parts:
             if suspects[rows].sum() >= _FEWEST_BARRED and (found := _worst(survey, t, rows, bins)):
                 yield replace(found, group=group)
@@ -59,7 +60,7 @@ class _Bins:
     """A target's observed values as a few codes: its commonest levels, or ranges of amounts."""
 
     def __init__(self, survey: Survey, t: int) -> None:
-        name, holds = survey.options.target[t], survey.holds[:, t]
+        name, holds = survey.step.target[t], survey.holds[:, t]
         self.ordered = name in survey.numeric
         if self.ordered:
             values = survey.numeric[name]
@@ -69,7 +70,7 @@ class _Bins:
             self.names[0] = number(edges[0])
             self.values = [self.names[0], *(f"{number(edge)} or just under" for edge in edges[1:])]
         else:
-            codes, levels = as_levels(survey.column(name), holds)
+            codes, levels = as_levels(survey.columns.get(name, "a column"), holds)
             commonest = np.argsort(-np.bincount(codes[holds]), kind="stable")[:_BINS]
             self.codes = pd.Index(commonest).get_indexer(codes) % (len(commonest) + 1)
             self.names = [*(repr(label_text(levels[c])) for c in commonest), "a rare value"]
@@ -84,9 +85,8 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     if not len(recipients):
         return None
     # Respondents are counted once for each pattern of what they can give.
-    offers = survey.holds[respondents] & survey.complete[respondents, None]
-    kinds = split_by(offers)
-    offered = offers[[kind[0] for kind in kinds]]
+    kinds = split_by(np.column_stack([survey.holds[respondents], survey.complete[respondents]]))
+    examples = respondents[[kind[0] for kind in kinds]]
     counts = np.array(
         [np.bincount(bins.codes[respondents[k]], None, len(bins.names)) for k in kinds]
     )
@@ -95,7 +95,7 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     found = []
     for same in split_by(survey.lacks[recipients]):
         needs = survey.lacks[recipients[same[0]]]
-        pool = counts[offered[:, needs].all(axis=1)].sum(axis=0)
+        pool = counts[survey.may_donate(examples, needs)].sum(axis=0)
         donors = int(pool.sum())
         if not donors or n - donors < _FEWEST_BARRED:
             continue
@@ -110,11 +110,14 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     if not found:
         return None
     _, needs, donors, contrast = max(found, key=lambda each: (bool(each[3]), len(each[0])))
-    targets = [name for name, needed in zip(survey.options.target, needs, strict=True) if needed]
-    required = [*survey.options.auxiliaries, *survey.options.balanced, *targets]
-    cause = max(required, key=lambda name: survey.column(name).iloc[respondents].isna().sum())
+    targets = [name for name, needed in zip(survey.step.target, needs, strict=True) if needed]
+    required = [*survey.step.auxiliaries, *balanced(survey.step), *targets]
+    cause = max(
+        required,
+        key=lambda name: survey.columns.get(name, "a column").iloc[respondents].isna().sum(),
+    )
     affected = recipients[np.concatenate([each[0] for each in found])]
-    return Narrowed(survey.options.target[t], affected, None, donors, n, cause, contrast)
+    return Narrowed(survey.step.target[t], affected, None, donors, n, cause, contrast)
 
 
 def _scarcest(pool: np.ndarray, everyone: np.ndarray) -> int | None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from bknn_opt._problem import Pool
-from bknn_opt._survey.terms import Admits, Term, Values
+from bknn_opt._rules.terms import Admits, Term, Values
 
 _MAX_CASES = 16  # of a rule's recipient side, for each to get a pool of its own
 _MAX_COPIES = 32  # times that the pools together may hold the donors

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._compute.random import substream
 from bknn_opt._problem import Problem
-from bknn_opt._selection.select import Targets
-from bknn_opt._survey.options import Options
-from bknn_opt._survey.terms import Admits, Term, Values
+from bknn_opt._rules.terms import Admits, Term, Values
+from bknn_opt._selection.methods import Targets
+from bknn_opt._step import Step
+from bknn_opt._table.columns import Columns
 from bknn_opt._wording import label_text
 
 
@@ -36,7 +36,6 @@ class SurveyClass:
     members: tuple[Any, ...]  # its label, or those of the classes merged into it
     key: str  # names the class's random streams, whatever other classes there are
     rows: np.ndarray  # (n,) places in the table, in the problem's order
-    problem: Problem | None  # None if nothing is missing
     n_donors: int
 
     @property
@@ -47,14 +46,26 @@ class SurveyClass:
     @property
     def recipients(self) -> np.ndarray:
         """Places in the table."""
-        return self.rows[:0] if self.problem is None else self.rows[self.problem.recipients]
+        return self.rows[:0]
+
+
+@dataclass(frozen=True)
+class ActiveClass(SurveyClass):
+    """A class that has recipients."""
+
+    problem: Problem
+    seed: int  # orders its tied donors
+
+    @cached_property
+    def recipients(self) -> np.ndarray:
+        return self.rows[self.problem.recipients]
 
 
 @dataclass(frozen=True)
 class Survey:
-    data: pd.DataFrame  # a private copy
-    options: Options
-    labels: pd.Index  # (N,) names of the rows
+    columns: Columns  # over a private copy of the table
+    step: Step
+    seed: int  # the step's `rng`, as a whole number
     scope: np.ndarray  # (N,) may give or receive
     undecided: np.ndarray  # (N,) out of scope because `where` is unknown
     d: np.ndarray  # (N,)
@@ -70,10 +81,18 @@ class Survey:
     rule_values: Values
     classes: tuple[SurveyClass, ...]
 
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.columns.data
+
     @cached_property
-    def active(self) -> tuple[tuple[SurveyClass, Problem], ...]:
-        """The classes that have recipients, with their problems."""
-        return tuple((each, each.problem) for each in self.classes if each.problem is not None)
+    def active(self) -> tuple[ActiveClass, ...]:
+        return tuple(each for each in self.classes if isinstance(each, ActiveClass))
+
+    @cached_property
+    def recipients(self) -> np.ndarray:
+        """Places in the table, class after class."""
+        return np.concatenate([group.recipients for group in self.classes])
 
     @cached_property
     def variables(self) -> list[np.ndarray]:
@@ -93,19 +112,24 @@ class Survey:
         """Respondents that cannot donate because they lack an auxiliary."""
         return ~self.complete & (self.holds & self.lacks.any(axis=0)).any(axis=1)
 
-    def column(self, name: Hashable) -> pd.Series:
-        return self.data.iloc[:, [each == name for each in self.data.columns].index(True)]
+    def may_donate(self, rows: Any, needs: Any) -> np.ndarray:
+        """Which `rows` can give the targets `needs` (a mask, or their numbers), rules aside.
+
+        A donor has every auxiliary, and an observed value of each target that it gives.
+        """
+        return self.complete[rows] & self.holds[rows][:, needs].all(axis=1)
+
+    def names(self, rows: np.ndarray) -> pd.Index:
+        """The names of rows, as one column even if the index has levels."""
+        return self.columns.labels.take(rows).to_flat_index()
 
     def lacking(self, target: Hashable) -> np.ndarray:
         """(N,) the recipients of one target."""
-        return self.lacks[:, self.options.target.index(target)]
+        return self.lacks[:, self.step.target.index(target)]
 
     def column_name(self, column: int) -> str:
         each = self.balance[column]
-        return f"{each.name}" + (f" (for {each.target})" if len(self.options.target) > 1 else "")
-
-    def tie_seed(self, group: SurveyClass) -> int:
-        return substream(self.options.rng, "ties", group.key)
+        return f"{each.name}" + (f" (for {each.target})" if len(self.step.target) > 1 else "")
 
     def targets(self, group: SurveyClass) -> Targets:
         recipients = group.recipients
@@ -120,13 +144,13 @@ class Survey:
     def excluding_rules(self, group: SurveyClass, row: int) -> list[str]:
         """Why the recipient at `row` has no donor: rules that each leave it none, or that together
         do. Empty if its class offers none even without rules."""
-        gives = self.complete[group.rows] & self.holds[group.rows][:, self.lacks[row]].all(axis=1)
-        lacking = [t for t, gap in zip(self.options.target, self.lacks[row], strict=True) if gap]
+        gives = self.may_donate(group.rows, self.lacks[row])
+        lacking = [t for t, gap in zip(self.step.target, self.lacks[row], strict=True) if gap]
         passed = {
             text: Admits((rule.completed(lacking),), self.rule_values)(
                 np.array([row]), group.rows[gives]
             )
-            for text, rule in zip(self.options.rules, self.rules, strict=True)
+            for text, rule in zip(self.step.rules, self.rules, strict=True)
         }
         if not gives.any():
             return []

@@ -19,6 +19,10 @@ def mu284() -> _pd.DataFrame:
     revenue in millions of kronor; `CS82`, `SS82` and `S82` are Conservative, Social Democratic and
     all council seats; `ME84` counts employees; `REV84` is the value of real estate; `REG` and `CL`
     are the region and a cluster of neighbouring municipalities.
+
+    Examples:
+        >>> print(bk.datasets.mu284()["RMT85"].sum())
+        69605
     """
     with (_resources.files(__name__) / "mu284.csv").open() as file:
         return _pd.read_csv(file)
@@ -29,6 +33,10 @@ def example(infeasible: bool = False) -> _pd.DataFrame:
 
     Small municipalities respond less often. With `infeasible`, the ten largest are missing
     instead, and no donors can match their population.
+
+    Examples:
+        >>> print(bk.datasets.example()["RMT85"].isna().sum())
+        85
     """
     data = mu284()
     if infeasible:

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bknn_opt._feasibility.assess import Assessment
-from bknn_opt._problem import Problem
-from bknn_opt._results import base, verdicts
-from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._engine.assess import Assessment
+from bknn_opt._engine.diagnose import Findings
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._wording import number
 from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
@@ -17,7 +15,6 @@ from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, titl
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Part = tuple[SurveyClass, Problem, Assessment]
 
 _VARIABLES = 12  # in one class's plot of ranges
 _POINTS = 3000  # of each kind in a scatter plot
@@ -30,36 +27,35 @@ CAPTIONS = {
 }
 
 
-def draw(diagnosis: Diagnosis) -> dict[str, Figure]:
-    parts = verdicts.gravest_first(diagnosis) or sorted(
-        diagnosis._parts(), key=lambda part: -len(part[1].d)
-    )
-    if not parts or not diagnosis._survey.balance:
+def draw(found: Findings) -> dict[str, Figure]:
+    survey = found.survey
+    parts = found.infeasible or sorted(found.assessments, key=lambda e: -len(e.group.recipients))
+    if not parts or not survey.balance:
         return {}
-    solved = [part for part in parts if part[2].verdict != "no_donor"]
-    found = {}
-    if solved:
-        found = {"gap": _gap(diagnosis, solved[:6]), "ranges": _ranges(diagnosis, solved[:3])}
-    return found | {"culprits": _culprits(diagnosis._survey, parts[:3])}
+    solved = [each for each in parts if each.verdict != "no_donor"]
+    plots = (
+        {"gap": _gap(survey, solved[:6]), "ranges": _ranges(survey, solved[:3])} if solved else {}
+    )
+    return plots | {"culprits": _culprits(survey, parts[:3])}
 
 
 def _name(survey: Survey, group: SurveyClass) -> str:
-    return f"Class {plain(group.label)}" if survey.options.classes else "All rows"
+    return f"Class {plain(group.label)}" if survey.step.classes else "All rows"
 
 
-def _gap(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
+def _gap(survey: Survey, parts: list[Assessment]) -> Figure:
     figure, (axes,) = canvas(1, 1, 3.4)
-    survey, ticks = diagnosis._survey, set()
-    for (group, _, each), colour in zip(parts, SERIES, strict=False):
-        curve = diagnosis._gaps([group])
+    ticks = set()
+    for each, colour in zip(parts, SERIES, strict=False):
+        ks, gaps = zip(*each.gap_curve(survey.step.max_k).items(), strict=True)
         note = f"balances from k = {each.minimal_k}" if each.minimal_k else "never reaches zero"
         if each.verdict == "needs_more_than_max_k":
             note = "balances only beyond max_k"
-        label = f"{_name(survey, group)}: {note}"
-        axes.plot(curve["k"], curve["gap"], "o-", color=colour, ms=4, label=label, clip_on=False)
-        ticks |= {k for k in (1, 2, 3, 5, 10, 20, 50, 100, 200, 500) if k <= curve["k"].max()}
-    if survey.options.k != "auto":
-        axes.axvline(survey.options.k, color=GREY, linestyle="--", label=f"k = {survey.options.k}")
+        label = f"{_name(survey, each.group)}: {note}"
+        axes.plot(ks, gaps, "o-", color=colour, ms=4, label=label, clip_on=False)
+        ticks |= {k for k in (1, 2, 3, 5, 10, 20, 50, 100, 200, 500) if k <= ks[-1]}
+    if survey.step.k != "auto":
+        axes.axvline(survey.step.k, color=GREY, linestyle="--", label=f"k = {survey.step.k}")
     axes.set(xscale="log", xlabel="k", ylabel="Summed standardised gap", ylim=(0, None))
     axes.set_xticks(sorted(ticks), sorted(ticks))
     axes.minorticks_off()
@@ -68,15 +64,12 @@ def _gap(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
     return figure
 
 
-def _ranges(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
-    survey = diagnosis._survey
+def _ranges(survey: Survey, parts: list[Assessment]) -> Figure:
     lines = min(len(survey.balance), _VARIABLES)
     figure, panels = canvas(len(parts), 1, len(parts) * (1.2 + 0.42 * lines))
-    for axes, (group, problem, each) in zip(panels, parts, strict=True):
-        wanted, (low, high) = (
-            problem.totals(problem.recipients),
-            diagnosis._range(group, problem, each),
-        )
+    for axes, each in zip(panels, parts, strict=True):
+        group, problem, (low, high) = each.group, each.group.problem, each.ranges
+        wanted = problem.totals(problem.recipients)
         conflict = np.zeros(len(wanted), np.bool_)
         if each.explanation:
             conflict[np.concatenate(each.explanation.conflicts)] = True
@@ -100,19 +93,18 @@ def _ranges(diagnosis: Diagnosis, parts: list[Part]) -> Figure:
     return figure
 
 
-def _culprits(survey: Survey, parts: list[Part]) -> Figure:
+def _culprits(survey: Survey, parts: list[Assessment]) -> Figure:
     figure, panels = canvas(1, len(parts), 4.2)
     for axes, part in zip(panels, parts, strict=True):
-        _scatter(axes, survey, *part)
+        _scatter(axes, survey, part)
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
     return figure
 
 
-def _scatter(
-    axes: Any, survey: Survey, group: SurveyClass, problem: Problem, each: Assessment
-) -> None:
+def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
+    group, problem = each.group, each.group.problem
     weight, blamed = (problem.scale > 0) * 1e-9, each.stranded
     if why := each.explanation:
         weight = weight + np.abs(why.coefficients) * problem.gap_unit
@@ -130,7 +122,9 @@ def _scatter(
             side.set_ticks([0, 1], ["no", "yes"])
     if len(shown) == 1:
         axes.set_yticks([])
-    donors = np.flatnonzero(survey.complete[group.rows] & survey.holds[group.rows].any(axis=1))
+    donors = np.flatnonzero(
+        np.any([survey.may_donate(group.rows, [t]) for t in range(len(survey.step.target))], axis=0)
+    )
     for rows, label, style in (
         (donors, "Donors", {"color": GREY, "s": 12}),
         (problem.recipients, "Recipients", {"color": BLUE, "s": 16}),
@@ -140,9 +134,9 @@ def _scatter(
             axes.scatter(*points[rng.permutation(rows)[:_POINTS]].T, label=label, lw=0, **style)
     named, taken = problem.recipients[blamed[:10]], np.zeros((0, 2))
     apart = 0.07 * np.ptp(np.nan_to_num(points), axis=0)
-    for row, name in zip(named, base.labels(survey, group.rows[named]), strict=True):
+    for row, name in zip(named, survey.names(group.rows[named]), strict=True):
         if (np.abs(taken - points[row]) > apart).any(axis=1).all():  # or names would overprint
             offset = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
             axes.annotate(plain(name, 16), points[row], fontsize=8, **offset)
             taken = np.vstack([taken, points[row]])
-    title(axes, _name(survey, group) if survey.options.classes else "Recipients among donors")
+    title(axes, _name(survey, group) if survey.step.classes else "Recipients among donors")

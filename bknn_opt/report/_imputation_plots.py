@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bknn_opt._results import base
+from bknn_opt._results.base import record_of
 from bknn_opt._results.imputation import Imputation
-from bknn_opt._survey.columns import as_levels
+from bknn_opt._table.columns import as_levels
 from bknn_opt.report._canvas import BLUE, GREY, RED, canvas, plain, title
 
 if TYPE_CHECKING:
@@ -35,10 +35,10 @@ def draw(result: Imputation) -> dict[str, Figure]:
 
 
 def _balance(result: Imputation) -> Figure:
-    survey = result.plan._survey
+    survey = record_of(result).survey
     achieved = (np.sign(result.balance["gap"]) * result.balance["std_gap"]).to_numpy()
     achieved = achieved.reshape(-1, len(survey.balance))
-    cells = [(problem.cells(each.donors), each.psi) for _, problem, each in result.plan._parts()]
+    cells = [(each.cells, each.psi) for each in record_of(result).records]
     shown = np.sort(np.argsort(-np.abs(achieved).max(axis=0), kind="stable")[:_VARIABLES])
     figure, (axes,) = canvas(1, 1, 1.6 + 0.36 * len(shown))
     for gaps, shift, label, style in (
@@ -58,8 +58,8 @@ def _balance(result: Imputation) -> Figure:
 
 
 def _distributions(result: Imputation) -> Figure:
-    survey = result.plan._survey
-    targets = [t for t, n in zip(survey.options.target, survey.lacks.sum(0), strict=True) if n]
+    survey = record_of(result).survey
+    targets = [t for t, n in zip(survey.step.target, survey.lacks.sum(0), strict=True) if n]
     targets = targets[:_TARGETS]
     columns = min(len(targets), 3)
     rows = -(-len(targets) // columns)
@@ -72,13 +72,13 @@ def _distributions(result: Imputation) -> Figure:
 
 
 def _distribution(axes: Any, result: Imputation, target: Hashable) -> None:
-    survey = result.plan._survey
-    place = survey.options.target.index(target)
-    series = survey.data.iloc[:, base.column_place(survey, target)]
-    observed, imputed = (np.flatnonzero(each[:, place]) for each in (survey.holds, survey.lacks))
+    survey = record_of(result).survey
+    place = survey.step.target.index(target)
+    series = survey.columns.get(target, "target")
+    observed, entry = np.flatnonzero(survey.holds[:, place]), record_of(result).ledger[place]
     groups = (
         ("Observed", GREY, observed, survey.d[observed]),
-        ("Imputed", RED, result._source[imputed], survey.d[imputed]),
+        ("Imputed", RED, entry.donors, survey.d[entry.rows]),
     )
     if target in survey.numeric or series.dtype.kind == "M":
         values = survey.numeric.get(target, series.array)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bknn_opt._files import atomic
-from bknn_opt._results import notices, verdicts
+from bknn_opt._messages import notices, summaries, verdicts
+from bknn_opt._results.base import record_of
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.imputation import Imputation
-from bknn_opt._results.remedy import as_keywords
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import counted, label_text, listed, number
+from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 from bknn_opt.errors import InputError
 from bknn_opt.report import _diagnosis_plots, _imputation_plots
 from bknn_opt.report._canvas import data_uri
@@ -31,9 +31,13 @@ def figures(result: Diagnosis | Imputation) -> dict[str, Figure]:
 
     A diagnosis has "gap", "ranges" and "culprits". An imputation has "balance", "distributions"
     and "donors".
+
+    Examples:
+        >>> list(bk.report.figures(bk.diagnose(bk.datasets.example(), "RMT85", "P85")))
+        ['gap', 'ranges', 'culprits']
     """
     if isinstance(result, Diagnosis):
-        return _diagnosis_plots.draw(result)
+        return _diagnosis_plots.draw(record_of(result))
     if isinstance(result, Imputation):
         return _imputation_plots.draw(result)
     raise InputError(f"A report needs a Diagnosis or an Imputation, not {type(result).__name__}.")
@@ -43,6 +47,10 @@ def html(result: Diagnosis | Imputation, *, notes: Sequence[str] = ()) -> str:
     """The report as one page that needs no other file, script or network.
 
     `notes` are lines about the file, such as the guesses of `read`.
+
+    Examples:
+        >>> "Feasible" in bk.report.html(bk.diagnose(bk.datasets.example(), "RMT85", "P85"))
+        True
     """
     import jinja2
 
@@ -58,12 +66,19 @@ def html(result: Diagnosis | Imputation, *, notes: Sequence[str] = ()) -> str:
 def write(
     result: Diagnosis | Imputation, path: str | os.PathLike[str], *, notes: Sequence[str] = ()
 ) -> None:
-    """Save the page, atomically."""
+    """Save the page, atomically.
+
+    Examples:
+        >>> bk.report.write(bk.impute(bk.datasets.example(), "RMT85", "P85", rng=1), "report.html")
+        >>> open("report.html").readline()
+        '<!doctype html>\\n'
+    """
     with atomic(path) as temporary:
         temporary.write_text(html(result, notes=notes), encoding="utf-8")
 
 
 def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
+    found = record_of(diagnosis)
     classes = diagnosis.classes.sort_values("verdict", key=lambda v: v == "feasible", kind="stable")
     tables = {
         "Classes": classes,
@@ -73,20 +88,20 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
     }
     return {
         "kind": "Diagnosis",
-        "headline": verdicts.headline(diagnosis),
+        "headline": verdicts.headline(found),
         "tone": "good" if diagnosis.feasible else "bad",
-        "setup": _setup(diagnosis._survey, diagnosis.seed),
-        "classes": bool(diagnosis._survey.options.classes),
-        "warnings": list(notices.of_conditions(diagnosis._survey)),
-        "findings": verdicts.findings(diagnosis),
+        "setup": _setup(found.survey, diagnosis.seed),
+        "classes": bool(found.survey.step.classes),
+        "warnings": list(notices.of_conditions(found.survey)),
+        "findings": list(verdicts.accounts(found)),
         "remedies": diagnosis.remedies,
-        "lines": list(verdicts.remarks(diagnosis)),
+        "lines": list(verdicts.remarks(found)),
         "tables": _tables(tables),
     }
 
 
 def _of_imputation(result: Imputation) -> dict[str, Any]:
-    survey = result.plan._survey
+    survey = record_of(result).survey
     tables = {
         "Balance, largest gaps first": result.balance.sort_values("std_gap", ascending=False),
         "Imputation variance of the total": result.variance.reset_index(),
@@ -106,26 +121,25 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         "headline": f"{imputed} {verdict}." if len(result.balance) else imputed,
         "tone": "weak" if result.warnings else "good",
         "setup": _setup(survey, result.seed),
-        "lines": result._lines(),
+        "lines": list(summaries.describe_run(record_of(result))),
         "warnings": result.warnings,
         "tables": _tables(tables),
     }
 
 
 def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
-    options = survey.options
+    step = survey.step
     parts = {
-        "Target": listed(options.target, 12),
-        "Auxiliaries": listed(options.auxiliaries, 12),
-        "Balanced on": options.balance_on is not None
-        and (listed(options.balanced, 12) or "nothing"),
-        "Weights": options.weights is not None and label_text(options.weights),
-        "Classes": listed(options.classes),
-        "Merged": "; ".join(listed(group) for group in options.merge),
-        "Excluded": listed(options.exclude, 20),
-        "Where": options.where,
-        "Rules": "; ".join(options.rules),
-        "k": str(options.k),
+        "Target": listed(step.target, 12),
+        "Auxiliaries": listed(step.auxiliaries, 12),
+        "Balanced on": step.balance_on is not None and (listed(step.balance_on, 12) or "nothing"),
+        "Weights": step.weights is not None and label_text(step.weights),
+        "Classes": listed(step.classes),
+        "Merged": "; ".join(listed(group) for group in step.merge),
+        "Excluded": listed(step.exclude, 20),
+        "Where": step.where,
+        "Rules": "; ".join(step.rules),
+        "k": str(step.k),
         "Seed": str(seed),
     }
     return [(name, text) for name, text in parts.items() if text]

@@ -7,8 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bknn_opt._compute.random import substream
-from bknn_opt._survey.options import seed_from
+from bknn_opt._compute.random import seed_from, substream
 from bknn_opt.datasets import mu284
 from bknn_opt.study._simulate import Simulation, logistic_response, simulate
 
@@ -26,6 +25,10 @@ def paper(
     """Run both cases of the paper on MU284: 70% response, k = 20, and the cube's LP landing.
 
     Both tables gain a column `case`, and columns such as `published_RB` with the paper's figures.
+
+    Examples:
+        >>> bk.study.paper(replicates=2, imputations=2, rng=1).variance["case"].tolist()
+        [1, 2]
     """
     population, seed = mu284(), seed_from(rng)
     runs = {

@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._api import plan_for
+from bknn_opt._api import calibrate_or_raise
+from bknn_opt._checks import Names, several, whole_number
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._compute.random import substream
-from bknn_opt._results.base import Result, warn
+from bknn_opt._engine import run as engine
+from bknn_opt._engine.records import Calibrated
+from bknn_opt._results.base import Result, record_of, warn
 from bknn_opt._results.draws import Draws
-from bknn_opt._results.imputation import Names
 from bknn_opt._results.plan import Plan
-from bknn_opt._selection.select import Settings
+from bknn_opt._selection.methods import method_of
+from bknn_opt._step import Step
 from bknn_opt._survey.build import build_survey
-from bknn_opt._survey.options import Options, draw_settings, several, whole_number
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, free_name, number
 from bknn_opt.errors import ImbalanceWarning, InputError
@@ -104,71 +106,77 @@ def rounding(
         n_jobs: Workers that share the methods and settings, through joblib.
         rng: As in `impute`.
         **options: Any other option of `calibrate`, such as `weights` or `classes`.
+
+    Examples:
+        >>> study = bk.study.rounding(bk.datasets.example(), "RMT85", "P85", draws=5, rng=1)
+        >>> study.table["method"].tolist()[:3]
+        ['independent', 'cube, drop', 'cube, LP']
     """
-    if unknown := options.keys() - Options.__dataclass_fields__.keys():
-        raise TypeError(f"rounding() got an unexpected keyword argument {min(unknown)!r}")
     draws = whole_number("draws", draws, 2)
-    given = {"target": target, "auxiliaries": auxiliaries, "on_infeasible": on_infeasible}
-    survey = build_survey(data, Options.given(options | given | {"rng": rng, "n_jobs": n_jobs}))
+    given: dict[str, Any] = {
+        "on_infeasible": on_infeasible,
+        "work_limit": work_limit,
+        "n_jobs": n_jobs,
+    }
+    survey = build_survey(data, Step(target, auxiliaries, rng=rng, **given, **options))
     if not survey.active:
         raise InputError("Nothing is missing, so there are no draws to study.")
-    cube = draw_settings("cube", 0.0, "lp", 0, work_limit)
-    methods = {
-        "independent": replace(cube, selection="independent"),
-        "cube, drop": replace(cube, landing="drop"),
-        "cube, LP": cube,
+    methods: dict[str, dict[str, Any]] = {
+        "independent": {"selection": "independent"},
+        "cube, drop": {"selection": "cube", "landing": "drop"},
+        "cube, LP": {"selection": "cube", "landing": "lp"},
     }
-    for tolerance in several("tolerances", tolerances):
-        settings = draw_settings("exact", tolerance, "lp", 0, work_limit)
-        methods[f"exact, {settings.tolerance:g}"] = settings
+    for asked in several("tolerances", tolerances):
+        tolerance = survey.step.but(tolerance=asked).tolerance
+        methods[f"exact, {tolerance:g}"] = {"selection": "exact", "tolerance": tolerance}
 
     plans = []
     for size in several("class_sizes", class_sizes) or (None,):
         split = survey if size is None else _split(survey, whole_number("class_sizes", size))
         for each in several("k", k) or ("auto",):
-            varied = replace(split, options=split.options.but(k=each, n_jobs=1))
-            plans.append((plan_for(varied, rng), size))
-    if any(each.status != "feasible" for plan, _ in plans for each in plan._calibrations):
+            varied = replace(split, step=split.step.but(k=each, n_jobs=1))
+            plans.append((calibrate_or_raise(varied), size))
+    if any(each.status != "feasible" for plan, _ in plans for each in plan.records):
         message = "Some classes cannot be balanced; the column 'relaxed' counts them."
         warn([ImbalanceWarning(message)])
-    work = [(*each, name, settings, draws) for each in plans for name, settings in methods.items()]
-    rows = on_workers(_measure, work, survey.options.n_jobs, "Rounding study")
+    work = [(*each, name, changes, draws) for each in plans for name, changes in methods.items()]
+    rows = on_workers(_measure, work, n_jobs, "Rounding study")
     table = pd.DataFrame([row for some in rows for row in some]).astype({"class_size": "Int64"})
-    return RoundingStudy(table, survey.options.rng)
+    return RoundingStudy(table, survey.seed)
 
 
 def _split(survey: Survey, size: int) -> Survey:
     """Deal each class's recipients, and then its other rows, evenly into parts."""
-    rng, part = np.random.default_rng(substream(survey.options.rng, size)), np.zeros(len(survey.d))
-    for group, _ in survey.active:
-        gives = survey.complete[group.rows] & survey.holds[group.rows].all(axis=1)
+    rng, part = np.random.default_rng(substream(survey.seed, size)), np.zeros(len(survey.d))
+    for group in survey.active:
+        gives = survey.may_donate(group.rows, slice(None))
         parts = max(1, min(round(len(group.recipients) / size), gives.sum()))
         first = part.max() + 1
         for rows in (group.rows[gives], group.rows[~gives]):
             part[rng.permutation(rows)] = first + np.arange(len(rows)) % parts
     data, name = survey.data.copy(), free_name("part", survey.data.columns)
     data[name] = part
-    return build_survey(data, survey.options.but(classes=name, merge=()))
+    return build_survey(data, survey.step.but(classes=name, merge=(), rng=survey.seed))
 
 
 def _measure(
-    plan: Plan, size: int | None, method: str, settings: Settings, n: int
+    plan: Calibrated, size: int | None, method: str, changes: dict[str, Any], n: int
 ) -> list[dict[str, Any]]:
     # One seed for all methods, so that each exact draw starts from the LP landing's draw.
-    seed = substream(plan.seed, "study")
-    plan._draws(1, settings, seed)  # so that loading the kernels and the solver is not timed
+    step = plan.survey.step.but(rng=substream(plan.survey.seed, "study"), **changes)
+    engine.draw(plan, step)  # so that loading the kernels and the solver is not timed
     start = time.perf_counter()
-    draws = plan._draws(n, settings, seed)
+    draws = Draws(engine.draw(plan, step, n), Plan(plan))
     seconds = (time.perf_counter() - start) / n
-    classes, exact = draws.classes, settings.selection == "exact"
+    classes, exact = draws.classes, method_of(step).insists
     setting = {
-        "k": plan._survey.options.k,
+        "k": step.k,
         "class_size": size,
         "method": method,
-        "tolerance": settings.tolerance if exact else np.nan,
+        "tolerance": step.tolerance if exact else np.nan,
         "draws": n,
-        "classes": len(plan._calibrations),
-        "relaxed": sum(each.status != "feasible" for each in plan._calibrations),
+        "classes": len(plan.records),
+        "relaxed": sum(each.status != "feasible" for each in plan.records),
         "imbalance": classes["gap_after"].mean(),
     }
     costs = _drift_and_distance(draws) | {
@@ -181,10 +189,11 @@ def _measure(
 
 
 def _totals(draws: Draws) -> Iterator[tuple[Any, dict[str, float]]]:
-    survey, n = draws.plan._survey, len(draws)
+    run, n = record_of(draws)[0], len(draws)
+    survey = run.survey
     fractional = draws.plan.probabilities
     recipient, donor = (fractional[name].to_numpy() for name in ("recipient_row", "donor_row"))
-    for name in survey.options.target:
+    for name in survey.step.target:
         names = ("expected", "variance", "variance_se", "rounding_share", "bias", "bias_se")
         found = dict.fromkeys(names, np.nan)
         if name in survey.numeric:
@@ -193,7 +202,7 @@ def _totals(draws: Draws) -> Iterator[tuple[Any, dict[str, float]]]:
             imputed = (weight * y[donor])[survey.lacking(name)[recipient]].sum()
             expected = np.nansum((survey.d * y)[survey.scope]) + imputed
             squares, parts = (totals - totals.mean()) ** 2, draws.variance.loc[name]
-            split = draws._settings.selection == "cube" and parts["total"] > 0
+            split = run.step.selection == "cube" and parts["total"] > 0
             found = {
                 "expected": expected,
                 "variance": totals.var(ddof=1),
@@ -211,10 +220,12 @@ def _drift_and_distance(draws: Draws) -> dict[str, float]:
     Two different draws are independent, so the product of their (phi - psi) is unbiased for that
     square, with no sampling noise in it. The jackknife gives its error.
     """
-    cells, n, n_m = draws.plan.probabilities, len(draws), len(draws.plan._recipients)
-    size, psi = len(draws.plan._survey.d), cells["probability"].to_numpy()
+    runs, cells = record_of(draws), draws.plan.probabilities
+    survey, donors = runs[0].survey, np.array([run.donors for run in runs])
+    n, n_m = donors.shape
+    size, psi = len(survey.d), cells["probability"].to_numpy()
     keys = pd.Index(cells["recipient_row"] * size + cells["donor_row"])
-    drawn = keys.get_indexer((draws.plan._recipients * size + draws._donors).ravel()).reshape(n, -1)
+    drawn = keys.get_indexer((survey.recipients * size + donors).ravel()).reshape(n, -1)
     excess = np.bincount(drawn.ravel(), minlength=len(psi)) - n * psi
     with_all = excess[drawn].sum(axis=1) - (excess * psi).sum()
     with_itself = n_m - 2 * psi[drawn].sum(axis=1) + (psi**2).sum()

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._api import plan_for
+from bknn_opt._api import calibrate_or_raise
+from bknn_opt._checks import Names, OptionError, whole_number
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._compute.random import substream
+from bknn_opt._engine import run as engine
+from bknn_opt._results import tables
 from bknn_opt._results.base import Result, warn
-from bknn_opt._results.imputation import Names
-from bknn_opt._selection.select import Settings
+from bknn_opt._step import Step, options_in
 from bknn_opt._survey.build import build_survey
-from bknn_opt._survey.columns import Columns
-from bknn_opt._survey.options import Options, draw_settings, jobs, whole_number
+from bknn_opt._table.columns import Columns
 from bknn_opt._wording import number
 from bknn_opt.errors import ImbalanceWarning, InputError
 from bknn_opt.study._methods import RIVALS
@@ -62,7 +63,12 @@ class _Replicate(NamedTuple):
 
 
 def logistic_response(values: Any, rate: float = 0.7) -> np.ndarray:
-    """The paper's response probabilities 1/(1 + exp(1 − βx)), with β > 0 set to average `rate`."""
+    """The paper's response probabilities 1/(1 + exp(1 − βx)), with β > 0 set to average `rate`.
+
+    Examples:
+        >>> print(bk.study.logistic_response(bk.datasets.mu284()["P85"], rate=0.6).mean().round(6))
+        0.6
+    """
     from scipy.optimize import brentq
     from scipy.special import expit
 
@@ -90,8 +96,8 @@ def simulate(
     replicates: int = 100,
     imputations: int = 100,
     selection: str = "cube",
-    tolerance: float = 1e-3,
-    landing: str = "lp",
+    tolerance: float = Step.tolerance,
+    landing: str = Step.landing,
     n_jobs: int | None = None,
     rng: Any = None,
 ) -> Simulation:
@@ -111,33 +117,35 @@ def simulate(
         landing: For bkNNI, as in `impute`.
         n_jobs: Workers that share the replicates, through joblib.
         rng: As in `impute`.
+
+    Examples:
+        >>> mu284 = bk.datasets.mu284()
+        >>> study = bk.study.simulate(mu284, "RMT85", "CS82", 0.9, replicates=2, rng=1)
+        >>> study.table["method"].unique().tolist()
+        ['NNI', 'PMM', 'SRS', 'SRSWOR', 'kNNI', 'bkNNI']
     """
-    given = {"target": [target], "auxiliaries": auxiliaries, "k": k, "rng": rng}
-    options = Options.given(given | {"on_infeasible": "knn", "n_jobs": 1})
-    settings = draw_settings(
-        selection, tolerance, landing, Settings.exact_limit, Settings.work_limit
-    )
-    survey = build_survey(population, options)
+    step = Step(**options_in(locals() | {"target": [target]}), on_infeasible="knn")
+    survey = build_survey(population, step)
     population, columns = survey.data, Columns(survey.data, None)
-    for name in (target, *options.auxiliaries):
+    for name in (target, *step.auxiliaries):
         gaps = columns.get(name, "part of the population").isna().to_numpy()
         columns.refuse(name, gaps, "is missing", "A simulation needs a complete population.")
     if target not in survey.numeric:
         raise InputError(f"{target!r} must be numeric to have a total and percentiles.")
     y, responds = survey.numeric[target], _response_model(columns, response)
-    data = population[list(options.auxiliaries)]
+    data = population[list(step.auxiliaries)]
     imputations = whole_number("imputations", imputations, 2)
     work = []
     for each in range(whole_number("replicates", replicates, 2)):
-        seed = substream(options.rng, "replicate", each) % 2**53
+        seed = substream(survey.seed, "replicate", each) % 2**53
         observed = responds(np.random.default_rng(seed))
-        work.append((data, y, observed, replace(options, rng=seed), settings, imputations))
-    results = on_workers(_replicate, work, jobs(n_jobs), "Simulating")
+        work.append((data, y, observed, step.but(rng=seed, n_jobs=1), imputations))
+    results = on_workers(_replicate, work, n_jobs, "Simulating")
     if fallbacks := sum(each.fell_back for each in results):
         text = f"{fallbacks} of {replicates} response sets could not be balanced and used ψ = 1/k."
         warn([ImbalanceWarning(text)])
     estimates = np.array([each.estimates for each in results])
-    return Simulation(_measures(estimates, _parameters(y)), _variances(results), options.rng)
+    return Simulation(_measures(estimates, _parameters(y)), _variances(results), survey.seed)
 
 
 def _response_model(columns: Columns, response: Any) -> Callable[[np.random.Generator], np.ndarray]:
@@ -154,7 +162,9 @@ def _response_model(columns: Columns, response: Any) -> Callable[[np.random.Gene
     given = columns.get(response, "response") if isinstance(response, str) else response
     chances = np.asarray(given, dtype=float)
     if chances.shape not in ((), (n,)):
-        raise InputError(f"response must be one probability, or {n:,} of them: one for each row.")
+        raise OptionError(
+            "response", f"must be one probability, or {n:,} of them: one for each row."
+        )
     outside = np.broadcast_to(~((chances >= 0) & (chances <= 1)), n)
     columns.refuse("response", outside, "is no probability", "It must lie from 0 to 1.")
     return lambda rng: rng.random(n) < chances
@@ -166,30 +176,25 @@ def _parameters(y: np.ndarray) -> np.ndarray:
 
 
 def _replicate(
-    data: pd.DataFrame,
-    y: np.ndarray,
-    observed: np.ndarray,
-    options: Options,
-    settings: Settings,
-    n: int,
+    data: pd.DataFrame, y: np.ndarray, observed: np.ndarray, step: Step, n: int
 ) -> _Replicate:
     if observed.all():
         return _Replicate(
             np.tile(_parameters(y)[:, None], (len(_METHODS), 1, n)), np.zeros(3), False
         )
     data = data.copy()
-    data[options.target[0]] = np.where(observed, y, np.nan)
-    plan = plan_for(build_survey(data, options), options.rng)
-    ((group, problem, calibration),) = plan._parts()
-    rng = np.random.default_rng(substream(options.rng, "rivals"))
-    lists, draws = calibration.donors, plan._draws(n, settings, options.rng)
+    data[step.target[0]] = np.where(observed, y, np.nan)
+    plan = calibrate_or_raise(build_survey(data, step))
+    (record,), runs = plan.records, engine.draw(plan, step, n)
+    group, problem, lists = record.group, record.problem, record.donors
+    rng = np.random.default_rng(substream(step.rng, "rivals"))
     donors = [group.rows[draw(problem, y[group.rows], lists, n, rng)] for draw in RIVALS.values()]
     estimates, completed = [], np.tile(y, (n, 1))
-    for rows in (*donors, draws._donors):
+    for rows in (*donors, np.array([run.donors for run in runs])):
         completed[:, group.recipients] = y[rows]
         estimates.append(_parameters(completed))
-    variances = draws.variance[["paper", "flight", "landing"]].to_numpy()[0]
-    return _Replicate(np.array(estimates), variances, calibration.status != "feasible")
+    variances = tables.variance(runs)[["paper", "flight", "landing"]].to_numpy()[0]
+    return _Replicate(np.array(estimates), variances, record.status != "feasible")
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._variance.domain import Domain
+from bknn_opt._estimation.domain import Domain
 
 _FEW_DF = 30  # from here on, a mean's small-sample correction adds little
 _NOISE = 1e-20  # of a share's variance; less than this is rounding

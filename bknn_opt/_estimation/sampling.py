@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable
 
 import numpy as np
 
-from bknn_opt._survey.columns import Columns, group_rows
-from bknn_opt._survey.survey import Survey
-from bknn_opt._variance.design import Design
+from bknn_opt._estimation.design import Design
+from bknn_opt._table.columns import Columns, group_rows
 from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
 
 def read_design(
-    survey: Survey,
+    table: Columns,
     strata: tuple[Hashable, ...],
     clusters: tuple[Hashable, ...],
     fpc: Hashable | None,
 ) -> Design:
     """Rows out of scope were sampled too, so they count wherever their design is known."""
-    columns = Columns(survey.data, survey.options.id)
+    columns = copy.copy(table)
+    columns.scope = np.ones_like(table.scope)
     named = [*strata, *clusters, *([] if fpc is None else [fpc])]
     for name in named:
-        columns.scope &= survey.scope | columns.get(name, "part of the design").notna().to_numpy()
+        columns.scope &= table.scope | columns.get(name, "part of the design").notna().to_numpy()
     stratum, labels = group_rows(columns, strata, "strata")
     cluster = np.where(columns.scope, columns.scope.cumsum() - 1, -1)
     if clusters:

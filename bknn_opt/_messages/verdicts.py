@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._feasibility.assess import Assessment
+from bknn_opt._engine.assess import Assessment
+from bknn_opt._engine.diagnose import Findings
 from bknn_opt._feasibility.conflicts import Explanation
-from bknn_opt._problem import Problem
-from bknn_opt._results import base, notices
+from bknn_opt._messages import notices
+from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._messages.remedies import as_flags, describe
+from bknn_opt._messages.summaries import describe_scope
 from bknn_opt._survey.survey import Survey, SurveyClass
-from bknn_opt._wording import counted, label_text, listed, number
-
-if TYPE_CHECKING:
-    from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 
 _SHOWN = 3  # classes that are explained in words
 _QUICK_ROWS = 50_000  # up to this, an error message waits for the remedies
@@ -28,7 +28,7 @@ _KINDS = {
 }
 
 
-class Finding(NamedTuple):
+class Account(NamedTuple):
     """One infeasible class in words."""
 
     group: SurveyClass
@@ -37,77 +37,72 @@ class Finding(NamedTuple):
     proof: str | None
 
 
-def headline(diagnosis: Diagnosis) -> str:
-    survey, bad = diagnosis._survey, gravest_first(diagnosis)
+def headline(found: Findings) -> str:
+    survey, bad = found.survey, found.infeasible
     if not survey.active:
         return "Feasible: nothing is missing."
     if not bad:
-        given = "" if survey.options.k == "auto" else f" at k = {survey.options.k}"
-        return f"Feasible{given}. The smallest k that balances is {diagnosis.minimal_k}."
-    if not survey.options.classes:
-        return f"Infeasible: {_verdict(survey, bad[0][2])}."
-    counts: Counter[str] = Counter(each.verdict for _, _, each in bad)
+        given = "" if survey.step.k == "auto" else f" at k = {survey.step.k}"
+        return f"Feasible{given}. The smallest k that balances is {found.minimal_k}."
+    if not survey.step.classes:
+        return f"Infeasible: {_verdict(survey, bad[0])}."
+    counts: Counter[str] = Counter(each.verdict for each in bad)
     kinds = "; ".join(f"{counts[kind]:,} {text}" for kind, text in _KINDS.items() if counts[kind])
     classes = counted(len(survey.classes), "class", "classes")
     return f"Infeasible in {len(bad):,} of {classes}: {kinds}."
 
 
-def gravest_first(diagnosis: Diagnosis) -> list[tuple[SurveyClass, Problem, Assessment]]:
-    """The infeasible classes."""
-    bad, order = [p for p in diagnosis._parts() if p[2].verdict != "feasible"], list(_KINDS)
-    return sorted(bad, key=lambda part: (order.index(part[2].verdict), -(part[2].minimal_k or 0)))
-
-
-def findings(diagnosis: Diagnosis) -> list[Finding]:
-    survey, found = diagnosis._survey, []
-    for group, problem, each in gravest_first(diagnosis)[:_SHOWN]:
-        if each.explanation is None:
-            reasons, proof = list(_stranded(survey, group, each)), None
+def accounts(found: Findings) -> Iterator[Account]:
+    """The gravest classes in words."""
+    survey = found.survey
+    for each in found.infeasible[:_SHOWN]:
+        if (why := each.explanation) is None:
+            reasons, proof = list(_stranded(survey, each.group, each)), None
         else:
-            reasons = list(_conflicts(survey, problem, each, each.explanation))
-            reasons.append(_culprits(survey, group, each.explanation))
-            proof = _proof(survey, each, each.explanation)
-        found.append(Finding(group, _verdict(survey, each), reasons, proof))
-    return found
+            reasons = [*_conflicts(survey, each, why), _culprits(survey, each.group, why)]
+            proof = _proof(survey, each, why)
+        yield Account(each.group, _verdict(survey, each), reasons, proof)
 
 
-def remarks(diagnosis: Diagnosis) -> Iterator[str]:
+def remarks(found: Findings) -> Iterator[str]:
     """What is worth knowing besides the verdict."""
-    survey, parts = diagnosis._survey, list(diagnosis._parts())
-    solved = [(len(p.d), e.effective_donors) for _, p, e in parts if e.boundary is not None]
+    survey, parts = found.survey, found.assessments
+    solved = [
+        (len(e.group.recipients), e.effective_donors) for e in parts if e.boundary is not None
+    ]
     if solved:
         sizes, effective = np.transpose(solved)
-        ks = sorted({each.k or 0 for _, _, each in parts if each.verdict == "feasible"})
+        ks = sorted({each.k or 0 for each in parts if each.verdict == "feasible"})
         at = f"{ks[0]}" if len(ks) == 1 else f"{ks[0]} to {ks[-1]}"
         yield (
-            f"{'' if diagnosis.feasible else 'In the feasible classes: '}"
+            f"{'In the feasible classes: ' if found.infeasible else ''}"
             f"{np.average(effective, weights=sizes):.1f} effective donors "
             f"per recipient at k = {at}."
         )
-    if groups := [group for group, _, each in parts if each.boundary]:
+    if groups := [each.group for each in parts if each.boundary]:
         yield (
-            f"The solution is on the boundary{base.named_classes(survey, groups)}: "
+            f"The solution is on the boundary{named_classes(survey, groups)}: "
             "balance forces some donor probabilities to zero."
         )
-    if groups := [group for group, _, each in parts if each.seed_dependent]:
+    if groups := [each.group for each in parts if each.seed_dependent]:
         yield (
-            f"Some donors are equally near{base.named_classes(survey, groups)}, "
+            f"Some donors are equally near{named_classes(survey, groups)}, "
             "so the smallest k may depend on the seed."
         )
-    yield from (f"{line}." for line in notices.describe_scope(survey))
+    yield from (f"{line}." for line in describe_scope(survey))
 
 
-def summary(diagnosis: Diagnosis, *, flags: bool = False) -> str:
-    lines = [*_explained(diagnosis, proofs=True), *remarks(diagnosis)]
-    return "\n".join([*lines, *_remedies(diagnosis, flags), f"Seed: {diagnosis.seed}"])
+def summary(found: Findings, *, flags: bool = False) -> str:
+    lines = [*_explained(found, proofs=True), *remarks(found)]
+    return "\n".join([*lines, *_remedies(found, flags), f"Seed: {found.survey.seed}"])
 
 
-def error_message(diagnosis: Diagnosis, *, flags: bool = False) -> str:
-    lines = list(_explained(diagnosis, proofs=False))
-    if len(diagnosis._survey.data) <= _QUICK_ROWS:
-        return "\n".join([*lines, *_remedies(diagnosis, flags)])
+def error_message(found: Findings, *, flags: bool = False) -> str:
+    lines = list(_explained(found, proofs=False))
+    if len(found.survey.data) <= _QUICK_ROWS:
+        return "\n".join([*lines, *_remedies(found, flags)])
     source = "`bknn diagnose` lists" if flags else "This error's .diagnosis.remedies has"
-    k = f" k = {diagnosis.minimal_k} works." if diagnosis.minimal_k else ""
+    k = f" k = {found.minimal_k} works." if found.minimal_k else ""
     return "\n".join([*lines, f"{source} the verified ways out.{k}"])
 
 
@@ -116,32 +111,33 @@ def no_donor_reason(survey: Survey, group: SurveyClass, row: int, in_full: bool 
         return "no admissible donor"
     rules = survey.excluding_rules(group, row)
     if not rules:
-        place = "its class" if survey.options.classes else "the file"
+        place = "its class" if survey.step.classes else "the file"
         return f"no row in {place} has both the value and every auxiliary"
     quoted = " and ".join(f"`{rule}`" for rule in rules)
     return f"every donor is excluded by the rule{'s' * (len(rules) > 1)} {quoted}"
 
 
-def _explained(diagnosis: Diagnosis, proofs: bool) -> Iterator[str]:
-    yield headline(diagnosis)
-    yield from (f"Warning: {each}" for each in notices.of_conditions(diagnosis._survey))
-    for finding in findings(diagnosis):
-        if diagnosis._survey.options.classes:
-            yield f"Class {label_text(finding.group.label)}: {finding.verdict}."
-        yield from (f"  {reason}" for reason in finding.reasons)
-        if proofs and finding.proof:
-            yield f"  {finding.proof}"
-    if rest := [group for group, _, _ in gravest_first(diagnosis)[_SHOWN:]]:
-        yield f"Also infeasible{base.named_classes(diagnosis._survey, rest)}."
+def _explained(found: Findings, proofs: bool) -> Iterator[str]:
+    yield headline(found)
+    yield from (f"Warning: {each}" for each in notices.of_conditions(found.survey))
+    for account in accounts(found):
+        if found.survey.step.classes:
+            yield f"Class {label_text(account.group.label)}: {account.verdict}."
+        yield from (f"  {reason}" for reason in account.reasons)
+        if proofs and account.proof:
+            yield f"  {account.proof}"
+    if rest := [each.group for each in found.infeasible[_SHOWN:]]:
+        yield f"Also infeasible{named_classes(found.survey, rest)}."
 
 
-def _remedies(diagnosis: Diagnosis, flags: bool) -> Iterator[str]:
-    if diagnosis.remedies:
+def _remedies(found: Findings, flags: bool) -> Iterator[str]:
+    if found.ways_out:
         yield f"Remedies{' for bknn impute' * flags}, each verified by solving again:"
-    elif not diagnosis.feasible:
+    elif found.infeasible:
         yield "No single change that was tried is enough. Widen the classes or loosen the rules."
-    for remedy in diagnosis.remedies:
-        yield f"  - {remedy.description}: {remedy.flags}" if flags else f"  - {remedy}"
+    for way in found.ways_out:
+        how = as_flags(way.changes, found.survey.step) if flags else as_keywords(way.changes)
+        yield f"  - {describe(found.survey, way)}: {how}"
 
 
 def _verdict(survey: Survey, each: Assessment) -> str:
@@ -152,7 +148,7 @@ def _verdict(survey: Survey, each: Assessment) -> str:
         return "no k can work, not even with every admissible donor"
     if each.minimal_k:
         return f"k = {each.k} is too small; the smallest k that balances is {each.minimal_k}"
-    limit = max(survey.options.max_k, each.k or 0)
+    limit = max(survey.step.max_k, each.k or 0)
     return f"no k up to {limit} balances, though one beyond max_k does"
 
 
@@ -162,15 +158,13 @@ def _stranded(survey: Survey, group: SurveyClass, each: Assessment) -> Iterator[
     for row in rows[:20]:
         by_reason.setdefault(no_donor_reason(survey, group, row), []).append(row)
     for reason, some in by_reason.items():
-        yield f"For {base.named_rows(survey, np.array(some))}, {reason}."
+        yield f"For {named_rows(survey, np.array(some))}, {reason}."
     if len(rows) > 20:
         yield f"The list of culprits has the other {len(rows) - 20:,}."
 
 
-def _conflicts(
-    survey: Survey, problem: Problem, each: Assessment, why: Explanation
-) -> Iterator[str]:
-    wanted = problem.totals(problem.recipients)
+def _conflicts(survey: Survey, each: Assessment, why: Explanation) -> Iterator[str]:
+    wanted = each.group.problem.totals(each.group.problem.recipients)
     donors = "any donors" if each.k is None else f"their nearest donors (k = {each.k})"
     alone = sorted(np.flatnonzero(why.alone).tolist(), key=lambda column: why.high[column] != 0)
     for column in alone[:5]:
@@ -199,7 +193,7 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
     worst_first = np.argsort(why.terms, kind="stable")[: max((why.terms < 0).sum(), 1)]
     shown = worst_first[:10]
     share = why.terms[shown].sum() / why.terms[worst_first].sum()
-    rows = listed(base.labels(survey, group.recipients[shown]), 10)
+    rows = listed(survey.names(group.recipients[shown]), 10)
     noun = "rows" if len(shown) > 1 else "row"
     return f"Most responsible: {noun} {rows} ({100 * share:.3g}% of the gap)."
 

@@ -50,9 +50,9 @@ def predict(
         near_residual += part[:, None] * residual[other]
         near_leverage += part * np.einsum("is,is->i", basis[rows], basis[other])
     leverage = np.einsum("is,is->i", basis[rows], basis[rows])
-    # Leaving row i out moves every fitted value by its leverage with i times this.
-    pull = residual[rows] / np.maximum(1 - leverage, 1e-6)[:, None]
-    m = fitted[rows] + near_residual + (near_leverage - leverage)[:, None] * pull
+    # Leaving row i out moves each fitted value by this, e_i / (1 - h_ii), times its leverage.
+    deleted_residual = residual[rows] / np.maximum(1 - leverage, 1e-6)[:, None]
+    m = fitted[rows] + near_residual + (near_leverage - leverage)[:, None] * deleted_residual
     # A respondent that alone fixes a slope, as in a rare category, has only its neighbours.
     alone = (leverage > 0.9) & np.isin(rows, respondents) & (share.sum(axis=1) > 0)
     m[alone] = np.einsum("ic,ict->it", share[alone], y[near[alone]])

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._survey.columns import Columns, as_days, as_levels, as_numbers
-from bknn_opt._survey.syntax import Source
-from bknn_opt._survey.terms import Key, Term
+from bknn_opt._rules.syntax import Source
+from bknn_opt._rules.terms import Key, Term
+from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
 from bknn_opt._wording import closest, label_text
 
 _ARITHMETIC = {

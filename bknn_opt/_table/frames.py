@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bknn_opt._checks import OptionError
 from bknn_opt.errors import InputError
 
 
@@ -19,9 +20,10 @@ def private_copy(data: Any) -> pd.DataFrame:
         frame = _from_arrow(pa.table(data))
     else:
         kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
-        raise InputError(
-            "data must be a pandas DataFrame, or a table that speaks Arrow such as a polars "
-            f"DataFrame, not {kind.removeprefix('builtins.')}."
+        raise OptionError(
+            "data",
+            "must be a pandas DataFrame, or a table that speaks Arrow such as a polars "
+            f"DataFrame, not {kind.removeprefix('builtins.')}.",
         )
     if not len(frame):
         raise InputError("The table has no rows.")

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bknn_opt._variance.design import Design
+from bknn_opt._estimation.design import Design
 
 
 class Domain:

@@ -1,4 +1,4 @@
-"""The sentences that tell users what was done and which guarantees were weakened."""
+"""The warnings: each says which guarantee was weakened, where, and what to try."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from bknn_opt import errors
-from bknn_opt._feasibility.calibrate import Calibration
-from bknn_opt._results.base import named_classes, named_rows
-from bknn_opt._selection.select import Selected, Settings
+from bknn_opt._engine.records import Calibrated, Record, Run
+from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._selection.methods import Selected, method_of
+from bknn_opt._step import balanced
 from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted
@@ -21,30 +22,6 @@ _MISSED = {
 }
 
 
-def describe_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[str]:
-    if ks := [each.k for each in calibrations]:
-        span = f"{min(ks)}" if min(ks) == max(ks) else f"{min(ks)} to {max(ks)}"
-        how = "chosen automatically" if survey.options.k == "auto" else f"asked {survey.options.k}"
-        classes = f" in {counted(len(ks), 'class', 'classes')}" if survey.options.classes else ""
-        yield f"Neighbours: k = {span}{classes} ({how})"
-    yield from describe_scope(survey)
-
-
-def describe_scope(survey: Survey) -> Iterator[str]:
-    if outside := int((~survey.scope).sum()):
-        yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
-    for target, asked in zip(survey.options.target, survey.asked.T, strict=True):
-        if skipped := int((survey.scope & ~asked).sum()):
-            yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
-    for name, wild in survey.wild.items():
-        yield (
-            f"Far from all other values of {name}, and so set apart: "
-            f"{named_rows(survey, np.array(list(wild)))}. Check that these are not codes"
-        )
-    if len(rows := np.flatnonzero(survey.left_out)):
-        yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
-
-
 def of_conditions(survey: Survey) -> Iterator[errors.BknnWarning]:
     """What the table and the options imply, before anything is solved."""
     yield from map(errors.UnknownValueWarning, survey.doubts)
@@ -52,7 +29,7 @@ def of_conditions(survey: Survey) -> Iterator[errors.BknnWarning]:
         yield errors.IncompleteDataWarning(_narrowed(survey, each))
     if len(rows := np.flatnonzero(survey.undecided)):
         yield errors.IncompleteDataWarning(
-            f"Gaps make `{survey.options.where}` unknown in {named_rows(survey, rows)}. They are "
+            f"Gaps make `{survey.step.where}` unknown in {named_rows(survey, rows)}. They are "
             "not imputed and count in no estimate. Use missing() in the condition to settle them."
         )
 
@@ -70,7 +47,7 @@ def _narrowed(survey: Survey, pool: Narrowed) -> str:
             f"They are unlike the rest: {target} is {what} for {among_donors:.0%} of them, against "
             f"{among_all:.0%} of all, so the imputed values may be biased. "
         )
-    if cause in (*survey.options.auxiliaries, *survey.options.balanced):
+    if cause in (*survey.step.auxiliaries, *balanced(survey.step)):
         return text + f"Leave {cause} out of the auxiliaries and balance_on, or impute it first."
     return text + (
         f"One donor fills all of a row's gaps, so impute {target} on its own. If {cause} applies "
@@ -78,26 +55,26 @@ def _narrowed(survey: Survey, pool: Narrowed) -> str:
     )
 
 
-def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[errors.BknnWarning]:
-    def where(test: Callable[[Calibration], object]) -> tuple[list[int], str]:
-        found = [number for number, each in enumerate(calibrations) if test(each)]
-        return found, named_classes(survey, [survey.active[number][0] for number in found])
+def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
+    def where(test: Callable[[Record], object]) -> tuple[list[Record], str]:
+        found = [each for each in plan.records if test(each)]
+        return found, named_classes(survey, [each.group for each in found])
 
-    yield from of_conditions(survey)
+    yield from of_conditions(survey := plan.survey)
     found, place = where(lambda each: each.status != "feasible")
     if found:
-        gaps = np.max([calibrations[n].gaps(survey.active[n][1]) for n in found], axis=0)
-        relaxed = survey.options.on_infeasible == "relax"
+        gaps = np.max([each.gaps for each in found], axis=0)
+        relaxed = survey.step.on_infeasible == "relax"
         used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"
         yield errors.ImbalanceWarning(
             f"Balance is infeasible{place}, so donors are drawn with {used}. In expectation, under "
             f"the probabilities ψ, a standardised gap of up to {gaps.max():.3g} remains, in "
             f"{survey.column_name(gaps.argmax())}; rounding moves each draw's own gap from that."
         )
-    if isinstance(k := survey.options.k, int):
+    if isinstance(k := survey.step.k, int):
         found, place = where(lambda each: each.k < k or each.donors[:, -1].min() < 0)
         if found:
-            fewest = min((calibrations[n].donors >= 0).sum(axis=1).min() for n in found)
+            fewest = min(each.cells.counts.min() for each in found)
             yield errors.CappedKWarning(
                 f"k = {k} is more than the donors that some recipients have{place}. "
                 f"They use all that they have, which is as few as {fewest}."
@@ -115,16 +92,18 @@ def of_plan(survey: Survey, calibrations: Sequence[Calibration]) -> Iterator[err
         )
 
 
-def of_draws(
-    survey: Survey, settings: Settings, draws: Sequence[Sequence[Selected]]
-) -> Iterator[errors.BknnWarning]:
+def of_draws(runs: Sequence[Run]) -> Iterator[errors.BknnWarning]:
+    survey, step = runs[0].survey, runs[0].step
+    insists = method_of(step).insists
+
     def where(test: Callable[[Selected], object]) -> tuple[list[Selected], str]:
-        hits = [(n, each) for draw in draws for n, each in enumerate(draw) if test(each)]
-        groups = [survey.active[n][0] for n in sorted({n for n, _ in hits})]
-        return [each for _, each in hits], named_classes(survey, groups)
+        hits = [each for run in runs for each in run.records if test(each.selected)]
+        keys = {each.group.key for each in hits}
+        place = named_classes(survey, [group for group in survey.active if group.key in keys])
+        return [each.selected for each in hits], place
 
     found, place = where(lambda each: each.changed)
-    if found and settings.selection == "auto":
+    if found and not insists:
         yield errors.SelectionWarning(
             f"To meet the tolerance{place}, selection 'auto' changed "
             f"{counted(sum(each.changed for each in found), 'donor')} that the cube drew, so "
@@ -132,8 +111,8 @@ def of_draws(
         )
     for outcome, reason in _MISSED.items():
         found, place = where(lambda each, outcome=outcome: each.outcome == outcome)  # type: ignore[misc]
-        if found and (settings.selection == "exact" or outcome == "solver_failure"):
+        if found and (insists or outcome == "solver_failure"):
             yield errors.SelectionWarning(
-                f"The tolerance of {settings.tolerance:g} was missed{place}: {reason}. The draw is "
+                f"The tolerance of {step.tolerance:g} was missed{place}: {reason}. The draw is "
                 f"valid, with a standardised gap of up to {max(e.gap_after for e in found):.3g}."
             )

@@ -1,0 +1,40 @@
+"""Write the completed file and the tables that go with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._engine.records import Entry
+from bknn_opt._files import Table, write_frame, write_table
+from bknn_opt._wording import free_name
+
+
+class Saver:
+    """Writes to the temporary file of each flag, and gathers the writers' notes."""
+
+    def __init__(self, table: Table, paths: dict[str, Path], escape_formulas: bool) -> None:
+        self._table, self.paths, self._escape = table, paths, escape_formulas
+        self.notes: list[str] = []
+
+    def completed(self, ledger: Sequence[Entry], more: dict[str, pd.Series]) -> None:
+        """The input with its cells filled, a 0/1 column for each target, and `more` columns."""
+        table, rows = self._table, np.arange(len(self._table))
+        marks = {f"{each.column}_imputed": np.isin(rows, each.rows).astype(int) for each in ledger}
+        added: dict[str, Any] = {}
+        for name, values in (marks | more).items():
+            added[free := free_name(name, [*table.columns, *added])] = values
+            if free != name:
+                self.notes.append(f"the input has a column {name}, so the new one is {free}")
+        copies = {str(entry.column): (entry.rows, entry.donors) for entry in ledger}
+        path, frame = self.paths["--output"], pd.DataFrame(added, index=rows)
+        self.notes += write_table(table, path, copies, frame, escape_formulas=self._escape)
+
+    def frame(self, flag: str, frame: pd.DataFrame, *, numbered: bool = False) -> None:
+        frame = frame.reset_index(names=free_name("row", frame.columns)) if numbered else frame
+        notes = write_frame(frame, self.paths[flag], escape_formulas=self._escape)
+        self.notes += [f"{flag}: {note}" for note in notes]

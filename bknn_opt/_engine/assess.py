@@ -1,0 +1,103 @@
+"""One class's verdict, with its evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from bknn_opt._engine.calibrate import first_k, search_in
+from bknn_opt._feasibility.conflicts import Explanation, explain, reachable, suspects
+from bknn_opt._feasibility.minimal_k import USUAL_K, KSearch
+from bknn_opt._feasibility.reach import AllDonors
+from bknn_opt._feasibility.relax import least_gap
+from bknn_opt._step import Step, largest_k
+from bknn_opt._survey.survey import ActiveClass
+
+_CURVE_CELLS = 5_000_000  # where the curve of gaps against k stops
+_CURVE_POINTS = 12
+
+# The gravest first.
+VERDICTS = ("no_donor", "no_k_works", "needs_more_than_max_k", "needs_larger_k", "feasible")
+
+
+@dataclass(frozen=True)
+class Assessment:
+    group: ActiveClass
+    verdict: str
+    k: int | None  # whose lists the evidence is about; None for all admissible donors
+    minimal_k: int | None = None
+    seed_dependent: bool = False
+    boundary: bool | None = None
+    effective_donors: float = np.nan
+    explanation: Explanation | None = None
+    lists: np.ndarray | None = None  # to spare the remedies searching again
+    stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @cached_property
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's lowest and highest reachable total."""
+        if self.explanation is not None:
+            return self.explanation.low, self.explanation.high
+        return reachable(search_in(self.group, self.lists).lists(self.k or 1))[:2]
+
+    def gap_curve(self, max_k: int) -> dict[int, float]:
+        """The least attainable gap at a ladder of k."""
+        problem, search = self.group.problem, search_in(self.group, self.lists)
+        last = 2 * self.minimal_k + 2 if self.minimal_k else max_k
+        last = min(last, max(_CURVE_CELLS // len(problem.d), 2), problem.most_donors)
+        marks = {k for k in (self.k, self.minimal_k, (self.minimal_k or 1) - 1) if k}
+        ks = sorted(marks | set(np.geomspace(1, last, _CURVE_POINTS).round().astype(int).tolist()))
+        search.neighbours.cells(ks[-1])
+        curve, gap = {}, np.inf
+        for k in ks:
+            curve[k] = gap = min(gap, least_gap(search, k)) if gap else 0.0
+        return curve
+
+
+def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> Assessment:
+    problem, search, auto = group.problem, search_in(group), step.k == "auto"
+    search.look_ahead(USUAL_K if auto else max(step.k, USUAL_K))
+    first = first_k(problem, step)
+    if len(stranded := search.stranded(first)):
+        return Assessment(group, "no_donor", None, stranded=stranded)
+    if k := search.smallest(first, largest_k(step)):
+        minimal, solution = search.smallest(1, k), search.at(k).solution
+        found = Assessment(group, "feasible", k, minimal, _seed_dependent(search, minimal))
+        if solution is not None and solution.psi is not None:
+            effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
+            found = replace(found, boundary=solution.boundary, effective_donors=effective)
+        return replace(found, lists=search.neighbours.lists[:, :k].copy())
+    if search.hopeless:
+        why = explain(AllDonors(problem), variables)
+        return Assessment(group, "no_k_works", None, explanation=why, lists=search.neighbours.lists)
+    minimal = search.smallest(first, step.max_k)
+    k = min(step.max_k, problem.most_donors) if auto else first
+    verdict = "needs_larger_k" if minimal else "needs_more_than_max_k"
+    by_seed = _seed_dependent(search, minimal) if minimal else search.neighbours.tied_at(step.max_k)
+    why, lists = explain(search.lists(k), variables), search.neighbours.lists
+    return Assessment(group, verdict, k, minimal, by_seed, explanation=why, lists=lists)
+
+
+def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.ndarray:
+    """The fewest recipients without whom one proof of infeasibility fails; none if feasible."""
+    if len(stranded := search.stranded(min(4, last))) or search.any_up_to(last):
+        return stranded
+    reach = AllDonors(search.problem) if search.hopeless else search.lists(last)
+    reach = reach.on(np.concatenate(suspects(reach, variables) or variables))
+    problem, direction = reach.problem, reach.sharpest()
+    a = (problem.x[reach.best(direction)] - problem.own) * problem.unit
+    return worst_terms(problem.d_share * np.einsum("jq,q->j", a, direction))
+
+
+def worst_terms(terms: np.ndarray) -> np.ndarray:
+    """The fewest terms of a negative sum without which it is negative no more."""
+    worst_first = np.argsort(terms, kind="stable")
+    still_negative = terms.sum() - terms[worst_first].cumsum() < 1e-9 * terms.sum()
+    return worst_first[: 1 + still_negative.argmin()]
+
+
+def _seed_dependent(search: KSearch, minimal: int | None) -> bool:
+    return minimal is not None and any(map(search.neighbours.tied_at, (minimal, minimal - 1)))

@@ -1,0 +1,63 @@
+"""From one class's problem to its k and ψ."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bknn_opt._engine.records import Record
+from bknn_opt._feasibility.minimal_k import KSearch, paper_bound
+from bknn_opt._feasibility.relax import relax, relaxed_k
+from bknn_opt._neighbours import Neighbours
+from bknn_opt._probabilities import SOLVERS, Solution
+from bknn_opt._problem import Cells, Problem
+from bknn_opt._step import Step, largest_k
+from bknn_opt._survey.survey import ActiveClass
+from bknn_opt.errors import SolverError
+
+_TOO_FINE = "Raise k, or leave nearly collinear auxiliaries out of balance_on."
+
+
+def search_in(group: ActiveClass, lists: np.ndarray | None = None) -> KSearch:
+    """The search over k, which may start from the `lists` of an earlier one."""
+    return KSearch(Neighbours(group.problem, group.seed, lists))
+
+
+def first_k(problem: Problem, step: Step) -> int:
+    """The k that was asked for, or the one where the search for it starts."""
+    wanted = min(paper_bound(problem), step.max_k) if step.k == "auto" else step.k
+    return max(1, min(wanted, problem.most_donors))
+
+
+def calibrate(group: ActiveClass, step: Step, search: KSearch | None = None) -> Record | None:
+    """None if the class is infeasible and the step has no fallback that applies."""
+    search, first = search or search_in(group), first_k(group.problem, step)
+    if len(search.stranded(first)):
+        return None
+    if k := search.smallest(first, largest_k(step)):
+        cells, status, solver = search.neighbours.cells(k), "feasible", step.solver
+        solution = _solve(cells, solver, search.at(k).solution)
+    elif step.on_infeasible == "relax":
+        k = relaxed_k(search, first, step.max_k) if step.k == "auto" else first
+        cells, status, solver = search.neighbours.cells(k), "relaxed", "newton"
+        solution = relax(cells)
+    elif step.on_infeasible == "knn":
+        cells = search.neighbours.cells(first)
+        return Record(group, cells.donors, cells.uniform(), "knn", None, Solution("optimal", 0))
+    else:
+        return None
+    assert solution.psi is not None
+    return Record(group, cells.donors, solution.psi, status, solver, solution)
+
+
+def _solve(cells: Cells, solver: str, by_newton: Solution | None) -> Solution:
+    """psi for cells known to be feasible. Newton's answer came with that verdict."""
+    solution = by_newton if solver == "newton" else SOLVERS[solver](cells)
+    boundary = by_newton is not None and by_newton.boundary
+    if solution is None or solution.psi is None:
+        where = " The solution lies on the boundary, where some probabilities are zero."
+        raise SolverError(
+            f"Balance is feasible at k = {cells.donors.shape[1]}, but solver={solver!r} stalled "
+            f"before reaching it.{where * boundary} "
+            + ("Use solver='newton'." if by_newton else _TOO_FINE)
+        )
+    return Solution(solution.status, solution.iterations, solution.psi, boundary=boundary)

@@ -1,0 +1,38 @@
+"""The verdicts of all classes, and the remedies, which are sought when first asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from bknn_opt._compute.parallel import on_workers
+from bknn_opt._engine.assess import VERDICTS, Assessment, assess
+from bknn_opt._engine.remedies import WayOut, find_remedies
+from bknn_opt._survey.survey import Survey
+
+
+@dataclass(frozen=True)
+class Findings:
+    survey: Survey
+    assessments: tuple[Assessment, ...]  # one for each class that has recipients
+
+    @cached_property
+    def infeasible(self) -> list[Assessment]:
+        """The gravest first."""
+        bad = (each for each in self.assessments if each.verdict != "feasible")
+        return sorted(bad, key=lambda each: (VERDICTS.index(each.verdict), -(each.minimal_k or 0)))
+
+    @property
+    def minimal_k(self) -> int | None:
+        ks = [each.minimal_k for each in self.assessments]
+        return None if None in ks else max((k for k in ks if k), default=1)
+
+    @cached_property
+    def ways_out(self) -> list[WayOut]:
+        return find_remedies(self.survey, self.assessments) if self.infeasible else []
+
+
+def diagnose_all(survey: Survey) -> Findings:
+    work = [(group, survey.step, survey.variables) for group in survey.active]
+    found = on_workers(assess, work, survey.step.n_jobs, "Diagnosing classes")
+    return Findings(survey, tuple(found))

@@ -1,0 +1,45 @@
+"""The order of a run: in each class k and ψ, and then the draw."""
+
+from __future__ import annotations
+
+from bknn_opt._compute.parallel import on_workers
+from bknn_opt._compute.random import seed_from, substream
+from bknn_opt._engine.calibrate import calibrate
+from bknn_opt._engine.records import Calibrated, Run
+from bknn_opt._selection.methods import Urn, method_of
+from bknn_opt._step import Step
+from bknn_opt._survey.survey import Survey
+from bknn_opt.errors import InputError
+
+_MAX_DRAWN_CELLS = 500_000_000
+
+
+def calibrate_all(survey: Survey) -> Calibrated | None:
+    """None if some class is infeasible; `diagnose_all` then says why."""
+    work = [(group, survey.step) for group in survey.active]
+    found = on_workers(calibrate, work, survey.step.n_jobs, "Calibrating classes")
+    records = tuple(each for each in found if each is not None)
+    return Calibrated(survey, records) if len(records) == len(found) else None
+
+
+def draw(calibrated: Calibrated, step: Step, n: int = 1) -> list[Run]:
+    """`n` independent draws, with the step's way of selecting and its `rng`."""
+    survey, records, seed = calibrated.survey, calibrated.records, seed_from(step.rng)
+    if n * len(survey.recipients) > _MAX_DRAWN_CELLS:
+        raise InputError(
+            f"{n:,} draws for {len(survey.recipients):,} recipients exceed the limit of "
+            f"{_MAX_DRAWN_CELLS:,} donors in one call. Make several calls."
+        )
+    work = [
+        (
+            Urn(each.problem, each.donors, each.psi, survey.targets(each.group)),
+            [substream(seed, "draw", each.group.key, i) for i in range(n)],
+        )
+        for each in records
+    ]
+    by_class = on_workers(method_of(step).draw, work, step.n_jobs, "Drawing donors")
+    pairs = list(zip(records, by_class, strict=True))
+    return [
+        Run(survey, tuple(record.drawn(draws[i]) for record, draws in pairs), step, seed, i)
+        for i in range(n)
+    ]

@@ -1,0 +1,1 @@
+"""Records in words: summaries, warnings, verdicts and remedies."""

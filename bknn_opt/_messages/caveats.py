@@ -1,0 +1,65 @@
+"""The warnings that go with estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from bknn_opt._engine.records import Record, Run
+from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._table.columns import MAX_LEVELS
+from bknn_opt._wording import listed
+from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
+
+_FEW_DONORS = 3
+_NO_GAP = 1e-6  # a standardised gap under psi that is only the solver's precision
+
+
+def no_total(names: Sequence[Hashable]) -> str:
+    return (
+        f"{listed(names)} cannot be estimated: dates, and text with over {MAX_LEVELS} values, have "
+        "no total. Convert to numbers or categories before imputing."
+    )
+
+
+def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
+    survey, name = run.survey, run.step.target[t]
+    records = [each for each in run.records if survey.lacks[each.group.recipients, t].any()]
+
+    def recipients(some: Sequence[Record]) -> str:
+        groups = [each.group for each in some]
+        rows = np.concatenate([group.recipients for group in groups])
+        return named_rows(survey, rows[survey.lacks[rows, t]]) + named_classes(survey, groups)
+
+    if few := [each for each in records if _has_few_donors(survey, each.group, t)]:
+        yield IncompleteDataWarning(
+            f"With fewer than {_FEW_DONORS} donors of {name!r} for {recipients(few)}, the error "
+            "due to nonresponse cannot be measured, so the standard errors may be too small. Merge "
+            "classes, impute this target alone, or report it without an interval."
+        )
+    own = [column.target == name for column in survey.balance]
+    if off := [r for r in records if r.status != "feasible" and (r.gaps[own] > _NO_GAP).any()]:
+        yield ImbalanceWarning(
+            f"{name!r} was imputed without balance for {recipients(off)}. Its standard errors and "
+            "intervals ignore the remaining bias, and can be far from the truth. Run diagnose for "
+            "ways to reach balance."
+        )
+
+
+def _has_few_donors(survey: Survey, group: SurveyClass, t: int) -> bool:
+    lacks, gives = survey.lacks[group.recipients], np.zeros(len(group.rows), np.bool_)
+    for needs in np.unique(lacks[lacks[:, t]], axis=0):
+        gives |= survey.may_donate(group.rows, needs)
+        if gives.sum() >= _FEW_DONORS:
+            return False
+    return True
+
+
+def no_interval(name: Hashable, which: str, rows: str, unit: str) -> BknnWarning:
+    return IncompleteDataWarning(
+        f"{name!r} has no interval{which}: {rows}. A domain that lies in one {unit} of each "
+        "sampled stratum that it touches has 0 degrees of freedom. Use a larger domain, or merge "
+        "strata."
+    )

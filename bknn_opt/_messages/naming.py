@@ -1,0 +1,22 @@
+"""Rows and classes, as sentences name them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._wording import counted, listed
+
+
+def named_rows(survey: Survey, rows: np.ndarray, noun: str = "row") -> str:
+    return f"{counted(len(rows), noun)} ({listed(survey.names(np.sort(rows)))})"
+
+
+def named_classes(survey: Survey, groups: Sequence[SurveyClass]) -> str:
+    """' in class a', ' in 3 classes (a, b, c)', or nothing where there are no classes."""
+    if not survey.step.classes:
+        return ""
+    names = listed([group.label for group in groups])
+    return f" in class {names}" if len(groups) == 1 else f" in {len(groups):,} classes ({names})"

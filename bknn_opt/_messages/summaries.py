@@ -1,0 +1,77 @@
+"""What was done, in a few lines."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bknn_opt._engine.records import Record, Run
+from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import counted, listed, number
+
+
+def describe_plan(survey: Survey, records: Sequence[Record]) -> Iterator[str]:
+    if ks := [each.k for each in records]:
+        span = f"{min(ks)}" if min(ks) == max(ks) else f"{min(ks)} to {max(ks)}"
+        how = "chosen automatically" if survey.step.k == "auto" else f"asked {survey.step.k}"
+        classes = f" in {counted(len(ks), 'class', 'classes')}" if survey.step.classes else ""
+        yield f"Neighbours: k = {span}{classes} ({how})"
+    yield from describe_scope(survey)
+
+
+def describe_scope(survey: Survey) -> Iterator[str]:
+    if outside := int((~survey.scope).sum()):
+        yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
+    for target, asked in zip(survey.step.target, survey.asked.T, strict=True):
+        if skipped := int((survey.scope & ~asked).sum()):
+            yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
+    for name, wild in survey.wild.items():
+        yield (
+            f"Far from all other values of {name}, and so set apart: "
+            f"{named_rows(survey, np.array(list(wild)))}. Check that these are not codes"
+        )
+    if len(rows := np.flatnonzero(survey.left_out)):
+        yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
+
+
+def describe_run(run: Run) -> Iterator[str]:
+    survey = run.survey
+    for target, asked, lacking in zip(run.step.target, survey.asked.T, survey.lacks.T, strict=True):
+        if lacking.any():
+            rows = listed(survey.names(np.flatnonzero(lacking)))
+            yield f"Imputed {target} in {lacking.sum():,} of {counted(asked.sum(), 'row')} ({rows})"
+        else:
+            yield f"Nothing is missing in {target}" + " among the rows in scope" * (not asked.all())
+    yield from describe_plan(survey, run.records)
+    if run.records:
+        yield _donors(run)
+        yield _balance(run) if survey.balance else "Balance: no variable was balanced"
+
+
+def _donors(run: Run) -> str:
+    uses, methods = np.bincount(run.donors), Counter(each.selected.method for each in run.records)
+    how = ", ".join(
+        name if len(methods) == 1 else f"{name} in {counted(n, 'class', 'classes')}"
+        for name, n in methods.items()
+    )
+    changed = sum(each.selected.changed for each in run.records)
+    return (
+        f"Donors: {(uses > 0).sum():,}, each used at most {counted(uses.max(), 'time')}; "
+        f"selection: {how}" + f" ({changed:,} changed from the cube's draw)" * (changed > 0)
+    )
+
+
+def _balance(run: Run) -> str:
+    worst = max(run.records, key=lambda each: each.selected.gap_after)
+    problem, place = worst.problem, named_classes(run.survey, [worst.group])
+    gaps = np.abs(problem.gap(worst.chosen))
+    column = int(gaps.argmax())
+    return (
+        f"Balance of this draw: largest standardised gap {gaps[column]:.2g}, for "
+        f"{run.survey.column_name(column)}{place} (recipients total "
+        f"{number(problem.totals(problem.recipients)[column])}, "
+        f"their donors {number(problem.totals(worst.chosen)[column])})"
+    )

@@ -1,0 +1,108 @@
+"""The labelled tables that several results share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._engine.records import DrawnRecord, Record, Run
+from bknn_opt._estimation.imputation_variance import paper_variance
+from bknn_opt._neighbours import distances
+from bknn_opt._problem import at_slots
+from bknn_opt._selection.methods import method_of
+from bknn_opt._survey.survey import Survey, SurveyClass
+
+
+def objects(items: Sequence[Any]) -> np.ndarray:
+    """A one-dimensional array, even of tuples."""
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def joined(parts: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
+    return np.concatenate(parts) if len(parts) else np.zeros(0, dtype)
+
+
+def class_column(groups: Sequence[SurveyClass], lengths: Sequence[int] | int) -> pd.Series:
+    names = pd.Series(objects([group.label for group in groups])).infer_objects()
+    return names.repeat(lengths).reset_index(drop=True)
+
+
+def by_class_and_variable(
+    survey: Survey, groups: Sequence[SurveyClass], **values: Sequence[np.ndarray]
+) -> pd.DataFrame:
+    """A row for each class and balancing column, from one (q,) array a class."""
+    return pd.DataFrame(
+        {
+            "class": class_column(groups, len(survey.balance)),
+            "target": np.tile(objects([each.target for each in survey.balance]), len(groups)),
+            "variable": np.tile(objects([each.name for each in survey.balance]), len(groups)),
+            **{name: joined(parts) for name, parts in values.items()},
+        }
+    )
+
+
+def class_sizes(survey: Survey) -> pd.DataFrame:
+    groups = survey.classes
+    return pd.DataFrame(
+        {
+            "class": class_column(groups, 1),
+            "rows": [len(group.rows) for group in groups],
+            "recipients": [len(group.recipients) for group in groups],
+            "donors": [group.n_donors for group in groups],
+        }
+    )
+
+
+def pairs(survey: Survey, records: Sequence[Record], *, drawn: bool = False) -> pd.DataFrame:
+    """A row for each cell, or only for those that were `drawn`."""
+    parts: list[list[np.ndarray]] = [[], [], [], []]
+    for each in records:
+        donors, psi = each.donors, each.psi
+        if drawn and isinstance(each, DrawnRecord):
+            donors, psi = each.chosen[:, None], at_slots(psi, each.selected.draw.slots)[:, None]
+        real = donors >= 0
+        parts[0].append(each.group.recipients.repeat(real.sum(axis=1)))
+        parts[1].append(each.group.rows[donors[real]])
+        parts[2].append(psi[real])
+        parts[3].append(distances(each.problem, donors)[real])
+    recipient, donor = joined(parts[0], np.int64), joined(parts[1], np.int64)
+    table = {
+        "recipient": survey.names(recipient),
+        "donor": survey.names(donor),
+        "probability": joined(parts[2]),
+        "distance": joined(parts[3]),
+        "class": class_column(survey.active, [len(part) for part in parts[0]]),
+        "recipient_row": recipient,
+        "donor_row": donor,
+    }
+    return pd.DataFrame(table).sort_values("recipient_row", kind="stable", ignore_index=True)
+
+
+def selection(runs: Sequence[Run]) -> pd.DataFrame:
+    own = ["method", "changed", "gap_before", "gap_after", "outcome", "proved"]
+    read = attrgetter(*own, "draw.landed", "draw.dropped")
+    rows = [(run.number, r.group.label, *read(r.selected)) for run in runs for r in run.records]
+    table = pd.DataFrame(rows, columns=["draw", "class", *own, "landed", "dropped"])
+    return table.astype({"proved": "boolean"})
+
+
+def variance(runs: Sequence[Run]) -> pd.DataFrame:
+    survey, method = runs[0].survey, method_of(runs[0].step)
+    paper = np.zeros(len(survey.numeric))
+    for each in runs[0].records:
+        y, weight = survey.targets(each.group)
+        for t, name in enumerate(survey.numeric):
+            j, problem = weight[:, t] > 0, each.problem
+            x = problem.x[:, [column.target == name for column in survey.balance]]
+            paper[t] += paper_variance(x, y[:, t], problem.d[j], each.donors[j], each.psi[j])
+    draws = [each.selected.draw for run in runs for each in run.records]
+    flight = sum((each.flight for each in draws), np.zeros(len(paper))) / len(runs)
+    landing = sum((each.landing for each in draws), np.zeros(len(paper))) / len(runs)
+    table = pd.DataFrame({"paper": paper, "flight": flight, "landing": landing})
+    repairs = not all(method.keeps_psi(len(group.recipients)) for group in survey.active)
+    index = pd.Index(objects(list(survey.numeric)), name="target").infer_objects()
+    return table.assign(total=flight + landing, before_repair=repairs).set_index(index)

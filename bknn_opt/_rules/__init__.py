@@ -1,0 +1,1 @@
+"""The language of rules and conditions: parsed, checked against a table, and evaluated."""

@@ -1,0 +1,154 @@
+"""The ways to draw one donor for each recipient from ψ. Each owns the options that it uses."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from bknn_opt._compute.parallel import on_threads
+from bknn_opt._compute.progress import track
+from bknn_opt._compute.random import substream
+from bknn_opt._problem import Problem, at_slots
+from bknn_opt._selection.cube import Cube, Draw
+from bknn_opt._selection.exact import repair
+
+if TYPE_CHECKING:
+    from bknn_opt._step import Step
+
+
+class Targets(NamedTuple):
+    """The numeric targets of one class."""
+
+    y: np.ndarray  # (n, targets), with 0 in the gaps
+    weight: np.ndarray  # (n_m, targets) d_j where j lacks the target, else 0
+
+
+@dataclass(frozen=True)
+class Selected:
+    draw: Draw  # the variance describes the draw before any repair
+    method: str  # "cube", "exact" or "independent"
+    gap_before: float  # the largest standardised gap
+    gap_after: float
+    changed: int = 0
+    outcome: str | None = None  # of the integer program, if it was called for
+    proved: bool | None = None
+
+
+class Urn(NamedTuple):
+    """What one class's donors are drawn from."""
+
+    problem: Problem
+    donors: np.ndarray  # (n_m, k)
+    psi: np.ndarray
+    targets: Targets
+
+    def gap(self, slots: np.ndarray) -> float:
+        return self.problem.largest_gap(at_slots(self.donors, slots))
+
+    def selected(self, draw: Draw, method: str) -> Selected:
+        return Selected(draw, method, gap := self.gap(draw.slots), gap)
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """Its fields are options of a step, under the same names."""
+
+    balances: ClassVar[bool] = True  # whether one draw keeps the totals, and not only their mean
+    insists: ClassVar[bool] = False  # whether it promised the tolerance
+
+    def keeps_psi(self, n_m: int) -> bool:
+        """Whether each donor is drawn with probability ψ, in a class of so many recipients."""
+        return True
+
+    @abstractmethod
+    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
+        """One draw for each seed."""
+
+
+class Independent(Method):
+    """Each donor on its own. The variance is known exactly, and none of it is rounding."""
+
+    balances = False
+
+    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
+        psi, y = urn.psi, urn.targets.y[urn.donors]
+        deviations = y - np.einsum("jc,jct->jt", psi, y)[:, None]
+        variance = np.einsum("jt,jc,jct->t", urn.targets.weight**2, psi, deviations**2)
+        cumulative = psi.cumsum(axis=1)
+        cumulative /= cumulative[:, -1:]
+        tickets = (np.random.default_rng(seed).random((len(psi), 1)) for seed in seeds)
+        draws = (Draw((cumulative <= each).sum(axis=1), variance, 0 * variance) for each in tickets)
+        return [urn.selected(draw, "independent") for draw in draws]
+
+
+@dataclass(frozen=True)
+class ByCube(Method):
+    """The cube method: follows ψ, and balances up to rounding."""
+
+    landing: str
+
+    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
+        cube = Cube(urn.problem.cells(urn.donors), urn.psi, *urn.targets)
+        tracked = track(seeds, len(seeds), "Drawing")
+        return [urn.selected(cube.draw(seed, self.landing), "cube") for seed in tracked]
+
+
+@dataclass(frozen=True)
+class Exact(ByCube):
+    """The cube's draw, with as few donors changed as it takes to meet a tolerance."""
+
+    tolerance: float
+    work_limit: float
+    insists: ClassVar[bool] = True
+    work_share: ClassVar[float] = 1.0
+
+    def keeps_psi(self, n_m: int) -> bool:
+        return False
+
+    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
+        draws = super().draw(urn, seeds)
+        if self.keeps_psi(len(urn.psi)):
+            return draws
+        pairs = list(zip(draws, seeds, strict=True))
+        return on_threads(lambda pair: self._repaired(urn, *pair), pairs, "Repairing")
+
+    def _repaired(self, urn: Urn, cube: Selected, seed: int) -> Selected:
+        fixed = repair(
+            *urn[:3],
+            cube.draw.slots,
+            tolerance=self.tolerance,
+            work_limit=self.work_limit * self.work_share,
+            best_effort=self.insists,
+            seed=substream(seed, "repair"),
+        )
+        changed = int((fixed.slots != cube.draw.slots).sum())
+        draw, method = (
+            cube.draw._replace(slots=fixed.slots),
+            "exact" if self.insists or changed else "cube",
+        )
+        gaps = cube.gap_before, urn.gap(fixed.slots)
+        return Selected(draw, method, *gaps, changed, fixed.outcome, fixed.proved)
+
+
+@dataclass(frozen=True)
+class Auto(Exact):
+    """Exact selection in small classes, kept only where it meets the tolerance."""
+
+    exact_limit: int
+    insists = False
+    work_share = 0.1  # it tries every small class unasked
+
+    def keeps_psi(self, n_m: int) -> bool:
+        return n_m > self.exact_limit
+
+
+_METHODS = {"auto": Auto, "cube": ByCube, "exact": Exact, "independent": Independent}
+
+
+def method_of(step: Step) -> Method:
+    kind: Any = _METHODS[step.selection]
+    return kind(**{each.name: getattr(step, each.name) for each in fields(kind)})

@@ -1,0 +1,101 @@
+"""Every option of an imputation, with its default and its check.
+
+The command's `--help` reads this module, so it imports nothing heavy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import KW_ONLY, MISSING, dataclass, field, fields, replace
+from functools import partial
+from typing import Any
+
+from bknn_opt import _checks as checks
+from bknn_opt._wording import as_keywords
+
+
+def _option(default: Any, check: checks.Check | None = None, *, columns: bool = False) -> Any:
+    """`columns` says that the option names columns of the table."""
+    return field(default=default, metadata={"check": check, "columns": columns})
+
+
+def _choice(*names: str) -> Any:
+    """The first is the default."""
+    return _option(names[0], partial(checks.one_of, choices=names))
+
+
+@dataclass(frozen=True, repr=False)
+class Step:
+    """One imputation, specified: the arguments of `impute` without the data.
+
+    A step is checked when it is made, and never changes. Lists of names are held as tuples.
+
+    Examples:
+        >>> step = bk.Step("RMT85", ["P85", "CS82"], k=5)
+        >>> step.but(selection="cube", rng=1)
+        Step(target=('RMT85',), auxiliaries=('P85', 'CS82'), k=5, selection='cube', rng=1)
+        >>> bk.impute(bk.datasets.example(), **step.keywords()).plan.k
+        5
+    """
+
+    target: Any = _option(MISSING, checks.at_least_one, columns=True)
+    auxiliaries: Any = _option(MISSING, checks.at_least_one, columns=True)
+    _: KW_ONLY
+    weights: Any = _option(None, checks.one_name, columns=True)
+    classes: Any = _option(None, checks.several, columns=True)
+    merge: Any = _option((), checks.groups)
+    id: Any = _option(None, checks.one_name, columns=True)
+    where: str | None = _option(None)
+    exclude: Any = _option((), checks.several)
+    rules: Any = _option((), checks.several)
+    balance_on: Any = _option(None, checks.optional(checks.several), columns=True)
+    k: Any = _option("auto", partial(checks.whole_number, word="auto"))
+    max_k: int = _option(100, checks.whole_number)
+    solver: str = _choice("newton", "raking", "cvxpy")
+    on_infeasible: str = _choice("raise", "relax", "knn")
+    selection: str = _choice("auto", "cube", "exact", "independent")
+    tolerance: float = _option(1e-3, checks.not_negative)
+    landing: str = _choice("lp", "drop")
+    exact_limit: int = _option(30, partial(checks.whole_number, least=0))
+    work_limit: float = _option(2.0, checks.not_negative)
+    n_jobs: int | None = _option(None, checks.optional(checks.workers))
+    rng: Any = _option(None)
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if check := each.metadata["check"]:
+                object.__setattr__(self, each.name, check(each.name, getattr(self, each.name)))
+
+    def but(self, **changes: Any) -> Step:
+        """The same step with some options changed."""
+        return replace(self, **changes)
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that make this step again; those at their default are left out."""
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        plain = Step(self.target, self.auxiliaries)
+        return {
+            name: value
+            for name, value in given.items()
+            if name in ("target", "auxiliaries") or repr(value) != repr(getattr(plain, name))
+        }
+
+    def __repr__(self) -> str:
+        return f"Step({as_keywords(self.keywords())})"
+
+
+OPTIONS = {each.name: each for each in fields(Step)}
+COLUMN_OPTIONS = [name for name, each in OPTIONS.items() if each.metadata["columns"]]
+
+
+def options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments that are options of a step."""
+    return {name: value for name, value in arguments.items() if name in OPTIONS}
+
+
+def balanced(step: Step) -> tuple[Hashable, ...]:
+    return step.auxiliaries if step.balance_on is None else step.balance_on
+
+
+def largest_k(step: Step) -> int:
+    return step.max_k if step.k == "auto" else step.k

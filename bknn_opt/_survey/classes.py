@@ -1,0 +1,143 @@
+"""Cut a survey into classes, and make the `Problem` of each."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bknn_opt._checks import OptionError
+from bknn_opt._compute.random import substream
+from bknn_opt._neighbours import spatial_order, tame_scale
+from bknn_opt._problem import Pool, Problem
+from bknn_opt._survey.collinear import without_rounding_noise
+from bknn_opt._survey.pools import narrow, split_by
+from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
+from bknn_opt._table.columns import Variable, encode, group_rows
+from bknn_opt._wording import closest, label_text
+
+_FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
+
+
+def cut_into_classes(
+    survey: Survey, variables: dict[Hashable, Variable]
+) -> tuple[SurveyClass, ...]:
+    step = survey.step
+    codes, labels = _merged(*group_rows(survey.columns, step.classes, "classes"), step.merge)
+    order = np.flatnonzero(codes >= 0)
+    if len(labels) > 1:
+        order = order[np.argsort(codes[order], kind="stable")]
+    ends = np.bincount(codes[order]).cumsum().tolist()
+    parts = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    distance = [variables[name] for name in step.auxiliaries]
+    ranks = [_row_order(distance, order[part]) for part in parts]
+    order = np.concatenate([order[part][rank] for part, rank in zip(parts, ranks, strict=True)])
+
+    encoded, seen = _Encoded(survey, variables, order), Counter[str]()
+    classes: list[SurveyClass] = []
+    for members, part, rank in zip(labels, parts, ranks, strict=True):
+        seen[text := label_text(members)] += 1
+        rows, key = order[part], f"{seen[text]} {text}"
+        if survey.lacks[rows].any():
+            problem, n_donors = encoded.problem(rows, part, rank)
+            seed = substream(survey.seed, "ties", key)
+            classes.append(ActiveClass(members, key, rows, n_donors, problem, seed))
+        else:
+            classes.append(SurveyClass(members, key, rows, int(survey.complete[rows].sum())))
+    return tuple(classes)
+
+
+def _row_order(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
+    if len(rows) <= _FITS_IN_CACHE:
+        return np.arange(len(rows))
+    return spatial_order(np.column_stack([variable.values[rows] for variable in variables[:12]]))
+
+
+def _merged(
+    codes: np.ndarray, labels: list[Any], merge: tuple[tuple[Hashable, ...], ...]
+) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+    """New codes, and the labels that each of them gathers."""
+    if not merge:
+        return codes, [(label,) for label in labels]
+    if labels == ["all"]:
+        raise OptionError("merge", "cannot be used without classes.")
+    numbers = {label_text(label): number for number, label in enumerate(labels)}
+    leader = np.arange(len(labels))
+    for group in merge:
+        for text in map(label_text, group):
+            if text not in numbers:
+                raise OptionError(
+                    "merge", f"names {text!r}, which is no class. {closest(text, numbers)}"
+                )
+        joined = np.isin(leader, leader[[numbers[label_text(label)] for label in group]])
+        leader[joined] = leader[joined].min()
+    members = [tuple(labels[each] for each in group) for group in split_by(leader[:, None])]
+    return np.append(np.unique(leader, return_inverse=True)[1], -1)[codes], members
+
+
+class _Encoded:
+    """The columns for distance, z, and for balance, x, with their rows in class order."""
+
+    def __init__(self, survey: Survey, variables: dict[Hashable, Variable], order: np.ndarray):
+        step, names = survey.step, list(variables)
+        sources = [name for _, name in dict.fromkeys((c.target, c.source) for c in survey.balance)]
+        distance, kept = (
+            [variables[name] for name in each] for each in (step.auxiliaries, sources)
+        )
+        self._survey, self._names, self._z = survey, names, encode(distance, order)
+        self._same = sources == list(step.auxiliaries)
+        self._x = self._z if self._same else encode(kept, order)
+        self._has = np.column_stack([~np.isnan(each.values[order]) for each in variables.values()])
+        # For each encoded column, the number of its variable, of its target, and of its twins.
+        self._z_variable, self._x_variable = (
+            np.array([names.index(v.name) for v in each for _ in range(v.width)], np.int64)
+            for each in (distance, kept)
+        )
+        self._x_target = np.array([step.target.index(c.target) for c in survey.balance], np.int64)
+        seen: dict[tuple[Hashable, Any], int] = {}
+        twins = [seen.setdefault((c.source, c.level), len(seen)) for c in survey.balance]
+        self._twins = np.array(twins, np.int64)
+        self._amounts = np.flatnonzero([column.level is None for column in survey.balance])
+
+    def problem(self, rows: np.ndarray, part: slice, rank: np.ndarray) -> tuple[Problem, int]:
+        """A class's problem, and how many of its rows can give to someone."""
+        survey, x, z, has = self._survey, self._x[part], self._z[part], self._has[part]
+        lacks, complete = survey.lacks[rows], survey.complete[rows]
+        recipients = lacks.any(axis=1).nonzero()[0]
+        scale, tame = self._scale(rows, x, z, recipients)
+        mask = np.empty((len(recipients), x.shape[1]), np.bool_)
+        pools: list[Pool] = []
+        can_give = np.zeros(len(x), np.bool_)
+        values = {key: column[rows] for key, column in survey.rule_values.items()}
+        for members in split_by(np.concatenate([lacks[recipients], has[recipients]], axis=1)):
+            row = recipients[members[0]]
+            mask[members] = lacks[row, self._x_target] & has[row, self._x_variable]
+            gives = survey.may_donate(rows, lacks[row])
+            gives = gives & tame if tame is not None and (gives & tame).any() else gives
+            can_give |= gives
+            columns = tuple(has[row, self._z_variable].nonzero()[0].tolist())
+            lacking = [survey.step.target[t] for t in lacks[row].nonzero()[0]]
+            rules = [rule.completed(lacking) for rule in survey.rules]
+            pools += narrow(Pool(members, gives.nonzero()[0], columns), recipients, rules, values)
+        d, x = survey.d[rows[recipients]], x if complete.all() else np.nan_to_num(x)
+        if lacks.shape[1] > 1:
+            # Weights are shares of all the recipients, but a target's gap is over its own.
+            own = np.einsum("j,jt->t", d, lacks[recipients])[self._x_target]
+            scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
+        smooth = without_rounding_noise(x, self._amounts, complete)
+        problem = Problem(smooth, x, z, scale, rank, recipients, d, mask, tuple(pools), self._twins)
+        return problem, int(can_give.sum())
+
+    def _scale(
+        self, rows: np.ndarray, x: np.ndarray, z: np.ndarray, recipients: np.ndarray
+    ) -> tuple[np.ndarray, Any]:
+        """1/sd of x, and the rows that may donate despite wild values, which are noted."""
+        scale, wild = tame_scale(x, recipients)
+        far = None if self._same else tame_scale(z, recipients)[1]
+        for cells, variable in ((wild, self._x_variable), (far, self._z_variable)):
+            for row, column in () if cells is None else np.argwhere(cells):
+                self._survey.wild.setdefault(self._names[variable[column]], set()).add(rows[row])
+        # Unless a recipient is as wild, such a donor would balance any total with a tiny psi.
+        return scale, None if wild is None else ~wild[:, ~wild[recipients].any(axis=0)].any(axis=1)

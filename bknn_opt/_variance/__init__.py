@@ -1,1 +1,0 @@
-"""Variance due to imputation, and standard errors that include it."""
