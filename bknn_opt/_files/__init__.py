@@ -5,9 +5,9 @@ cells. `Table.frame` types the columns that a run uses, by one set of rules for 
 (`values`). `write_table` copies stored cells from donors, so nothing is ever spelled anew.
 """
 
-from bknn_opt._files.formulas import FORMULA_WARNING
 from bknn_opt._files.options import ReadOptions
-from bknn_opt._files.output import atomic, check_output
+from bknn_opt._files.output.atomic import atomic, check_output
+from bknn_opt._files.output.formulas import FORMULA_WARNING
 from bknn_opt._files.paths import user_path
 from bknn_opt._files.reading import open_table, read
 from bknn_opt._files.table import Table

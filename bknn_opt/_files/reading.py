@@ -10,15 +10,15 @@ from typing import Any
 
 import pandas as pd
 
-from bknn_opt._files.delimited import read_delimited
-from bknn_opt._files.excel import read_workbook
-from bknn_opt._files.formats import NAMES, input_format
+from bknn_opt._files.formats.archives import unpacked
+from bknn_opt._files.formats.delimited import read_delimited
+from bknn_opt._files.formats.detection import NAMES, input_format
+from bknn_opt._files.formats.excel import read_workbook
+from bknn_opt._files.formats.parquet import read_parquet
+from bknn_opt._files.formats.statistical import read_statistical
 from bknn_opt._files.options import ReadOptions
-from bknn_opt._files.packing import unpacked
-from bknn_opt._files.parquet import read_parquet
 from bknn_opt._files.paths import cause, user_path
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.statistical import read_statistical
 from bknn_opt._files.table import Source, Table
 from bknn_opt._wording import closest
 from bknn_opt.errors import InputError

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._files.codes import KEEP, NA, SKIP, Code
-from bknn_opt._files.column import Column, among, trimmed
-from bknn_opt._files.doubts import together
-from bknn_opt._files.numerals import NumberStyle
+from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Code
+from bknn_opt._files.cells.column import Column, among, trimmed
+from bknn_opt._files.cells.doubts import together
+from bknn_opt._files.cells.numerals import NumberStyle
+from bknn_opt._files.cells.values import ColumnReader, Wishes
 from bknn_opt._files.options import ReadOptions, as_words
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.values import ColumnReader, Wishes
 from bknn_opt._wording import closest, free_name, listed
 from bknn_opt.errors import InputError
 

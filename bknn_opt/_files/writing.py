@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.column import TEXT, Column
-from bknn_opt._files.converting import convert_table, portable
-from bknn_opt._files.delimited_out import write_delimited
-from bknn_opt._files.excel_out import write_workbook
-from bknn_opt._files.formats import output_format
-from bknn_opt._files.formulas import guard_formulas
-from bknn_opt._files.output import atomic, blaming_the_disk
-from bknn_opt._files.parquet import write_parquet
+from bknn_opt._files.cells.column import TEXT, Column
+from bknn_opt._files.formats.detection import output_format
+from bknn_opt._files.formats.parquet import write_parquet
+from bknn_opt._files.output.atomic import atomic, blaming_the_disk
+from bknn_opt._files.output.converting import convert_table, portable
+from bknn_opt._files.output.delimited import write_delimited
+from bknn_opt._files.output.excel import write_workbook
+from bknn_opt._files.output.formulas import guard_formulas
+from bknn_opt._files.output.statistical import write_statistical
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.statistical_out import write_statistical
 from bknn_opt._files.table import Table
 from bknn_opt._wording import counted, label_text, listed
 from bknn_opt.errors import InputError

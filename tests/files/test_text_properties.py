@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from bknn_opt._files import ReadOptions, open_table, write_table
-from bknn_opt._files.layout import Grid, find_layout
+from bknn_opt._files.formats.layout import Grid, find_layout
 from bknn_opt._files.remarks import Remarks
 from bknn_opt.errors import InputError
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.calendars import calendar_for
-from bknn_opt._files.charsets import iconv_names
-from bknn_opt._files.column import TEXT, Column
+from bknn_opt._files.cells.column import TEXT, Column
+from bknn_opt._files.formats.calendars import calendar_for
+from bknn_opt._files.formats.charsets import iconv_names
+from bknn_opt._files.formats.transport import read_tags
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.table import Source
-from bknn_opt._files.transport import read_tags
 from bknn_opt._wording import counted
 from bknn_opt.errors import InputError
 

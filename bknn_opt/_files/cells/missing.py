@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.codes import KEEP, NA, SKIP, Claims
-from bknn_opt._files.column import among, distinct, is_text, matches
-from bknn_opt._files.doubts import Doubt, code_flag
+from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Claims
+from bknn_opt._files.cells.column import among, distinct, is_text, matches
+from bknn_opt._files.cells.doubts import Doubt, code_flag
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.column import Column, is_number
-from bknn_opt._files.doubts import Doubt, column_flag
+from bknn_opt._files.cells.column import Column, is_number
+from bknn_opt._files.cells.doubts import Doubt, column_flag
 from bknn_opt._wording import label_text, listed
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.column import TEXT, Column, is_number, matches
-from bknn_opt._files.decoding import Encoding
-from bknn_opt._files.formats import table_suffix
-from bknn_opt._files.packing import packing
+from bknn_opt._files.cells.column import TEXT, Column, is_number, matches
+from bknn_opt._files.formats.archives import packing
+from bknn_opt._files.formats.decoding import Encoding
+from bknn_opt._files.formats.detection import table_suffix
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.code_lists import look_like_lists
-from bknn_opt._files.column import Column, distinct, is_text, matches, trimmed
-from bknn_opt._files.doubts import Doubt, column_flag
+from bknn_opt._files.cells.code_lists import look_like_lists
+from bknn_opt._files.cells.column import Column, distinct, is_text, matches, trimmed
+from bknn_opt._files.cells.doubts import Doubt, column_flag
 from bknn_opt._files.options import ReadOptions
 
 _OTHER = {".": ",", ",": "."}

@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.arrow_types import readable, without_views
-from bknn_opt._files.column import Column
-from bknn_opt._files.layout import column_name
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.formats.arrow_types import readable, without_views
+from bknn_opt._files.formats.layout import column_name
 from bknn_opt._files.table import Source, Table
 
 

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bknn_opt._files.column import TEXT, Column
-from bknn_opt._files.layout import Grid, column_name, find_layout
+from bknn_opt._files.cells.column import TEXT, Column
+from bknn_opt._files.formats.layout import Grid, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Source

@@ -9,13 +9,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.arrow_types import readable
-from bknn_opt._files.column import TEXT, Column, among, as_text, distinct, is_number, matches, plain
-from bknn_opt._files.dates import ISO_DATE, parse_dates
-from bknn_opt._files.excel import Cell
+from bknn_opt._files.cells.column import (
+    TEXT,
+    Column,
+    among,
+    as_text,
+    distinct,
+    is_number,
+    matches,
+    plain,
+)
+from bknn_opt._files.cells.dates import ISO_DATE, parse_dates
+from bknn_opt._files.cells.values import FALSE, TRUE, ColumnReader
+from bknn_opt._files.formats.arrow_types import readable
+from bknn_opt._files.formats.excel import Cell
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
-from bknn_opt._files.values import FALSE, TRUE, ColumnReader
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.column import Dated
+from bknn_opt._files.cells.column import Dated
 from bknn_opt._wording import label_text
 
 _SECOND = 1_000_000

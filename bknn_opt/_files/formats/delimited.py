@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.column import TEXT, Column, among, trimmed
-from bknn_opt._files.decoding import Encoding, decode
-from bknn_opt._files.formats import table_suffix
-from bknn_opt._files.layout import Grid, Layout, column_name, find_layout
+from bknn_opt._files.cells.column import TEXT, Column, among, trimmed
+from bknn_opt._files.formats.decoding import Encoding, decode
+from bknn_opt._files.formats.detection import table_suffix
+from bknn_opt._files.formats.layout import Grid, Layout, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Source

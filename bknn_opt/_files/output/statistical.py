@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.calendars import from_dates
-from bknn_opt._files.column import (
+from bknn_opt._files.cells.column import (
     EXACT_LIMIT,
     Column,
     as_text,
@@ -23,12 +22,13 @@ from bknn_opt._files.column import (
     is_text,
     matches,
 )
-from bknn_opt._files.formats import NAMES
+from bknn_opt._files.formats.calendars import from_dates
+from bknn_opt._files.formats.detection import NAMES
+from bknn_opt._files.formats.statistical import PACKAGES, load
+from bknn_opt._files.formats.transport import write_tags
+from bknn_opt._files.output.variable_names import legal_names
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.statistical import PACKAGES, load
 from bknn_opt._files.table import Table
-from bknn_opt._files.transport import write_tags
-from bknn_opt._files.variable_names import legal_names
 from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 

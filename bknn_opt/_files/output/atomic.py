@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bknn_opt._files.excel import count_sheets
-from bknn_opt._files.formats import COMPRESSED, output_format, table_suffix
+from bknn_opt._files.formats.detection import COMPRESSED, output_format, table_suffix
+from bknn_opt._files.formats.excel import count_sheets
 from bknn_opt._files.paths import cause, user_path
 from bknn_opt.errors import InputError
 

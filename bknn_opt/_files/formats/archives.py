@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
 
-from bknn_opt._files.formats import BY_SUFFIX, COMPRESSED, table_suffix
+from bknn_opt._files.formats.detection import BY_SUFFIX, COMPRESSED, table_suffix
 from bknn_opt._files.paths import cause
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import listed

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.column import matches
-from bknn_opt._files.doubts import Doubt, column_flag
+from bknn_opt._files.cells.column import matches
+from bknn_opt._files.cells.doubts import Doubt, column_flag
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"

@@ -10,7 +10,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from bknn_opt._files.missing import USUAL
+from bknn_opt._files.cells.missing import USUAL
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import counted, listed

@@ -15,12 +15,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.codes import KEEP, NA, SKIP, Claims, Code
-from bknn_opt._files.column import EXACT_LIMIT, Column, among, as_text, distinct, matches, trimmed
-from bknn_opt._files.dates import DATE, LOOSE_DATE, parse_dates
-from bknn_opt._files.doubts import Doubt, code_flag, column_flag
-from bknn_opt._files.labels import category_names
-from bknn_opt._files.missing import (
+from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Claims, Code
+from bknn_opt._files.cells.column import (
+    EXACT_LIMIT,
+    Column,
+    among,
+    as_text,
+    distinct,
+    matches,
+    trimmed,
+)
+from bknn_opt._files.cells.dates import DATE, LOOSE_DATE, parse_dates
+from bknn_opt._files.cells.doubts import Doubt, code_flag, column_flag
+from bknn_opt._files.cells.labels import category_names
+from bknn_opt._files.cells.missing import (
     find_gaps,
     refuse_doubtful_level,
     refuse_powerless,
@@ -28,7 +36,7 @@ from bknn_opt._files.missing import (
     suspect_codes,
     suspect_serials,
 )
-from bknn_opt._files.numerals import NumberStyle
+from bknn_opt._files.cells.numerals import NumberStyle
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import counted, label_text
 from bknn_opt.errors import InputError

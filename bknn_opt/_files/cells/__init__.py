@@ -1,0 +1,1 @@
+"""Stored columns, and the rules by which their cells become values."""

@@ -1,0 +1,1 @@
+"""Readers, one family of formats a module, and what is peculiar to each format."""

@@ -1,0 +1,1 @@
+"""Writers, conversion between formats, and putting a file in place whole."""
