@@ -137,6 +137,15 @@ def read(
     Raises:
         InputError: The file is damaged or ambiguous, or a numeric column holds stray words.
             Messages name the command's flags: `--skip-rows` is `skip_rows` here.
+
+    Examples:
+        >>> import pandas as pd
+        >>> survey = pd.DataFrame({"age": [34, 51], "income": [2100, -99]})
+        >>> survey.to_csv("survey.csv", index=False)
+        >>> bk.read("survey.csv", na=-99)
+           age  income
+        0   34  2100.0
+        1   51     NaN
     """
     given = locals()
     options = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from bknn_opt._wording import listed
+
+# Records a guess about one column: its phrase, and the flag that overrides it.
+Guess = Callable[[str, str], None]
 
 
 class Remarks:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Code
-from bknn_opt._files.cells.column import Column, among, trimmed
+from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import together
 from bknn_opt._files.cells.numerals import NumberStyle
+from bknn_opt._files.cells.text import among, trimmed
 from bknn_opt._files.cells.values import ColumnReader, Wishes
 from bknn_opt._files.options import ReadOptions, as_words
 from bknn_opt._files.remarks import Remarks
@@ -28,6 +29,7 @@ class Source:
 
     format: str
     columns: list[Column]
+    # The line, sheet row or case number of each data row, counted from 1.
     row_numbers: np.ndarray
     # What messages call a row: "line", "row" or "case".
     unit: str = "row"
@@ -43,6 +45,7 @@ class Table:
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self.source = source
+        self.row_numbers = source.row_numbers
         self._by_name = {column.name: column for column in source.columns}
         counts = Counter(column.name for column in source.columns)
         if repeated := [repr(name) for name, count in counts.items() if count > 1]:
@@ -71,11 +74,6 @@ class Table:
     def columns(self) -> list[str]:
         """The names, without padding."""
         return list(self._by_name)
-
-    @property
-    def row_numbers(self) -> np.ndarray:
-        """The line, sheet row or case number of each data row, counted from 1."""
-        return self.source.row_numbers
 
     @property
     def guesses(self) -> list[str]:

@@ -11,22 +11,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import TEXT, Column
-from bknn_opt._files.formats.detection import output_format
-from bknn_opt._files.formats.parquet import write_parquet
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT
+from bknn_opt._files.formats.detection import family_of
 from bknn_opt._files.output.atomic import atomic, blaming_the_disk
 from bknn_opt._files.output.converting import convert_table, portable
 from bknn_opt._files.output.delimited import write_delimited
+from bknn_opt._files.output.destination import output_format
 from bknn_opt._files.output.excel import write_workbook
 from bknn_opt._files.output.formulas import guard_formulas
+from bknn_opt._files.output.parquet import write_parquet
 from bknn_opt._files.output.statistical import write_statistical
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt._wording import counted, label_text, listed
 from bknn_opt.errors import InputError
-
-# Formats of one family hold the same things, so nothing is converted between them.
-_FAMILIES = {"csv": "text", "tsv": "text", "xpt": "sas"}
 
 
 def write_table(
@@ -43,7 +42,7 @@ def write_table(
     lists whatever the output could not carry.
     """
     format = output_format(Path(path))
-    family = _FAMILIES.get(format, format)
+    family = family_of(format)
     notes = Remarks()
     for part in table.source.left_out:
         notes.add(f"not in the output: {part}")
@@ -82,7 +81,7 @@ def write_frame(
     if not len(frame.columns) or frame.columns.has_duplicates:
         raise InputError("A table needs at least one column, and a different name for each.")
     notes = Remarks()
-    columns = _frame_columns(frame, _FAMILIES.get(format, format), notes)
+    columns = _frame_columns(frame, family_of(format), notes)
     _write(path, format, columns, None, notes, escape_formulas)
     return notes.phrases()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import matches
+from bknn_opt._files.cells.text import matches
 
 _CODE = r"[1-9]\d?"
 # A lone answer may also be negative, for refused. A last 0 is that of a decimal, as in 2,0.

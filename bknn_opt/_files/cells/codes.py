@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import Column, among, is_text, plain, trimmed
+from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import code_flag
+from bknn_opt._files.cells.text import among, is_text, plain, trimmed
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 

@@ -1,8 +1,8 @@
-"""One column as its file stores it, and the text that stands for its cells in every format."""
+"""One column as its file stores it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bknn_opt._files.cells.text import TEXT, as_text, is_number
 from bknn_opt.errors import InputError
 
-TEXT = pa.large_string()
 # Beyond this, a double no longer holds every whole number.
 EXACT_LIMIT = 2**53
 
@@ -59,6 +59,11 @@ class Column:
         """The name to write in a header row."""
         return self.name if self.header is None else self.header
 
+    @property
+    def tagged(self) -> np.ndarray:
+        """Which cells are missing values with a letter, such as Stata's `.a`."""
+        return np.zeros(len(self.cells), bool) if self.tags is None else self.tags != ""
+
     def take(self, order: np.ndarray) -> Column:
         """The column with row i holding what row `order[i]` held."""
         names = ("numbers", "declared", "tags", "native", "serials", "codes")
@@ -100,70 +105,7 @@ class Column:
                 "unused from one Parquet file to another."
             ) from None
         if self.codes is not None:
-            text = pc.if_else(np.isnan(self.codes), text, _float_text(pa.array(self.codes)))
+            text = pc.if_else(np.isnan(self.codes), text, as_text(pa.array(self.codes)))
         if self.tags is None:
             return text
-        return pc.if_else(self.tags != "", pa.array(np.char.add(".", self.tags)).cast(TEXT), text)
-
-
-def is_number(kind: pa.DataType) -> bool:
-    return bool(
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-    )
-
-
-def is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), TEXT, pa.string_view())
-
-
-def plain(cells: pa.Array) -> pa.Array:
-    """The cells without the dictionary of a categorical column."""
-    return cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
-
-
-def as_text(cells: pa.Array) -> pa.Array:
-    """Numbers in their shortest exact form, dates in ISO form, and '' for an empty cell."""
-    cells = plain(cells)
-    if pa.types.is_duration(cells.type):
-        cells = pa.array(cells.to_pandas().dt.total_seconds())
-    if pa.types.is_floating(cells.type):
-        text = _float_text(cells)
-    elif pa.types.is_boolean(cells.type):
-        text = pc.utf8_upper(cells.cast(TEXT))
-    elif pa.types.is_timestamp(cells.type) or pa.types.is_time(cells.type):
-        text = pc.replace_substring_regex(cells.cast(TEXT), r"\.0+($|[Z+-])", r"\1")
-        if matches(text.drop_null(), " 00:00:00$").all():
-            text = pc.replace_substring(text, " 00:00:00", "")
-    else:
-        text = cells.cast(TEXT)
-    return text.fill_null("")
-
-
-def _float_text(cells: pa.Array) -> pa.Array:
-    values = cells.to_numpy(zero_copy_only=False)
-    # Whole numbers are spelled in full, since they may be identifiers.
-    whole = (values == np.floor(values)) & (np.abs(values.astype(float)) < 2.0**63)
-    digits = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(TEXT)
-    if values.dtype == np.float16:
-        # Arrow would spell 1.1 as 1.099609375.
-        values = values.astype(str).astype(float)
-    return pc.if_else(whole, digits, pa.array(values, from_pandas=True).cast(TEXT))
-
-
-def trimmed(text: pa.Array) -> pa.Array:
-    return pc.utf8_trim_whitespace(text)
-
-
-def matches(text: pa.Array, pattern: str) -> np.ndarray:
-    """Which cells contain the regular expression."""
-    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
-
-
-def among(text: pa.Array, words: Collection[str]) -> np.ndarray:
-    """Which cells are one of the words."""
-    return pc.is_in(text, pa.array(list(words), TEXT)).to_numpy(zero_copy_only=False)
-
-
-def distinct(text: pa.Array, chosen: np.ndarray) -> list[str]:
-    """The different texts of the chosen cells, in order of appearance."""
-    return pc.unique(text.filter(chosen)).to_pylist()
+        return pc.if_else(self.tagged, pa.array(np.char.add(".", self.tags)).cast(TEXT), text)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import matches
 from bknn_opt._files.cells.doubts import Doubt, column_flag
+from bknn_opt._files.cells.text import matches
+from bknn_opt._files.remarks import Guess
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
@@ -24,7 +23,7 @@ DATE = rf"^(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_ANY_MONTH}){_CLOCK}$"
 LOOSE_DATE = r"^(?:\d\d?/\d\d?/\d\d|\d\d\.\d\d\.\d\d|\d\d?[- ]?\pL{3,9}[- ]?\d\d(?:\d\d)?)$"
 
 
-def parse_dates(name: str, text: pa.Array, guess: Callable[[str, str], None]) -> pa.Array:
+def parse_dates(name: str, text: pa.Array, guess: Guess) -> pa.Array:
     """Timestamps for cells that match `DATE`. Those with a time zone come in UTC."""
     if matches(text, f"^{_ANY_MONTH}").any():
         for number, month in enumerate(_MONTHS, 1):

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import Column, is_number
+from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import Doubt, column_flag
+from bknn_opt._files.cells.text import is_number
+from bknn_opt._files.remarks import Guess
 from bknn_opt._wording import label_text, listed
 
 
-def category_names(
-    column: Column, observed: pa.Array, guess: Callable[[str, str], None]
-) -> pa.Array | None:
+def category_names(column: Column, observed: pa.Array, guess: Guess) -> pa.Array | None:
     """Each observed cell's category, or None if the labels do not make the column categorical."""
     labels = {label_text(code): text.strip() for code, text in column.value_labels.items()}
     codes = pc.unique(observed).to_pylist() if labels else []

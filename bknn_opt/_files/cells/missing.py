@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Claims
-from bknn_opt._files.cells.column import among, distinct, is_text, matches
 from bknn_opt._files.cells.doubts import Doubt, code_flag
+from bknn_opt._files.cells.text import among, distinct, is_text, matches
+from bknn_opt._files.remarks import Guess
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 
@@ -26,15 +27,11 @@ USUAL = frozenset(
 _NINES = re.compile(r"9+[5-9]")
 _NEGATIVE_CODE = re.compile(rf"[1-9]|10|{_NINES.pattern}|66+|77+|88+")
 
-Guess = Callable[[str, str], None]
-
 
 def find_gaps(claims: Claims, won: dict[str, np.ndarray], guess: Guess) -> np.ndarray:
     """Cells that are empty, declared missing, one of the user's codes or a usual spelling."""
     column, text = claims.column, claims.text
-    gaps = among(text, [""])
-    if column.tags is not None:
-        gaps = gaps | (column.tags != "")
+    gaps = among(text, [""]) | column.tagged
     if column.declared is not None:
         gaps = gaps | (column.declared & ~won[KEEP])
     if column.declared is not None or column.tags is not None:
@@ -67,10 +64,7 @@ def refuse_powerless(claims: Claims, place: Callable[[np.ndarray], str]) -> None
     kept = [code for code in claims.cells if code.flag == KEEP]
     if not kept:
         return
-    valueless = among(text, [""])
-    if claims.column.tags is not None:
-        valueless = valueless | (claims.column.tags != "")
-    valueless = valueless & claims.decide()[KEEP]
+    valueless = (among(text, [""]) | claims.column.tagged) & claims.decide()[KEEP]
     for code in kept:
         if (cells := claims.cells[code] & valueless).any():
             raise Doubt(

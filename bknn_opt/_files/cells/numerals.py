@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.cells.code_lists import look_like_lists
-from bknn_opt._files.cells.column import Column, distinct, is_text, matches, trimmed
+from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import Doubt, column_flag
+from bknn_opt._files.cells.text import distinct, is_text, matches, trimmed
 from bknn_opt._files.options import ReadOptions
+from bknn_opt._files.remarks import Guess
 
 _OTHER = {".": ",", ",": "."}
 _GROUPERS = {".": r"\.", ",": ",", " ": "[ \u00a0\u202f\u2009]", "'": "['’]"}
@@ -61,7 +63,7 @@ class NumberStyle:
         text: pa.Array,
         stored: np.ndarray,
         marks: list[str],
-        guess: Callable[[str, str], None],
+        guess: Guess,
         *,
         amounts: bool = False,
     ) -> np.ndarray:
@@ -104,7 +106,7 @@ class NumberStyle:
             categorical,
         )
 
-    def _settle(self, name: str, text: pa.Array, guess: Callable[[str, str], None]) -> str:
+    def _settle(self, name: str, text: pa.Array, guess: Guess) -> str:
         """The decimal mark of a column whose own cells, such as 1.234, allow both."""
         doubtful = matches(text, "[.,]")
         if not doubtful.any():

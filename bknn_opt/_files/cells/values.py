@@ -16,15 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Claims, Code
-from bknn_opt._files.cells.column import (
-    EXACT_LIMIT,
-    Column,
-    among,
-    as_text,
-    distinct,
-    matches,
-    trimmed,
-)
+from bknn_opt._files.cells.column import EXACT_LIMIT, Column
 from bknn_opt._files.cells.dates import DATE, LOOSE_DATE, parse_dates
 from bknn_opt._files.cells.doubts import Doubt, code_flag, column_flag
 from bknn_opt._files.cells.labels import category_names
@@ -37,7 +29,8 @@ from bknn_opt._files.cells.missing import (
     suspect_serials,
 )
 from bknn_opt._files.cells.numerals import NumberStyle
-from bknn_opt._files.remarks import Remarks
+from bknn_opt._files.cells.text import among, as_text, distinct, matches, trimmed
+from bknn_opt._files.remarks import Guess, Remarks
 from bknn_opt._wording import counted, label_text
 from bknn_opt.errors import InputError
 
@@ -197,6 +190,11 @@ class ColumnReader:
             return "too many digits for a number"
         return None
 
+    def convert(self, marks: list[str], guess: Guess) -> np.ndarray:
+        """The observed cells as numbers, given the decimal marks under which they all are."""
+        amounts = self.wishes.numeric
+        return self.style.convert(self.name, self.text, self.stored, marks, guess, amounts=amounts)
+
     def _numbers(self) -> Any:
         """Numbers if every cell is one; otherwise whatever the words turn out to be."""
         numbers, marks = self.style.recognise(self.text, self.stored)
@@ -205,9 +203,7 @@ class ColumnReader:
         if not self.wishes.numeric and (reason := self.looks_like_code()):
             self.guess(f"{reason}, so read as categories", "--numeric")
             return self._categories(self.text)
-        values = self.style.convert(
-            self.name, self.text, self.stored, marks, self.guess, amounts=self.wishes.numeric
-        )
+        values = self.convert(marks, self.guess)
         values = values[self._drop_codes(values)]
         kept = {code.number for code in self.wishes.codes if code.flag == KEEP}
         for code in (label_text(value) for value in suspect_codes(values) if value not in kept):

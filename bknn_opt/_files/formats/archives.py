@@ -9,8 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
@@ -61,19 +60,6 @@ def unpacked(path: Path, guesses: Remarks) -> Iterator[Path]:
         except OSError as error:
             raise InputError(f"It cannot be unpacked in {gettempdir()}: {cause(error)}.") from error
         yield copy
-
-
-@contextmanager
-def packing(path: Path) -> Iterator[Any]:
-    """The file opened for writing bytes, which are compressed if its name asks for that."""
-    compressors: dict[str, Callable[[Any], Any]] = {
-        # Without a name and a time, so that one seed gives the same bytes.
-        ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
-        ".bz2": partial(bz2.BZ2File, mode="wb"),
-        ".xz": partial(lzma.LZMAFile, mode="wb"),
-    }
-    with path.open("wb") as file, compressors.get(path.suffix.lower(), nullcontext)(file) as stream:
-        yield stream
 
 
 def _chunks(opener: Callable[[Path], Any], path: Path, limit: int) -> Iterator[bytes]:

@@ -13,7 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import TEXT, Column, Dated, is_number, plain
+from bknn_opt._files.cells.column import Column, Dated
+from bknn_opt._files.cells.text import TEXT, is_number, plain
 
 
 def readable(column: Column, metadata: Mapping[bytes, bytes] | None = None) -> Column:

@@ -118,14 +118,12 @@ def _stata_dates(letter: str, values: np.ndarray) -> Dated:
 def _to_dates(kind: str, package: str, values: np.ndarray) -> Dated:
     empty = np.isnan(values)
     values = np.where(empty, 0, values)
-    unit = _SCALES[package][kind].unit
+    unit, origin = _SCALES[package][kind].unit, _ORIGINS[package]
     days = values / (_DAY / unit)
     if kind == "time":
         stray = (days < 0) | (days >= 1)
     else:
-        stray = (days + _ORIGINS[package] < _FIRST_DAY) | (
-            days + _ORIGINS[package] >= _LAST_DAY + 1
-        )
+        stray = (days + origin < _FIRST_DAY) | (days + origin >= _LAST_DAY + 1)
     if stray.any():
         return _no_dates(values[stray][0], "time of day" if kind == "time" else "date")
     # Whole units apart from their fraction, since the product would not fit a double.
@@ -133,7 +131,7 @@ def _to_dates(kind: str, package: str, values: np.ndarray) -> Dated:
     micro = whole.astype(np.int64) * unit + np.round((values - whole) * unit).astype(np.int64)
     if kind == "time":
         return Dated(pa.array(np.minimum(micro, _DAY - 1), pa.time64("us"), mask=empty))
-    stamps = pa.array(micro + _ORIGINS[package] * _DAY, pa.timestamp("us"), mask=empty)
+    stamps = pa.array(micro + origin * _DAY, pa.timestamp("us"), mask=empty)
     whole_days = kind == "date" and not (micro % _DAY).any()
     return Dated(stamps.cast(pa.date32()) if whole_days else stamps)
 

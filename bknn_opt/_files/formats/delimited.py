@@ -13,7 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import TEXT, Column, among, trimmed
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT, among, trimmed
 from bknn_opt._files.formats.decoding import Encoding, decode
 from bknn_opt._files.formats.detection import table_suffix
 from bknn_opt._files.formats.layout import Grid, Layout, column_name, find_layout

@@ -33,9 +33,10 @@ NAMES = {
     "xpt": "SAS transport",
     "sas7bdat": "SAS",
 }
+# Formats of one family hold the same things, so nothing is converted between them.
+_FAMILIES = {"csv": "text", "tsv": "text", "xpt": "sas", "sas7bdat": "sas"}
 COMPRESSED = (".gz", ".bz2", ".xz")
 _ALIASES = {"excel": "xlsx", "spss": "sav", "stata": "dta", "sas": "sas7bdat", "text": "csv"}
-_WRITABLE = [suffix for suffix in BY_SUFFIX if suffix not in (".xlsm", ".sas7bdat")]
 _SIGNATURES = {
     b"PK\x03\x04": "xlsx",
     b"PAR1\x15": "parquet",
@@ -55,6 +56,11 @@ _UNREADABLE = {
     b"<html": "a web page. Export the table as CSV",
     b"<?xml": "an XML document. Export the table as CSV",
 }
+
+
+def family_of(format: str) -> str:
+    """Such as 'text' for both csv and tsv. Most formats are a family of their own."""
+    return _FAMILIES.get(format, format)
 
 
 def table_suffix(path: Path) -> str:
@@ -88,17 +94,3 @@ def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
             f"Rename it, or give --format {found}."
         )
     return named
-
-
-def output_format(path: Path) -> str:
-    """The format that an output's name asks for."""
-    suffix = table_suffix(path)
-    if suffix == ".sas7bdat":
-        raise InputError(f"Cannot write {path}: only SAS writes sas7bdat. It imports .xpt.")
-    if suffix not in _WRITABLE:
-        raise InputError(
-            f"Cannot write {path}: its ending must name a format, one of {', '.join(_WRITABLE)}."
-        )
-    if path.suffix.lower() in COMPRESSED and NAMES[BY_SUFFIX[suffix]] != "text":
-        raise InputError(f"Cannot write {path}: only text is compressed, as in .csv.gz.")
-    return BY_SUFFIX[suffix]

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
-import io
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import TEXT, Column
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT
+from bknn_opt._files.formats.excel_faults import find_faults, find_formulas
 from bknn_opt._files.formats.layout import Grid, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
@@ -37,26 +37,16 @@ class Cell(NamedTuple):
     serial: float | None = None
 
 
-class _Formula(NamedTuple):
-    """Where a formula's result belongs, counted from 0, and whether it is there."""
-
-    row: int
-    columns: range
-    calculated: bool
-
-
 _EMPTY = Cell()
 _NEGATIVE_CODE = re.compile(r"-(\d)\1*\d?")
 _DAY = re.compile(r"[dy](?![^[]*\])", re.I)
 _PENDING = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _ABOUT_LOOKS = r".*(style|extension is not supp|header or footer|print area|conditional format)"
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z0-9:]+)"')
 
 
 @contextmanager
 def _workbook(path: Path, guesses: Remarks) -> Iterator[Any]:
-    """The workbook with text and numbers as stored, for `_cell` to interpret."""
+    """A reader whose workbook has text and numbers as stored, for `_cell` to interpret."""
     from openpyxl.reader.excel import ExcelReader
 
     # An open file gets past openpyxl's check of the name.
@@ -67,8 +57,8 @@ def _workbook(path: Path, guesses: Remarks) -> Iterator[Any]:
         reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
         reader.read()
         # Or openpyxl turns a number that is no date into #VALUE!, and rounds the others.
-        reader.wb._date_formats = set()
-        yield reader.wb
+        reader.wb._date_formats = set()  # noqa: SLF001, RUF100 (openpyxl has no public way)
+        yield reader
     for warning in caught:
         if issubclass(warning.category, UserWarning):
             guesses.add(f"the workbook's reader warns: {warning.message}")
@@ -88,28 +78,20 @@ def _shared_strings(reader: Any) -> Iterator[str]:
                     node.clear()
 
 
-def count_sheets(path: Path) -> int:
-    """How many sheets a workbook has; 0 if the file is none."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return len(re.findall(rb"<(?:\w+:)?sheet ", archive.read("xl/workbook.xml")))
-    except (zipfile.BadZipFile, KeyError):
-        return 0
-
-
 def read_workbook(path: Path, options: ReadOptions) -> Source:
     """The table on one sheet. A formula gives the value that Excel last stored for it."""
     guesses = Remarks()
-    with _workbook(path, guesses) as book:
+    with _workbook(path, guesses) as reader:
+        book, archive = reader.wb, reader.archive
         sheet = _choose_sheet(book, options.sheet, guesses)
         others = [repr(name) for name in book.sheetnames if name != sheet.title]
         rows = [[_cell(cell, book.epoch) for cell in row] for row in _rows(sheet)]
         # A read-only sheet shows neither merged cells nor whether it has formulas.
-        with zipfile.ZipFile(path) as archive:
-            xml = archive.read(sheet._worksheet_path)
-            parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
-            pending = any(_PENDING.search(archive.read(name)) for name in parts)
-        formulas = _formulas(xml, pending) if _FORMULA.search(xml) else []
+        paths = {entry.name: link.target for entry, link in reader.parser.find_sheets()}
+        xml = archive.read(paths[sheet.title])
+        parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        pending = any(_PENDING.search(archive.read(name)) for name in parts)
+        formulas = find_formulas(xml, pending)
 
     width = max(map(len, rows), default=0)
     rows = [row + [_EMPTY] * (width - len(row)) for row in rows]
@@ -117,7 +99,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
     filled = np.array([sum(bool(text.strip()) for text in row) for row in texts], int)
     grid = Grid(texts.__getitem__, filled, np.arange(1, len(rows) + 1), "row")
     layout = find_layout(grid, options, guesses)
-    faults = _faults(xml, formulas, layout.data)
+    faults = find_faults(xml, formulas, layout.data)
 
     columns = []
     for index, heading in enumerate(texts[layout.header]):
@@ -228,58 +210,3 @@ def _text(cell: Cell) -> str:
     if not isinstance(value, str) and text.isdecimal() and not cell.number_format.strip("0"):
         return text.zfill(len(cell.number_format))
     return text
-
-
-def _formulas(xml: bytes, pending: bool) -> list[_Formula]:
-    """The sheet's formulas. `pending` says that the workbook asks to be calculated on opening."""
-    from openpyxl.utils import range_boundaries
-    from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
-
-    found: list[tuple[int, range, str | None]] = []
-    parser = WorkSheetParser(io.BytesIO(xml), [])
-
-    def visit(element: Any) -> None:
-        at = element.get("r")
-        parser.col_counter = range_boundaries(at)[0] if at else parser.col_counter + 1
-        if (formula := element.find(FORMULA_TAG)) is None:
-            return
-        left = right = parser.col_counter
-        if formula.get("t") == "array" and formula.get("ref"):
-            left, _, right, _ = range_boundaries(formula.get("ref"))
-        value = element.findtext(VALUE_TAG)
-        # Only a formula that gave text can have an empty result.
-        value = value if element.get("t") == "str" else value or None
-        found.append((parser.row_counter - 1, range(left - 1, right), value))
-
-    parser.parse_cell = visit
-    for _ in parser.parse():
-        pass
-    # XlsxWriter, which pandas uses, stores 0 in place of every result.
-    unset = pending and all(value in ("0", None) for *_, value in found)
-    return [_Formula(row, span, value is not None and not unset) for row, span, value in found]
-
-
-def _faults(xml: bytes, formulas: list[_Formula], data: np.ndarray) -> dict[int, str]:
-    """Columns with cells that would pass for missing but are not."""
-    from openpyxl.utils import range_boundaries
-
-    faults: dict[int, str] = {}
-    first, last = int(data[0]), int(data[-1])
-    for row, span, calculated in formulas:
-        if first <= row <= last and not calculated:
-            for index in span:
-                faults.setdefault(
-                    index,
-                    f"has formulas that were never calculated, first in row {row + 1}. "
-                    "Open the workbook in a spreadsheet program, recalculate it and save it.",
-                )
-    for merged in _MERGED.findall(xml):
-        left, top, right, bottom = range_boundaries(merged.decode())
-        if top - 1 <= last and bottom - 1 >= first:
-            for index in range(left - 1, right):
-                faults.setdefault(
-                    index,
-                    f"has merged cells ({merged.decode()}), all but one of which are empty. "
-                    "Unmerge them and fill each one.",
-                )
-    return faults

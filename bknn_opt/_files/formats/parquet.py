@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.cells.column import Column
-from bknn_opt._files.formats.arrow_types import readable, without_views
+from bknn_opt._files.formats.arrow_types import readable
 from bknn_opt._files.formats.layout import column_name
-from bknn_opt._files.table import Source, Table
+from bknn_opt._files.table import Source
 
 
 def read_parquet(path: Path) -> Source:
@@ -67,25 +66,3 @@ def _ascending(column: Column) -> Column:
     cells = pa.DictionaryArray.from_arrays(pc.index_in(column.cells, levels), levels, ordered=True)
     caveat = "ordered categories, taken in ascending order"
     return replace(column, cells=cells, caveat=caveat, serials=None, calendar=None)
-
-
-def write_parquet(path: Path, columns: Sequence[Column], origin: Table | None) -> None:
-    """Write the columns; `origin` is the Parquet file whose schema to keep, if there is one."""
-    import pyarrow.parquet as pq
-
-    arrays, fields = [_as_stored(column) for column in columns], []
-    for column, cells in zip(columns, arrays, strict=True):
-        fields.append(column.details.get("field", pa.field(column.name, cells.type)))
-        fields[-1] = fields[-1].with_type(cells.type)
-    schema = pa.schema(fields, origin.source.details["metadata"] if origin else None)
-    pq.write_table(pa.table(arrays, schema=schema), path)
-
-
-def _as_stored(column: Column) -> pa.Array:
-    stored, kind = column.details.get("stored"), column.cells.type
-    if stored is None or (pa.types.is_dictionary(kind) and kind.value_type == stored.type):
-        return column.cells
-    if isinstance(stored.type, pa.BaseExtensionType):
-        storage = without_views(stored.storage).take(column.native)
-        return stored.type.wrap_array(storage.cast(stored.type.storage_type))
-    return without_views(stored).take(column.native).cast(stored.type)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,27 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import TEXT, Column
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT
 from bknn_opt._files.formats.calendars import calendar_for
-from bknn_opt._files.formats.charsets import iconv_names
+from bknn_opt._files.formats.detection import family_of
 from bknn_opt._files.formats.transport import read_tags
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.table import Source
 from bknn_opt._wording import counted
 from bknn_opt.errors import InputError
 
-# The two SAS formats share their dates, display formats and missing values.
-PACKAGES = {"sav": "sav", "dta": "dta", "xpt": "sas", "sas7bdat": "sas"}
+# Python's names for encodings that iconv, behind pyreadstat, spells otherwise.
+_OTHERWISE = {
+    "utf-8-sig": "utf-8",
+    "mac-roman": "macintosh",
+    "mac-latin2": "mac-centraleurope",
+    "mac-iceland": "mac-is",
+    "kz1048": "rk1048",
+    "ptcp154": "pt154",
+    "shift_jis_2004": "shift_jisx0213",
+    "euc_jis_2004": "euc-jisx0213",
+}
 
 
 def load(path: Path, format: str, encoding: str | None = None) -> tuple[pd.DataFrame, Any]:
@@ -43,7 +54,7 @@ def _decoded(path: Path, format: str, encoding: str | None) -> tuple[pd.DataFram
 
     if encoding is None:
         return load(path, format)
-    for name in iconv_names(encoding):
+    for name in _iconv_names(encoding):
         try:
             return load(path, format, name)
         except pyreadstat.ReadstatError as error:
@@ -58,6 +69,14 @@ def _decoded(path: Path, format: str, encoding: str | None) -> tuple[pd.DataFram
     )
 
 
+def _iconv_names(encoding: str) -> list[str]:
+    """Spellings of the encoding to try in turn. Which iconv knows depends on the system."""
+    name = codecs.lookup(encoding).name
+    dashed = name.replace("_", "-")
+    spellings = [_OTHERWISE.get(name, name), dashed, dashed.replace("iso", "iso-")]
+    return list(dict.fromkeys([*spellings, dashed.replace("-", ""), encoding]))
+
+
 def read_statistical(path: Path, format: str, options: ReadOptions) -> Source:
     frame, meta = _decoded(path, format, options.encoding)
     if meta.number_rows not in (None, len(frame)):
@@ -65,7 +84,7 @@ def read_statistical(path: Path, format: str, options: ReadOptions) -> Source:
             f"The file should hold {counted(meta.number_rows, 'case')} but holds {len(frame):,}, "
             "so it was cut short."
         )
-    package = PACKAGES[format]
+    package = family_of(format)
     tags = read_tags(path, meta, len(frame)) if format == "xpt" else {}
     columns = [_column(frame[name], meta, package, tags.get(name)) for name in frame]
     left_out = []

@@ -1,18 +1,15 @@
-"""Where output may go, and putting it there whole or not at all."""
+"""Putting a file in place whole or not at all."""
 
 from __future__ import annotations
 
 import os
-import re
 import secrets
 import shutil
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bknn_opt._files.formats.detection import COMPRESSED, output_format, table_suffix
-from bknn_opt._files.formats.excel import count_sheets
+from bknn_opt._files.formats.detection import COMPRESSED, table_suffix
 from bknn_opt._files.paths import cause, user_path
 from bknn_opt.errors import InputError
 
@@ -20,34 +17,7 @@ from bknn_opt.errors import InputError
 _PROBE = 8192
 
 
-def check_output(
-    path: str | os.PathLike[str],
-    source_path: str | os.PathLike[str] | None,
-    *,
-    overwrite_input: bool = False,
-) -> None:
-    """Refuse, before any work is done, a table that could not or must not be written."""
-    path = user_path(path)
-    target = _target(path)
-    format = output_format(path)
-    if format == "parquet" and re.search("[\ud800-\udfff]", str(target.parent)):
-        raise InputError(f"Cannot write {path}: for Parquet, the folder's name must be in UTF-8.")
-    source = None if source_path is None else user_path(source_path)
-    if source is None or not (target.exists() and source.exists() and target.samefile(source)):
-        return
-    if not overwrite_input:
-        raise InputError(
-            f"{path} is the input file. Choose another name, or give --overwrite-input."
-        )
-    if format == "xlsx" and count_sheets(source) > 1:
-        raise InputError(
-            f"Replacing {path} would destroy its other sheets. Write to another file instead."
-        )
-    if zipfile.is_zipfile(source) and not count_sheets(source):
-        raise InputError(f"{path} is a zip archive. Write to another file instead.")
-
-
-def _target(path: Path) -> Path:
+def writable_target(path: Path) -> Path:
     """The file that writing to `path` replaces: a link's target, so that the link survives."""
     target = Path(os.path.realpath(path))
     try:
@@ -70,7 +40,7 @@ def _target(path: Path) -> Path:
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary file beside `path` that replaces it if the block ends well, and else goes."""
     path = user_path(path)
-    target = _target(path)
+    target = writable_target(path)
     ending = (table_suffix(path) if path.suffix.lower() in COMPRESSED else "") + path.suffix
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{ending}")
     try:
@@ -104,8 +74,13 @@ def blaming_the_disk(path: Path) -> Iterator[None]:
     except (MemoryError, OSError):
         raise
     except Exception:
-        with path.open("ab") as file:
-            file.write(bytes(_PROBE))
-            file.flush()
-            os.fsync(file.fileno())
+        check_room(path, _PROBE)
         raise
+
+
+def check_room(path: Path, size: int) -> None:
+    """Append so many bytes to a failed file, to let the system say if the disk is full."""
+    with path.open("ab") as file:
+        file.write(bytes(size))
+        file.flush()
+        os.fsync(file.fileno())

@@ -9,17 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import (
-    TEXT,
-    Column,
-    among,
-    as_text,
-    distinct,
-    is_number,
-    matches,
-    plain,
-)
+from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.dates import ISO_DATE, parse_dates
+from bknn_opt._files.cells.text import TEXT, among, as_text, distinct, is_number, matches, plain
 from bknn_opt._files.cells.values import FALSE, TRUE, ColumnReader
 from bknn_opt._files.formats.arrow_types import readable
 from bknn_opt._files.formats.excel import Cell
@@ -59,13 +51,13 @@ def _convert(reader: ColumnReader, origin: str, target: str, notes: Remarks) -> 
     for code, cells in reader.claims.unsure.items():
         shown = distinct(reader.all_text, cells)[0]
         note(f"{code.word} is written as {shown}, since it lies amid the other values", code.flag)
-    tags = column.tags if column.tags is not None and (column.tags != "").any() else None
+    tags = column.tags if column.tagged.any() else None
     # Stata and SAS share their tagged missing values, but for the case and for SAS's ._
     if tags is not None and (target == "sas" or (target == "dta" and "_" not in tags)):
         tags = np.char.upper(tags) if target == "sas" else np.char.lower(tags)
         if column.codes is None:
             return replace(portable(replace(column, tags=None), target, notes), tags=tags)
-    skipped_tags = tags is not None and (reader.skipped & (tags != "")).any()
+    skipped_tags = (reader.skipped & column.tagged).any()
     if origin == "xlsx" and column.codes is not None:
         column = replace(column, cells=column.text(), codes=None)
     if column.codes is not None and pa.types.is_duration(column.cells.type):
@@ -116,7 +108,7 @@ def portable(column: Column, target: str, notes: Remarks) -> Column:
     if column.declared is not None and column.declared.any():
         notes.add("missing codes are written as they are, but no longer declared", column=name)
     tags = column.tags if target == "text" else None
-    if target != "text" and column.tags is not None and (column.tags != "").any():
+    if target != "text" and column.tagged.any():
         notes.add("missing values such as .a become plain missing values", column=name)
     if target != "parquet":
         cells = _simple(column, target, notes)
@@ -134,7 +126,7 @@ def _simple(column: Column, target: str, notes: Remarks) -> pa.Array:
         notes.add("durations are written in seconds", column=name)
         return pa.array(cells.to_pandas().dt.total_seconds())
     if pa.types.is_decimal(kind) and target != "text":
-        text = pc.if_else(cells.is_null(), pa.scalar(None, TEXT), as_text(cells))
+        text = _or_null(as_text(cells))
         if not matches(as_text(cells), r"[1-9](?:\.?\d){14,}\.?[1-9]").any():
             return text.cast(pa.float64())
         notes.add("written as text, to keep all the digits", column=name)
@@ -188,10 +180,7 @@ def _numbers(reader: ColumnReader, notes: Remarks) -> pa.Array | None:
     if is_code and not reader.wishes.numeric:
         return None
     noted = partial(notes.add, column=reader.name)
-    amounts = reader.wishes.numeric
-    values = pa.array(
-        reader.style.convert(reader.name, text, reader.stored, marks, noted, amounts=amounts)
-    )
+    values = pa.array(reader.convert(marks, noted))
     if matches(text, _OVER_17_DIGITS).any() or (is_code and matches(text, r"\d{16}").any()):
         noted("rounded to the 15 to 17 digits that a stored number holds")
     return values.cast(pa.int64()) if whole and not is_code else values

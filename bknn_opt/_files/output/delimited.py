@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import lzma
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import TEXT, Column, is_number, matches
-from bknn_opt._files.formats.archives import packing
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT, is_number, matches
 from bknn_opt._files.formats.decoding import Encoding
 from bknn_opt._files.formats.detection import table_suffix
 from bknn_opt._files.remarks import Remarks
@@ -45,7 +51,7 @@ def write_delimited(
     if dialect.get("hint") and same_sep:
         header = f"sep={sep}{newline}{header}"
     fields = [_fields(column, sep, same_sep, alone=len(columns) == 1) for column in columns]
-    with packing(path) as file:
+    with _packing(path) as file:
         file.write(encoding.mark + _encode(header + newline, encoding))
         for start in range(0, len(fields[0]), _BATCH):
             batch = [field[start : start + _BATCH] for field in fields]
@@ -108,3 +114,16 @@ def _encode(text: str, encoding: Encoding) -> bytes:
             f"{word!r} cannot be written in {encoding.name}, the encoding of the input. "
             "Write another format, or save the input as UTF-8."
         ) from None
+
+
+@contextmanager
+def _packing(path: Path) -> Iterator[Any]:
+    """The file opened for writing bytes, which are compressed if its name asks for that."""
+    compressors: dict[str, Callable[[Any], Any]] = {
+        # Without a name and a time, so that one seed gives the same bytes.
+        ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
+        ".bz2": partial(bz2.BZ2File, mode="wb"),
+        ".xz": partial(lzma.LZMAFile, mode="wb"),
+    }
+    with path.open("wb") as file, compressors.get(path.suffix.lower(), nullcontext)(file) as stream:
+        yield stream

@@ -14,7 +14,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import Column, as_text, is_number, matches
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import as_text, is_number, matches
 from bknn_opt._files.formats.excel import Cell
 from bknn_opt._files.paths import cause
 from bknn_opt._files.remarks import Remarks

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import TEXT, Column, is_number, matches
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT, is_number, matches
 from bknn_opt._files.remarks import Remarks
 
 FORMULA_WARNING = "text that starts with =, +, - or @ would open as a formula in a spreadsheet"

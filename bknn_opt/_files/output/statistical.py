@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,19 +12,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import (
-    EXACT_LIMIT,
-    Column,
-    as_text,
-    distinct,
-    is_number,
-    is_text,
-    matches,
-)
+from bknn_opt._files.cells.column import EXACT_LIMIT, Column
+from bknn_opt._files.cells.text import as_text, distinct, is_number, is_text, matches
 from bknn_opt._files.formats.calendars import from_dates
-from bknn_opt._files.formats.detection import NAMES
-from bknn_opt._files.formats.statistical import PACKAGES, load
+from bknn_opt._files.formats.detection import NAMES, family_of
+from bknn_opt._files.formats.statistical import load
 from bknn_opt._files.formats.transport import write_tags
+from bknn_opt._files.output.atomic import check_room
 from bknn_opt._files.output.variable_names import legal_names
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
@@ -41,14 +34,14 @@ def write_statistical(
     path: Path, format: str, columns: Sequence[Column], origin: Table | None, notes: Remarks
 ) -> None:
     """Write the columns; `origin` is the same package's file that they came from, if any."""
-    package = PACKAGES[format]
+    package = family_of(format)
     columns = [_storable(column, package, notes) for column in _renamed(columns, package, notes)]
     about = origin.source.details if origin else {}
     try:
         written, meta = _write(path, format, columns, about, notes)
         _verify(columns, written, meta, NAMES[format], notes)
     except (_Refused, InputError) as error:
-        _check_room(path)
+        check_room(path, 2**16)  # pyreadstat does not report a full disk
         if isinstance(error, InputError):
             raise
         raise _blame(path, format, columns, str(error)) from error
@@ -66,7 +59,7 @@ def _write(
     """Write the file, and give what it reads back as."""
     import pyreadstat
 
-    package = PACKAGES[format]
+    package = family_of(format)
     settings: dict[str, Any] = {
         "file_label": about.get("file_label") or "",
         "column_labels": {c.name: c.label for c in columns if c.label},
@@ -88,14 +81,6 @@ def _write(
         return load(path, format)
     except (*failures, ValueError, TypeError, OverflowError) as error:
         raise _Refused(error) from error
-
-
-def _check_room(path: Path) -> None:
-    """Let the system say so if the disk is full, which pyreadstat does not."""
-    with path.open("ab") as file:
-        file.write(bytes(1 << 16))
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def _blame(path: Path, format: str, columns: Sequence[Column], reason: str) -> InputError:
@@ -152,10 +137,10 @@ def _sas_settings(
         and not any(isinstance(v, str) and len(v.encode()) > 200 for v in _stored(column))
         for column in columns
     )
-    if not fits and about.get("version") != 8:
+    was_8 = about.get("version") == 8
+    if not fits and not was_8:
         notes.add("transport version 8, as version 5 allows only short names, labels and text")
-    version = 5 if fits and about.get("version") != 8 else 8
-    return {"table_name": name, "file_format_version": version}
+    return {"table_name": name, "file_format_version": 5 if fits and not was_8 else 8}
 
 
 def _renamed(columns: Sequence[Column], package: str, notes: Remarks) -> list[Column]:
@@ -249,7 +234,7 @@ def _series(column: Column, package: str) -> pd.Series:
         return series
     mixed = np.array(series.astype(object).where(series.notna(), None).tolist(), object)
     if column.tags is not None:
-        mixed[column.tags != ""] = column.tags[column.tags != ""].tolist()
+        mixed[column.tagged] = column.tags[column.tagged].tolist()
     return pd.Series(mixed, dtype=object)
 
 
