@@ -55,9 +55,6 @@ class ReadOptions:
         for name in ("sep", "decimal", "thousands"):
             if (mark := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _MARK_NAMES.get(str(mark).lower(), str(mark)))
-        self._check()
-
-    def _check(self) -> None:
         sep = self.sep
         if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
             raise InputError(f"--sep takes one character, or 'tab' or 'space', not {sep!r}.")

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from bknn_opt._files.cells.column import Source
 from bknn_opt._files.formats.archives import unpacked
 from bknn_opt._files.formats.delimited import read_delimited
 from bknn_opt._files.formats.detection import NAMES, input_format
@@ -19,7 +20,7 @@ from bknn_opt._files.formats.statistical import read_statistical
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.paths import cause, user_path
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.table import Source, Table
+from bknn_opt._files.table import Table
 from bknn_opt._wording import closest
 from bknn_opt.errors import InputError
 
@@ -48,17 +49,14 @@ def open_table(path: str | os.PathLike[str], options: ReadOptions | None = None)
             raise InputError("The file has no rows of data.")
         return Table(source, options)
     except FileNotFoundError:
-        raise InputError(f"There is no file {path}.{_similar_files(path)}") from None
+        offer = closest(path.name, (other.name for other in path.parent.glob("*.*")))
+        similar = f" {offer}" if offer.endswith("?") else ""
+        raise InputError(f"There is no file {path}.{similar}") from None
     except OSError as error:
         reason = "it is a folder" if path.is_dir() else cause(error)
         raise InputError(f"Cannot read {path}: {reason}.") from None
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from error.__cause__
-
-
-def _similar_files(path: Path) -> str:
-    offer = closest(path.name, (other.name for other in path.parent.glob("*.*")))
-    return f" {offer}" if offer.endswith("?") else ""
 
 
 def _load(path: Path, format: str, options: ReadOptions) -> Source:

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Code
-from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.doubts import together
 from bknn_opt._files.cells.numerals import NumberStyle
 from bknn_opt._files.cells.text import among, trimmed
@@ -21,23 +19,6 @@ from bknn_opt._files.options import ReadOptions, as_words
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import closest, free_name, listed
 from bknn_opt.errors import InputError
-
-
-@dataclass
-class Source:
-    """What a reader found in a file."""
-
-    format: str
-    columns: list[Column]
-    # The line, sheet row or case number of each data row, counted from 1.
-    row_numbers: np.ndarray
-    # What messages call a row: "line", "row" or "case".
-    unit: str = "row"
-    guesses: Remarks = field(default_factory=Remarks)
-    # Parts of the file that no output will hold.
-    left_out: list[str] = field(default_factory=list)
-    # What only a writer of the same format needs.
-    details: dict[str, Any] = field(default_factory=dict)
 
 
 class Table:
@@ -136,16 +117,14 @@ class Table:
         # A code such as --na 99 must not erase the row named 99.
         codes = tuple(code for code in self._codes_for(name) if code.own or code.flag == KEEP)
         wishes = Wishes(codes, categorical=True, numeric=name in self._numeric)
-        return self._reader(self._by_name[name], wishes, self.source.guesses).identifiers()
+        column, source = self._by_name[name], self.source
+        return ColumnReader(column, wishes, self.style, source.guesses, source).identifiers()
 
     def reader(self, column: Column, guesses: Remarks) -> ColumnReader:
         """The object that types a column as the user's options ask."""
         name = column.name
         wishes = Wishes(self._codes_for(name), name in self._categorical, name in self._numeric)
-        return self._reader(column, wishes, guesses)
-
-    def _reader(self, column: Column, wishes: Wishes, guesses: Remarks) -> ColumnReader:
-        return ColumnReader(column, wishes, self.style, guesses, self.row_numbers, self.source.unit)
+        return ColumnReader(column, wishes, self.style, guesses, self.source)
 
     def _codes_for(self, name: str) -> tuple[Code, ...]:
         return tuple(

@@ -10,11 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bknn_opt._files import ReadOptions, Table
-from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt._files.output.converting import convert_table
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.table import Source
 from bknn_opt.errors import InputError
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

@@ -7,17 +7,19 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bknn_opt._files.cells.column import Column
-from bknn_opt._files.cells.doubts import code_flag
-from bknn_opt._files.cells.text import among, is_text, plain, trimmed
+from bknn_opt._files.cells.doubts import Doubt, code_flag
+from bknn_opt._files.cells.text import among, distinct, is_text, plain, trimmed
+from bknn_opt._files.remarks import Guess
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 
@@ -190,3 +192,45 @@ class Claims:
         else:
             others = column.cells.take(pa.array(np.arange(len(coded)), mask=coded))
             self.column = replace(column, cells=others, codes=codes)
+
+
+def refuse_powerless(claims: Claims, place: Callable[[np.ndarray], str]) -> None:
+    """Stop at a code that names cells but cannot do to them what its flag says."""
+    name, text = claims.column.name, claims.text
+    for code, cells in claims.unsure.items():
+        raise Doubt(
+            f"In column {name!r}, {code.word} is also the number behind "
+            f"{distinct(text, cells)[0]} ({place(cells)}), which lies amid the other values. Give "
+            f"{code_flag(code.flag, name, code.word)} if it is a code here too, or "
+            f"{code_flag(KEEP, name, code.word)} if it is a real value."
+        )
+    kept = [code for code in claims.cells if code.flag == KEEP]
+    if not kept:
+        return
+    valueless = (among(text, [""]) | claims.column.tagged) & claims.decide()[KEEP]
+    for code in kept:
+        if (cells := claims.cells[code] & valueless).any():
+            raise Doubt(
+                f"{claims.spelled(code)} cannot act: these cells of column {name!r} "
+                f"({place(cells)}) hold no value to keep. If the question did not apply, give "
+                f"{code_flag(SKIP, name, code.word)} instead, and they stay as they are."
+            )
+
+
+def report_idle(claims: Claims, guess: Guess) -> None:
+    """Point out the codes for this column that name none of its cells."""
+    name = claims.column.name
+    for code, cells in claims.cells.items():
+        if not code.own or cells.any():
+            continue
+        if code.flag == SKIP:
+            # A near miss would have the cells imputed, as they are often missing anyway.
+            labels = [label.strip() for label in claims.column.value_labels.values()]
+            known = [*labels, *pc.unique(claims.text).to_pylist()]
+            near = [w for w in known if w.casefold().lstrip(".") == code.word.casefold()]
+            if near and code.word not in known:
+                raise InputError(
+                    f"No cell of column {name!r} reads {code.word!r}. Did you mean "
+                    f"{code_flag(SKIP, name, near[0])}?"
+                )
+        guess(f"no cell reads {code.word!r}", code.flag)

@@ -1,4 +1,4 @@
-"""One column as its file stores it."""
+"""Columns as their file stores them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._files.cells.text import TEXT, as_text, is_number
+from bknn_opt._files.remarks import Remarks
 from bknn_opt.errors import InputError
 
 # Beyond this, a double no longer holds every whole number.
@@ -109,3 +110,20 @@ class Column:
         if self.tags is None:
             return text
         return pc.if_else(self.tagged, pa.array(np.char.add(".", self.tags)).cast(TEXT), text)
+
+
+@dataclass
+class Source:
+    """What a reader found in a file."""
+
+    format: str
+    columns: list[Column]
+    # The line, sheet row or case number of each data row, counted from 1.
+    row_numbers: np.ndarray
+    # What messages call a row: "line", "row" or "case".
+    unit: str = "row"
+    guesses: Remarks = field(default_factory=Remarks)
+    # Parts of the file that no output will hold.
+    left_out: list[str] = field(default_factory=list)
+    # What only a writer of the same format needs.
+    details: dict[str, Any] = field(default_factory=dict)

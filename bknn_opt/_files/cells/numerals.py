@@ -1,4 +1,4 @@
-"""Numbers spelled as text: decimal marks and thousands separators."""
+"""Numbers spelled as text: decimal marks, thousands separators, and commas that are neither."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.code_lists import look_like_lists
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import Doubt, column_flag
 from bknn_opt._files.cells.text import distinct, is_text, matches, trimmed
@@ -21,6 +20,14 @@ _GROUPERS = {".": r"\.", ",": ",", " ": "[ \u00a0\u202f\u2009]", "'": "['’]"}
 _NAMES = {".": "point", ",": "comma", " ": "space", "'": "apostrophe"}
 # How many rows of the other columns are searched for evidence of the decimal mark.
 _EVIDENCE_ROWS = 20_000
+
+# Answers to "tick all that apply", such as 1,3, could pass for decimal numbers.
+_CODE = r"[1-9]\d?"
+# A lone answer may also be negative, for refused. A last 0 is that of a decimal, as in 2,0.
+_ANSWER = rf"^(?:-?\d\d?|(?:0|{_CODE})(?:,{_CODE})+)$"
+_USUAL_BOXES = range(1, 21)
+# So many real numbers would hardly all have larger decimals than units.
+_TELLING = 10
 
 
 class NumberStyle:
@@ -92,7 +99,7 @@ class NumberStyle:
         """Stop if cells such as 1,3 may as well list the boxes that were ticked."""
         if self._sep == "," and "." in self._evidence:
             reason = "but other columns have decimal points"
-        elif look_like_lists(text, commas_expected=False) and look_like_lists(
+        elif _look_like_lists(text, commas_expected=False) and _look_like_lists(
             text, commas_expected=self._sep == ";" or self._has_decimal_commas
         ):
             reason = "which could be lists of ticked answers"
@@ -154,7 +161,7 @@ class NumberStyle:
     def _has_decimal_commas(self) -> bool:
         """Whether some column has commas that cannot be those of lists."""
         return any(
-            mark == "," and not look_like_lists(text, commas_expected=self._sep == ";")
+            mark == "," and not _look_like_lists(text, commas_expected=self._sep == ";")
             for mark, text in self._witnesses
         )
 
@@ -164,3 +171,27 @@ class NumberStyle:
         if self._decimal:
             return self._decimal
         return "," if self._evidence == {","} and self._has_decimal_commas else "."
+
+
+def _look_like_lists(text: pa.Array, *, commas_expected: bool) -> bool:
+    """Whether the cells could well be lists. It takes more where decimal commas are expected."""
+    if not matches(text[:100], _ANSWER).all():
+        return False
+    kinds = pc.unique(text)
+    if not matches(kinds, _ANSWER).all():
+        return False
+    answers = [[int(code) for code in cell.split(",")] for cell in kinds.to_pylist()]
+    lists = [codes for codes in answers if len(codes) > 1]
+    later = {code for codes in lists for code in codes[1:]}
+    # Nobody ticks a box twice, and 1,5 beside 2,5 are halves.
+    if not lists or later == {5} or any(len(set(codes)) < len(codes) for codes in lists):
+        return False
+    ascending = all(codes == sorted(codes) for codes in lists)
+    # Boxes such as 0 for none or 99 for other need more: each later code also comes first.
+    recurring = later <= {codes[0] for codes in answers}
+    if not recurring and any(code not in _USUAL_BOXES for codes in lists for code in codes):
+        return False
+    if commas_expected:
+        return ascending and len(lists) > 1 and len(text) >= _TELLING
+    # Lists in the order of ticking draw on the same codes in each place.
+    return ascending or recurring

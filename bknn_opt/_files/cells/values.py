@@ -15,19 +15,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Claims, Code
-from bknn_opt._files.cells.column import EXACT_LIMIT, Column
+from bknn_opt._files.cells.codes import KEEP, NA, SKIP, Claims, Code, refuse_powerless, report_idle
+from bknn_opt._files.cells.column import EXACT_LIMIT, Column, Source
 from bknn_opt._files.cells.dates import DATE, LOOSE_DATE, parse_dates
 from bknn_opt._files.cells.doubts import Doubt, code_flag, column_flag
 from bknn_opt._files.cells.labels import category_names
-from bknn_opt._files.cells.missing import (
-    find_gaps,
-    refuse_doubtful_level,
-    refuse_powerless,
-    report_idle,
-    suspect_codes,
-    suspect_serials,
-)
+from bknn_opt._files.cells.missing import find_gaps, suspect_codes, suspect_serials
 from bknn_opt._files.cells.numerals import NumberStyle
 from bknn_opt._files.cells.text import among, as_text, distinct, matches, trimmed
 from bknn_opt._files.remarks import Guess, Remarks
@@ -58,16 +51,10 @@ class ColumnReader:
     """Types one column. `text` and `stored` cover only the cells that are `observed`."""
 
     def __init__(
-        self,
-        column: Column,
-        wishes: Wishes,
-        style: NumberStyle,
-        guesses: Remarks,
-        row_numbers: np.ndarray,
-        unit: str,
+        self, column: Column, wishes: Wishes, style: NumberStyle, guesses: Remarks, source: Source
     ) -> None:
         self.name, self.wishes, self.style = column.name, wishes, style
-        self._guesses, self._row_numbers, self._unit = guesses, row_numbers, unit
+        self._guesses, self._source = guesses, source
         if wishes.numeric and column.calendar:
             column = column.undated()
         self.claims = Claims(column, wishes.codes, verbatim=wishes.categorical)
@@ -169,8 +156,8 @@ class ColumnReader:
 
     def _place(self, cells: np.ndarray) -> str:
         """Such as 'line 3 and 12 more'."""
-        rows = self._row_numbers[cells]
-        return f"{self._unit} {rows[0]}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
+        unit, rows = self._source.unit, self._source.row_numbers[cells]
+        return f"{unit} {rows[0]}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
 
     def spread(self, values: pa.Array) -> pa.Array:
         """Values of the observed cells in their rows, with nulls between them."""
@@ -252,8 +239,20 @@ class ColumnReader:
         return self._categories(self.text)
 
     def _refuse_doubtful_level(self) -> None:
-        named = self._won[NA] | self.skipped
-        refuse_doubtful_level(self.name, self.all_text, ~self.observed, named)
+        """Stop if a word taken as missing is as likely to be one of the column's categories."""
+        spellings = set(distinct(self.all_text, ~(self.observed | self._won[NA] | self.skipped)))
+        if len(spellings) < 2:
+            return
+        for word in sorted(spellings & {"None", "NA"}):
+            # NA is a likely category only among two-letter codes: Namibia, North America.
+            if word == "None" or (len(self.text) and matches(self.text, "^[A-Z]{2}$").all()):
+                keep = code_flag(KEEP, self.name, word)
+                raise Doubt(
+                    f"Column {self.name!r} has cells that read {word!r} as well as other missing "
+                    f"cells, so {word!r} may be a real answer. Give {keep} if it is, or "
+                    f"{code_flag(NA, self.name, word)} if it is missing.",
+                    keep,
+                )
 
     def _prevail(self, chosen: np.ndarray) -> bool:
         """Whether the chosen cells are half of the column, or most of its different values."""

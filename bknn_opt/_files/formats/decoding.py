@@ -93,7 +93,8 @@ def _code_page(raw: bytes, guesses: Remarks) -> Encoding:
     words = _FOREIGN_WORD.findall(western)
     # Western words have plain letters among their accented ones; 'à' and '€' stand alone.
     unmixed = sum(sum(c.isalpha() for c in w) > 1 and not re.search("[A-Za-z]", w) for w in words)
-    if _round_trips(raw, "cp1252") and not _GARBLED.search(western) and unmixed <= len(words) / 10:
+    lossless = raw.decode("cp1252", "ignore").encode("cp1252") == raw
+    if lossless and not _GARBLED.search(western) and unmixed <= len(words) / 10:
         guesses.add(f"encoding cp1252, which gives {max(words[:50], key=len)!r}", "--encoding")
         return Encoding("cp1252", guessed=True)
 
@@ -105,7 +106,3 @@ def _code_page(raw: bytes, guesses: Remarks) -> Encoding:
     guesses.add("unknown code page; accented text is passed on byte for byte", "--encoding")
     doubt = f"the file's code page is in doubt.{hint} Name it with --encoding."
     return Encoding("latin-1", guessed=True, doubt=doubt)
-
-
-def _round_trips(raw: bytes, name: str) -> bool:
-    return raw.decode(name, "ignore").encode(name) == raw

@@ -13,14 +13,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.text import TEXT, among, trimmed
 from bknn_opt._files.formats.decoding import Encoding, decode
 from bknn_opt._files.formats.detection import table_suffix
 from bknn_opt._files.formats.layout import Grid, Layout, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.table import Source
 from bknn_opt._wording import counted, listed
 from bknn_opt.errors import InputError
 

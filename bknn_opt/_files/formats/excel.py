@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt._files.formats.excel_faults import find_faults, find_formulas
 from bknn_opt._files.formats.layout import Grid, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._files.table import Source
 from bknn_opt._wording import closest, counted, label_text, listed
 from bknn_opt.errors import InputError
 

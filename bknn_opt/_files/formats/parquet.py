@@ -11,10 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.formats.arrow_types import readable
 from bknn_opt._files.formats.layout import column_name
-from bknn_opt._files.table import Source
 
 
 def read_parquet(path: Path) -> Source:

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt._files.formats.calendars import calendar_for
 from bknn_opt._files.formats.detection import family_of
 from bknn_opt._files.formats.transport import read_tags
 from bknn_opt._files.options import ReadOptions
-from bknn_opt._files.table import Source
 from bknn_opt._wording import counted
 from bknn_opt.errors import InputError
 

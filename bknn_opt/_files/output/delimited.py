@@ -6,8 +6,8 @@ import bz2
 import gzip
 import lzma
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -26,6 +26,12 @@ from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
 
 _BATCH = 100_000
+_COMPRESSORS: dict[str, Callable[[Any], Any]] = {
+    # Without a name and a time, so that one seed gives the same bytes.
+    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
+    ".bz2": partial(bz2.BZ2File, mode="wb"),
+    ".xz": partial(lzma.LZMAFile, mode="wb"),
+}
 
 
 def write_delimited(
@@ -51,7 +57,7 @@ def write_delimited(
     if dialect.get("hint") and same_sep:
         header = f"sep={sep}{newline}{header}"
     fields = [_fields(column, sep, same_sep, alone=len(columns) == 1) for column in columns]
-    with _packing(path) as file:
+    with path.open("wb") as raw, _COMPRESSORS.get(path.suffix.lower(), nullcontext)(raw) as file:
         file.write(encoding.mark + _encode(header + newline, encoding))
         for start in range(0, len(fields[0]), _BATCH):
             batch = [field[start : start + _BATCH] for field in fields]
@@ -114,16 +120,3 @@ def _encode(text: str, encoding: Encoding) -> bytes:
             f"{word!r} cannot be written in {encoding.name}, the encoding of the input. "
             "Write another format, or save the input as UTF-8."
         ) from None
-
-
-@contextmanager
-def _packing(path: Path) -> Iterator[Any]:
-    """The file opened for writing bytes, which are compressed if its name asks for that."""
-    compressors: dict[str, Callable[[Any], Any]] = {
-        # Without a name and a time, so that one seed gives the same bytes.
-        ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
-        ".bz2": partial(bz2.BZ2File, mode="wb"),
-        ".xz": partial(lzma.LZMAFile, mode="wb"),
-    }
-    with path.open("wb") as file, compressors.get(path.suffix.lower(), nullcontext)(file) as stream:
-        yield stream

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -25,7 +24,9 @@ def guard_formulas(column: Column, notes: Remarks, *, escape: bool, own: bool) -
         return column
     else:
         text = pa.concat_arrays([pa.array([column.heading], TEXT), column.text()])
-    risky = _like_formulas(text)
+    risky = matches(text, _START)
+    if risky.any():
+        risky = risky & ~matches(text, _NUMBER)
     if not risky.any():
         return column
     if own:
@@ -38,8 +39,3 @@ def guard_formulas(column: Column, notes: Remarks, *, escape: bool, own: bool) -
         cells = text[1:] if risky[1:].any() else column.cells
         return replace(column, header=text[0].as_py(), cells=cells)
     return column
-
-
-def _like_formulas(text: pa.Array) -> np.ndarray:
-    risky = matches(text, _START)
-    return risky & ~matches(text, _NUMBER) if risky.any() else risky
