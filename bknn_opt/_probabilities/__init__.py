@@ -1,4 +1,9 @@
-"""Donor probabilities psi, three ways. Each solver takes `Cells` and returns a `Solution`."""
+"""The first stage of the method (Section 4.3): the donor probabilities ψ.
+
+ψ must stay on the neighbour lists (equation 12), sum to 1 for each recipient (13), be non-negative
+(14) and balance (15). Of all such ψ we take the nearest to ψ⁰ = 1/k in Kullback-Leibler divergence,
+"the KL projection". Each of the three solvers takes `Cells` and returns a `Solution`.
+"""
 
 from collections.abc import Callable
 

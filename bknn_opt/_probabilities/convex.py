@@ -1,7 +1,11 @@
-"""The KL projection as it is written on paper, in cvxpy.
+"""The KL projection, stated directly in cvxpy.
 
-minimise    Σ_j d_j Σ_i psi_ij log(psi_ij / psi0_ij)
-subject to  Σ_i psi_ij = 1,    Σ_j d_j Σ_i psi_ij a_ij = 0
+    minimise    Σ_j d_j Σ_i ψ_ij log(ψ_ij / ψ⁰_ij)
+    subject to  Σ_i ψ_ij = 1                    equation (13)
+                Σ_j d_j Σ_i ψ_ij a_ij = 0       equation (15)
+
+Only cells have an unknown, which gives (12), and the logarithm gives (14). The paper states no
+objective for ψ; this is the one whose minimum has the form that its Algorithm 1 produces.
 """
 
 from __future__ import annotations
@@ -21,13 +25,12 @@ MAX_CELLS = 1_000_000
 
 _SECONDS = 300.0
 _CLARABEL = {"solver": "CLARABEL", "time_limit": _SECONDS, "max_threads": 1}
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # On the boundary Clarabel cannot certify a tight tolerance, and on some exponential cones it
 # stalls. Its usual tolerance and shorter steps mostly cure both, and SCS is the last resort.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
-    _CLARABEL | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10),
-    _CLARABEL
-    | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8)
-    | {"max_step_fraction": 0.8},
+    _CLARABEL | dict.fromkeys(_TOLERANCES, 1e-10),
+    _CLARABEL | dict.fromkeys(_TOLERANCES, 1e-8) | {"max_step_fraction": 0.8},
     {"solver": "SCS", "time_limit_secs": _SECONDS, "eps": 1e-9, "max_iters": 50_000},
 )
 

@@ -1,8 +1,18 @@
-"""The dual of the KL projection, and the probabilities that a multiplier λ stands for.
+"""The dual of the KL projection: q unknowns λ in place of n_m · k unknowns ψ.
 
-f(λ) = Σ_j d_j log Σ_i psi0_ij exp(λᵀa_ij)        psi_ij ∝ psi0_ij exp(λᵀa_ij)
+Each sweep of the paper's Algorithm 1 multiplies ψ_ij by some exp(λᵀx_i) and rescales each
+recipient. So its answer, like every ψ on the way, has the form
 
-Its gradient is the standardised gap, and its Hessian the covariance within neighbourhoods.
+    ψ_ij ∝ ψ⁰_ij exp(λᵀa_ij)
+
+which meets equations (12) to (14) for any λ. Balance (15) is left, and it holds at the minimum of
+
+    f(λ) = Σ_j d_j log Σ_i ψ⁰_ij exp(λᵀa_ij)
+
+because f's gradient is the gap of that ψ. Its Hessian is the covariance of a_ij within the lists.
+
+The support of λ is Σ_j d_j max_i λᵀa_ij, the most that λᵀgap can be for any ψ. If it is negative,
+no ψ has a gap of zero.
 """
 
 from __future__ import annotations
@@ -19,8 +29,11 @@ from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._problem import Cells, Loaded, add_moments, empty_loaded, load
 
-# f, the support Σ_j d_j max_i λᵀa_ij, the gradient, and the Hessian's lower triangle.
-Sums = tuple[float, float, np.ndarray, np.ndarray]
+_UNDERFLOW = -60  # a score this far below the top adds under 1e-26 to a sum of at least 1
+_SHRINKING = -0.2  # a step changes log ψ_ij by about -1 if it tends to zero, and by about 0 if not
+_TINY = 1e-3  # a larger ψ_ij is never taken for one that tends to zero
+
+Sums = tuple[float, float, np.ndarray, np.ndarray]  # f, support, gradient, Hessian's lower triangle
 
 
 def evaluate(cells: Cells, lam: np.ndarray) -> Sums:
@@ -30,28 +43,60 @@ def evaluate(cells: Cells, lam: np.ndarray) -> Sums:
     return value, support, gradient, hessian
 
 
-@overload(evaluate, inline="always")
-def _evaluate_in_kernel(cells: Any, lam: Any) -> Callable[..., Sums]:
-    def serial(cells: Any, lam: Any) -> Sums:
-        return _sums(cells, lam, ZERO, len(cells.d))
-
-    return serial
-
-
 def probabilities(cells: Cells, lam: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, bool]:
-    """psi at λ, and whether it lies on the boundary.
+    """ψ at λ, and whether it lies on the boundary, where balance forces some ψ_ij to zero.
 
     There λ grows without limit: however small the gap, the next Newton `step` still divides some
-    tiny psi_ij by about e. Their limit is zero, and so they are set to zero.
+    tiny ψ_ij by about e. Their limit is zero, and so they are set to zero.
     """
     psi = np.zeros(cells.donors.shape)
     filled = on_threads(lambda s: _fill(cells, lam, step, s.start, s.stop, psi), cells.blocks())
     return psi, any(filled)
 
 
+@kernel
+def _sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
+    """`evaluate` for the recipients from `start` to `stop`."""
+    q, k = len(lam), cells.donors.shape[1]
+    loaded, row = empty_loaded(q, k), np.empty(k)
+    value, support, gradient, hessian = 0.0, 0.0, np.zeros(q), np.zeros((q, q))
+    for j in range(start, stop):
+        sizes, psi = load(cells, j, loaded), row[: cells.counts[j]]
+        _scores(loaded, sizes, lam, psi)
+        top, rest = _softmax(psi)
+        support += cells.d[j] * top
+        value += cells.d[j] * (top + rest)
+        add_moments(loaded, sizes, psi, cells.d[j], gradient, hessian)
+    return value, support, gradient, hessian
+
+
+@kernel
+def _fill(
+    cells: Cells, lam: np.ndarray, step: np.ndarray, start: int, stop: int, out: np.ndarray
+) -> bool:
+    """`probabilities` for the recipients from `start` to `stop`, written to `out`."""
+    loaded, row, boundary = empty_loaded(len(lam), out.shape[1]), np.empty(out.shape[1]), False
+    for j in range(start, stop):
+        sizes = load(cells, j, loaded)
+        psi, change = out[j, : cells.counts[j]], row[: cells.counts[j]]
+        _scores(loaded, sizes, lam, psi)
+        _scores(loaded, sizes, step, change)
+        _softmax(psi)
+        mean, total = 0.0, 0.0
+        for c in range(len(psi)):
+            mean += psi[c] * change[c]
+        for c in range(len(psi)):
+            if change[c] - mean < _SHRINKING and psi[c] < _TINY:
+                psi[c], boundary = 0.0, True
+            total += psi[c]
+        for c in range(len(psi)):
+            psi[c] /= total
+    return boundary
+
+
 @inner_kernel
 def _scores(loaded: Loaded, sizes: tuple[int, int], lam: np.ndarray, out: np.ndarray) -> None:
-    """λᵀa_ij for each donor i."""
+    """The score λᵀa_ij of each donor i."""
     slopes = loaded.moments[-1]
     for s in range(sizes[0]):
         slopes[s] = 0.0
@@ -72,46 +117,16 @@ def _softmax(scores: np.ndarray) -> tuple[float, float]:
         top = max(top, scores[c])
     for c in range(len(scores)):
         below = scores[c] - top
-        scores[c] = 1.0 if below == 0 else np.exp(below) if below > -60 else 0.0
+        scores[c] = 1.0 if below == 0 else np.exp(below) if below > _UNDERFLOW else 0.0
         total += scores[c]
     for c in range(len(scores)):
         scores[c] *= 1 / total
     return top, np.log(total / len(scores))
 
 
-@kernel
-def _sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
-    q, k = len(lam), cells.donors.shape[1]
-    loaded, row = empty_loaded(q, k), np.empty(k)
-    value, support, gradient, hessian = 0.0, 0.0, np.zeros(q), np.zeros((q, q))
-    for j in range(start, stop):
-        sizes, psi = load(cells, j, loaded), row[: cells.counts[j]]
-        _scores(loaded, sizes, lam, psi)
-        top, rest = _softmax(psi)
-        support += cells.d[j] * top
-        value += cells.d[j] * (top + rest)
-        add_moments(loaded, sizes, psi, cells.d[j], gradient, hessian)
-    return value, support, gradient, hessian
+@overload(evaluate, inline="always")
+def _evaluate_in_kernel(cells: Any, lam: Any) -> Callable[..., Sums]:
+    def serial(cells: Any, lam: Any) -> Sums:
+        return _sums(cells, lam, ZERO, len(cells.d))
 
-
-@kernel
-def _fill(
-    cells: Cells, lam: np.ndarray, step: np.ndarray, start: int, stop: int, out: np.ndarray
-) -> bool:
-    loaded, row, boundary = empty_loaded(len(lam), out.shape[1]), np.empty(out.shape[1]), False
-    for j in range(start, stop):
-        sizes = load(cells, j, loaded)
-        psi, change = out[j, : cells.counts[j]], row[: cells.counts[j]]
-        _scores(loaded, sizes, lam, psi)
-        _scores(loaded, sizes, step, change)
-        _softmax(psi)
-        mean, total = 0.0, 0.0
-        for c in range(len(psi)):
-            mean += psi[c] * change[c]
-        for c in range(len(psi)):
-            if change[c] - mean < -0.2 and psi[c] < 1e-3:
-                psi[c], boundary = 0.0, True
-            total += psi[c]
-        for c in range(len(psi)):
-            psi[c] /= total
-    return boundary
+    return serial

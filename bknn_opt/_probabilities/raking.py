@@ -1,10 +1,16 @@
 """The paper's Algorithm 1: rake the donors' weights, renormalise each recipient, and repeat.
 
-    calibrate     find λ with  Σ_i W_i exp(λᵀx_i) x_i = Σ_j d_j x_j,   W_i = Σ_j d_j psi_ij
-    normalise     psi_ij ← psi_ij exp(λᵀx_i) / Σ_l psi_lj exp(λᵀx_l)
+To rake is to multiply each weight by exp(λᵀx_i), with the λ that makes the weighted totals come
+out as wanted (Section 4.2). Starting from ψ⁰, equation (7), each sweep does this:
 
-x includes a constant. The sweeps converge linearly inside the feasible set, and far more slowly
-on its boundary, where this solver may report that it stalled.
+    calibrate     find λ with  Σ_i d̃_i exp(λᵀx_i) x_i = Σ_j d_j x_j,   d̃_i = Σ_j d_j ψ_ij
+    normalise     ψ_ij ← ψ_ij exp(λᵀx_i) / Σ_l ψ_lj exp(λᵀx_l)
+
+x includes a constant. The first step restores balance (15), and the second the sums of 1 (13). The
+paper stops at a small relative gap; we use the standardised one, since a total can be zero.
+
+The sweeps converge linearly inside the feasible set, and far more slowly on its boundary, where
+some ψ_ij must be zero. There this solver may report that it stalled.
 """
 
 from __future__ import annotations

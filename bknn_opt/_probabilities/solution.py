@@ -1,4 +1,4 @@
-"""What every psi solver returns."""
+"""What every solver for ψ returns."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ class Solution:
     iterations: int
     psi: np.ndarray | None = None  # (n_m, k)
     direction: np.ndarray | None = None  # (q,) Newton's proof of infeasibility
-    boundary: bool = False  # balance forces some psi_ij to zero
+    boundary: bool = False  # balance forces some ψ_ij to zero
 
 
 def kl_divergence(cells: Cells, psi: np.ndarray) -> float:
-    """Σ_j d_j Σ_i psi_ij log(psi_ij / psi0_ij): the objective for each unit of weight."""
+    """Σ_j d_j Σ_i ψ_ij log(ψ_ij / ψ⁰_ij): how far ψ is from 1/k, for each unit of weight."""
     ratio = np.where(psi > 0, psi * cells.counts[:, None], 1.0)
     return float(np.einsum("j,jc,jc->", cells.d, psi, np.log(ratio)))
