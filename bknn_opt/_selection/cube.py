@@ -1,4 +1,17 @@
-"""The stratified cube sampler: one donor for each recipient, with E[phi] = psi."""
+"""The second stage of the method (Section 4.6, Algorithm 2): draw φ from ψ.
+
+Choosing donors is a sampling problem. The units are the cells (i, j), with inclusion probabilities
+ψ_ij, and each recipient's list is a stratum, a group with its own sample size. A draw should have
+
+    Σ_i φ_ij = 1                                      equation (3)
+    E[φ_ij] = ψ_ij                                    equation (21)
+    Σ_j d_j Σ_i φ_ij x_i = Σ_j d_j Σ_i ψ_ij x_i       equation (19)
+
+The cube method (Deville and Tillé, 2004) does this in two phases. The `flight` decides all but at
+most q recipients and keeps all three. The `landing` decides the rest, and must let the totals
+stray a little (Remark 3). Equation (20) asks for the totals recipient by recipient, which one
+donor can seldom give, so each recipient flies alone as far as it can before they fly together.
+"""
 
 from __future__ import annotations
 
@@ -51,6 +64,7 @@ class Cube:
             self._blocks = [rest[span] for span in spans(len(rest), size)]
 
     def draw(self, seed: int, landing: str = "lp") -> Draw:
+        """Fly a large class in blocks, then what they leave with the reserve, and land."""
         slots = np.empty(len(self._psi), np.int64)
         flight, landed = np.zeros(self._y.shape[1]), np.zeros(self._y.shape[1])
         members, phi = self._reserve, self._psi[self._reserve]
@@ -72,6 +86,7 @@ class Cube:
         return Draw(slots, flight, landed, n_landed, dropped)
 
     def _fly(self, members: np.ndarray, phi: np.ndarray, seed: int, variance: np.ndarray) -> Walk:
+        """Fly each member alone, towards equation (20), then all together, for (19)."""
         v = _values(self._cells, members, self._kept, self._scale, self._y, self._y_weight)
         walk = Walk(phi, v, np.array([seed], np.uint64))
         # Those flown last are the likeliest to reach the landing, so they should be narrow.
@@ -107,7 +122,11 @@ def _values(
     y: np.ndarray,
     y_weight: np.ndarray,
 ) -> np.ndarray:
-    """`Walk.v` for these recipients."""
+    """`Walk.v` for these recipients: d_j a_ij, rescaled, and then the targets.
+
+    The paper's cell adds d_j x_i to the totals (equation 22). Taking the same vector from each cell
+    of a recipient changes no step, since its φ sum to 1, and it keeps the numbers small.
+    """
     q = len(kept)
     v = np.zeros((len(members), cells.donors.shape[1], q + y.shape[1]))
     for r in range(len(members)):
@@ -118,7 +137,6 @@ def _values(
                 v[r, c, s] = (cells.x[cells.donors[j, c], kept[s]] - own) * unit
         for t in range(y.shape[1]):
             for c in range(cells.counts[j]):
-                v[r, c, q + t] = (y[cells.donors[j, c], t] - y[cells.donors[j, 0], t]) * y_weight[
-                    j, t
-                ]
+                change = y[cells.donors[j, c], t] - y[cells.donors[j, 0], t]
+                v[r, c, q + t] = change * y_weight[j, t]
     return v

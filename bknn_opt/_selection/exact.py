@@ -1,6 +1,12 @@
 """Exact selection: change as few of a draw's donors as it takes to meet a tolerance.
 
-If no choice meets it, the largest |gap| is made as small as it can be.
+The cube method meets equation (8) only approximately (the paper's Remark 3), and the paper stops
+there. A repair gets closer, at a price: E[φ] = ψ, equation (21), is no longer exact.
+
+1. Ask the integer program for the fewest changes that bring every |gap| within the tolerance.
+2. If that finds nothing and proves nothing, search by swapping a few donors at a time.
+3. With `best_effort`, if no choice meets it yet, make the largest |gap| as small as it can be.
+4. With `best_effort`, reach the gap of 2 or 3 again with fewer changes.
 """
 
 from __future__ import annotations
@@ -14,8 +20,7 @@ from bknn_opt._problem import BALANCED, Problem, at_slots
 from bknn_opt._selection.program import Program
 from bknn_opt._selection.swaps import improve
 
-# In a larger class only this many recipients, drawn at random, may change donor.
-MAX_FREE = 300
+MAX_FREE = 300  # recipients, drawn at random, that may change donor; it keeps the program small
 
 Outcome = Literal["met", "unreachable", "work_limit", "solver_failure"]
 
@@ -43,7 +48,10 @@ def repair(
     def gap(choice: np.ndarray) -> float:
         return problem.largest_gap(at_slots(donors, choice))
 
-    if gap(slots) <= tolerance + BALANCED:
+    def meets(choice: np.ndarray) -> bool:
+        return gap(choice) <= tolerance + BALANCED
+
+    if meets(slots):
         return Repair(slots, "met", True)
     rng = np.random.default_rng(seed)
     free = np.flatnonzero((psi > 0).sum(axis=1) > 1)
@@ -52,11 +60,8 @@ def repair(
         free = np.sort(rng.choice(free, MAX_FREE, replace=False))
     program = Program(problem, donors, psi, slots, free, rng)
 
-    def meets(choice: np.ndarray) -> bool:
-        return gap(choice) <= tolerance + BALANCED
-
     status, found = "INFEASIBLE", None
-    if not program.out_of_range(tolerance):
+    if not program.out_of_range(tolerance):  # 1. the fewest changes
         status, found = program.fewest_changes(program.limit(tolerance), work_limit)
     if found is not None and meets(found):
         return Repair(found, "met", whole and status == "OPTIMAL")
@@ -66,19 +71,16 @@ def repair(
     outcome: Outcome = "unreachable" if unreachable else "work_limit"
 
     best, proved = slots.copy(), False
-    if not unreachable and work_limit > 0:
-        a = problem.x[donors[free]] - problem.own[free, None]
-        a *= (problem.unit * problem.d_share[:, None])[free, None]
-        start = problem.gap(at_slots(donors, slots))
-        best[free] = improve(a, psi[free] > 0, slots[free], start, tolerance, rng)
+    if not unreachable and work_limit > 0:  # 2. swaps
+        best[free] = improve(problem, donors, psi, slots, free, tolerance, rng)
     if not best_effort:
         return Repair(best, "met", False) if meets(best) else Repair(slots, outcome, unreachable)
-    if not meets(best):
+    if not meets(best):  # 3. the smallest gap
         status, found = program.smallest_gap(work_limit, best)
         proved = unreachable and status == "OPTIMAL"
         if found is not None and gap(found) < gap(best) - BALANCED:
             best = found
-    if (best != slots).sum() > 1:
+    if (best != slots).sum() > 1:  # 4. as good a gap by fewer changes
         limit = program.limit(tolerance) if meets(best) else program.largest_gap(best)
         _, found = program.fewest_changes(limit, work_limit, best)
         fewer = found is not None and (found != slots).sum() <= (best != slots).sum()

@@ -1,11 +1,16 @@
-"""The flight phase of the cube method, with each recipient as a stratum.
+"""The flight phase of the cube method (Deville and Tillé, 2004), for the paper's Algorithm 2.
 
-phi starts at psi and takes random steps, of mean zero, along directions u that change no
-recipient's sum and no balancing total. Each step takes one cell to zero.
+φ starts at ψ. A recipient is undecided while more than one of its cells is positive. Repeat:
 
-The undecided cells sit in a small window, beside a matrix M that says how to shift their
-probabilities so as to change the totals by any vector in their span. An arriving cell gives the
-null vector u by one product with M, and the cell that leaves updates M by one pivot: O(q²) a cell.
+1. Take in cells until there is a null vector u: a way to shift their probabilities that changes
+   no recipient's sum (equation 3) and no balancing total (19).
+2. Go along +u or -u until a cell reaches zero, with odds that give the step a mean of zero. So
+   E[φ] stays ψ (21). That cell leaves.
+
+tests/test_flight.py does just this in plain NumPy, and follows the same path. The rest is here to
+make step 1 cheap. The cells in flight sit in a small window, beside a matrix M that says how to
+shift their probabilities so as to change the totals by any vector in their span. An arriving cell
+gives u by one product with M, and the cell that leaves updates M by one pivot: O(q²) a cell.
 """
 
 from __future__ import annotations
@@ -16,6 +21,12 @@ import numpy as np
 
 from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.random import uniform
+
+_MAX_GROWTH = 1e5  # a pivot that magnifies M's rounding errors by more has M rebuilt
+_CANCELLED = 1e-3  # Gram-Schmidt needs another pass if one leaves under this share of the square
+_IN_SPAN, _NO_LENGTH = 1e-18, 1e-22  # a squared remainder this small, relative or not, is rounding
+_STILL = 1e-12  # an entry of u below this share of the largest is rounding, and limits no step
+_EMPTY = 1e-13  # what rounding leaves of a φ_ij that reached zero along with another
 
 
 class Walk(NamedTuple):
@@ -31,7 +42,7 @@ class Window(NamedTuple):
 
     cell: np.ndarray  # (m,) place in the flattened phi
     owner: np.ndarray  # (m,) recipient
-    p: np.ndarray  # (m,) the cell's phi
+    p: np.ndarray  # (m,) the cell's φ_ij
     u: np.ndarray  # (m,) the null vector
     inverse: np.ndarray  # (m, q) M
     span: np.ndarray  # (q + 1, q) orthonormal rows for the totals that M can change; then scratch
@@ -53,7 +64,7 @@ def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndar
         for c in range(k - 1, -1, -1):
             waiting[n_waiting] = j * k + c
             n_waiting += phi[j * k + c] > 0
-        refreshed = False
+        rebuilt = False
         while n_waiting:
             n_waiting -= 1
             partner = _admit(window, size, waiting[n_waiting], k, phi)
@@ -67,30 +78,44 @@ def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndar
             lost, growth = _flight_step(window, size, v, walk.stream, variance)
             _pivot(window, size, lost)
             size = _remove(window, size, lost, phi)
-            if growth > 1e5 and not refreshed:
-                # That pivot magnified M's rounding errors: let the cells in again to rebuild it.
-                for _ in range(size):
-                    waiting[n_waiting] = cells[0]
-                    size = _remove(window, size, ZERO, phi)
-                    n_waiting += phi[waiting[n_waiting]] > 0
-                rank, refreshed = ZERO, True
+            if growth > _MAX_GROWTH and not rebuilt:
+                n_waiting = _send_back(window, size, waiting, n_waiting, phi)
+                size, rank, rebuilt = ZERO, ZERO, True
         flush = inside or j == members[-1]
-        for place in range(size - 1, -1, -1):
-            if flush or _is_last_cell(window, size, place):
-                size = _remove(window, size, place, phi)
+        size = _release(window, size, flush, phi)
         rank = ZERO if flush else rank
 
 
 @inner_kernel
-def _admit(window: Window, new: int, cell: int, k: int, phi: np.ndarray) -> int:
-    """Put a cell in place `new`. Returns the place of another cell of its recipient, or -1."""
-    window.cell[new], window.owner[new], window.p[new] = cell, cell // k, phi[cell]
-    for s in range(window.inverse.shape[1]):
-        window.inverse[new, s] = 0.0
-    partner = new - 1
-    while partner >= 0 and window.owner[partner] != window.owner[new]:
-        partner -= 1
-    return partner
+def _flight_step(
+    window: Window, size: int, v: np.ndarray, stream: np.ndarray, variance: np.ndarray
+) -> tuple[int, float]:
+    """Go +up·u or -down·u, each as far as φ ≥ 0 allows.
+
+    Going up with probability down / (up + down) gives a mean of zero, and adds up · down · (uᵀv)²
+    to the variance of a target's total. Returns the place of the cell that reached zero, and how
+    much pivoting on it magnifies errors.
+    """
+    p, u, largest = window.p, window.u, 0.0
+    for place in range(size):
+        largest = max(largest, abs(u[place]))
+    up, down, lost_up, lost_down = np.inf, np.inf, 0, 0
+    for place in range(size):
+        room = p[place] / abs(u[place])
+        room_up = room if u[place] < -_STILL * largest else np.inf
+        room_down = room if u[place] > _STILL * largest else np.inf
+        up, lost_up = (room_up, place) if room_up < up else (up, lost_up)
+        down, lost_down = (room_down, place) if room_down < down else (down, lost_down)
+    for target in range(len(variance)):
+        change = 0.0
+        for place in range(size):
+            change += u[place] * v[window.cell[place], v.shape[1] - len(variance) + target]
+        variance[target] += up * down * change**2
+    length, lost = (up, lost_up) if uniform(stream) * (up + down) < down else (-down, lost_down)
+    for place in range(size):
+        p[place] = max(p[place] + length * u[place], 0.0)
+    p[lost] = 0.0
+    return lost, largest / min(1.0, abs(u[lost]))
 
 
 @inner_kernel
@@ -106,18 +131,30 @@ def _null_vector(window: Window, size: int, partner: int, v: np.ndarray) -> None
 
 
 @inner_kernel
+def _admit(window: Window, new: int, cell: int, k: int, phi: np.ndarray) -> int:
+    """Put a cell in place `new`. Returns the place of another cell of its recipient, or -1."""
+    window.cell[new], window.owner[new], window.p[new] = cell, cell // k, phi[cell]
+    for s in range(window.inverse.shape[1]):
+        window.inverse[new, s] = 0.0
+    partner = new - 1
+    while partner >= 0 and window.owner[partner] != window.owner[new]:
+        partner -= 1
+    return partner
+
+
+@inner_kernel
 def _widen_span(window: Window, size: int, rank: int) -> bool:
     """If u still changes the totals, teach M that new direction instead of stepping."""
     rest = window.span[-1]
     length = square = _dot(rest, rest)
     before = np.inf
-    while square < 1e-3 * before:  # Gram-Schmidt needs a second pass after much cancellation
+    while square < _CANCELLED * before:
         for row in range(rank):
             along = _dot(window.span[row], rest)
             for s in range(len(rest)):
                 rest[s] -= along * window.span[row, s]
         before, square = square, _dot(rest, rest)
-        if square <= 1e-18 * length + 1e-22:
+        if square <= _IN_SPAN * length + _NO_LENGTH:
             return False
     for s in range(len(rest)):
         window.span[rank, s] = rest[s] * (1 / np.sqrt(square))
@@ -126,36 +163,6 @@ def _widen_span(window: Window, size: int, rank: int) -> bool:
         for s in range(len(rest)):
             window.inverse[place, s] += share * rest[s]
     return True
-
-
-@inner_kernel
-def _flight_step(
-    window: Window, size: int, v: np.ndarray, stream: np.ndarray, variance: np.ndarray
-) -> tuple[int, float]:
-    """Go +up·u or -down·u, as far as phi ≥ 0 allows and with mean zero.
-
-    Returns the place of the cell that reached zero, and how much pivoting on it magnifies errors.
-    """
-    p, u, largest = window.p, window.u, 0.0
-    for place in range(size):
-        largest = max(largest, abs(u[place]))
-    up, down, lost_up, lost_down = np.inf, np.inf, 0, 0
-    for place in range(size):
-        room = p[place] / abs(u[place])
-        room_up = room if u[place] < -1e-12 * largest else np.inf
-        room_down = room if u[place] > 1e-12 * largest else np.inf
-        up, lost_up = (room_up, place) if room_up < up else (up, lost_up)
-        down, lost_down = (room_down, place) if room_down < down else (down, lost_down)
-    for target in range(len(variance)):
-        change = 0.0
-        for place in range(size):
-            change += u[place] * v[window.cell[place], v.shape[1] - len(variance) + target]
-        variance[target] += up * down * change**2
-    length, lost = (up, lost_up) if uniform(stream) * (up + down) < down else (-down, lost_down)
-    for place in range(size):
-        p[place] = max(p[place] + length * u[place], 0.0)
-    p[lost] = 0.0
-    return lost, largest / min(1.0, abs(u[lost]))
 
 
 @inner_kernel
@@ -173,7 +180,7 @@ def _pivot(window: Window, size: int, lost: int) -> None:
 @inner_kernel
 def _remove(window: Window, size: int, place: int, phi: np.ndarray) -> int:
     """Write a cell back to phi and give its place to the last one. Returns the new size."""
-    phi[window.cell[place]] = window.p[place] if window.p[place] > 1e-13 else 0.0
+    phi[window.cell[place]] = window.p[place] if window.p[place] > _EMPTY else 0.0
     last = size - 1
     window.cell[place], window.owner[place] = window.cell[last], window.owner[last]
     window.p[place] = window.p[last]
@@ -183,11 +190,28 @@ def _remove(window: Window, size: int, place: int, phi: np.ndarray) -> int:
 
 
 @inner_kernel
-def _is_last_cell(window: Window, size: int, place: int) -> bool:
-    siblings = 0
-    for other in range(size):
-        siblings += window.owner[other] == window.owner[place]
-    return siblings == 1
+def _release(window: Window, size: int, everyone: bool, phi: np.ndarray) -> int:
+    """Remove the cells of decided recipients, or of `everyone`. Returns the new size."""
+    for place in range(size - 1, -1, -1):
+        siblings = 0
+        for other in range(0 if everyone else size):
+            siblings += window.owner[other] == window.owner[place]
+        if everyone or siblings == 1:
+            size = _remove(window, size, place, phi)
+    return size
+
+
+@inner_kernel
+def _send_back(window: Window, size: int, waiting: np.ndarray, count: int, phi: np.ndarray) -> int:
+    """Empty the window onto the `count` waiting cells, and return how many wait then.
+
+    Letting them in again rebuilds M without its rounding errors.
+    """
+    for _ in range(size):
+        waiting[count] = window.cell[0]
+        size = _remove(window, size, ZERO, phi)
+        count += phi[waiting[count]] > 0
+    return count
 
 
 @inner_kernel

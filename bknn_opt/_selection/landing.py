@@ -1,10 +1,14 @@
-"""The landing by LP: the lottery over the remaining combinations that strays least.
+"""The landing phase of the cube method (Deville and Tillé, 2004), as a linear program (LP).
 
-minimise    Σ_s P(s) |totals(s) - expected totals|²
-subject to  Σ_{s holding cell c} P(s) = phi_c  for every cell,    P ≥ 0
+The flight leaves a few recipients undecided, and as a rule no choice of their donors keeps the
+totals (the paper's Remark 3). A combination s gives each of them one donor. We draw s from the
+lottery P that strays least, among those that keep E[φ] = ψ (equation 21):
 
-The tableau has at most q + 1 rows. One call to a library's solver takes many times as long as a
-whole draw on a small class, so the simplex steps are taken here.
+    minimise    Σ_s P(s) |totals(s) - expected totals|²
+    subject to  Σ_{s holding cell (i, j)} P(s) = φ_ij  for every cell,    P ≥ 0
+
+There are at most q + 1 independent constraints. One call to a library's solver takes many times as
+long as a whole draw on a small class, so the simplex steps are taken here.
 """
 
 from __future__ import annotations
@@ -15,11 +19,17 @@ from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.random import uniform
 from bknn_opt._selection.flight import Walk
 
-MAX_COMBINATIONS = 4096
+MAX_COMBINATIONS = 4096  # each is an unknown of the LP; 12 recipients with two cells have this many
+_STEPS_PER_ROW = 50  # ends the simplex method if it cycles; it usually needs a few
+_NO_GAIN = 1e-10  # a saving below this share of the dearest combination's cost is rounding
+_MIN_PIVOT = 1e-9  # a smaller entry of the tableau is rounding, and unsafe to divide by
 
 
 def land(walk: Walk, q: int, members: np.ndarray, variance: np.ndarray) -> None:
-    """Decide the members by the best lottery, and add its variance for the targets."""
+    """List the members' combinations, find the best lottery over them, and draw from it.
+
+    The lottery's variance for the targets is added to `variance`.
+    """
     owner, slot = walk.phi[members].nonzero()
     starts = owner.searchsorted(np.arange(len(members) + 1))
     cells = members[owner], slot
@@ -32,43 +42,17 @@ def land(walk: Walk, q: int, members: np.ndarray, variance: np.ndarray) -> None:
 
 
 @kernel
-def _combinations(
-    starts: np.ndarray, p: np.ndarray, v: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each combination's cells, the first member's changing fastest, and how far it strays."""
-    members, count = len(starts) - 1, 1
-    for r in range(members):
-        count *= starts[r + 1] - starts[r]
-    held, stray = np.empty((count, members), np.int64), np.zeros((count, v.shape[1]))
-    for combination in range(count):
-        digits = combination
-        for r in range(members):
-            digits, digit = divmod(digits, starts[r + 1] - starts[r])
-            held[combination, r] = starts[r] + digit
-            for cell in range(starts[r], starts[r + 1]):
-                for s in range(v.shape[1]):
-                    stray[combination, s] += ((cell == starts[r] + digit) - p[cell]) * v[cell, s]
-    return held, stray
-
-
-@kernel
-def _pick(chances: np.ndarray, stream: np.ndarray) -> int:
-    ticket, winner = uniform(stream), 0
-    for row in range(len(chances)):
-        if chances[row] > 0 and ticket >= 0:
-            winner = row
-        ticket -= chances[row]
-    return winner
-
-
-@kernel
 def best_lottery(
     starts: np.ndarray, p: np.ndarray, held: np.ndarray, cost: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The combinations in the optimal basis, and their chances.
+    """The combinations that the best lottery uses (the optimal basis), and their chances.
 
-    Member r has the cells starts[r] : starts[r + 1]. Row 0 of the tableau says that the chances
-    sum to one; each cell but a member's first has a row; the costs come last.
+    `_staircase` builds a first lottery, and `_steepest` improves it, one exchange at a time. Every
+    basis after the staircase is a valid lottery, so the limit on steps can cost only balance.
+
+    Member r has the cells starts[r] : starts[r + 1], and `p` holds their φ. The tableau is the LP
+    as a matrix, with a column for each combination. Row 0 says that the chances sum to one; each
+    cell but a member's first has a row; the costs come last.
     """
     count, members = held.shape
     rows = len(p) - members + 1
@@ -82,14 +66,13 @@ def best_lottery(
             if cell > starts[r]:
                 tableau[cell - r, combination], tableau[cell - r, count] = 1.0, p[cell]
     entering, row = ZERO, ZERO
-    # Every basis after the staircase is a valid lottery, so the limit can cost only balance.
-    for step in range(1, 50 * rows):
+    for step in range(1, _STEPS_PER_ROW * rows):
         basis[row] = entering
         _pivot(tableau, row, entering)
         if step < rows:
             entering, row = _staircase(starts, p, held, passed, entering)
         else:
-            entering, row = _steepest(tableau, 1e-10 * dearest)
+            entering, row = _steepest(tableau, _NO_GAIN * dearest)
         if row < 0:
             break
     chances = np.zeros(rows)
@@ -123,8 +106,9 @@ def _steepest(tableau: np.ndarray, negligible: float) -> tuple[int, int]:
             entering, steepest = column, tableau[-1, column]
     leaving, room = -1, np.inf
     for row in range(len(tableau) - 1 if entering >= 0 else 0):
-        if tableau[row, entering] > 1e-9 and tableau[row, -1] / tableau[row, entering] < room:
-            leaving, room = row, tableau[row, -1] / tableau[row, entering]
+        pivot = tableau[row, entering]
+        if pivot > _MIN_PIVOT and tableau[row, -1] / pivot < room:
+            leaving, room = row, tableau[row, -1] / pivot
     return entering, leaving
 
 
@@ -138,3 +122,34 @@ def _pivot(tableau: np.ndarray, row: int, entering: int) -> None:
         if other != row and factor != 0:
             for column in range(tableau.shape[1]):
                 tableau[other, column] -= factor * tableau[row, column]
+
+
+@kernel
+def _combinations(
+    starts: np.ndarray, p: np.ndarray, v: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each combination's cells, the first member's changing fastest, and how far it strays."""
+    members, count = len(starts) - 1, 1
+    for r in range(members):
+        count *= starts[r + 1] - starts[r]
+    held, stray = np.empty((count, members), np.int64), np.zeros((count, v.shape[1]))
+    for combination in range(count):
+        digits = combination
+        for r in range(members):
+            digits, digit = divmod(digits, starts[r + 1] - starts[r])
+            held[combination, r] = starts[r] + digit
+            for cell in range(starts[r], starts[r + 1]):
+                for s in range(v.shape[1]):
+                    stray[combination, s] += ((cell == starts[r] + digit) - p[cell]) * v[cell, s]
+    return held, stray
+
+
+@kernel
+def _pick(chances: np.ndarray, stream: np.ndarray) -> int:
+    """Draw a place with these chances. Rounding never picks one whose chance is zero."""
+    ticket, winner = uniform(stream), 0
+    for row in range(len(chances)):
+        if chances[row] > 0 and ticket >= 0:
+            winner = row
+        ticket -= chances[row]
+    return winner

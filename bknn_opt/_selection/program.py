@@ -1,7 +1,13 @@
-"""The integer program of exact selection, in OR-Tools CP-SAT.
+"""The integer program of exact selection, in OR-Tools CP-SAT. It is not in the paper.
 
-minimise    the number of donors changed, then Σ_j -(log psi_ij + Gumbel noise)
-subject to  Σ_i phi_ij = 1,   |Σ_j d_j Σ_i phi_ij a_ijq| ≤ limit,   phi_ij = 0 where psi_ij = 0
+    minimise    the number of donors changed, then Σ -(log ψ_ij + Gumbel noise) over new donors
+    subject to  Σ_i φ_ij = 1                            equation (3)
+                |Σ_j d_j Σ_i φ_ij a_ijq| ≤ limit        equation (8), to within the limit
+                φ_ij = 0 where ψ_ij = 0
+
+The largest log ψ_ij plus Gumbel noise picks donor i with probability ψ_ij, so ties between equally
+short repairs lean the way of ψ. CP-SAT knows only whole numbers, so gaps are counted in ticks: a
+unit so small that rounding every recipient to it moves the gap by less than counts as balanced.
 """
 
 from __future__ import annotations
@@ -13,11 +19,18 @@ import numpy as np
 
 from bknn_opt._problem import BALANCED, Problem, at_slots
 
+_POINTS = 20  # of cost for each unit of log ψ, which tells apart probabilities 5% apart
+_MAX_DISLIKE = 50  # in units of log ψ; a cap lets one change outweigh every tie-break
+_MAX_DECIMALS = 3  # amounts with more are treated as real numbers
+_MIN_SIZE = 1e4  # ticks in a whole unit, so that rounding its size errs by under 1 in 10,000
+_OFF_WHOLE = 0.25  # ticks by which a value may miss a whole unit: less than rounding would move it
+
 
 class Program:
     """The draw `slots`, of which the `free` recipients may change, in whole numbers.
 
-    Column q's gap is `size[q]` · Σ `steps[q]` ticks. A solve returns CP-SAT's status and the slots.
+    Each column has `steps`, one for each cell, and a `size`: its gap is size · Σ steps φ ticks.
+    A solve returns CP-SAT's status and the slots. `work` caps its effort, and it starts at `hint`.
     """
 
     def __init__(
@@ -32,62 +45,44 @@ class Program:
         self._slots, self._seed = slots, int(rng.integers(2**31))
         self._group, self._slot = np.nonzero(psi[free] > 0)
         self._owner = j = free[self._group]
-        kept = self._slot == slots[j]
-
-        # Rounding each recipient to a tick moves the gap by less than what counts as balanced.
         self._tick, self._slack = BALANCED / 2 / (len(free) + 1), len(free) + 1
+
         weights = problem.d / problem.d.min()
-        drawn = at_slots(donors, slots)
-        terms = weights[:, None] * (problem.x[drawn] - problem.own) * problem.mask
+        terms = weights[:, None] * (problem.x[at_slots(donors, slots)] - problem.own) * problem.mask
         terms[free] = 0
         cells = (problem.x[donors[j, self._slot]] - problem.own[j]) * problem.mask[j]
         # One line a cell, and a last one for the recipients that are not free.
         values = np.vstack([weights[j, None] * cells, terms.sum(axis=0)])
         ticks = problem.scale / weights.sum() / self._tick
-        columns = [_whole_numbers(values[:, s], ticks[s]) for s in np.flatnonzero(ticks)]
-        self._steps, self._size = [c[0] for c in columns], [c[1] for c in columns]
+        self._columns = [_whole_numbers(values[:, s], ticks[s]) for s in np.flatnonzero(ticks)]
 
         noise = np.log(psi[j, self._slot]) + rng.gumbel(size=len(j))
-        dislike = np.rint(20 * np.minimum(noise.max(initial=0) - noise, 50)).astype(np.int64)
-        self._cost = np.where(kept, 0, 1001 * len(free) + dislike)
-
-    def limit(self, tolerance: float) -> int:
-        return int(tolerance / self._tick) + self._slack
-
-    def largest_gap(self, slots: np.ndarray) -> int:
-        taken = np.append(self._slot == slots[self._owner], True)
-        pairs = zip(self._steps, self._size, strict=True)
-        return max(round(abs(int(steps[taken].sum())) * size) for steps, size in pairs) + 1
-
-    def out_of_range(self, tolerance: float) -> bool:
-        """A quick proof, which spares loading the solver: one column cannot get near zero."""
-        firsts = np.flatnonzero(np.diff(self._group, prepend=-1))
-        for steps, size in zip(self._steps, self._size, strict=True):
-            low = np.minimum.reduceat(steps[:-1], firsts).sum() + steps[-1]
-            high = np.maximum.reduceat(steps[:-1], firsts).sum() + steps[-1]
-            if max(low, -high) * size > self.limit(tolerance):
-                return True
-        return False
+        dislike = np.rint(_POINTS * np.minimum(noise.max(initial=0) - noise, _MAX_DISLIKE))
+        change = (_POINTS * _MAX_DISLIKE + 1) * len(free)
+        self._cost = np.where(self._slot == slots[j], 0, change + dislike.astype(np.int64))
 
     def fewest_changes(
         self, limit: int, work: float, hint: np.ndarray | None = None
     ) -> tuple[str, np.ndarray | None]:
-        model, phi, gaps = self._model(hint)
-        for gap, size in zip(gaps, self._size, strict=True):
+        """The program above: the cheapest draw whose every gap is within `limit` ticks."""
+        model, phi, gaps, cost = self._model(hint)
+        for gap, (_, size) in zip(gaps, self._columns, strict=True):
             model.add_linear_constraint(gap, -int(limit / size), int(limit / size))
-        model.minimize(_weighted(phi, self._cost))
+        model.minimize(cost)
         return self._solve(model, phi, work)
 
     def smallest_gap(self, work: float, hint: np.ndarray) -> tuple[str, np.ndarray | None]:
-        model, phi, gaps = self._model(hint)
+        """The draw whose largest |gap| is least, however many donors that changes."""
+        model, phi, gaps, _ = self._model(hint)
         largest = model.new_int_var(0, 2 * self.largest_gap(hint), "largest")
-        for gap, size in zip(gaps, self._size, strict=True):
+        for gap, (_, size) in zip(gaps, self._columns, strict=True):
             model.add(gap * round(size) <= largest)
             model.add(gap * round(size) >= -largest)
         model.minimize(largest)
         return self._solve(model, phi, work)
 
-    def _model(self, hint: np.ndarray | None) -> tuple[Any, list[Any], list[Any]]:
+    def _model(self, hint: np.ndarray | None) -> tuple[Any, list[Any], list[Any], Any]:
+        """The model with one donor for each recipient, equation (3); its φ, gaps and cost."""
         from ortools.sat.python import cp_model
 
         model = cp_model.CpModel()
@@ -97,7 +92,28 @@ class Program:
         if hint is not None:
             for cell, taken in zip(phi, self._slot == hint[self._owner], strict=True):
                 model.add_hint(cell, bool(taken))
-        return model, phi, [_weighted(phi, steps[:-1]) + int(steps[-1]) for steps in self._steps]
+        total = cp_model.LinearExpr.weighted_sum
+        gaps = [total(phi, steps[:-1].tolist()) + int(steps[-1]) for steps, _ in self._columns]
+        return model, phi, gaps, total(phi, self._cost.tolist())
+
+    def limit(self, tolerance: float) -> int:
+        """The tolerance in ticks, with one to spare for each rounded term."""
+        return int(tolerance / self._tick) + self._slack
+
+    def largest_gap(self, slots: np.ndarray) -> int:
+        """A limit, in ticks, that these slots meet."""
+        taken = np.append(self._slot == slots[self._owner], True)
+        return max(round(abs(int(steps[taken].sum())) * size) for steps, size in self._columns) + 1
+
+    def out_of_range(self, tolerance: float) -> bool:
+        """A quick proof, which spares loading the solver: one column cannot get near zero."""
+        firsts = np.flatnonzero(np.diff(self._group, prepend=-1))
+        for steps, size in self._columns:
+            low = np.minimum.reduceat(steps[:-1], firsts).sum() + steps[-1]
+            high = np.maximum.reduceat(steps[:-1], firsts).sum() + steps[-1]
+            if max(low, -high) * size > self.limit(tolerance):
+                return True
+        return False
 
     def _solve(self, model: Any, phi: list[Any], work: float) -> tuple[str, np.ndarray | None]:
         from ortools.sat.python import cp_model
@@ -134,14 +150,8 @@ def _whole_numbers(values: np.ndarray, ticks: float) -> tuple[np.ndarray, float]
 
     Counts and amounts with a few decimals keep their own small integers, which solve far faster.
     """
-    for decimals in range(4):
+    for decimals in range(_MAX_DECIMALS + 1):
         scaled, size = values * 10**decimals, ticks / 10**decimals
-        if size >= 1e4 and np.abs(scaled - np.rint(scaled)).max() * size < 0.25:
+        if size >= _MIN_SIZE and np.abs(scaled - np.rint(scaled)).max() * size < _OFF_WHOLE:
             return np.rint(scaled).astype(np.int64), size
     return np.rint(values * ticks).astype(np.int64), 1.0
-
-
-def _weighted(phi: list[Any], coefficients: np.ndarray) -> Any:
-    from ortools.sat.python import cp_model
-
-    return cp_model.LinearExpr.weighted_sum(phi, coefficients.tolist())

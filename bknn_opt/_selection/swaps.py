@@ -1,29 +1,36 @@
-"""A quick search for a better balanced draw, for when CP-SAT runs out of work without one.
+"""A quick search for a draw nearer to equation (8), for when CP-SAT runs out of work without one.
 
-With real-valued auxiliaries the integer program is a subset sum, where branching finds little.
-Meeting in the middle does: a k-d tree of all pairs of changes gives the best four changes at once.
+A move gives one recipient another donor. With real-valued auxiliaries, finding moves that cancel
+the gap is a subset sum, where branching finds little. Meeting in the middle does: for each pair of
+moves, a k-d tree finds the pair that best cancels what is left, and so the best four at once.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from bknn_opt._problem import BALANCED
+from bknn_opt._problem import BALANCED, Problem, at_slots
 
-_ROUNDS = 4
+_ROUNDS = 4  # of up to four changes each
 
 
 def improve(
-    a: np.ndarray,
-    possible: np.ndarray,
-    choice: np.ndarray,
-    gap: np.ndarray,
+    problem: Problem,
+    donors: np.ndarray,
+    psi: np.ndarray,
+    slots: np.ndarray,
+    free: np.ndarray,
     tolerance: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Change `choice` (m,) among the `possible` (m, k) cells until `gap` (q,) meets the tolerance
-    or stops falling. `a` (m, k, q) holds what each cell adds to the gap."""
-    choice, everyone = choice.copy(), np.arange(len(choice))
+    """New slots for the `free` recipients, among cells with ψ_ij > 0.
+
+    Changes go on until the gap meets the tolerance or stops falling. A cell adds d_j a_ij to it.
+    """
+    a = problem.x[donors[free]] - problem.own[free, None]
+    a *= (problem.unit * problem.d_share[:, None])[free, None]
+    gap = problem.gap(at_slots(donors, slots))
+    choice, possible, everyone = slots[free], psi[free] > 0, np.arange(len(free))
     most = 200 if a.shape[2] <= 8 else 60  # trees slow down with the columns
     for _ in range(_ROUNDS):
         moves = a - a[everyone, choice, None]
