@@ -1,10 +1,11 @@
-"""The phase-one LP, solved by HiGHS.
+"""Whether any ψ meets equations (12) to (15), as a linear program (LP) solved by HiGHS.
 
-minimise    Σ_q |gap_q|,    gap = Σ_j d_j Σ_i psi_ij a_ij
-subject to  Σ_i psi_ij = 1,    psi ≥ 0
+    minimise    Σ_q |gap_q|,    gap = Σ_j d_j Σ_i ψ_ij a_ij       how far (15) fails
+    subject to  Σ_i ψ_ij = 1,    ψ ≥ 0                            equations (13) and (14)
 
-The multipliers of the gap rows are a direction λ, |λ_q| ≤ 1, whose support Σ_j d_j max_i λᵀa_ij
-is minus the optimum.
+An LP that only seeks a feasible point is called phase one. Balance is possible exactly when its
+optimum is zero. The multipliers of the gap rows are a direction λ, |λ_q| ≤ 1, whose support
+Σ_j d_j max_i λᵀa_ij, the most that λᵀgap can be, is minus the optimum.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ _HIGHS = {
 
 @dataclass(frozen=True)
 class PhaseOne:
-    """Both witnesses: the gap of some psi, recomputed from it, and a direction."""
+    """Both witnesses: the gap of some ψ, recomputed from it, and a direction."""
 
     gap: np.ndarray
     direction: np.ndarray
@@ -49,10 +50,10 @@ def full(cells: Cells) -> PhaseOne:
 
 
 def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne:
-    """The LP by column generation, for any number of cells.
+    """The LP for any number of cells, by column generation: unknowns are added as they help.
 
-    `furthest(λ)` is the gap when each recipient takes its donor with the largest λᵀa_ij. The
-    master mixes such gaps, and so has only q + 1 rows.
+    `furthest(λ)` is the gap when each recipient takes its donor with the largest λᵀa_ij. A small
+    LP, with only q + 1 rows, mixes the gaps found so far, and its λ gives the next one.
     """
     gaps = [furthest(np.zeros(q))]
     for _ in range(_MAX_ROUNDS):

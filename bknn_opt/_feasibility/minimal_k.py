@@ -1,4 +1,8 @@
-"""The search over k. Lists are nested, so whatever works at k works at every larger k."""
+"""The search for the smallest feasible k: the first at which some ψ meets equations (12) to (15).
+
+Section 4.4 advises that k, and finds it by raising k until Algorithm 1 succeeds. Each list begins
+the next longer one, so whatever works at k works at every larger k, and we can bisect instead.
+"""
 
 from __future__ import annotations
 
@@ -46,7 +50,7 @@ class KSearch:
         return not AllDonors(self.problem).decide().feasible
 
     def any_up_to(self, last: int) -> bool:
-        """Whether psi can be found at some k up to `last`, in fewer steps than `smallest`."""
+        """Whether ψ can be found at some k up to `last`, in fewer steps than `smallest`."""
         last, k = min(last, self.problem.most_donors), min(4, last)
         if len(self.stranded(k)):
             return False
@@ -78,9 +82,12 @@ def bisect(failed: int, worked: int, works: Callable[[int], bool]) -> int:
 
 
 def paper_bound(problem: Problem) -> int:
-    """The smallest k with k ≥ (n_m + q)/n_m, where q counts independent balancing columns."""
-    n_m = len(problem.d)
-    active = problem.binding
+    """The smallest k with k ≥ (n_m + q)/n_m, equation (16).
+
+    That gives as many unknowns ψ_ij as constraints. Here q counts independent balancing columns.
+    A smaller k can still balance, for example when each recipient has an exact match.
+    """
+    n_m, active = len(problem.d), problem.binding
     q = len(active)
     if q > n_m:  # otherwise the bound is the same whatever the rank
         by_mask: dict[bytes, list[int]] = {}

@@ -1,7 +1,12 @@
-"""The totals within reach of some donors: those in the lists, or all that are admissible.
+"""The totals within reach of some donors: those in the lists, or all that the rules admit.
 
-Every verdict has a witness: a psi that balances, or a direction λ with Σ_j d_j max_i λᵀa_ij < 0.
-Newton usually finds one at once. The LP settles what it leaves open.
+Balance, equation (15), is feasible when the recipients' own totals are among them. Section 4.4
+shows that this can fail at every k, as when the recipients hold the largest values of a variable.
+
+Every verdict has a witness that can be checked: a ψ that balances, or a direction λ whose support
+Σ_j d_j max_i λᵀa_ij is negative. Such a λ is a mix of the columns in which the donors fall short
+even if each recipient takes its highest. Newton usually finds a witness at once. The LP settles
+what it leaves open.
 """
 
 from __future__ import annotations
@@ -52,6 +57,7 @@ class Reach(ABC):
         """Cells that reach the same totals, if they can be listed."""
 
     def support(self, direction: np.ndarray) -> float:
+        """Σ_j d_j max_i λᵀa_ij: the most that λᵀgap can be."""
         return float(direction @ self.problem.gap(self.best(direction)))
 
     def proves(self, direction: np.ndarray) -> bool:
@@ -88,7 +94,7 @@ class Reach(ABC):
 
 
 class Lists(Reach):
-    """The k nearest donors."""
+    """The k nearest donors, as equation (12) requires."""
 
     def __init__(self, problem: Problem, cells: Cells) -> None:
         self.problem, self._cells = problem, cells
@@ -118,15 +124,15 @@ class AllDonors(Reach):
         if any(p.admits for p in pools) or len(pools) * problem.most_donors > _MERGED_CELLS:
             return None
         donors = np.full((len(pools), problem.most_donors), -1, np.int32)
-        own, w = np.empty((len(pools), len(problem.scale))), np.empty(len(pools))
+        own, d = np.empty((len(pools), len(problem.scale))), np.empty(len(pools))
         for number, pool in enumerate(pools):
             donors[number, : len(pool.donors)] = pool.donors
             weights, x = problem.d_share[pool.recipients], problem.own[pool.recipients]
-            w[number] = weights.sum()
+            d[number] = weights.sum()
             # Offsets from one row keep a column exact where the pool is constant.
-            own[number] = x[0] + np.einsum("j,jq->q", weights / w[number], x - x[0])
+            own[number] = x[0] + np.einsum("j,jq->q", weights / d[number], x - x[0])
         unit = problem.unit[[pool.recipients[0] for pool in pools]]
-        return Cells(problem.x, own, unit, w, donors, (donors >= 0).sum(axis=1), problem.source)
+        return Cells(problem.x, own, unit, d, donors, (donors >= 0).sum(axis=1), problem.source)
 
     def decide(self) -> Verdict:
         """Try a few donors of each pool, and add the best of those that break the proof."""
@@ -136,9 +142,8 @@ class AllDonors(Reach):
         places = np.linspace(0, cells.counts - 1, _SHORTLIST, axis=1).astype(np.int64)
         lists = np.take_along_axis(cells.donors, places, axis=1)
         for _ in range(_SHORTLIST_ROUNDS):
-            solution = newton.solve(
-                cells._replace(donors=lists, counts=np.full(len(lists), lists.shape[1]))
-            )
+            counts = np.full(len(lists), lists.shape[1])
+            solution = newton.solve(cells._replace(donors=lists, counts=counts))
             if solution.psi is not None:
                 return Verdict()
             if (direction := solution.direction) is None:

@@ -1,4 +1,7 @@
-"""The closest attainable balance, for classes where equality is out of reach."""
+"""The closest attainable balance, for classes where no ψ meets equation (15).
+
+To relax is to keep equations (12) to (14), and make the gap in (15) as small as they allow.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ _EXACT_LP_CELLS = 5_000
 
 
 def relax(cells: Cells) -> Solution:
-    """The psi closest to psi0 among those with the least Σ_q |standardised gap|."""
+    """The ψ closest to ψ⁰ among those with the least Σ_q |standardised gap|."""
     found = newton.closest(cells)
     psi, _ = probabilities(cells, found.lam, np.zeros(len(found.lam)))
     proved = found.gap - found.lower <= 1e-4 * found.gap + 10 * BALANCED

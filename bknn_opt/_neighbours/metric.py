@@ -1,4 +1,11 @@
-"""Mahalanobis distance, as Euclidean distance between whitened rows."""
+"""Mahalanobis distance, which the paper suggests for finding neighbours (Section 3, Example 2).
+
+    distance(i, j)² = (z_i - z_j)ᵀ Σ⁻¹ (z_i - z_j)
+
+z holds the distance columns, the paper's nonconstant x, and Σ is their covariance. To whiten a row
+is to multiply it by L⁻¹, where Σ = L Lᵀ. The columns are then uncorrelated with variance 1, and the
+distance is the ordinary Euclidean one.
+"""
 
 from __future__ import annotations
 
