@@ -82,7 +82,9 @@ def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndar
                 n_waiting = _send_back(window, size, waiting, n_waiting, phi)
                 size, rank, rebuilt = ZERO, ZERO, True
         flush = inside or j == members[-1]
-        size = _release(window, size, flush, phi)
+        for place in range(size - 1, -1, -1):
+            if flush or _is_last_cell(window, size, place):
+                size = _remove(window, size, place, phi)
         rank = ZERO if flush else rank
 
 
@@ -190,15 +192,12 @@ def _remove(window: Window, size: int, place: int, phi: np.ndarray) -> int:
 
 
 @inner_kernel
-def _release(window: Window, size: int, everyone: bool, phi: np.ndarray) -> int:
-    """Remove the cells of decided recipients, or of `everyone`. Returns the new size."""
-    for place in range(size - 1, -1, -1):
-        siblings = 0
-        for other in range(0 if everyone else size):
-            siblings += window.owner[other] == window.owner[place]
-        if everyone or siblings == 1:
-            size = _remove(window, size, place, phi)
-    return size
+def _is_last_cell(window: Window, size: int, place: int) -> bool:
+    """Whether the cell's recipient has no other, and so is decided."""
+    siblings = 0
+    for other in range(size):
+        siblings += window.owner[other] == window.owner[place]
+    return siblings == 1
 
 
 @inner_kernel
