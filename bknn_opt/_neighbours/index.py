@@ -68,7 +68,8 @@ class Products:
         squares, nearest = np.full((len(at), width), np.inf), np.zeros((len(at), width), np.int64)
         for r in spans(len(at), 256):
             for t in spans(len(self._points), max(1024, min(32 * width, 8192))):
-                bounds = left[r] @ self._right[t].T
+                with np.errstate(invalid="ignore"):  # BLAS can raise the flag on lanes it discards
+                    bounds = left[r] @ self._right[t].T
                 if t.start == 0 and _WIDE <= width < t.stop:
                     # A ceiling on the last distance spares the heaps most of their passing entries.
                     last = np.partition(bounds, width - 1, axis=1)[:, width - 1] + norms[r]

@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
-from bknn_opt._cli.flags import Reading, Setup
+import bknn_opt as bk
+from bknn_opt._cli.flags import Reading
 from bknn_opt._cli.loading import load
 from bknn_opt._files import ReadOptions, open_table, read, write_table
 from bknn_opt.errors import InputError
@@ -188,14 +189,13 @@ def test_a_marker_takes_a_free_name(tmp_path):
 
 
 def test_the_command_carries_markers_and_lets_conditions_name_them(stata):
-    setup = Setup(stata, ["x"], ["x"], where="not y_skipped")
-    data = load(setup, Reading(skip_code=["y=.a"])).arguments["data"]
+    data = load(stata, Reading(skip_code=["y=.a"]), bk.Step("x", "x", where="not y_skipped")).data
     assert data.attrs["skipped"] == {"y": "y_skipped"}
     assert data.index[data["y_skipped"]].tolist() == [2]
     with pytest.raises(InputError, match="only marks"):
-        load(Setup(stata, ["y_skipped"], ["x"]), Reading(skip_code=["y=.a"]))
+        load(stata, Reading(skip_code=["y=.a"]), bk.Step(["y_skipped"], ["x"]))
     with pytest.raises(InputError, match="names the rows"):
-        load(Setup(stata, ["y"], ["y"], id="x"), Reading(skip_code=["x=1"]))
+        load(stata, Reading(skip_code=["x=1"]), bk.Step(["y"], ["y"], id="x"))
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,8 @@ import shlex
 
 import pytest
 
-from bknn_opt._cli.flags import Reading, Setup
+import bknn_opt as bk
+from bknn_opt._cli.flags import Reading
 from bknn_opt._cli.loading import load
 from bknn_opt._files import open_table, read, write_table
 from bknn_opt.errors import InputError
@@ -75,19 +76,19 @@ def test_lists_stay_text_in_another_format(save, tmp_path):
 )
 def test_groups_are_names(save, names):
     path = save(y=[1, 2, 3], x=[1, 2, 3], psu=names)
-    as_clusters = load(Setup(path, ["y"], ["x"]), Reading(), groups=["PSU"])
-    as_classes = load(Setup(path, ["y"], ["x"], classes=["psu"]), Reading())
+    as_clusters = load(path, Reading(), bk.Step(["y"], ["x"]), groups=["PSU"])
+    as_classes = load(path, Reading(), bk.Step(["y"], ["x"], classes=["psu"]))
     for loaded in (as_clusters, as_classes):
-        assert loaded.arguments["data"]["psu"].tolist() == names
+        assert loaded.data["psu"].tolist() == names
         assert "names of groups" in loaded.table.guesses[-1]
 
 
 def test_groups_that_are_numbers_or_amounts_are_read_as_such(save):
     path = save(y=[1, 2], psu=["12", "12A"], stratum=["3", "3.0"])
-    data = load(Setup(path, ["y"], ["y"]), Reading(), groups=["stratum"]).arguments["data"]
+    data = load(path, Reading(), bk.Step(["y"], ["y"]), groups=["stratum"]).data
     assert data["stratum"].dtype == "int64"
     with pytest.raises(InputError, match="'12A' in line 3"):
-        load(Setup(path, ["y"], ["psu"]), Reading(), groups=["psu"])
+        load(path, Reading(), bk.Step(["y"], ["psu"]), groups=["psu"])
 
 
 def test_all_doubts_come_at_once_with_flags_that_settle_them(save):

@@ -56,7 +56,7 @@ def _workbook(path: Path, guesses: Remarks) -> Iterator[Any]:
         reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
         reader.read()
         # Or openpyxl turns a number that is no date into #VALUE!, and rounds the others.
-        reader.wb._date_formats = set()  # noqa: SLF001, RUF100 (openpyxl has no public way)
+        reader.wb._date_formats = set()  # noqa: SLF001 (openpyxl has no public way)
         yield reader
     for warning in caught:
         if issubclass(warning.category, UserWarning):
