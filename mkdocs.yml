@@ -26,6 +26,7 @@ plugins:
 nav:
   - Quick start: index.md
   - How to:
+      - Complete a whole file: complete.md
       - Diagnose infeasibility: diagnosing.md
       - Study the rounding trade-off: rounding.md
       - Get standard errors: standard-errors.md
@@ -35,6 +36,7 @@ nav:
   - Background:
       - The method: method.md
       - The paper's study: paper-study.md
+      - Accuracy: accuracy.md
       - Performance: performance.md
       - Limits: limits.md
   - Reference:

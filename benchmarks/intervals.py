@@ -93,6 +93,16 @@ CASES = {
         for design, sizes in (("clustered", "20"), ("unequal", "2 to 20"))
         for c in (2, 4)
     },
+    "Predictive distance, simple: mean": ("simple", "y", "mean", {}, {"distance": "predictive"}),
+    "Predictive distance, a domain of a third: mean": (
+        "simple",
+        "y",
+        "mean",
+        {"by": "domain"},
+        {"distance": "predictive"},
+    ),
+    "`complete`, 30% gaps in each predictor: mean": ("simple", "y", "mean", {}, {"gaps": "apart"}),
+    "`complete`, x1 missing together with y: mean": ("simple", "y", "mean", {}, {"gaps": "module"}),
 }
 
 
@@ -103,20 +113,34 @@ def truth(table: pd.DataFrame, target: str, statistic: str, by: str | None) -> f
     )
 
 
+def estimate(data: pd.DataFrame, name: str, rng: np.random.Generator) -> pd.Series:
+    _, target, statistic, estimating, imputing = CASES[name]
+    options = {"weights": "w", "on_infeasible": "relax", "rng": rng} | imputing
+    if not (gaps := options.pop("gaps", None)):
+        data[target] = data[target].where(rng.random(len(data)) < data["responds"])
+        result = bk.impute(data, target, ["x1", "x2"], **options)
+        return result.estimate(statistic, fpc="N", **estimating).iloc[-1]
+    # Response must rest on a column that stays complete.
+    responds = rng.random(len(data)) < special.expit(0.65 + 0.5 * data["stratum"] - 0.25)
+    data = data[["x1", "x2", "stratum", "w", "N"]].assign(y=data["y"].where(responds))
+    for column in ("x1", "x2"):
+        together = gaps == "module" and column == "x1"
+        data[column] = data[column].where(responds if together else rng.random(len(data)) < 0.7)
+    done = bk.complete(data, **options)
+    return done.estimate(statistic, fpc="N", columns="y", **estimating).iloc[-1]
+
+
 def study(name: str, samples: int) -> str:
-    design, target, statistic, estimating, imputing = CASES[name]
+    design, target, statistic, estimating, _ = CASES[name]
     table = population()[: {"half": 2000, "census": 400}.get(design)]
     if design == "unequal":
         table = table[table["kept"]]
     wanted = truth(table, target, statistic, estimating.get("by"))
     rng, rows = np.random.default_rng(list(CASES).index(name)), []
-    with warnings.catch_warnings(action="ignore", category=bk.ImbalanceWarning):
+    with warnings.catch_warnings(action="ignore", category=bk.BknnWarning):
         for _ in range(samples):
             data = sample(design, table, rng)
-            data[target] = data[target].where(rng.random(len(data)) < data["responds"])
-            options = {"weights": "w", "on_infeasible": "relax", "rng": rng} | imputing
-            result = bk.impute(data, target, ["x1", "x2"], **options)
-            rows.append(result.estimate(statistic, fpc="N", **estimating).iloc[-1])
+            rows.append(estimate(data, name, rng))
     found = pd.DataFrame(rows)
     ours = ((found["low"] <= wanted) & (wanted <= found["high"])).mean()
     half = special.stdtrit(found["df"], 0.975) * found["naive_se"]

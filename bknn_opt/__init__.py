@@ -13,7 +13,9 @@ from bknn_opt.errors import *  # noqa: F403
 if _TYPE_CHECKING:
     from bknn_opt import datasets, report, study
     from bknn_opt._api import calibrate, cross_check, diagnose, impute
+    from bknn_opt._complete import complete
     from bknn_opt._files import read
+    from bknn_opt._results.completion import Completion
     from bknn_opt._results.diagnosis import Diagnosis
     from bknn_opt._results.draws import Draws
     from bknn_opt._results.imputation import Imputation
@@ -25,6 +27,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `bknn --help` does not wait for pandas and numba.
 _HOMES = {
+    "Completion": "_results.completion",
     "Diagnosis": "_results.diagnosis",
     "Draws": "_results.draws",
     "Imputation": "_results.imputation",
@@ -32,6 +35,7 @@ _HOMES = {
     "Remedy": "_results.remedy",
     "Step": "_step",
     "calibrate": "_api",
+    "complete": "_complete",
     "cross_check": "_api",
     "diagnose": "_api",
     "impute": "_api",

@@ -38,6 +38,7 @@ def impute(
     exclude: Sequence[Hashable] = Step.exclude,
     rules: str | Sequence[str] = Step.rules,
     balance_on: Names | None = Step.balance_on,
+    distance: Any = Step.distance,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -64,6 +65,10 @@ def impute(
         exclude: Names of rows that neither give nor receive.
         rules: Conditions on the completed record, such as `"wages <= turnover"`.
         balance_on: Column(s) to balance, if not the auxiliaries.
+        distance: `"mahalanobis"` weighs all auxiliaries alike. `"predictive"` matches and balances
+            on their prediction of the target, by ridge regression, and allows them gaps;
+            `balance_on` then names further columns. An object with `fit` and `predict` replaces
+            the ridge.
         k: Neighbours for each recipient, capped at the donors available. `"auto"` takes, in each
             class, the smallest feasible k that meets the paper's bound k ≥ (n_m + q)/n_m.
         max_k: Where the search for k stops.
@@ -113,6 +118,7 @@ def calibrate(
     exclude: Sequence[Hashable] = Step.exclude,
     rules: str | Sequence[str] = Step.rules,
     balance_on: Names | None = Step.balance_on,
+    distance: Any = Step.distance,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -145,6 +151,7 @@ def diagnose(
     exclude: Sequence[Hashable] = Step.exclude,
     rules: str | Sequence[str] = Step.rules,
     balance_on: Names | None = Step.balance_on,
+    distance: Any = Step.distance,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,

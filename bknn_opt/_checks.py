@@ -88,3 +88,12 @@ def workers(name: str, value: Any) -> int:
 
 def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
+
+
+def distance(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return one_of(name, value, ("mahalanobis", "predictive"))
+    if isinstance(value, type) or not (hasattr(value, "fit") and hasattr(value, "predict")):
+        choices = "'mahalanobis', 'predictive', or an object with the methods fit and predict"
+        raise OptionError(name, f"must be {choices}, not {value!r}.")
+    return value

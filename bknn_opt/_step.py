@@ -49,6 +49,7 @@ class Step:
     exclude: Any = _option((), checks.several)
     rules: Any = _option((), checks.several)
     balance_on: Any = _option(None, checks.optional(checks.several), columns=True)
+    distance: Any = _option("mahalanobis", checks.distance)
     k: Any = _option("auto", partial(checks.whole_number, word="auto"))
     max_k: int = _option(100, checks.whole_number)
     solver: str = _choice("newton", "raking", "cvxpy")
@@ -84,6 +85,7 @@ class Step:
         return f"Step({as_keywords(self.keywords())})"
 
 
+NO_COLUMN = "(none)"  # the target and auxiliary of a step that only holds options for others
 OPTIONS = {each.name: each for each in fields(Step)}
 COLUMN_OPTIONS = [name for name, each in OPTIONS.items() if each.metadata["columns"]]
 
@@ -94,7 +96,19 @@ def options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def balanced(step: Step) -> tuple[Hashable, ...]:
-    return step.auxiliaries if step.balance_on is None else step.balance_on
+    """The user's columns that are balanced. With predictive distance the prediction is, too."""
+    if step.balance_on is not None:
+        return step.balance_on
+    return () if predicts(step) else step.auxiliaries
+
+
+def required_columns(step: Step) -> tuple[Hashable, ...]:
+    """Those in which a gap bars a donor, besides the targets."""
+    return (*(() if predicts(step) else step.auxiliaries), *balanced(step))
+
+
+def predicts(step: Step) -> bool:
+    return not isinstance(step.distance, str) or step.distance == "predictive"
 
 
 def largest_k(step: Step) -> int:

@@ -12,6 +12,7 @@ __all__ = [
     "IncompleteDataWarning",
     "InfeasibleError",
     "InputError",
+    "PlausibilityWarning",
     "SelectionWarning",
     "SolverError",
     "SolverWarning",
@@ -53,6 +54,10 @@ class CappedKWarning(BknnWarning):
 
 class IncompleteDataWarning(BknnWarning):
     """Gaps left few donors, no distance, a condition undecided, or an estimate incomplete."""
+
+
+class PlausibilityWarning(BknnWarning):
+    """Imputed values lost a strong association, came from far away, or from one donor."""
 
 
 class SelectionWarning(BknnWarning):

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._api import impute as _impute
+from bknn_opt._complete import SWEEPS as _SWEEPS
+from bknn_opt._complete import complete as _complete
 from bknn_opt._compute.random import seed_from as _seed_from
 from bknn_opt._step import Step as _Step
 from bknn_opt._table.columns import Columns as _Columns
+from bknn_opt._wording import listed as _listed
 from bknn_opt.errors import InputError
 
 try:
@@ -25,15 +27,17 @@ __all__ = ["BalancedKNNImputer"]
 
 
 class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fill the NaNs of each row from one complete training row.
+    """Fill each NaN with a value from a similar training row, a column at a time.
 
-    `transform` balances over the rows that it is given, so a row's donor depends on the others.
-    Every column is an auxiliary for the rest. The parameters are those of `bknn_opt.impute`, with
-    `random_state` for `rng`. A few rows can seldom be balanced, so the default is to relax, with
-    a warning; and the default selection is the cube, which suits repeated use.
+    It runs the chain of `bknn_opt.complete`: each column is predicted from the others, and no row
+    needs to be complete. `transform` balances over the rows that it is given, so a row's donors
+    depend on the others. The parameters are those of `bknn_opt.impute`, with `random_state` for
+    `rng`. A few rows can seldom be balanced, so the default is to relax, with a warning; and the
+    default selection is the cube, which suits repeated use.
 
     Attributes:
-        donors_: The complete rows seen in `fit`.
+        training_: The rows seen in `fit`. Their observed values are the ones given out.
+        donors_: Those of them that are complete.
         seed_: The seed of every `transform`, fixed in `fit`.
     """
 
@@ -55,12 +59,14 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> BalancedKNNImputer:
-        """Keep the complete rows as donors. Their weights play no part in the method."""
+        """Keep the rows as donors. Their weights play no part in the method."""
         X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
         _weights(sample_weight, len(X))
-        self.donors_ = X[~np.isnan(X).any(axis=1)]
-        if not len(self.donors_):
-            raise InputError("No row of X is complete, so there is no donor. Drop sparse columns.")
+        if len(empty := self.get_feature_names_out()[np.isnan(X).all(axis=0)]):
+            raise InputError(
+                f"No row of X is complete, and none has {_listed(empty)}. Drop such columns."
+            )
+        self.training_, self.donors_ = X.copy(), X[~np.isnan(X).any(axis=1)]
         self.seed_ = _seed_from(self.random_state)
         return self
 
@@ -78,25 +84,35 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         weights, rows = _weights(sample_weight, len(X)), np.flatnonzero(np.isnan(X).any(axis=1))
         if not len(rows):
             return X
-        names = list(self.get_feature_names_out())
-        table = pd.DataFrame(np.vstack([X[rows], self.donors_]), columns=names, dtype=float)
-        table.index = [*rows, *(f"donor {number}" for number in range(len(self.donors_)))]
-        weight, constant = 0, 1  # feature names are text, so these cannot clash
-        table[weight], table[constant] = np.append(weights[rows], np.ones(len(self.donors_))), 1.0
-        table.loc[rows, constant] = np.nan  # with one column, a recipient has nothing to match on
-        result = _impute(
-            table,
-            names,
-            names if len(names) > 1 else constant,
-            weights=weight,
-            k=self.k,
-            max_k=self.max_k,
-            on_infeasible=self.on_infeasible,
-            selection=self.selection,
-            tolerance=self.tolerance,
-            rng=self.seed_,
+        names, training = list(self.get_feature_names_out()), self.training_
+        if np.array_equal(X, training, equal_nan=True):
+            rows, training = np.arange(len(X)), training[:0]
+        table = pd.DataFrame(np.vstack([X[rows], training]), columns=names, dtype=float)
+        table.index = [*rows, *(f"training {number}" for number in range(len(training)))]
+        # Feature names are text, so the numbers that name these columns cannot clash.
+        weight, blank, trained = -1, -2, -3
+        table[weight] = np.append(weights[rows], np.ones(len(training)))
+        table[trained] = np.arange(len(table)) >= (len(rows) if len(training) else 0)
+        table[blank] = np.where(
+            table[names[0]].isna(), np.nan, 1.0
+        )  # with one column, no predictor
+        if len(training):  # its own gaps neither give nor receive
+            table.attrs["skipped"] = dict.fromkeys(names, trained)
+        options = {k: v for k, v in self.get_params().items() if k != "random_state"}
+        gaps = np.isnan(X).sum(axis=0)
+        steps = [
+            _Step(
+                names[s], [*names[:s], *names[s + 1 :]] or blank, distance="predictive", **options
+            )
+            for s in np.argsort(gaps, kind="stable")
+            if gaps[s]
+        ]
+        rules = [f"donor.`{trained}`"] if len(training) else []
+        sweeps = _SWEEPS if len(steps) > 1 else 1
+        done = _complete(
+            table, steps=steps, sweeps=sweeps, weights=weight, rules=rules, rng=self.seed_
         )
-        X[rows] = result.data[names].to_numpy()[: len(rows)]
+        X[rows] = done.data[names].to_numpy()[: len(rows)]
         return X
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:

@@ -185,8 +185,10 @@ def test_rows_taken_with_certainty_lend_degrees_of_freedom_only_to_their_own_var
 def test_donors_are_counted_for_each_target():
     data = pd.DataFrame({"x": 1.0, "a": np.arange(40.0), "b": np.nan})
     data.loc[39, ["a", "b"]] = np.nan, 5.0  # so every row can give something
+    with pytest.warns(bk.PlausibilityWarning, match="One donor"):
+        result = imputed(data, ["a", "b"])
     with pytest.warns(bk.IncompleteDataWarning) as caught:
-        imputed(data, ["a", "b"]).estimate()
+        result.estimate()
     (message,) = [str(each.message) for each in caught]
     assert "fewer than 3 donors of 'b' for 39 rows (0, 1," in message
 

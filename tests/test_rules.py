@@ -70,6 +70,7 @@ def test_neighbours_are_the_nearest_admissible_donors(firms, rules):
 
 
 @pytest.mark.parametrize("rule", ["y <= cap", "y - cap <= 0", "y <= cap or y < 0"])
+@pytest.mark.filterwarnings("ignore::bknn_opt.PlausibilityWarning")
 def test_the_only_admissible_donor_may_be_the_farthest(rule):
     x = np.arange(5000.0)
     data = pd.DataFrame({"x": x, "y": 5000 - x, "cap": 1e4 + x})

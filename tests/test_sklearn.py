@@ -45,6 +45,7 @@ def test_transform_copies_from_the_training_rows(table):
         imputer.transform(new[["y", "x0", "x1"]])
 
 
+@pytest.mark.filterwarnings("ignore::bknn_opt.PlausibilityWarning")
 def test_sample_weight_reaches_the_recipients(table):
     # The target names its donor, and recipients with large x0 weigh far more.
     X = np.column_stack([table["x0"], table["x0"].where(table["y"].notna())])
@@ -82,7 +83,25 @@ def test_what_cannot_be_balanced_is_never_silent(table):
         imputer.fit(far)
 
 
+@pytest.mark.filterwarnings("ignore::bknn_opt.PlausibilityWarning")
 def test_a_single_column_gets_random_donors():
     with pytest.warns(bk.IncompleteDataWarning):
         out = BalancedKNNImputer(random_state=0).fit_transform([[1], [2]] + [[np.nan]] * 30)
     assert set(out[2:, 0]) == {1, 2}
+
+
+def test_no_row_needs_to_be_complete_and_no_donor_carries_the_file():
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(1000, 1)) + 0.5 * rng.normal(size=(1000, 30))
+    X = np.where(
+        (rng.random(full.shape) < 0.25) | np.eye(30)[np.arange(1000) % 30].astype(bool),
+        np.nan,
+        full,
+    )
+    imputer = BalancedKNNImputer(random_state=1)
+    out, gaps = imputer.fit_transform(X), np.isnan(X)
+    assert not len(imputer.donors_)
+    assert np.unique(out[gaps], return_counts=True)[1].max() < 10
+    assert np.sqrt(((out - full)[gaps] ** 2).mean()) < 0.8  # two residuals of 0.5 differ by 0.71
+    new = imputer.transform(X[:200] + 1e-3)
+    assert all(np.isin(new[gaps[:200, s], s], X[:, s]).all() for s in range(30))

@@ -9,7 +9,7 @@ import sys
 import typer
 
 from bknn_opt import __version__
-from bknn_opt._cli import diagnose, example, impute, study
+from bknn_opt._cli import complete, diagnose, example, impute, study
 from bknn_opt._cli.command import Command, command
 
 app = typer.Typer(
@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 studies = typer.Typer(help="Monte Carlo studies.", no_args_is_help=True)
 
-for function in (example.example, impute.impute, diagnose.diagnose):
+for function in (example.example, impute.impute, diagnose.diagnose, complete.complete):
     app.command(cls=Command)(command(function))
 for experiment in (study.rounding, study.paper):
     studies.command(cls=Command)(command(experiment))

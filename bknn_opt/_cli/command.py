@@ -26,6 +26,7 @@ INFEASIBLE = 3
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _ENDINGS = {
     "--report": (".html", ".htm"),
+    "--write-job": (".toml",),
     "--plot": (".png", ".svg", ".pdf"),
     "--all-plots": (".pdf",),
 }
@@ -65,6 +66,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             typer.echo(failure[0], err=True)
             raise typer.Exit(failure[1])
 
+    flat.sort(key=lambda each: each.default is not each.empty)  # --help lists the required first
     keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in flat]
     run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in flat}
@@ -110,7 +112,8 @@ def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
         from bknn_opt._messages.verdicts import error_message
         from bknn_opt._results.base import record_of
 
-        return error_message(record_of(error.diagnosis), flags=True), INFEASIBLE
+        message = error_message(record_of(error.diagnosis), flags=True)
+        return "\n".join([*getattr(error, "__notes__", ()), message]), INFEASIBLE
     except OptionError as error:
         return f"Error: {flag_for(error.keyword)} {error.problem}", 2
     except InputError as error:

@@ -34,7 +34,7 @@ def _workers(jobs: int | None) -> int | None:
     return jobs and min(jobs, os.cpu_count() or 1)
 
 
-_setup, _reading = panel("The survey"), panel("Reading the file (each overrides a guess)")
+survey, _reading = panel("The survey"), panel("Reading the file (each overrides a guess)")
 method, output = panel("The method"), panel("Output")
 
 Seed = Annotated[int | None, method("N", "Without it, one is drawn and printed.")]
@@ -43,28 +43,41 @@ Jobs = Annotated[
 ]
 Report = Annotated[Path | None, output("FILE.html", "Write a report with plots.")]
 Json = Annotated[bool, output(None, "Print JSON instead of text.", "--json")]
+OverwriteInput = Annotated[
+    bool, output(None, "Let the output replace the input.", "--overwrite-input")
+]
 EscapeFormulas = Annotated[
     bool, output(None, "In a CSV, put ' before text such as =1+1.", "--escape-formulas")
 ]
 
 
-@dataclass
-class Setup:
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS.")
-    ]
-    target: Annotated[list[str], _setup("A,B", "Columns to fill, from one donor a row.")]
-    aux: Annotated[list[str], _setup("X,Y", "Auxiliaries: they define distance and are balanced.")]
-    weights: Annotated[str | None, _setup("W", "Column of design weights.")] = None
-    classes: Annotated[Many, _setup("C,D", "Columns of imputation classes.")] = None
-    merge: Annotated[Many, _setup("a,b", "Treat these classes as one. Repeat for more.")] = None
-    id: Annotated[str | None, _setup("COLUMN", "Names the rows; otherwise they count from 1.")] = (
+File = Annotated[
+    Path, typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, Parquet, SPSS, Stata or SAS.")
+]
+
+
+@dataclass(kw_only=True)
+class Scope:
+    """The flags that describe the survey, whatever is imputed."""
+
+    weights: Annotated[str | None, survey("W", "Column of design weights.")] = None
+    classes: Annotated[Many, survey("C,D", "Columns of imputation classes.")] = None
+    merge: Annotated[Many, survey("a,b", "Treat these classes as one. Repeat for more.")] = None
+    id: Annotated[str | None, survey("COLUMN", "Names the rows; otherwise they count from 1.")] = (
         None
     )
-    where: Annotated[str | None, _setup("TEXT", "Only these rows give or receive.")] = None
-    exclude: Annotated[Many, _setup("r,s", "Rows that neither give nor receive.")] = None
-    rule: Annotated[Many, _setup("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
-    balance_on: Annotated[Many, _setup("X,Y", "Balance these, not the auxiliaries.")] = None
+    where: Annotated[str | None, survey("TEXT", "Only these rows give or receive.")] = None
+    exclude: Annotated[Many, survey("r,s", "Rows that neither give nor receive.")] = None
+    rule: Annotated[Many, survey("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
+
+
+@dataclass(kw_only=True)
+class Setup(Scope):
+    file: File
+    target: Annotated[list[str], survey("A,B", "Columns to fill, from one donor a row.")]
+    aux: Annotated[list[str], survey("X,Y", "Auxiliaries: they define distance and are balanced.")]
+    balance_on: Annotated[Many, survey("X,Y", "Balance these, not the auxiliaries.")] = None
+    distance: Annotated[str, method("NAME", "mahalanobis or predictive.")] = Step.distance
     max_k: Annotated[int, method("N", "Where the search for k stops.")] = Step.max_k
     seed: Seed = None
     jobs: Jobs = None

@@ -25,9 +25,7 @@ if TYPE_CHECKING:
 @dataclass
 class Files:
     output: Annotated[Path, flags.output("FILE", "The completed file.", "--output", "-o")]
-    overwrite_input: Annotated[
-        bool, flags.output(None, "Let the output replace the input.", "--overwrite-input")
-    ] = False
+    overwrite_input: flags.OverwriteInput = False
     donors: Annotated[Path | None, flags.output("FILE", "Write who gave to whom.")] = None
     fractional: Annotated[
         Path | None, flags.output("FILE", "Write the columns in use with a row for each donor.")
@@ -119,6 +117,7 @@ def _as_json(result: Imputation, estimates: pd.DataFrame | None) -> dict[str, An
         "selection": result.classes,
         "balance": result.balance,
         "variance": result.variance.reset_index(),
+        "checks": result.checks,
         "estimates": estimates,
         "left_out": result.plan.left_out.tolist(),
         "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in result.warnings],

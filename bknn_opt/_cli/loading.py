@@ -14,7 +14,7 @@ from bknn_opt._cli.command import announce_compilation, handling
 from bknn_opt._cli.flags import Many, Reading, items, parsed, since_cleared
 from bknn_opt._files import ReadOptions, Table, open_table
 from bknn_opt._rules.syntax import Source
-from bknn_opt._step import COLUMN_OPTIONS, OPTIONS, Step
+from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
 from bknn_opt._wording import flag_for, label_text
 from bknn_opt.errors import InputError
 
@@ -37,7 +37,9 @@ class Loaded:
 def step_from(*groups: Any) -> Step:
     """The step that some groups of flags describe. Each option has the flag of its own name."""
     given = {flag_for(name): value for group in groups for name, value in vars(group).items()}
-    options = {name: given[flag_for(name)] for name in OPTIONS if flag_for(name) in given}
+    options = {
+        name: given[flag_for(name)] for name in OPTIONS if given.get(flag_for(name)) is not None
+    }
     for name, value in options.items():
         if name == "merge":
             options[name] = [items([group]) for group in since_cleared(value)]
@@ -47,50 +49,91 @@ def step_from(*groups: Any) -> Step:
             options[name] = parsed("--k", value, int, "auto")
         elif name in COLUMN_OPTIONS:
             options[name] = value or None
-    return Step(**options)
+    return Step(NO_COLUMN, NO_COLUMN).but(**options)
+
+
+def read_options(reading: Reading) -> dict[str, Any]:
+    """The flags that were given, as keywords of `ReadOptions`."""
+    lists: dict[str, Any] = {n: items(getattr(reading, n)) for n in ("categorical", "numeric")}
+    lists |= {name: since_cleared(getattr(reading, name)) for name in ("na", "keep", "skip_code")}
+    return {
+        name: value for name, value in (vars(reading) | lists).items() if value not in (None, [])
+    }
 
 
 def load(
     file: Path, reading: Reading, step: Step, also: Sequence[str] = (), groups: Sequence[str] = ()
 ) -> Loaded:
     """`also` names further columns to type, and `groups` those whose cells only name groups."""
-    lists: dict[str, Any] = {n: items(getattr(reading, n)) for n in ("categorical", "numeric")}
-    lists |= {name: since_cleared(getattr(reading, name)) for name in ("na", "keep", "skip_code")}
     with handling("reading", file):
-        table = open_table(file, ReadOptions(**vars(reading) | lists))
-        step = step.but(**{name: _resolved(table, getattr(step, name)) for name in COLUMN_OPTIONS})
-        data = _typed(table, step, *(_resolved(table, tuple(each)) for each in (also, groups)))
-    if step.exclude:
-        labels = {label_text(each): each for each in (data[step.id] if step.id else data.index)}
-        step = step.but(exclude=[labels.get(name, name) for name in step.exclude])
-    announce_compilation()
-    return Loaded(table, data, step)
+        table = open_table(file, ReadOptions(**read_options(reading)))
+        step = resolved(table, step)
+        data = typed(table, [step], also, groups)
+    return Loaded(table, data, with_row_names(data, step))
 
 
-def _resolved(table: Table, names: Any) -> Any:
-    if isinstance(names, tuple):
-        return tuple(map(table.resolve, names))
-    return names and table.resolve(names)
+def resolved(table: Table, step: Step) -> Step:
+    """The step with its columns spelled as the file spells them."""
+
+    def spelled(names: Any) -> Any:
+        if isinstance(names, tuple):
+            return tuple(map(spelled, names))
+        return names if names in (None, NO_COLUMN) else table.resolve(str(names))
+
+    return step.but(**{name: spelled(getattr(step, name)) for name in COLUMN_OPTIONS})
 
 
-def _typed(table: Table, step: Step, also: Sequence[str], groups: Sequence[str]) -> pd.DataFrame:
-    named = {option: several(option, getattr(step, option)) for option in COLUMN_OPTIONS}
-    identifiers, grouping = named.pop("id"), [*named.pop("classes"), *groups]
-    amounts = [*(name for names in named.values() for name in names), *also]
-    used = [*step.target, *step.auxiliaries, *step.classes, *(step.balance_on or ()), *grouping]
-    used += amounts + [name for rule in step.rules for name in _mentioned(table, rule, "rule")]
-    used += [] if step.where is None else _mentioned(table, step.where, "where condition")
-    for name in (*step.target, step.id):
+def with_row_names(data: pd.DataFrame, step: Step) -> Step:
+    """The step with the rows of `exclude` as the data name them."""
+    if not step.exclude:
+        return step
+    labels = {label_text(each): each for each in (data[step.id] if step.id else data.index)}
+    return step.but(exclude=[labels.get(label_text(name), name) for name in step.exclude])
+
+
+def typed(
+    table: Table,
+    steps: Sequence[Step],
+    also: Sequence[str] = (),
+    groups: Sequence[str] = (),
+    doubts: dict[str, InputError] | None = None,
+) -> pd.DataFrame:
+    """The columns that the steps use. With `doubts`, all others too, but for those that go
+    there."""
+    named = {
+        option: [
+            n for step in steps for n in several(option, getattr(step, option)) if n != NO_COLUMN
+        ]
+        for option in COLUMN_OPTIONS
+    }
+    for name in (*named["target"], *named["id"]):
         if name in table.markers:
             raise InputError(f"{name!r} only marks skipped cells, so it is no --target or --id.")
+    used = [
+        name
+        for option in ("target", "auxiliaries", "classes", "balance_on")
+        for name in named[option]
+    ]
+    identifiers, grouping = named.pop("id"), [*named.pop("classes"), *map(table.resolve, groups)]
+    amounts = [*(name for names in named.values() for name in names), *map(table.resolve, also)]
+    used += grouping + amounts
+    for step in steps:
+        used += [name for rule in step.rules for name in _mentioned(table, rule, "rule")]
+        used += [] if step.where is None else _mentioned(table, step.where, "where condition")
+    wanted = used if doubts is None else [*table.columns, *used]
     data = table.frame(
-        [name for name in dict.fromkeys(used) if name not in identifiers],
+        [name for name in dict.fromkeys(wanted) if name not in identifiers],
         labels=identifiers,
         groups=[name for name in grouping if name not in amounts],
+        doubts=doubts,
     )
+    if needed := [name for name in doubts or () if name in (*used, *identifiers)]:
+        table.frame(needed)  # raises their doubts together
     data.index = pd.RangeIndex(1, len(data) + 1)
-    if step.id and data[step.id].str.fullmatch(r"0|[1-9]\d{0,14}").all():
-        data[step.id] = data[step.id].astype("Int64")
+    for name in set(identifiers):
+        if data[name].str.fullmatch(r"0|[1-9]\d{0,14}").all():
+            data[name] = data[name].astype("Int64")
+    announce_compilation()
     return data
 
 

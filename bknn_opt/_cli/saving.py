@@ -24,13 +24,18 @@ class Saver:
     def completed(self, ledger: Sequence[Entry], more: dict[str, pd.Series]) -> None:
         """The input with its cells filled, a 0/1 column for each target, and `more` columns."""
         table, rows = self._table, np.arange(len(self._table))
-        marks = {f"{each.column}_imputed": np.isin(rows, each.rows).astype(int) for each in ledger}
+        sources: dict[str, np.ndarray] = {}
+        for entry in ledger:
+            sources.setdefault(str(entry.column), rows.copy())[entry.rows] = entry.donors
+        marks = {
+            f"{name}_imputed": (source != rows).astype(int) for name, source in sources.items()
+        }
         added: dict[str, Any] = {}
         for name, values in (marks | more).items():
             added[free := free_name(name, [*table.columns, *added])] = values
             if free != name:
                 self.notes.append(f"the input has a column {name}, so the new one is {free}")
-        copies = {str(entry.column): (entry.rows, entry.donors) for entry in ledger}
+        copies = {name: (rows, source) for name, source in sources.items()}
         path, frame = self.paths["--output"], pd.DataFrame(added, index=rows)
         self.notes += write_table(table, path, copies, frame, escape_formulas=self._escape)
 

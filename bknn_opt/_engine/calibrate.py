@@ -10,10 +10,11 @@ from bknn_opt._feasibility.relax import relax, relaxed_k
 from bknn_opt._neighbours import Neighbours
 from bknn_opt._probabilities import SOLVERS, Solution
 from bknn_opt._problem import Cells, Problem
-from bknn_opt._step import Step, largest_k
+from bknn_opt._step import Step, largest_k, predicts
 from bknn_opt._survey.survey import ActiveClass
 from bknn_opt.errors import SolverError
 
+_PREDICTIVE_K = 3, 10
 _TOO_FINE = "Raise k, or leave nearly collinear auxiliaries out of balance_on."
 
 
@@ -24,7 +25,15 @@ def search_in(group: ActiveClass, lists: np.ndarray | None = None) -> KSearch:
 
 def first_k(problem: Problem, step: Step) -> int:
     """The k that was asked for, or the one where the search for it starts."""
-    wanted = min(paper_bound(problem), step.max_k) if step.k == "auto" else step.k
+    wanted = step.k
+    if wanted == "auto":
+        # Along one prediction neighbours are close, and more of them share the work better.
+        few = (
+            round(float(np.clip(problem.most_donors**0.5 / 3, *_PREDICTIVE_K)))
+            if predicts(step)
+            else 1
+        )
+        wanted = min(max(paper_bound(problem), few), step.max_k)
     return max(1, min(wanted, problem.most_donors))
 
 

@@ -93,7 +93,7 @@ class Run:
         found = [each.group.rows[each.chosen] for each in self.records]
         return np.concatenate([np.zeros(0, np.int64), *found])
 
-    @property
+    @cached_property
     def ledger(self) -> list[Entry]:
         return entries(self.survey, self.survey.recipients, self.donors)
 

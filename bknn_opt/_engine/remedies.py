@@ -67,7 +67,7 @@ class _Finder:
                 yield WayOut("raise_k", changes)
 
     def balance_on(self) -> Iterator[WayOut]:
-        if "no_donor" in self.verdicts:
+        if "no_donor" in self.verdicts or not balanced(self.step):
             return
         whys = [each.explanation for each in self.bad if each.explanation]
         source = [column.source for column in self.survey.balance]

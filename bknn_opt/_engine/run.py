@@ -32,7 +32,7 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1) -> list[Run]:
         )
     work = [
         (
-            Urn(each.problem, each.donors, each.psi, survey.targets(each.group)),
+            Urn(each.problem, each.donors, each.psi, survey.targets(each.group), each.group.kept),
             [substream(seed, "draw", each.group.key, i) for i in range(n)],
         )
         for each in records

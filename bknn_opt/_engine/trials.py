@@ -11,7 +11,7 @@ from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.calibrate import calibrate, search_in
 from bknn_opt._engine.records import Record
 from bknn_opt._feasibility.minimal_k import KSearch
-from bknn_opt._step import Step, largest_k
+from bknn_opt._step import Step, largest_k, predicts
 from bknn_opt._survey.build import build_survey
 from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
 from bknn_opt.errors import InputError, SolverError
@@ -105,9 +105,10 @@ class Trials:
             return False
 
 
-def _same_neighbours(survey: Survey, group: SurveyClass, other: Survey, twin: SurveyClass) -> bool:
+def _same_neighbours(survey: Survey, group: ActiveClass, other: Survey, twin: ActiveClass) -> bool:
     return (
         survey.step.rules == other.step.rules
+        and (not predicts(survey.step) or np.array_equal(group.problem.z, twin.problem.z))
         and np.array_equal(group.rows, twin.rows)
         and np.array_equal(survey.complete[group.rows], other.complete[group.rows])
     )

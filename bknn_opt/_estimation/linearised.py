@@ -23,42 +23,46 @@ import numpy as np
 
 
 class Donations(NamedTuple):
-    """One line for each imputed cell of one target; the last four have a column a level."""
+    """The imputed cells of one column. The arrays of values have a column for each level.
 
-    recipient: np.ndarray  # place in the table
-    donor: np.ndarray
+    Where the draw keeps the column's own total, that total is the one under ψ: every possible
+    donor then gives its share, and how far the drawn donor is from their mean counts in h.
+    """
+
+    recipient: np.ndarray  # (cells,) place in the table
     balanced_in: np.ndarray  # number of the class, or -1 if its draw is not balanced
     prediction: np.ndarray  # m_j
     mismatch: np.ndarray  # h_j
+    residual_variance: np.ndarray  # Σ_i ψ_ij (y_i - m_i)²
+    taker: np.ndarray  # (gifts,) place in the table
+    donor: np.ndarray
+    share: np.ndarray  # 1 for a drawn donor, or ψ_ij
     residual: np.ndarray  # the donor's y_i - m_i
-    residual_variance: np.ndarray  # Σ_i psi_ij (y_i - m_i)²
 
 
 def linearise(
     donations: Donations, level: int, y: np.ndarray, d: np.ndarray, inside: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """d·z for the total of completed `y` over the rows `inside`, and each row's variance due to
-    nonresponse: (N,) each. `d` and `y` are 0 at rows out of scope."""
-    weight = d[donations.recipient]
-    counted = weight * inside[donations.recipient]
-    group = donations.balanced_in + 1
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the total of completed `y` over the rows `inside`: d·z; the part of it that is a
+    respondent's residual; and each recipient's variance due to nonresponse. All are (N,)."""
+    own, weight = d * inside, d[donations.recipient]
+    counted, group = own[donations.recipient], donations.balanced_in + 1
     share = np.bincount(group, counted)[group] / np.bincount(group, weight)[group] * (group > 0)
     mismatch = (counted - share * weight) * donations.mismatch[:, level]
     left = np.bincount(group, share * weight * donations.mismatch[:, level])
     classes, first = np.unique(group, return_index=True)
     mismatch[first] += left[classes]
-    given = np.bincount(donations.donor, counted * donations.residual[:, level], len(y))
+    carried = own[donations.taker] * donations.share
+    given = np.bincount(donations.donor, carried * donations.residual[:, level], len(y))
 
-    weighted, nonresponse = d * inside * y + given, given**2.0
+    weighted, unknown = own * y + given, np.zeros(len(y))
     weighted[donations.recipient] = counted * donations.prediction[:, level] + mismatch
-    nonresponse[donations.recipient] = (
-        counted**2 * donations.residual_variance[:, level] + mismatch**2
-    )
-    return weighted, nonresponse
+    unknown[donations.recipient] = counted**2 * donations.residual_variance[:, level] + mismatch**2
+    return weighted, given, unknown
 
 
 def carried_weights(donations: Donations, own: np.ndarray) -> np.ndarray:
-    """The weights `own` (N,) once each recipient has handed its weight to its donor."""
-    carried = own + np.bincount(donations.donor, own[donations.recipient], len(own))
+    """The weights `own` (N,) once each recipient has handed its weight to its donors."""
+    carried = own + np.bincount(donations.donor, own[donations.taker] * donations.share, len(own))
     carried[donations.recipient] = 0.0
     return carried

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bknn_opt._compute.random import substream
 from bknn_opt._engine.records import Run
 from bknn_opt._estimation.linearised import Donations
+from bknn_opt._estimation.model import WorkingModel
 from bknn_opt._estimation.prediction import predict
 from bknn_opt._selection.methods import method_of
-from bknn_opt._step import balanced
-from bknn_opt._survey.survey import Survey
-from bknn_opt._table.columns import MAX_LEVELS, as_days, as_levels
+from bknn_opt._step import balanced, predicts
+from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
 
 
 @dataclass(frozen=True)
@@ -27,42 +28,60 @@ class Outcome:
     levels: list[Any]  # of a category, or [None]
     y: np.ndarray  # (N, levels) completed, 0 where it is not asked
     donations: Donations
+    models: list[WorkingModel]
 
     @cached_property
     def binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
 
 
-def has_total(survey: Survey, t: int) -> bool:
+def has_total(series: pd.Series) -> bool:
     """Dates and free text have none."""
-    if (target := survey.step.target[t]) in survey.numeric:
+    if as_numbers(series) is not None:
         return True
-    series = survey.columns.get(target, "target")
-    return as_days(series) is None and series[survey.holds[:, t]].nunique() <= MAX_LEVELS
+    return as_days(series) is None and series.nunique() <= MAX_LEVELS
 
 
-def outcome_of(run: Run, t: int) -> Outcome:
-    survey, entry = run.survey, run.ledger[t]
-    asked, source, levels = survey.asked[:, t], np.arange(len(survey.d)), [None]
-    source[entry.rows] = entry.donors
-    if entry.column in survey.numeric:
-        y = np.where(asked, survey.numeric[entry.column][source], 0.0)[:, None]
+def outcome_of(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Outcome:
+    """A column of the completed table, which any number of the `runs` may have filled."""
+    parts = [(run, run.step.target.index(name)) for run in runs if name in run.step.target]
+    series, none = completed.get(name, "columns"), np.zeros(len(completed.scope), np.bool_)
+    asked = np.logical_or.reduce([none, *(run.survey.asked[:, t] for run, t in parts)])
+    imputed = np.logical_or.reduce([none, *(run.survey.lacks[:, t] for run, t in parts)])
+    asked = asked if parts else completed.scope & ~completed.gaps(name)
+    levels: list[Any] = [None]
+    if (values := completed.finite(name, "columns")) is not None:
+        y = np.where(asked, values, 0.0)[:, None]
     else:
-        codes, levels = as_levels(survey.columns.get(entry.column, "target"), asked)
-        y = (codes[source, None] == np.arange(len(levels))).astype(float)
-    none = np.zeros(0, np.int64)
-    parts = [Donations(none, none, none, *[y[:0]] * 4), *_donations(run, t, y)]
-    donations = Donations(*(np.concatenate(each) for each in zip(*parts, strict=True)))
-    return Outcome(entry.column, asked, survey.lacks[:, t], levels, y, donations)
+        codes, levels = as_levels(series, asked)
+        y = (codes[:, None] == np.arange(len(levels))).astype(float)
+    rows, empty, first = np.zeros(0, np.int64), y[:0], 0
+    found = [Donations(rows, rows, empty, empty, empty, rows, rows, np.zeros(0), empty)]
+    for run, t in parts:
+        found += _donations(run, t, y, first)
+        first += len(run.records)
+    donations = Donations(*(np.concatenate(each) for each in zip(*found, strict=True)))
+    models = [WorkingModel(run, t, y) for run, t in parts if _needs_model(run, t)]
+    return Outcome(name, asked, imputed, levels, y, donations, models)
 
 
-def _donations(run: Run, t: int, y: np.ndarray) -> Iterator[Donations]:
-    survey, step = run.survey, run.step
-    keeps_totals = method_of(step).balances and set(step.auxiliaries) <= set(balanced(step))
-    for place, record in enumerate(run.records):
+def _needs_model(run: Run, t: int) -> bool:
+    features, names = run.survey.features, run.survey.predictors
+    if features is None or not run.survey.lacks[:, t].any() or run.survey.holds[:, t].sum() < 3:
+        return False
+    return bool(set(names) - {run.step.target[t]}) and (
+        predicts(run.step) or any(map(features.filled, names))
+    )
+
+
+def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donations]:
+    survey, step, method = run.survey, run.step, method_of(run.step)
+    on_all = predicts(step) or set(step.auxiliaries) <= set(balanced(step))
+    for place, record in enumerate(run.records, first):
         group, problem, values = record.group, record.problem, y[record.group.rows]
         respondents = np.flatnonzero(survey.may_donate(group.rows, [t]))
-        balanced_in = place if keeps_totals and record.status == "feasible" else -1
+        steady = method.balances and predicts(step)
+        is_balanced = steady or (method.balances and on_all and record.status == "feasible")
         # A recipient is predicted from the auxiliaries that it has.
         for columns in dict.fromkeys(pool.columns for pool in problem.pools):
             j = np.concatenate([p.recipients for p in problem.pools if p.columns == columns])
@@ -72,8 +91,15 @@ def _donations(run: Run, t: int, y: np.ndarray) -> Iterator[Donations]:
             rows, seed = np.union1d(own, lists[lists >= 0]), substream(group.seed, "prediction")
             m, linear = np.zeros(values.shape), np.zeros(values.shape)
             m[rows], linear[rows] = predict(problem, columns, respondents, rows, values, seed)
-            residual, variance = values - m, np.zeros((len(j), y.shape[1]))
-            for psi, donor in zip(record.psi[j].T, lists.T, strict=True):
-                variance += psi[:, None] * residual[donor] ** 2
-            places = group.rows[own], group.rows[given], np.full(len(j), balanced_in)
-            yield Donations(*places, m[own], linear[given] - linear[own], residual[given], variance)
+            residual, psi = values - m, record.psi[j]
+            variance, mean = np.zeros((2, len(j), y.shape[1]))
+            for chance, donor in zip(psi.T, lists.T, strict=True):
+                variance += chance[:, None] * residual[donor] ** 2
+                mean += chance[:, None] * residual[donor]
+            mismatch, gifts = linear[given] - linear[own], (own, given, np.ones(len(j)))
+            if steady:
+                mismatch += residual[given] - mean
+                gifts = own[psi.nonzero()[0]], lists[psi > 0], psi[psi > 0]
+            cells = group.rows[own], np.full(len(j), place if is_balanced else -1), m[own]
+            places = group.rows[gifts[0]], group.rows[gifts[1]]
+            yield Donations(*cells, mismatch, variance, *places, gifts[2], residual[gifts[1]])

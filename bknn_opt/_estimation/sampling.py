@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable
 
 import numpy as np
@@ -20,8 +19,7 @@ def read_design(
     fpc: Hashable | None,
 ) -> Design:
     """Rows out of scope were sampled too, so they count wherever their design is known."""
-    columns = copy.copy(table)
-    columns.scope = np.ones_like(table.scope)
+    columns = table.over(table.data)
     named = [*strata, *clusters, *([] if fpc is None else [fpc])]
     for name in named:
         columns.scope &= table.scope | columns.get(name, "part of the design").notna().to_numpy()

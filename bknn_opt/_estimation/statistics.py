@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bknn_opt._estimation.intervals import Spread
-from bknn_opt._estimation.linearised import linearise
+from bknn_opt._estimation.linearised import carried_weights, linearise
 from bknn_opt._estimation.outcomes import Outcome
 
 Statistic = Callable[[Outcome, int, np.ndarray, np.ndarray], Spread]
@@ -19,8 +19,17 @@ Statistic = Callable[[Outcome, int, np.ndarray, np.ndarray], Spread]
 
 def total(outcome: Outcome, level: int, d: np.ndarray, inside: np.ndarray) -> Spread:
     y = outcome.y[:, level]
-    naive, spread = d * inside * y, linearise(outcome.donations, level, y, d, inside)
-    return Spread(naive.sum(), False, outcome.binary, naive, *spread)
+    own, (weighted, given, unknown) = d * inside, linearise(outcome.donations, level, y, d, inside)
+    for model in outcome.models:
+        residuals, draws, variance = model.terms(
+            level, own, carried_weights(outcome.donations, own)
+        )
+        weighted, given, unknown = (
+            weighted + residuals + draws,
+            given + residuals,
+            unknown + variance,
+        )
+    return Spread((own * y).sum(), False, outcome.binary, own * y, weighted, given**2 + unknown)
 
 
 def mean(outcome: Outcome, level: int, d: np.ndarray, inside: np.ndarray) -> Spread:

@@ -74,13 +74,19 @@ class Table:
         raise InputError(f"There is no column {name!r}. {closest(name, self._by_name)}")
 
     def frame(
-        self, columns: Iterable[str], *, labels: Iterable[str] = (), groups: Iterable[str] = ()
+        self,
+        columns: Iterable[str],
+        *,
+        labels: Iterable[str] = (),
+        groups: Iterable[str] = (),
+        doubts: dict[str, InputError] | None = None,
     ) -> pd.DataFrame:
         """The columns as typed values, under their resolved names, and then their markers.
 
         Columns in `labels` are identifiers and come as text. Each is included even if `columns`
         leaves it out. Those in `groups` only name groups, so whatever is in doubt is a name.
-        `attrs["skipped"]` gives the marker of each column that has a skip code.
+        `attrs["skipped"]` gives the marker of each column that has a skip code. Given `doubts`,
+        a column that cannot be typed goes there with its error, and is left out.
         """
         identifiers = [self.resolve(name) for name in as_words(labels)]
         grouping = {self.resolve(name) for name in as_words(groups)}
@@ -100,9 +106,12 @@ class Table:
             if reader.skipped.any() or name in self._codes[SKIP] or marker_of.get(name) in wanted:
                 skipped[name] = marker_of[name]
                 marks[marker_of[name]] = reader.skipped
-        if errors:
-            layout = self.source.details.get("layout")
-            raise together(errors, layout.advice if layout else "")
+        layout = self.source.details.get("layout")
+        advice = layout.advice if layout else ""
+        if errors and (doubts is None or advice):
+            raise together(errors, advice)
+        if doubts is not None:
+            doubts |= errors
         frame = pd.DataFrame(typed | marks, index=pd.RangeIndex(len(self)))
         if skipped:
             frame.attrs["skipped"] = skipped

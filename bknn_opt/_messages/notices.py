@@ -10,7 +10,7 @@ from bknn_opt import errors
 from bknn_opt._engine.records import Calibrated, Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._selection.methods import Selected, method_of
-from bknn_opt._step import balanced
+from bknn_opt._step import required_columns
 from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted
@@ -47,8 +47,11 @@ def _narrowed(survey: Survey, pool: Narrowed) -> str:
             f"They are unlike the rest: {target} is {what} for {among_donors:.0%} of them, against "
             f"{among_all:.0%} of all, so the imputed values may be biased. "
         )
-    if cause in (*survey.step.auxiliaries, *balanced(survey.step)):
-        return text + f"Leave {cause} out of the auxiliaries and balance_on, or impute it first."
+    if cause in required_columns(survey.step):
+        return (
+            text + f"Leave {cause} out of the auxiliaries and balance_on, "
+            "impute it first, or use predictive distance."
+        )
     return text + (
         f"One donor fills all of a row's gaps, so impute {target} on its own. If {cause} applies "
         "only to some rows, impute it afterwards with a where condition."

@@ -6,7 +6,7 @@ import shlex
 from typing import Any
 
 from bknn_opt._engine.remedies import WayOut
-from bknn_opt._step import Step, balanced
+from bknn_opt._step import Step, balanced, predicts
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, flag_for, label_text, listed
 
@@ -20,7 +20,11 @@ def describe(survey: Survey, way: WayOut) -> str:
             return f"Raise {name} to {changes[name]}"
         case "balance_on":
             dropped = listed([n for n in balanced(step) if n not in changes["balance_on"]], 8)
-            cost = "" if changes["balance_on"] else ", which leaves plain kNN imputation"
+            cost = (
+                ""
+                if changes["balance_on"] or predicts(step)
+                else ", which leaves plain kNN imputation"
+            )
             return f"Stop balancing {dropped}{cost}"
         case "merge_classes" if "classes" in changes:
             dropped = listed([name for name in step.classes if name not in changes["classes"]])

@@ -1,4 +1,4 @@
-"""Exact nearest points: by a k-d tree, or by blocked matrix products where a tree is slower."""
+"""Exact nearest points: by a sort, a k-d tree, or matrix products where a tree is slower."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ class Index(Protocol):
 
 
 def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
-    """The quicker index for these queries. Both are exact, so the choice changes no result."""
+    """The quicker index for these queries. All are exact, so the choice changes no result."""
+    if points.shape[1] == 1:
+        return Line(points)
     if len(points) * len(queries) <= _FEW_PAIRS or len(queries) < 16 or not points.shape[1]:
         return Products(points)
     if points.shape[1] <= _FEW_COLUMNS:
@@ -39,6 +41,39 @@ def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
         if time.perf_counter() > deadline:
             return products
     return tree
+
+
+class Line:
+    """In one column, the nearest points lie on either side of a place in the sorted order."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self._order = np.argsort(points[:, 0])
+        self._sorted = points[self._order, 0]
+
+    def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        distance, nearest = np.empty((len(at), width)), np.empty((len(at), width), np.int64)
+        places = self._sorted.searchsorted(at[:, 0])
+        _widen(self._sorted, self._order, at[:, 0].copy(), places, distance, nearest)
+        return distance, nearest
+
+
+@lean_kernel
+def _widen(
+    line: np.ndarray,
+    order: np.ndarray,
+    at: np.ndarray,
+    places: np.ndarray,
+    distance: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    for r in range(len(at)):
+        left, right = places[r] - 1, places[r]
+        for c in range(distance.shape[1]):
+            below = at[r] - line[left] if left >= 0 else np.inf
+            above = line[right] - at[r] if right < len(line) else np.inf
+            lower = below <= above
+            distance[r, c], nearest[r, c] = min(below, above), order[left if lower else right]
+            left, right = left - lower, right + (not lower)
 
 
 class Tree:

@@ -50,6 +50,14 @@ class Metric:
             lower = lower[np.ix_(kept, kept)]
         return cls(z, used, centre, scale, lower)
 
+    @classmethod
+    def of(cls, problem: Problem, columns: tuple[int, ...]) -> Metric:
+        """The metric that neighbours are found by."""
+        if not problem.euclidean:
+            return cls.fit(problem.z, columns)
+        p = len(columns)
+        return cls(problem.z, np.array(columns, np.int64), np.zeros(p), np.ones(p), np.eye(p))
+
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         return _whiten(self.z, rows, self.columns, self.centre, self.scale, self.lower)
 
@@ -71,12 +79,13 @@ def tame_scale(x: np.ndarray, recipients: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.where(wild[recipients].any(axis=0), plain, scale), wild
 
 
-def distances(problem: Problem, donors: np.ndarray) -> np.ndarray:
+def distances(problem: Problem, donors: np.ndarray, only: np.ndarray | None = None) -> np.ndarray:
     """From each recipient to its `donors` (n_m, k); NaN for padding or with no auxiliary."""
     out = np.full(donors.shape, np.nan)
     for columns in {pool.columns for pool in problem.pools} - {()}:
-        metric = Metric.fit(problem.z, columns)
+        metric = Metric.of(problem, columns)
         members = np.concatenate([p.recipients for p in problem.pools if p.columns == columns])
+        members = members if only is None else np.intersect1d(members, only, assume_unique=True)
         for span in spans(len(members), 1 + 2**18 // donors.shape[1]):
             j = members[span]
             there = metric.whiten(donors[j].ravel().astype(np.int64))

@@ -81,7 +81,7 @@ class Neighbours:
 
     def _prepare(self, pool: Pool) -> _PoolSearch:
         if pool.columns not in self._metrics:
-            self._metrics[pool.columns] = Metric.fit(self.problem.z, pool.columns)
+            self._metrics[pool.columns] = Metric.of(self.problem, pool.columns)
         return _PoolSearch(self.problem, pool, self._metrics[pool.columns], self._seed)
 
 

@@ -41,6 +41,7 @@ class Problem:
     mask: np.ndarray  # (n_m, q) j lacks the column's target and has its variable
     pools: tuple[Pool, ...]
     source: np.ndarray  # (q,) below q; equal for the columns that repeat x for several targets
+    euclidean: bool = False  # z is already on the scale that distance should have
 
     def cells(self, donors: np.ndarray) -> Cells:
         """The cells of neighbour lists, (n_m, k)."""

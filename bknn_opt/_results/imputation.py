@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._checks import Names
+from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Run, filled
 from bknn_opt._estimation.imputation_variance import rounding_bound
 from bknn_opt._messages import notices, summaries
+from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
 from bknn_opt.errors import BknnWarning
@@ -86,7 +88,8 @@ class Imputation(base.View[Run]):
             found["achieved"].append(achieved)
             found["gap"].append(achieved - wanted)
             found["std_gap"].append(np.abs(problem.gap(chosen)))
-            found["rounding_bound"].append(rounding_bound(cells, each.psi, problem.d))
+            bounds = rounding_bound(each.group.kept.cells(each.donors), each.psi, problem.d)
+            found["rounding_bound"].append(bounds[: len(wanted)])
         survey = self._record.survey
         return tables.by_class_and_variable(survey, survey.active, **found)
 
@@ -102,9 +105,25 @@ class Imputation(base.View[Run]):
         return tables.variance([self._record])
 
     @cached_property
+    def checks(self) -> pd.DataFrame:
+        """A row per check of plausibility: its `target` and `subject`, a `value` beside its
+        `reference`, whether it `passed`, and if not, a `message`.
+
+        "association" gives the rank correlation with another column that fell most, among the
+        imputed rows and among their donors. "distance" gives the donors' mean distance and the
+        nearest ones', in the class with the largest k. "donor_share" gives the busiest donor's
+        share of the imputed weight, and an even share.
+        """
+        return tables.checks((self._record, each) for each in self._checks)
+
+    @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, in the plan or in the draw."""
-        return self.plan.warnings + tuple(notices.of_draws([self._record]))
+        return (
+            *self.plan.warnings,
+            *notices.of_draws([self._record]),
+            *of_checks(self._record, self._checks),
+        )
 
     def estimate(
         self,
@@ -130,7 +149,9 @@ class Imputation(base.View[Run]):
             A row per `target`, `level` and `domain`: `estimate`, `se`, `low`, `high`, `naive_se`
             (as if nothing had been imputed), `imputed_share` (of the domain's weight) and `df`.
         """
-        return self._estimates.table(statistic, strata, clusters, fpc, by, level)
+        return self._estimates.table(
+            self._record.step.target, statistic, strata, clusters, fpc, by, level
+        )
 
     def linearised(self, statistic: str = "total", by: Names | None = None) -> pd.DataFrame:
         """The values z for other survey software: a column for each row of `estimate`.
@@ -138,7 +159,7 @@ class Imputation(base.View[Run]):
         The design standard error of the weighted *total* of a column is that row's `se`, where
         it has one, without a finite population correction.
         """
-        return self._estimates.linearised(statistic, by)
+        return self._estimates.linearised(self._record.step.target, statistic, by)
 
     def summary(self) -> str:
         """Who was imputed, the k used, the balance reached, the seed, and any warnings."""
@@ -146,11 +167,26 @@ class Imputation(base.View[Run]):
         seeds = f"{self.seed}" + (f", draw {run.number}" if run.number else "")
         if self.seed != self.plan.seed:
             seeds += f" (neighbours: {self.plan.seed})"
-        return base.summary_text(summaries.describe_run(run), seeds, self.warnings)
+        return base.summary_text(
+            [*summaries.describe_run(run), *[describe_checks(self._checks)] * bool(self._checks)],
+            seeds,
+            self.warnings,
+        )
 
     def _main_table(self) -> pd.DataFrame:
         return self.balance
 
     @cached_property
+    def _checks(self) -> list[Check]:
+        return check_run(self._record, filled(self._record.survey.data, self._record.ledger))
+
+    @cached_property
     def _estimates(self) -> Estimates:
-        return Estimates(self._record)
+        survey = self._record.survey
+        # Not self.data, which the user may have changed.
+        return Estimates(
+            filled(survey.data, self._record.ledger),
+            survey.columns,
+            survey.step.weights,
+            [self._record],
+        )

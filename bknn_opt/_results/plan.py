@@ -105,7 +105,9 @@ class Plan(base.View[Calibrated]):
         rng: Any = Step.rng,
     ) -> Imputation:
         """Draw one donor for each recipient. The options are those of `impute`."""
-        return self._draws(1, locals())[0]
+        result = self._draws(1, locals())[0]
+        base.warn(result.warnings[len(self.warnings) :])
+        return result
 
     def draw_many(
         self,
@@ -122,7 +124,9 @@ class Plan(base.View[Calibrated]):
 
         They are not proper multiple imputations: Rubin's rules understate the variance.
         """
-        return self._draws(whole_number("n", n), locals())
+        draws = self._draws(whole_number("n", n), locals())
+        base.warn(draws.warnings[len(self.warnings) :])
+        return draws
 
     def summary(self) -> str:
         """The recipients, k, the balance under ψ, and any warnings."""
@@ -140,6 +144,4 @@ class Plan(base.View[Calibrated]):
 
     def _draws(self, n: int, arguments: dict[str, Any]) -> Draws:
         step = self._record.survey.step.but(**options_in(arguments))
-        runs = engine.draw(self._record, step, n)
-        base.warn(notices.of_draws(runs))
-        return Draws(runs, self)
+        return Draws(engine.draw(self._record, step, n), self)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._engine.records import DrawnRecord, Record, Run
+from bknn_opt._engine.plausibility import Check
+from bknn_opt._engine.records import DrawnRecord, Entry, Record, Run
 from bknn_opt._estimation.imputation_variance import paper_variance
+from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
 from bknn_opt._selection.methods import method_of
 from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._table.columns import Columns
 
 
 def objects(items: Sequence[Any]) -> np.ndarray:
@@ -106,3 +109,30 @@ def variance(runs: Sequence[Run]) -> pd.DataFrame:
     repairs = not all(method.keeps_psi(len(group.recipients)) for group in survey.active)
     index = pd.Index(objects(list(survey.numeric)), name="target").infer_objects()
     return table.assign(total=flight + landing, before_repair=repairs).set_index(index)
+
+
+def checks(found: Iterable[tuple[Run, Check]]) -> pd.DataFrame:
+    rows = [
+        (*each._replace(subject=subject(run, each)), None if each.passed else message(run, each))
+        for run, each in found
+    ]
+    return pd.DataFrame(rows, columns=[*Check._fields, "message"]).astype({"passed": bool})
+
+
+def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame:
+    sizes = [len(entry.rows) for _, entry in entries]
+    rows, donors = (
+        joined([getattr(e, n) for _, e in entries], np.int64) for n in ("rows", "donors")
+    )
+    found = {
+        "step": np.array([number for number, _ in entries], np.int64).repeat(sizes),
+        "column": objects([entry.column for _, entry in entries]).repeat(sizes),
+        "recipient": table.labels.take(rows).to_flat_index(),
+        "donor": table.labels.take(donors).to_flat_index(),
+        "how": "copied",
+        "recipient_row": rows,
+        "donor_row": donors,
+    }
+    return pd.DataFrame(found).sort_values(
+        ["step", "recipient_row"], kind="stable", ignore_index=True
+    )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import re
 import warnings
+from collections.abc import Hashable, Iterable
 from typing import NoReturn
 
 from bknn_opt.errors import InputError
@@ -73,3 +75,29 @@ class Source:
         raise InputError(
             f"This {self._role} cannot be used:\n    {self.text}\n    {pointer}\n{problem}"
         ) from None
+
+
+def quoted(name: object) -> str:
+    """A column's name as a rule must spell it."""
+    text = str(name)
+    plain = text.isidentifier() and not keyword.iskeyword(text) and text != "donor"
+    return text if plain else f"`{text}`"
+
+
+def columns_in(
+    text: str | None, known: Iterable[Hashable], role: str = "where condition"
+) -> list[Hashable]:
+    """The columns that a condition names, whatever their case."""
+    if text is None:
+        return []
+    source, exact = Source(text, role), {str(name): name for name in known}
+    folded = {name.casefold(): column for name, column in exact.items()}
+    names = (source.name(node) for node in source.mentions())
+    return [exact.get(n, folded.get(n.casefold())) for n in names if n.casefold() in folded]
+
+
+def all_of(*conditions: str | None) -> str | None:
+    given = [each for each in conditions if each]
+    return (
+        " and ".join(f"({each})" for each in given) if len(given) > 1 else next(iter(given), None)
+    )

@@ -45,6 +45,7 @@ class Urn(NamedTuple):
     donors: np.ndarray  # (n_m, k)
     psi: np.ndarray
     targets: Targets
+    kept: Problem  # the problem, with any further columns that the cube balances
 
     def gap(self, slots: np.ndarray) -> float:
         return self.problem.largest_gap(at_slots(self.donors, slots))
@@ -92,7 +93,7 @@ class ByCube(Method):
     landing: str
 
     def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        cube = Cube(urn.problem.cells(urn.donors), urn.psi, *urn.targets)
+        cube = Cube(urn.kept.cells(urn.donors), urn.psi, *urn.targets)
         tracked = track(seeds, len(seeds), "Drawing")
         return [urn.selected(cube.draw(seed, self.landing), "cube") for seed in tracked]
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bknn_opt._step import balanced
+from bknn_opt._step import required_columns
 from bknn_opt._survey.pools import split_by
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._table.columns import as_levels
@@ -111,7 +111,7 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
         return None
     _, needs, donors, contrast = max(found, key=lambda each: (bool(each[3]), len(each[0])))
     targets = [name for name, needed in zip(survey.step.target, needs, strict=True) if needed]
-    required = [*survey.step.auxiliaries, *balanced(survey.step), *targets]
+    required = [*required_columns(survey.step), *targets]
     cause = max(
         required,
         key=lambda name: survey.columns.get(name, "a column").iloc[respondents].isna().sum(),

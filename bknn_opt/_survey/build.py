@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import seed_from
+from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._step import Step, balanced
+from bknn_opt._step import Step, balanced, predicts
 from bknn_opt._survey.classes import cut_into_classes
+from bknn_opt._survey.predicted import add_features, predict
 from bknn_opt._survey.survey import BalanceColumn, Survey
 from bknn_opt._table.columns import MAX_COLUMNS, Columns, Variable
 from bknn_opt._table.frames import private_copy
@@ -20,40 +21,83 @@ from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
 
-def build_survey(data: pd.DataFrame, step: Step) -> Survey:
-    columns = Columns(private_copy(data), step.id)
+def build_survey(data: Any, step: Step) -> Survey:
+    return survey_of(Columns(private_copy(data), step.id), step)
+
+
+def survey_of(
+    columns: Columns,
+    step: Step,
+    features: Features | None = None,
+) -> Survey:
+    """A chain passes the `features` that its steps share."""
+    seed = seed_from(step.rng)
     compiler = Compiler(columns)
     applies = np.column_stack([~columns.skipped(name) for name in step.target])
     columns.scope = np.logical_or.reduce(applies.T)
     columns.scope, undecided = _scope(columns, compiler, step)
     asked = applies & columns.scope[:, None]
     lacks = _gaps_to_fill(columns, step, asked)
-    auxiliaries = {name: columns.variable(name, "auxiliaries") for name in step.auxiliaries}
-    extra = [name for name in balanced(step) if name not in auxiliaries]
-    variables = auxiliaries | {name: columns.variable(name, "balance_on") for name in extra}
+    names = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
+    names |= {name: "balance_on" for name in balanced(step) if name not in names}
+    variables = {name: columns.variable(name, role) for name, role in names.items()}
     has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
+    d, kept = columns.weights(step.weights), [variables[name] for name in balanced(step)]
     numeric = {name: columns.finite(name, "target") for name in step.target}
     rules = tuple(compiler.compile(rule, "rule") for rule in step.rules)
+    predictors, steady, blind = list(step.auxiliaries), list[Variable](), ~columns.scope
+    if predicts(step):
+        features, distance = features or Features(len(d), seed), list[Variable]()
+        predictors = add_features(features, columns, step)
+        for t in np.flatnonzero(lacks.any(axis=0)).tolist():
+            # Several targets share a donor, so each may predict the others.
+            matrix = features.matrix([n for n in predictors if n != step.target[t]], asked[:, t])
+            blind[matrix.rows] |= matrix.gaps.all(axis=0) & lacks[matrix.rows, t]
+            found = predict(columns, step, t, matrix, lacks[:, t], seed)
+            distance, kept, steady = (
+                distance + found.distance,
+                kept + found.balanced,
+                steady + found.steady,
+            )
+    else:
+        distance = [variables[name] for name in step.auxiliaries]
+        blind = ~np.logical_or.reduce([has[name] for name in step.auxiliaries])
+    pairs = [
+        (t, each)
+        for t, lacking in enumerate(lacks.T)
+        for each in kept
+        if each.target in (None, t) and (lacking & ~np.isnan(each.values)).any()
+    ]
     survey = Survey(
         columns=columns,
         step=step,
-        seed=seed_from(step.rng),
+        seed=seed,
         scope=columns.scope,
         undecided=undecided,
-        d=columns.weights(step.weights),
+        d=d,
         asked=asked,
         lacks=lacks,
-        complete=np.logical_and.reduce(list(has.values())),
-        blind=~np.logical_or.reduce([has[name] for name in auxiliaries]),
+        complete=np.logical_and.reduce([np.ones(len(d), np.bool_), *has.values()]),
+        blind=blind,
         wild={},
         numeric={name: values for name, values in numeric.items() if values is not None},
-        balance=_balance_columns(step, variables, lacks, has),
+        balance=_balance_columns(step, pairs),
+        features=features,
+        predictors=tuple(predictors),
         rules=rules,
         doubts=tuple(compiler.doubts),
         rule_values=compiler.values,
         classes=(),
     )
-    return replace(survey, classes=cut_into_classes(survey, variables))
+    classes = cut_into_classes(survey, distance, [each for _, each in pairs], steady)
+    return replace(survey, classes=classes)
+
+
+def rows_in_scope(table: Columns, step: Step) -> np.ndarray:
+    """The rows that `where` and `exclude` do not rule out, whatever their gaps."""
+    columns = table.over(table.data)
+    scope, undecided = _scope(columns, Compiler(columns), step)
+    return scope | (undecided & ~columns.labels.to_flat_index().isin(step.exclude))
 
 
 def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray, np.ndarray]:
@@ -102,18 +146,11 @@ def _gaps_to_fill(columns: Columns, step: Step, asked: np.ndarray) -> np.ndarray
     return np.column_stack(gaps)
 
 
-def _balance_columns(
-    step: Step,
-    variables: dict[Hashable, Variable],
-    lacks: np.ndarray,
-    has: dict[Hashable, np.ndarray],
-) -> tuple[BalanceColumn, ...]:
+def _balance_columns(step: Step, pairs: list[tuple[int, Variable]]) -> tuple[BalanceColumn, ...]:
     balance = tuple(
-        BalanceColumn(target, name, level)
-        for target, lacking in zip(step.target, lacks.T, strict=True)
-        for name in balanced(step)
-        if (lacking & has[name]).any()
-        for level in variables[name].levels or (None,)
+        BalanceColumn(step.target[t], each.name, level)
+        for t, each in pairs
+        for level in each.levels or (None,)
     )
     if len(balance) > MAX_COLUMNS:
         raise InputError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import substream
 from bknn_opt._neighbours import spatial_order, tame_scale
 from bknn_opt._problem import Pool, Problem
+from bknn_opt._step import predicts
 from bknn_opt._survey.collinear import without_rounding_noise
 from bknn_opt._survey.pools import narrow, split_by
 from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
@@ -22,8 +24,9 @@ _FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
 
 
 def cut_into_classes(
-    survey: Survey, variables: dict[Hashable, Variable]
+    survey: Survey, distance: list[Variable], balanced: list[Variable], steady: list[Variable]
 ) -> tuple[SurveyClass, ...]:
+    """`balanced` has a variable once for each target that it is balanced for."""
     step = survey.step
     codes, labels = _merged(*group_rows(survey.columns, step.classes, "classes"), step.merge)
     order = np.flatnonzero(codes >= 0)
@@ -31,11 +34,10 @@ def cut_into_classes(
         order = order[np.argsort(codes[order], kind="stable")]
     ends = np.bincount(codes[order]).cumsum().tolist()
     parts = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-    distance = [variables[name] for name in step.auxiliaries]
     ranks = [_row_order(distance, order[part]) for part in parts]
     order = np.concatenate([order[part][rank] for part, rank in zip(parts, ranks, strict=True)])
 
-    encoded, seen = _Encoded(survey, variables, order), Counter[str]()
+    encoded, seen = _Encoded(survey, distance, balanced, order), Counter[str]()
     classes: list[SurveyClass] = []
     for members, part, rank in zip(labels, parts, ranks, strict=True):
         seen[text := label_text(members)] += 1
@@ -43,16 +45,27 @@ def cut_into_classes(
         if survey.lacks[rows].any():
             problem, n_donors = encoded.problem(rows, part, rank)
             seed = substream(survey.seed, "ties", key)
-            classes.append(ActiveClass(members, key, rows, n_donors, problem, seed))
+            kept = _with_steady(problem, steady, rows, survey.lacks) if steady else problem
+            classes.append(ActiveClass(members, key, rows, n_donors, problem, kept, seed))
         else:
             classes.append(SurveyClass(members, key, rows, int(survey.complete[rows].sum())))
     return tuple(classes)
 
 
 def _row_order(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
-    if len(rows) <= _FITS_IN_CACHE:
+    if len(rows) <= _FITS_IN_CACHE or not variables:
         return np.arange(len(rows))
     return spatial_order(np.column_stack([variable.values[rows] for variable in variables[:12]]))
+
+
+def _with_steady(
+    problem: Problem, steady: list[Variable], rows: np.ndarray, lacks: np.ndarray
+) -> Problem:
+    q, x = len(problem.scale), np.hstack([problem.x, encode(steady, rows)])
+    mask = np.hstack([problem.mask, lacks[rows[problem.recipients]][:, [v.target for v in steady]]])
+    scale = np.append(problem.scale, np.ones(len(steady)))
+    source = np.append(problem.source, np.arange(q, len(scale)))
+    return replace(problem, x=x, raw=x, mask=np.ascontiguousarray(mask), scale=scale, source=source)
 
 
 def _merged(
@@ -80,16 +93,20 @@ def _merged(
 class _Encoded:
     """The columns for distance, z, and for balance, x, with their rows in class order."""
 
-    def __init__(self, survey: Survey, variables: dict[Hashable, Variable], order: np.ndarray):
-        step, names = survey.step, list(variables)
-        sources = [name for _, name in dict.fromkeys((c.target, c.source) for c in survey.balance)]
-        distance, kept = (
-            [variables[name] for name in each] for each in (step.auxiliaries, sources)
+    def __init__(
+        self, survey: Survey, distance: list[Variable], kept: list[Variable], order: np.ndarray
+    ) -> None:
+        step, variables = survey.step, {each.name: each for each in (*distance, *kept)}
+        self._survey, self._names = survey, (names := list(variables))
+        self._z, self._same = (
+            encode(distance, order),
+            [v.name for v in kept] == [v.name for v in distance],
         )
-        self._survey, self._names, self._z = survey, names, encode(distance, order)
-        self._same = sources == list(step.auxiliaries)
         self._x = self._z if self._same else encode(kept, order)
-        self._has = np.column_stack([~np.isnan(each.values[order]) for each in variables.values()])
+        self._z_target = [each.target for each in distance for _ in range(each.width)]
+        self._has = np.ones((len(order), len(names)), np.bool_)
+        for place, each in enumerate(variables.values() if not survey.complete.all() else ()):
+            self._has[:, place] = ~np.isnan(each.values[order])
         # For each encoded column, the number of its variable, of its target, and of its twins.
         self._z_variable, self._x_variable = (
             np.array([names.index(v.name) for v in each for _ in range(v.width)], np.int64)
@@ -117,7 +134,8 @@ class _Encoded:
             gives = survey.may_donate(rows, lacks[row])
             gives = gives & tame if tame is not None and (gives & tame).any() else gives
             can_give |= gives
-            columns = tuple(has[row, self._z_variable].nonzero()[0].tolist())
+            known = has[row, self._z_variable].nonzero()[0].tolist()
+            columns = tuple(s for s in known if (t := self._z_target[s]) is None or lacks[row, t])
             lacking = [survey.step.target[t] for t in lacks[row].nonzero()[0]]
             rules = [rule.completed(lacking) for rule in survey.rules]
             pools += narrow(Pool(members, gives.nonzero()[0], columns), recipients, rules, values)
@@ -127,7 +145,19 @@ class _Encoded:
             own = np.einsum("j,jt->t", d, lacks[recipients])[self._x_target]
             scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
         smooth = without_rounding_noise(x, self._amounts, complete)
-        problem = Problem(smooth, x, z, scale, rank, recipients, d, mask, tuple(pools), self._twins)
+        problem = Problem(
+            smooth,
+            x,
+            z,
+            scale,
+            rank,
+            recipients,
+            d,
+            mask,
+            tuple(pools),
+            self._twins,
+            predicts(survey.step),
+        )
         return problem, int(can_give.sum())
 
     def _scale(
@@ -135,7 +165,7 @@ class _Encoded:
     ) -> tuple[np.ndarray, Any]:
         """1/sd of x, and the rows that may donate despite wild values, which are noted."""
         scale, wild = tame_scale(x, recipients)
-        far = None if self._same else tame_scale(z, recipients)[1]
+        far = None if self._same or predicts(self._survey.step) else tame_scale(z, recipients)[1]
         for cells, variable in ((wild, self._x_variable), (far, self._z_variable)):
             for row, column in () if cells is None else np.argwhere(cells):
                 self._survey.wild.setdefault(self._names[variable[column]], set()).add(rows[row])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bknn_opt._prediction.features import Features
 from bknn_opt._problem import Problem
 from bknn_opt._rules.terms import Admits, Term, Values
 from bknn_opt._selection.methods import Targets
@@ -54,6 +55,7 @@ class ActiveClass(SurveyClass):
     """A class that has recipients."""
 
     problem: Problem
+    kept: Problem  # the same, with any further columns whose totals a draw keeps as under ψ
     seed: int  # orders its tied donors
 
     @cached_property
@@ -71,11 +73,13 @@ class Survey:
     d: np.ndarray  # (N,)
     asked: np.ndarray  # (N, targets) in scope, and not marked as skipped
     lacks: np.ndarray  # (N, targets) asked and missing, so to be imputed
-    complete: np.ndarray  # (N,) has every auxiliary
-    blind: np.ndarray  # (N,) has none
+    complete: np.ndarray  # (N,) has every column that is matched or balanced on
+    blind: np.ndarray  # (N,) has no auxiliary
     wild: dict[Hashable, set[int]]  # the rows where an auxiliary is far from the rest of its class
     numeric: dict[Hashable, np.ndarray]  # the numeric targets, NaN in the gaps
     balance: tuple[BalanceColumn, ...]
+    features: Features | None  # of the predictors, if a prediction or a chain needed them
+    predictors: tuple[Hashable, ...]
     rules: tuple[Term, ...]
     doubts: tuple[str, ...]  # values in conditions that no row has
     rule_values: Values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -27,6 +28,7 @@ class Variable:
     name: Hashable
     values: np.ndarray
     levels: tuple[Any, ...] | None = None
+    target: int | None = None  # the number of the one target that it counts for, if not for all
 
     @property
     def width(self) -> int:
@@ -39,12 +41,19 @@ class Columns:
     def __init__(self, data: pd.DataFrame, id_column: Hashable | None) -> None:
         self.data, self.labels = data, data.index
         self.scope = np.ones(len(data), np.bool_)
+        self.withheld: dict[Hashable, np.ndarray] = {}  # empty cells that are not to be filled
         if id_column is not None:
             ids = self.get(id_column, "id")
             advice = "Give each row its own identifier, or leave out id."
             self.refuse(id_column, ids.isna().to_numpy(), "is missing", advice)
             self.refuse(id_column, ids.duplicated(keep=False).to_numpy(), "is repeated", advice)
             self.labels = pd.Index(ids)
+
+    def over(self, data: pd.DataFrame) -> Columns:
+        """The same rows with other contents, all in scope."""
+        other = copy.copy(self)
+        other.data, other.scope, other.withheld = data, np.ones(len(data), np.bool_), {}
+        return other
 
     def get(self, name: Hashable, role: str) -> pd.Series:
         places = np.flatnonzero([column == name for column in self.data.columns])
@@ -66,15 +75,16 @@ class Columns:
     def skipped(self, target: Hashable) -> np.ndarray:
         """The empty cells to which the question did not apply, as `read` marks them."""
         markers = self.data.attrs.get("skipped")
+        withheld = self.withheld.get(target, np.zeros(len(self.data), np.bool_))
         if not isinstance(markers, dict) or target not in markers:
-            return np.zeros(len(self.data), np.bool_)
+            return withheld
         if markers[target] not in self.data.columns:
             raise InputError(
                 f"The column {markers[target]!r}, which marks where {target!r} was skipped, is no "
                 "longer in the table. Keep it, or delete its entry from data.attrs['skipped']."
             )
         marks = self.get(markers[target], "the mark of skipped cells")
-        return marks.to_numpy(bool, na_value=False) & self.gaps(target)
+        return withheld | marks.to_numpy(bool, na_value=False) & self.gaps(target)
 
     def refuse(self, name: Hashable, bad: np.ndarray, problem: str, advice: str) -> None:
         if (bad := bad & self.scope).any():

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bknn_opt._engine.records import Run
 from bknn_opt._results.base import record_of
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._table.columns import as_levels
@@ -31,7 +32,10 @@ def draw(result: Imputation) -> dict[str, Figure]:
     if not len(result.donors):
         return {}
     found = {"balance": _balance(result)} if len(result.balance) else {}
-    return found | {"distributions": _distributions(result), "donors": _donors(result)}
+    parts = [
+        (record_of(result), each.column) for each in record_of(result).ledger if len(each.rows)
+    ]
+    return found | {"distributions": distributions(parts[:_TARGETS]), "donors": _donors(result)}
 
 
 def _balance(result: Imputation) -> Figure:
@@ -57,25 +61,26 @@ def _balance(result: Imputation) -> Figure:
     return figure
 
 
-def _distributions(result: Imputation) -> Figure:
-    survey = record_of(result).survey
-    targets = [t for t, n in zip(survey.step.target, survey.lacks.sum(0), strict=True) if n]
-    targets = targets[:_TARGETS]
-    columns = min(len(targets), 3)
-    rows = -(-len(targets) // columns)
-    figure, panels = canvas(rows, columns, 3.3 * rows)
-    for axes, target in zip(panels, targets, strict=False):
-        _distribution(axes, result, target)
-    for axes in panels[len(targets) :]:
+def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
+    """A panel for each run and target."""
+    columns = min(len(parts), 3)
+    rows = -(-len(parts) // columns)
+    figure, panels = canvas(rows, columns, 0.4 + (2.9 if rows == 1 else 2.3) * rows)
+    for axes, part in zip(panels, parts, strict=False):
+        _distribution(axes, *part)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    for axes in panels[len(parts) :]:
         axes.remove()
     return figure
 
 
-def _distribution(axes: Any, result: Imputation, target: Hashable) -> None:
-    survey = record_of(result).survey
+def _distribution(axes: Any, run: Run, target: Hashable) -> None:
+    survey = run.survey
     place = survey.step.target.index(target)
     series = survey.columns.get(target, "target")
-    observed, entry = np.flatnonzero(survey.holds[:, place]), record_of(result).ledger[place]
+    observed, entry = np.flatnonzero(survey.holds[:, place]), run.ledger[place]
     groups = (
         ("Observed", GREY, observed, survey.d[observed]),
         ("Imputed", RED, entry.donors, survey.d[entry.rows]),
@@ -90,6 +95,8 @@ def _distribution(axes: Any, result: Imputation, target: Hashable) -> None:
             axes.step(values[rows[order[places]]], shares, color=colour, label=label, lw=2)
         if target in survey.numeric and 0 < values[observed].min() < values[observed].max() / 100:
             axes.set_xscale("log")
+        elif target in survey.numeric:
+            axes.locator_params(axis="x", nbins=4)
         axes.set(ylabel="Share at or below")
     else:
         codes, levels = as_levels(series, survey.scope)
@@ -99,8 +106,7 @@ def _distribution(axes: Any, result: Imputation, target: Hashable) -> None:
             axes.barh(np.arange(len(shown)) + shift, shares, 0.4, color=colour, label=label)
         axes.set_yticks(range(len(shown)), [plain(levels[code], 18) for code in shown])
         axes.set(xlabel="Share", ylim=(len(shown) - 0.5, -0.5))
-    axes.legend(frameon=False, loc="lower right")
-    title(axes, plain(target))
+    title(axes, f"{plain(target, 20)}, {len(entry.rows):,} imputed")
 
 
 def _donors(result: Imputation) -> Figure:
@@ -111,7 +117,7 @@ def _donors(result: Imputation) -> Figure:
     use.locator_params(integer=True, min_n_ticks=1)
     title(use, "Donor use")
     distance.hist(result.donors["distance"].dropna(), bins=30, color=BLUE)
-    distance.set(xlabel="Mahalanobis distance", ylabel="Recipients")
+    distance.set(xlabel="Distance, in standard deviations", ylabel="Recipients")
     distance.locator_params(axis="y", integer=True)
     title(distance, "Distance to the donor")
     return figure

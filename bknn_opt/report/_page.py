@@ -12,12 +12,14 @@ import pandas as pd
 from bknn_opt._files import atomic
 from bknn_opt._messages import notices, summaries, verdicts
 from bknn_opt._results.base import record_of
+from bknn_opt._results.completion import Completion
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.imputation import Imputation
+from bknn_opt._step import predicts
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 from bknn_opt.errors import InputError
-from bknn_opt.report import _diagnosis_plots, _imputation_plots
+from bknn_opt.report import _completion_plots, _diagnosis_plots, _imputation_plots
 from bknn_opt.report._canvas import data_uri
 
 if TYPE_CHECKING:
@@ -26,11 +28,11 @@ if TYPE_CHECKING:
 _ROWS = 50  # of a table on the page
 
 
-def figures(result: Diagnosis | Imputation) -> dict[str, Figure]:
+def figures(result: Diagnosis | Imputation | Completion) -> dict[str, Figure]:
     """The page's plots as matplotlib figures; one with nothing to show is left out.
 
     A diagnosis has "gap", "ranges" and "culprits". An imputation has "balance", "distributions"
-    and "donors".
+    and "donors". A completion has "associations", "distributions", "distributions 2" and so on.
 
     Examples:
         >>> list(bk.report.figures(bk.diagnose(bk.datasets.example(), "RMT85", "P85")))
@@ -40,10 +42,13 @@ def figures(result: Diagnosis | Imputation) -> dict[str, Figure]:
         return _diagnosis_plots.draw(record_of(result))
     if isinstance(result, Imputation):
         return _imputation_plots.draw(result)
-    raise InputError(f"A report needs a Diagnosis or an Imputation, not {type(result).__name__}.")
+    if isinstance(result, Completion):
+        return _completion_plots.draw(result)
+    kinds = "a Diagnosis or an Imputation, or the result of complete"
+    raise InputError(f"A report needs {kinds}, not {type(result).__name__}.")
 
 
-def html(result: Diagnosis | Imputation, *, notes: Sequence[str] = ()) -> str:
+def html(result: Diagnosis | Imputation | Completion, *, notes: Sequence[str] = ()) -> str:
     """The report as one page that needs no other file, script or network.
 
     `notes` are lines about the file, such as the guesses of `read`.
@@ -54,9 +59,12 @@ def html(result: Diagnosis | Imputation, *, notes: Sequence[str] = ()) -> str:
     """
     import jinja2
 
-    captions = _diagnosis_plots.CAPTIONS | _imputation_plots.CAPTIONS
-    plots = [(data_uri(figure), captions[name]) for name, figure in figures(result).items()]
-    content = _of_diagnosis(result) if isinstance(result, Diagnosis) else _of_imputation(result)
+    captions = _diagnosis_plots.CAPTIONS | _imputation_plots.CAPTIONS | _completion_plots.CAPTIONS
+    plots = [(data_uri(plot), captions[name.split()[0]]) for name, plot in figures(result).items()]
+    describe: Any = {Diagnosis: _of_diagnosis, Imputation: _of_imputation}.get(
+        type(result), _of_completion
+    )
+    content = describe(result)
     source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"label": label_text, "keywords": as_keywords}
@@ -64,7 +72,10 @@ def html(result: Diagnosis | Imputation, *, notes: Sequence[str] = ()) -> str:
 
 
 def write(
-    result: Diagnosis | Imputation, path: str | os.PathLike[str], *, notes: Sequence[str] = ()
+    result: Diagnosis | Imputation | Completion,
+    path: str | os.PathLike[str],
+    *,
+    notes: Sequence[str] = (),
 ) -> None:
     """Save the page, atomically.
 
@@ -107,6 +118,7 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         "Imputation variance of the total": result.variance.reset_index(),
         "Classes": result.plan.classes,
         "Selection": result.classes,
+        "Checks of plausibility": result.checks.drop(columns="message"),
     }
     status = result.plan.classes["status"]
     unbalanced = int(status.isin(["relaxed", "knn"]).sum())
@@ -118,13 +130,35 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
     imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.scope.sum():,}."
     return {
         "kind": "Imputation",
-        "headline": f"{imputed} {verdict}." if len(result.balance) else imputed,
+        "headline": imputed + f" {verdict}." * bool(len(result.balance)) + _checked(result.checks),
         "tone": "weak" if result.warnings else "good",
         "setup": _setup(survey, result.seed),
         "lines": list(summaries.describe_run(record_of(result))),
         "warnings": result.warnings,
         "tables": _tables(tables),
     }
+
+
+def _of_completion(done: Completion) -> dict[str, Any]:
+    columns, checks = done.columns, done.checks.drop(columns="message")
+    tables = {"Checks of plausibility, failures first": checks.sort_values("passed", kind="stable")}
+    return {
+        "kind": "Completion",
+        "headline": f"{done.summary().splitlines()[0]}.{_checked(checks)}",
+        "tone": "weak" if done.warnings else "good",
+        "setup": [("Seed", str(done.seed))],
+        "warnings": done.warnings,
+        "overview": _tables(
+            {"Columns": columns.assign(guessed=columns["guessed"].map({True: "yes"}))}, len(columns)
+        ),
+        "tables": _tables(tables),
+    }
+
+
+def _checked(checks: pd.DataFrame) -> str:
+    if failed := int((~checks["passed"]).sum()):
+        return f" {counted(failed, 'check')} of plausibility failed."
+    return " The checks of plausibility passed." * bool(len(checks))
 
 
 def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
@@ -139,22 +173,23 @@ def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
         "Excluded": listed(step.exclude, 20),
         "Where": step.where,
         "Rules": "; ".join(step.rules),
+        "Distance": predicts(step) and "predictive",
         "k": str(step.k),
         "Seed": str(seed),
     }
     return [(name, text) for name, text in parts.items() if text]
 
 
-def _tables(tables: dict[str, pd.DataFrame]) -> list[dict[str, Any]]:
+def _tables(tables: dict[str, pd.DataFrame], most: int = _ROWS) -> list[dict[str, Any]]:
     found = []
     for heading, table in tables.items():
         if len(table):
             table = table.dropna(axis=1, how="all")
             rows = [
                 [_cell(name, value) for name, value in zip(table.columns, row, strict=True)]
-                for row in table.head(_ROWS).itertuples(index=False)
+                for row in table.head(most).itertuples(index=False)
             ]
-            more = max(len(table) - _ROWS, 0)
+            more = max(len(table) - most, 0)
             found.append({"heading": heading, "columns": table.columns, "rows": rows, "more": more})
     return found
 
@@ -162,5 +197,5 @@ def _tables(tables: dict[str, pd.DataFrame]) -> list[dict[str, Any]]:
 def _cell(column: str, value: Any) -> str:
     if not isinstance(value, tuple) and pd.isna(value):
         return ""
-    name = column in ("class", "recipient", "target", "variable")
+    name = column in ("class", "recipient", "target", "variable", "column", "subject")
     return number(value) if isinstance(value, float) and not name else label_text(value)

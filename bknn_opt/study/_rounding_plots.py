@@ -19,7 +19,7 @@ _MEASURES = {
     "rounding_share": ("The cube's rounding share", "Landing's share of the variance"),
     "bias": ("Bias against ψ", "Mean total less its expectation ± 2 MC errors"),
     "drift": ("Drift of donor frequencies", "Distance from ψ, net of noise, ± 2 MC errors"),
-    "distance": ("Donor distance", "Mean Mahalanobis distance"),
+    "distance": ("Donor distance", "Mean distance, in standard deviations"),
     "seconds": ("Time", "Seconds a draw"),
 }
 

@@ -1,0 +1,217 @@
+"""`bknn complete`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bknn_opt._cli import flags
+from bknn_opt._cli.command import handling, note_lines, outputs, print_json
+from bknn_opt._cli.estimates import Estimates, as_lines
+from bknn_opt._cli.flags import (
+    File,
+    Json,
+    Many,
+    Reading,
+    Report,
+    Scope,
+    items,
+    method,
+    since_cleared,
+    survey,
+)
+from bknn_opt._step import Step
+from bknn_opt._wording import flag_for
+from bknn_opt.errors import InputError
+
+if TYPE_CHECKING:
+    from bknn_opt import Completion
+    from bknn_opt._cli.loading import Loaded
+
+
+@dataclass
+class Choice:
+    columns: Annotated[Many, survey("A,B", "Fill only these. The others still predict.")] = None
+    ignore: Annotated[Many, survey("A,B", "Columns that neither predict nor are filled.")] = None
+    applies: Annotated[
+        Many, survey("TEXT", "A skip pattern: 'age_at_move: moved == 1'. Repeat.")
+    ] = None
+    job: Annotated[Path | None, survey("JOB.toml", "Repeat the steps of this job file.")] = None
+
+
+@dataclass
+class Tuning:
+    """Without a flag, each step keeps what `complete` chooses or its job says."""
+
+    sweeps: Annotated[
+        int | None, method("N", "Times that each column is filled. Default: 3.", max=10**4)
+    ] = None
+    k: Annotated[str | None, method("K", "Neighbours for every step.", "--k")] = None
+    max_k: Annotated[int | None, method("N", "Where the search for k stops. Default: 50.")] = None
+    on_infeasible: Annotated[str | None, method("WHAT", "Default: relax.")] = None
+    selection: Annotated[str | None, method("NAME", "Default: cube.")] = None
+    seed: flags.Seed = None
+    jobs: flags.Jobs = None
+
+
+@dataclass
+class Files:
+    output: Annotated[
+        Path | None,
+        flags.output("FILE", "Default: the input's name with _completed.", "--output", "-o"),
+    ] = None
+    overwrite_input: flags.OverwriteInput = False
+    write_job: Annotated[
+        Path | None, flags.output("JOB.toml", "Save what was chosen, to edit or repeat.")
+    ] = None
+    ledger: Annotated[
+        Path | None, flags.output("FILE", "Write each filled cell's step and donor.")
+    ] = None
+    report: Report = None
+    escape_formulas: flags.EscapeFormulas = False
+
+
+def complete(
+    file: File,
+    scope: Scope,
+    choice: Choice,
+    tuning: Tuning,
+    files: Files,
+    wanted: Estimates,
+    reading: Reading,
+    json: Json = False,
+) -> None:
+    """Fill every column that has gaps. The output adds <column>_imputed for each."""
+    import bknn_opt as bk
+    from bknn_opt._cli.saving import Saver
+    from bknn_opt._files import check_output
+    from bknn_opt._job import Job
+    from bknn_opt._results.base import record_of
+
+    wanted.check()
+    output = files.output or _beside(file)
+    check_output(output, file, overwrite_input=files.overwrite_input)
+    tables = {"--output": output, "--ledger": files.ledger, "--linearised": wanted.linearised}
+    others = {"--report": files.report, "--write-job": files.write_job}
+    replaces = files.overwrite_input and output.resolve() == file.resolve()
+    with outputs(None if replaces else file, tables, others) as paths:
+        loaded, read, arguments, doubts = _load(file, scope, choice, tuning, wanted, reading)
+        if replaces:
+            loaded.table.refuse_replacement()
+        done = bk.complete(loaded.data, **arguments)
+        estimates, notes = wanted.table(done, loaded)
+        with handling("writing", output):
+            save, record = Saver(loaded.table, paths, files.escape_formulas), record_of(done)
+            entries = [entry for _, entry in record.chain.ledger if len(entry.rows)]
+            save.completed(
+                sorted(entries, key=lambda e: loaded.table.columns.index(str(e.column))), {}
+            )
+            if files.ledger:
+                save.frame("--ledger", done.ledger.drop(columns=["recipient_row", "donor_row"]))
+            if wanted.linearised:
+                save.frame("--linearised", wanted.values(done, loaded), numbered=True)
+            if files.write_job:
+                job = Job(done.steps, done.seed, done.sweeps, read)
+                job.write(paths["--write-job"], record.guessed, record.left)
+            if files.report:
+                bk.report.write(done, paths["--report"], notes=[*loaded.table.guesses, *doubts])
+    notes += save.notes
+    if json:
+        print_json(
+            _as_json(done)
+            | {
+                "estimates": estimates,
+                "guesses": loaded.table.guesses,
+                "doubts": doubts,
+                "notes": notes,
+            }
+        )
+        return
+    lines = [*loaded.describe(), done.summary(), *(f"Warning: {each}" for each in doubts)]
+    written = ", ".join(str(path) for path in (tables | others).values() if path)
+    typer.echo("\n".join([*lines, *as_lines(estimates), f"Wrote {written}", *note_lines(notes)]))
+
+
+def _beside(file: Path) -> Path:
+    stem, _, ending = file.name.rpartition(".")
+    if stem.lower().endswith((".csv", ".tsv", ".txt")):
+        stem, ending = stem[:-4], f"{stem[-3:]}.{ending}"
+    if (path := file.with_name(f"{stem or ending}_completed.{ending if stem else 'csv'}")).exists():
+        raise InputError(f"{path} exists. Name the output with -o, which replaces a file.")
+    return path
+
+
+def _load(
+    file: Path, scope: Scope, choice: Choice, tuning: Tuning, wanted: Estimates, reading: Reading
+) -> tuple[Loaded, dict[str, Any], dict[str, Any], list[str]]:
+    """The table; how it was read; the arguments of `complete`; and the columns left in doubt."""
+    from bknn_opt._cli import loading
+    from bknn_opt._files import ReadOptions, open_table
+    from bknn_opt._job import Job
+
+    job = Job.load(choice.job) if choice.job else None
+    shared, read = (
+        loading.step_from(scope, tuning),
+        (job.read if job else {}) | loading.read_options(reading),
+    )
+    # A flag counts even where it repeats the default of impute, which is not that of complete.
+    given = [
+        name for name in vars(tuning) if hasattr(Step, name) and getattr(tuning, name) is not None
+    ]
+    given += [name for name in shared.keywords() if name not in ("target", "auxiliaries")]
+    shaping = [name for name in given if name not in ("rng", "n_jobs")]
+    shaping += [name for name in ("columns", "ignore", "applies") if getattr(choice, name)]
+    if job and shaping:
+        raise InputError(f"{flag_for(shaping[0])} cannot be given with --job. Edit the job file.")
+    doubts: dict[str, InputError] = {}
+    with handling("reading", file):
+        table = open_table(file, ReadOptions(**read))
+        if job:
+            job.check(lambda name: table.resolve(str(name)))
+        steps = [loading.resolved(table, step) for step in (job.steps if job else [shared])]
+        chosen = [] if job else [table.resolve(name) for name in items(choice.columns)]
+        data = loading.typed(
+            table, steps, [*wanted.sizes, *chosen], wanted.groups, None if job else doubts
+        )
+    steps = [loading.with_row_names(data, step) for step in steps]
+    arguments: dict[str, Any] = {"sweeps": tuning.sweeps}
+    if job:
+        arguments = {"steps": steps, "sweeps": tuning.sweeps or job.sweeps, "rng": job.seed}
+        arguments |= {name: getattr(shared, name) for name in given}
+    else:
+        ignored = [table.resolve(name) for name in items(choice.ignore)]
+        doubts = {name: error for name, error in doubts.items() if name not in ignored}
+        arguments |= {name: getattr(steps[0], name) for name in given} | {
+            "columns": chosen or None,
+            "ignore": [name for name in ignored if name in data],
+            "applies": dict(_pattern(table, text) for text in since_cleared(choice.applies)),
+        }
+    unread = [
+        f"{name} is left as it is, and predicts nothing. {error}" for name, error in doubts.items()
+    ]
+    return loading.Loaded(table, data, steps[0] if steps else shared), read, arguments, unread
+
+
+def _pattern(table: Any, text: str) -> tuple[str, str | None]:
+    """The column's name may hold a colon too."""
+    name = max(
+        (n for n in table.columns if text.startswith(f"{n}:")),
+        key=len,
+        default=text.partition(":")[0],
+    )
+    if ":" not in text:
+        raise InputError(f"--applies takes 'COLUMN: CONDITION', not {text!r}.")
+    return table.resolve(name.strip().strip("`")), text[len(name) + 1 :].strip() or None
+
+
+def _as_json(done: Completion) -> dict[str, Any]:
+    return {
+        "seed": done.seed,
+        "sweeps": done.sweeps,
+        "columns": done.columns,
+        "checks": done.checks,
+        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in done.warnings],
+    }

@@ -1,0 +1,146 @@
+"""Run steps one after another, each on what the others have filled so far.
+
+In a further sweep every step fills its own cells again, now from predictors that are complete.
+Only the last sweep's donors are kept.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._checks import OptionError
+from bknn_opt._compute.progress import track
+from bknn_opt._compute.random import seed_from, substream
+from bknn_opt._engine.records import Entry, Run, filled
+from bknn_opt._engine.run import calibrate_all, draw
+from bknn_opt._prediction.features import Features
+from bknn_opt._prediction.gaps import start_gaps
+from bknn_opt._rules.syntax import columns_in
+from bknn_opt._selection.methods import method_of
+from bknn_opt._step import Step, predicts
+from bknn_opt._survey.build import survey_of
+from bknn_opt._survey.predicted import add_features
+from bknn_opt._survey.survey import Survey
+from bknn_opt._table.columns import Columns
+from bknn_opt._wording import listed
+from bknn_opt.errors import BknnError
+
+_DRAFT_K = 5  # before the last sweep, no search for k is worth its time
+
+
+class StepFailure(Exception):
+    """Step number `index` raised an error, or is infeasible on this `survey`."""
+
+    def __init__(self, index: int, survey: Survey | None = None) -> None:
+        self.index, self.survey = index, survey
+
+
+@dataclass(frozen=True)
+class Chain:
+    table: Columns  # as it came
+    steps: tuple[Step, ...]
+    runs: tuple[Run, ...]  # of the last sweep
+    seed: int
+    sweeps: int
+
+    @cached_property
+    def ledger(self) -> list[tuple[int, Entry]]:
+        """Each entry with the number of its step, counted from 1."""
+        return [(n, entry) for n, run in enumerate(self.runs, 1) for entry in run.ledger]
+
+
+def run_chain(table: Columns, steps: Sequence[Step], sweeps: int, seed: int) -> Chain:
+    state = _State(table, steps, seed, sweeps)
+    turns = list(itertools.product(range(sweeps), range(len(steps))))
+    for sweep, index in track(turns, len(turns), "Completing"):
+        step = steps[index]
+        step = step.but(
+            rng=substream(seed if step.rng is None else seed_from(step.rng), sweep, index) % 2**53
+        )
+        if sweep < sweeps - 1 and predicts(step):
+            selection = "cube" if method_of(step).balances else "independent"
+            k = min(_DRAFT_K, step.max_k) if step.k == "auto" else step.k
+            step = step.but(k=k, on_infeasible="knn", selection=selection, solver="newton")
+        try:
+            survey = state.survey(index, step, first=sweep == 0 and sweeps > 1)
+            if (calibrated := calibrate_all(survey)) is None:
+                raise StepFailure(index, survey)
+            state.record(index, draw(calibrated, step)[0])
+        except BknnError as error:
+            raise StepFailure(index) from error
+    return Chain(table, tuple(steps), tuple(state.runs.values()), seed, sweeps)
+
+
+class _State:
+    """The table and its features, as the latest run of each step left them."""
+
+    def __init__(self, table: Columns, steps: Sequence[Step], seed: int, sweeps: int) -> None:
+        self._table, self._steps, self._data = table, steps, table.data
+        self._features, self.runs = Features(len(table.data), seed), dict[int, Run]()
+        self._filters: list[set[Hashable]] = []
+        imputed = {name for step in steps for name in step.target}
+        for index, step in enumerate(steps):
+            try:
+                self._filters.append(set(columns_in(step.where, table.data.columns)))
+                later = {name for each in steps[index + 1 :] for name in each.target}
+                if sweeps > 1 and (early := later & self._filters[-1] - set(step.target)):
+                    problem = (
+                        f"names {listed(list(early))}, which a later step fills. Move that step up."
+                    )
+                    raise OptionError("where", problem)
+                if predicts(step) or not imputed.isdisjoint(step.auxiliaries):
+                    add_features(self._features, table, step)
+            except BknnError as error:
+                raise StepFailure(index) from error
+
+    def survey(self, index: int, step: Step, first: bool) -> Survey:
+        # A follow-up was filled to suit this step's last answers, so it is no evidence on them.
+        emptied = set(step.target)
+        for later, filters in zip(
+            self._steps[index + 1 :], self._filters[index + 1 :], strict=True
+        ):
+            emptied |= set(later.target) if filters & emptied else set()
+        columns = self._table.over(self._with({name: [] for name in emptied}))
+        for entry in self._entries(step.target, before=index):
+            empty = np.zeros(len(columns.data), np.bool_)
+            columns.withheld.setdefault(entry.column, empty)[entry.rows] = True
+        if first and predicts(step):
+            waiting = {name for later in self._steps[index + 1 :] for name in later.target}
+            names = [name for name in step.auxiliaries if name not in step.target]
+            start_gaps(
+                self._features, names, waiting, len(columns.data), substream(step.rng, "start")
+            )
+        survey = survey_of(columns, step, self._features)
+        # A filter that is empty because it did not apply itself settles the matter too.
+        settled = np.zeros(len(columns.data), np.bool_)
+        for name in self._filters[index] & {e.column for e in self._entries(None, before=index)}:
+            settled |= columns.gaps(name)
+        return replace(survey, undecided=survey.undecided & ~settled)
+
+    def record(self, index: int, run: Run) -> None:
+        self.runs[index] = run
+        fills = {name: self._entries([name], before=len(self._steps)) for name in run.step.target}
+        self._data = self._with(fills)
+        for name, entries in fills.items():
+            if name in self._features:
+                rows, donors = zip(*((each.rows, each.donors) for each in entries), strict=True)
+                self._features.refill(name, np.concatenate(rows), np.concatenate(donors))
+
+    def _entries(self, names: Collection[Hashable] | None, before: int) -> list[Entry]:
+        runs = [run for index, run in self.runs.items() if index < before]
+        runs = [run for run in runs if names is None or not set(names).isdisjoint(run.step.target)]
+        return [e for run in runs for e in run.ledger if names is None or e.column in names]
+
+    def _with(self, fills: Mapping[Hashable, list[Entry]]) -> pd.DataFrame:
+        """The current table, with some columns as they came but for these entries."""
+        data = self._data.copy(deep=False)
+        for name, entries in fills.items():
+            column = filled(self._table.get(name, "target").to_frame(name), entries)
+            data.isetitem([each == name for each in data.columns].index(True), column.iloc[:, 0])
+        return data

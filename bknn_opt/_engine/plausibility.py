@@ -1,0 +1,155 @@
+"""Checks that balance alone does not make: do the imputed values look like real ones?
+
+Each gives a figure beside its reference, and passes or fails.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._engine.records import Entry, Record, Run
+from bknn_opt._neighbours import distances
+from bknn_opt._table.columns import as_days, as_numbers
+
+_SAMPLE = 2000  # recipients that a figure is taken from
+_MOST_COLUMNS = 200  # that a target's associations are checked with
+
+_STRONG = 0.6  # a rank correlation
+_LOST = 0.25  # a fall in it, which must also exceed _ERRORS standard errors
+_ERRORS = 3.5
+_MATTERS = 0.15  # the least fall in a correlation on the scale of the whole file
+_FEWEST_PAIRS = 20
+
+_FAR = 0.3  # of the way from the nearest donor to a random one
+_TIMES_NEAREST = 3.0
+_NEAR = 0.2  # standard deviations; a donor within this is near whatever the nearest
+_LONG_LIST = 25  # a k from here on is no neighbourhood, if it holds this share of the donors:
+_SHARE_OF_DONORS = 0.25
+
+_FEWEST_USES = 10
+_LARGE_SHARE = 0.2  # of a target's recipients' weight
+_MANY_USES = 100  # or so many times an even load, whatever the share
+
+
+class Check(NamedTuple):
+    check: str  # "association", "distance" or "donor_share"
+    target: Hashable
+    subject: Any  # the other column, the class or the donor's place
+    value: float
+    reference: float
+    passed: bool
+
+
+def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
+    """`data` is the completed table."""
+    filled = [entry for entry in run.ledger if len(entry.rows)]
+    found = [check for entry in filled for check in _association(run, entry, data)]
+    found += [_distance(run, filled[0].column)] if filled else []
+    return found + [_donor_share(run, t) for t, e in enumerate(run.ledger) if len(e.rows)]
+
+
+def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
+    """The same values against another column: at their donors' rows, and at their recipients'.
+
+    Donors are the reference because they cover the recipients' range. The check that fell most.
+    """
+    every = slice(None, None, -(-len(entry.rows) // _SAMPLE))
+    rows, donors = entry.rows[every], entry.donors[every]
+    if len(rows) < _FEWEST_PAIRS:
+        return
+    everyone = np.resize(
+        np.random.default_rng(0).permutation(
+            np.flatnonzero(run.survey.scope)[:: 1 + len(data) // 10**5]
+        ),
+        _SAMPLE,
+    )
+    used = {*run.step.target, *run.step.auxiliaries}
+    places = sorted(range(data.shape[1]), key=lambda s: data.columns[s] not in used)
+    places = [s for s in places if data.columns[s] not in (run.step.id, run.step.weights)]
+    sample = data.iloc[np.concatenate([rows, donors, everyone]), places[:_MOST_COLUMNS]]
+    numbers = {name: _ordered(values) for name, values in sample.items()}
+    if (y := numbers.pop(entry.column, None)) is None:
+        return
+    found, given = [], _standardised(y, 2 * len(rows))[: len(rows)]
+    for name, values in numbers.items():
+        if values is None:
+            continue
+        own, theirs = _standardised(values, 2 * len(rows)).reshape(2, -1)
+        if (both := ~np.isnan(own + theirs + given)).sum() < _FEWEST_PAIRS:
+            continue
+        own, theirs, ranks = own[both], theirs[both], _ranks(given[both])
+        if abs(before := float(ranks @ _ranks(theirs))) >= _STRONG and np.ptp(own) > 0:
+            after, sign = float(ranks @ _ranks(own)), np.sign(before)
+            fall, distinct = sign * (before - after), len(np.unique(donors[both]))
+            apart = abs(np.diff(np.arctanh(np.clip([before, after], -0.999, 0.999)))[0])
+            lost = fall > _LOST and apart > _ERRORS * np.sqrt(2 / max(distinct - 3, 1))
+            # Among recipients that are all alike, small errors upset the ranks and nothing else.
+            spreads = [np.var(given[both] - sign * each) / 2 for each in (own, theirs)]
+            lost = bool(lost and spreads[0] - spreads[1] > _MATTERS)
+            found.append(
+                (lost, fall, Check("association", entry.column, name, after, before, not lost))
+            )
+    if found:
+        yield max(found, key=lambda each: each[:2])[2]
+
+
+def _standardised(values: np.ndarray, size: int) -> np.ndarray:
+    """The first `size` values, over the standard deviation of the rest."""
+    rest = values[size:][~np.isnan(values[size:])].clip(-1e100, 1e100)
+    return values[:size].clip(-1e100, 1e100) / (rest.std() if len(rest) and rest.std() else np.nan)
+
+
+def _ordered(series: pd.Series) -> np.ndarray | None:
+    """Numbers, or the codes of a category that is ordered or has two levels."""
+    if (values := as_numbers(series)) is not None:
+        return np.where(np.isfinite(values), values, np.nan)
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return as_days(series)
+    codes = np.where(series.isna(), np.nan, series.cat.codes)
+    return codes if series.dtype.ordered or series.nunique() == 2 else None
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Mid-ranks, centred and of length 1, so that a dot product is Spearman's correlation."""
+    _, kind, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (counts.cumsum() - counts / 2)[kind] - len(values) / 2
+    return ranks / (np.sqrt((ranks**2).sum()) or 1.0)
+
+
+def _distance(run: Run, target: Hashable) -> Check:
+    """The donors' mean distance beside the nearest ones', in the class with the longest lists."""
+    record = max(run.records, key=lambda each: (each.k, len(each.psi)))
+    nearest, drawn, anyone = donor_distances(record, record.chosen).mean(axis=0)
+    long = record.k >= max(_LONG_LIST, _SHARE_OF_DONORS * record.group.n_donors)
+    far = drawn > _TIMES_NEAREST * nearest and drawn - nearest > _FAR * (anyone - nearest)
+    climbed = long and run.step.k == "auto" and drawn > 1.5 * nearest
+    passed = drawn < _NEAR or not (climbed or (long and far))
+    return Check("distance", target, record.group, drawn, nearest, bool(passed))
+
+
+def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:
+    """For a sample of recipients, the distance to the nearest donor, the chosen and a random
+    one."""
+    problem, rng = record.problem, np.random.default_rng(0)
+    anyone = np.empty_like(chosen)
+    for pool in problem.pools:
+        anyone[pool.recipients] = rng.choice(pool.donors, len(pool.recipients))
+    some = np.arange(0, len(chosen), -(-len(chosen) // _SAMPLE))
+    found = distances(problem, np.column_stack([record.donors[:, 0], chosen, anyone]), some)[some]
+    return np.nan_to_num(found)
+
+
+def _donor_share(run: Run, t: int) -> Check:
+    entry, survey = run.ledger[t], run.survey
+    uses, weight = np.bincount(entry.donors), np.bincount(entry.donors, survey.d[entry.rows])
+    weight = np.where(uses >= min(_FEWEST_USES, uses.max()), weight / weight.sum(), 0)
+    even = max(1.0, len(entry.rows) / survey.holds[:, t].sum())
+    top = int(weight.argmax() if uses.max() < _MANY_USES * even else uses.argmax())
+    heavy = uses[top] >= _FEWEST_USES and (
+        weight[top] >= _LARGE_SHARE or uses[top] >= _MANY_USES * even
+    )
+    return Check("donor_share", entry.column, top, weight[top], even / len(entry.rows), not heavy)

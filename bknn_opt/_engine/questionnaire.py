@@ -1,0 +1,166 @@
+"""Choose the steps that complete a whole table: one for each column with gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bknn_opt._checks import OptionError
+from bknn_opt._compute.parallel import single_threaded_blas
+from bknn_opt._prediction.features import Features
+from bknn_opt._rules.syntax import all_of, columns_in, quoted
+from bknn_opt._step import Step
+from bknn_opt._survey.build import rows_in_scope
+from bknn_opt._survey.roles import unusable
+from bknn_opt._survey.skips import guess_condition, possible_filters
+from bknn_opt._table.columns import Columns
+from bknn_opt._wording import listed
+
+_MOST_PREDICTORS = 60  # for one step; in a wider table, those most correlated with its target
+_SAMPLE = 5000  # rows that these correlations are taken from
+IGNORED = "was to be ignored"
+DEFAULTS = {"distance": "predictive", "max_k": 50, "on_infeasible": "relax", "selection": "cube"}
+
+
+@dataclass
+class Questionnaire:
+    """The steps, and what was decided on the way to them."""
+
+    steps: list[Step]
+    left: dict[Hashable, str] = field(default_factory=dict)  # neither predictor nor target, and why
+    guessed: dict[Hashable, str] = field(default_factory=dict)  # skip patterns
+
+
+def plan_steps(
+    table: Columns,
+    shared: Step,
+    wanted: Sequence[Hashable] | None,
+    ignore: Sequence[Hashable],
+    applies: Mapping[Hashable, str | None],
+) -> Questionnaire:
+    """`shared` holds the options of every step; its target and auxiliaries mean nothing."""
+    for role, names in (("columns", wanted or ()), ("ignore", ignore), ("applies", applies)):
+        for name in names:
+            table.get(name, role)
+    table = table.over(table.data)
+    table.scope = rows_in_scope(table, shared)
+    left = _left_out(table, shared, ignore)
+    usable = [name for name in table.data.columns if name not in left]
+    empty = {name: table.gaps(name) & table.scope for name in usable}
+    targets = [
+        name
+        for name in usable
+        if (wanted is None or name in wanted or name in shared.classes)
+        and (empty[name] & ~table.skipped(name)).any()
+    ]
+    conditions, guessed = _scopes(table, targets, usable, empty, applies)
+    filters = {name: columns_in(text, usable) for name, text in conditions.items()}
+    if circular := [name for name in targets if name in _above(name, filters)]:
+        raise OptionError(
+            "applies", f"makes {listed(circular)} depend on itself. Break the circle."
+        )
+    # Classes come first, then filters before their follow-ups, and else the fullest columns.
+    targets.sort(key=lambda n: (n not in shared.classes, len(_above(n, filters)), empty[n].sum()))
+
+    steps, screen = [], _Screen(table, usable)
+    for name in targets:
+        follow_ups = [other for other in usable if name in _above(other, filters)]
+        classes = () if name in shared.classes else shared.classes
+        others = [n for n in usable if n not in (name, *follow_ups, *classes)] or list(classes)
+        if not others:
+            left[name] = "has no other column to be predicted from"
+            continue
+        rules = [rule for rule in shared.rules if name in columns_in(rule, usable, "rule")]
+        rules += [
+            f"missing({quoted(other)}) or ({conditions[other]})"
+            for other in follow_ups
+            if name in filters[other] and (empty[name] & ~empty[other]).any()
+        ]
+        own = {"classes": classes, "merge": shared.merge if classes else (), "rules": rules}
+        where = all_of(shared.where, conditions.get(name))
+        steps.append(
+            shared.but(target=[name], auxiliaries=screen.best(name, others), where=where, **own)
+        )
+    return Questionnaire(steps, left, guessed)
+
+
+def _left_out(table: Columns, shared: Step, ignore: Sequence[Hashable]) -> dict[Hashable, str]:
+    markers = table.data.attrs.get("skipped")
+    left = dict.fromkeys(
+        markers.values() if isinstance(markers, dict) else (), "marks skipped cells"
+    )
+    left |= dict.fromkeys(ignore, IGNORED)
+    left |= {shared.weights: "holds the weights", shared.id: "names the rows"}
+    repeated = table.data.columns[table.data.columns.duplicated()]
+    left |= dict.fromkeys(repeated, "shares its name with another column")
+    reasons = {name: left.get(name) or unusable(table, name) for name in table.data.columns}
+    return {name: reason for name, reason in reasons.items() if reason}
+
+
+def _scopes(
+    table: Columns,
+    targets: list[Hashable],
+    usable: list[Hashable],
+    empty: dict[Hashable, np.ndarray],
+    applies: Mapping[Hashable, str | None],
+) -> tuple[dict[Hashable, str], dict[Hashable, str]]:
+    """The condition of each column that has one, and those of them that are guesses."""
+    conditions = {name: text for name, text in applies.items() if text and text.strip() != "True"}
+    filters, guessed = possible_filters(table, usable), dict[Hashable, str]()
+    depends = {name: columns_in(text, usable) for name, text in conditions.items()}
+    # A column that is not filled is a follow-up all the same, and no evidence about its filter.
+    for name in sorted((n for n in usable if empty[n].any()), key=lambda n: -empty[n].sum()):
+        others = [f for f in filters if f.name != name and name not in _above(f.name, depends)]
+        if name not in applies and (text := guess_condition(empty[name], table.scope, others)):
+            conditions[name], depends[name] = text, columns_in(text, usable)
+            guessed |= {name: text} if name in targets else {}
+    return conditions, guessed
+
+
+def _above(name: Hashable, filters: Mapping[Hashable, list[Hashable]]) -> set[Hashable]:
+    """A column's filters, theirs, and so on."""
+    found: set[Hashable] = set()
+    waiting = [name]
+    while waiting:
+        new = set(filters.get(waiting.pop(), ())) - found
+        found, waiting = found | new, [*waiting, *new]
+    return found
+
+
+class _Screen:
+    """Picks a step's predictors in a table too wide to use them all."""
+
+    def __init__(self, table: Columns, usable: list[Hashable]) -> None:
+        self._table, self._usable = table, usable
+
+    def best(self, target: Hashable, others: list[Hashable]) -> list[Hashable]:
+        if len(others) <= _MOST_PREDICTORS:
+            return others
+        x, variable = self._features
+        with single_threaded_blas():
+            strength = np.abs(x[variable == self._usable.index(target)] @ x.T).max(axis=0)
+        most = np.maximum.reduceat(strength, variable.searchsorted(np.arange(len(self._usable))))
+        by_name = dict(zip(self._usable, most, strict=True))
+        chosen = set(sorted(others, key=lambda name: -by_name[name])[:_MOST_PREDICTORS])
+        return [name for name in others if name in chosen]
+
+    @cached_property
+    def _features(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(self._table.scope)
+        rows = rows[:: -(-len(rows) // _SAMPLE)]
+        features = Features(len(rows), 0)
+        for name in self._usable:
+            variable = self._table.variable(name, "a predictor")
+            values = variable.values[rows]
+            features.add(
+                name,
+                np.zeros(len(rows)) if np.isnan(values).all() else values,
+                bool(variable.levels),
+            )
+        matrix = features.matrix(self._usable, np.ones(len(rows), np.bool_))
+        return matrix.x / np.maximum(
+            np.linalg.norm(matrix.x, axis=1, keepdims=True), 1e-9
+        ), matrix.variable

@@ -1,0 +1,82 @@
+"""A completed table in words, a column at a time."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Hashable, Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._engine.chain import Chain
+from bknn_opt._engine.questionnaire import IGNORED
+from bknn_opt._engine.records import Calibrated
+from bknn_opt._messages import notices
+from bknn_opt._wording import counted, label_text, listed
+from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
+
+
+def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[str]:
+    """`columns` is `Completion.columns`."""
+    yield (
+        f"Filled {counted(columns['imputed'].sum(), 'cell')} in "
+        f"{counted((columns['imputed'] > 0).sum(), 'column')} of {counted(rows, 'row')}, in "
+        f"{counted(sweeps, 'sweep')}"
+    )
+    width = min(max(len(label_text(name)) for name in columns["column"]), 24)
+    for each in columns.itertuples():
+        parts = [f"filled {each.imputed:,} (k = {each.k})"] * bool(each.imputed)
+        parts += [f"{each.missing - each.imputed:,} stay empty"] * (each.missing > each.imputed)
+        if isinstance(each.applies, str):
+            parts.append(f"applies where {each.applies}" + " (a guess)" * each.guessed)
+        text = "; ".join(parts) or "complete"
+        if isinstance(each.note, str):
+            text = f"left as it is: {each.note}" + f" ({counted(each.missing, 'gap')})" * bool(
+                each.missing
+            )
+        yield f"  {label_text(each.column):<{width}}  {text}"
+    if len(guessed := columns["column"][columns["guessed"]]):
+        name = label_text(guessed.iloc[0])
+        yield (
+            "Check each guess. To fill all of a column's gaps, give "
+            f"--applies {shlex.quote(name + ': True')}, or in Python applies={{{name!r}: None}}."
+        )
+
+
+def of_chain(chain: Chain, left: Mapping[Hashable, str]) -> Iterator[BknnWarning]:
+    """The steps' own warnings, each with its target. Those of imbalance are gathered into one."""
+    gaps, data = {}, chain.table.data
+    for run in chain.runs:
+        name = listed(run.step.target)
+        for each in (
+            *notices.of_plan(Calibrated(run.survey, run.records)),
+            *notices.of_draws([run]),
+        ):
+            if isinstance(each, ImbalanceWarning):
+                gaps[name] = max(record.gaps.max(initial=0) for record in run.records)
+            else:
+                yield type(each)(f"{name}: {each}")
+    used = {name for step in chain.steps for name in (*step.target, *step.auxiliaries)}
+    filled = np.logical_or.reduce([run.survey.lacks.any(axis=1) for run in chain.runs])
+    if (
+        chain.sweeps > 1
+        and (blank := filled & data[list(used)].isna().all(axis=1).to_numpy()).any()
+    ):
+        yield IncompleteDataWarning(
+            f"No column is known in {chain.table.rows(blank)}, so their values are in effect drawn "
+            "at random. If they are no respondents, leave them out with where or exclude."
+        )
+    if gaps:
+        worst = [f"{name} ({gaps[name]:.2g})" for name in sorted(gaps, key=lambda n: -gaps[n])]
+        yield ImbalanceWarning(
+            f"Balance is infeasible for {listed(worst, 8)}. In brackets is the standardised gap "
+            "that remains under the probabilities ψ. Run diagnose with such a step's options for "
+            "the cause."
+        )
+    if stay := [
+        n for n, why in left.items() if why != IGNORED and data.loc[:, [n]].isna().any(axis=None)
+    ]:
+        yield IncompleteDataWarning(
+            f"Gaps stay in {listed(stay, 8)}, which could not be used; the summary says why. To "
+            "fill such a column, give a step for it."
+        )

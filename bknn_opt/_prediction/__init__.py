@@ -1,0 +1,1 @@
+"""A target predicted from other columns, for predictive distance. Arrays only."""
