@@ -167,9 +167,10 @@ def _mentioned(key: str, text: str) -> list[str]:
     return [source.name(node) for node in source.mentions()]
 
 
-def _plain(key: str, value: Any) -> Any:
-    if isinstance(value, tuple):
-        parts = [_plain("", each) for each in value]
+def _plain(key: str, value: Any, nested: bool = False) -> Any:
+    # A tuple within a list of names is one name, and would be read back as several.
+    if isinstance(value, tuple) and (key or nested):
+        parts = [_plain("", each, key == "merge") for each in value]
         return parts[0] if key == "target" and len(parts) == 1 else parts
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float):
