@@ -18,7 +18,7 @@ from bknn_opt._messages.verdicts import error_message
 from bknn_opt._results.base import warn
 from bknn_opt._results.completion import Completed, Completion
 from bknn_opt._results.diagnosis import Diagnosis
-from bknn_opt._rules.syntax import all_of, columns_in, quoted
+from bknn_opt._rules.syntax import all_of
 from bknn_opt._step import NO_COLUMN, Step
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
@@ -32,7 +32,7 @@ def complete(
     *,
     columns: Names | None = None,
     ignore: Names = (),
-    applies: Mapping[Hashable, str | None] | None = None,
+    applies: Mapping[Hashable, str | bool | None] | None = None,
     steps: Sequence[Step] | None = None,
     job: str | os.PathLike[str] | None = None,
     sweeps: int | None = None,
@@ -50,8 +50,8 @@ def complete(
         ignore: Columns that neither predict nor are filled. Identifiers and free text are found
             and left out unasked.
         applies: For a column, the condition under which its question was asked, such as
-            `{"age_at_move": "moved == 1"}`. `None` says that it always was. Other skip patterns
-            are guessed, and the summary lists them.
+            `{"age_at_move": "moved == 1"}`. `None` or `True` says that it always was. Other skip
+            patterns are guessed, and the summary lists them.
         steps: Your own steps, to run in order in place of the automatic ones.
         job: A job file that gives the steps, the sweeps and the seed.
         sweeps: How often the steps are run. By default three times, or once if they are your own.
@@ -61,7 +61,8 @@ def complete(
         rng: As in `impute`.
         **options: Any other option of `impute`, for each step that does not set it. Automatic
             steps have predictive distance, `max_k=50`, `on_infeasible="relax"` and
-            `selection="cube"`. A rule goes to the steps of the columns that it names.
+            `selection="cube"`. A rule goes to the steps of the columns that it names, or to
+            all if it names a `donor.` column.
 
     Raises:
         InputError: The data or an option cannot be used. The message names the step.
@@ -98,11 +99,10 @@ def complete(
         plan = Questionnaire([_inheriting(step, shared) for step in _listed_steps(steps)])
         table = Columns(frame, next((step.id for step in plan.steps), id))
         if job is not None:
-            saved.check(
-                lambda name: columns_in(quoted(name), frame.columns) or table.get(name, "a column")
-            )
+            known = {str(name).casefold() for name in frame.columns}
+            saved.check(lambda name: str(name).casefold() in known or table.get(name, "a column"))
         chain = _own(table, plan.steps, sweeps or 1, seed)
-    result = Completion(Completed(chain, plan.left, plan.guessed, shared))
+    result = Completion(Completed(chain, plan.left, plan.guessed, shared, plan.suspected))
     warn(result.warnings)
     return result
 
@@ -115,9 +115,10 @@ def _listed_steps(steps: Any) -> list[Step]:
 
 
 def _inheriting(step: Step, shared: Step) -> Step:
-    """Conditions and rules add up; of any other option, the step's own prevails."""
+    """Conditions, exclusions and rules add up; of any other option, the step's own prevails."""
     where, rules = all_of(shared.where, step.where), (*shared.rules, *step.rules)
-    return shared.but(**step.keywords()).but(where=where, rules=rules)
+    exclude = list(dict.fromkeys((*shared.exclude, *step.exclude)))
+    return shared.but(**step.keywords()).but(where=where, rules=rules, exclude=exclude)
 
 
 def _automatic(table: Columns, plan: Questionnaire, sweeps: int | None, seed: int) -> Chain:

@@ -325,3 +325,87 @@ def test_a_mistake_in_a_job_names_the_step_and_key(bknn, data, old, new, message
     Path("j.toml").write_text((STORED / "job_v1.toml").read_text().replace(old, new))
     assert message in bknn("complete", "in.csv", "--job", "j.toml", "-o", "o.csv", status=2).stderr
     assert not Path("o.csv").exists()
+
+
+def nested(n=600):
+    rng = np.random.default_rng(3)
+    works, paid = rng.integers(0, 2, (2, n)) * 1.0
+    return pd.DataFrame(
+        {
+            "age": rng.integers(0, 80, n),
+            "x": pd.Series(rng.normal(size=n)).mask(rng.random(n) < 0.2),
+            "works": pd.Series(works).mask(rng.random(n) < 0.3),
+            "paid": pd.Series(paid).where((works == 1) & (rng.random(n) > 0.3)),
+            "wage": pd.Series(rng.normal(size=n)).where(works * paid == 1),
+        }
+    )
+
+
+def test_an_answer_settles_the_filter_of_its_filter():
+    done = bk.complete(nested(), applies={"paid": "works == 1", "wage": "paid == 1"}, rng=1)
+    assert (done.data.dropna(subset="wage")[["works", "paid"]] == 1).all(axis=None)
+
+
+@pytest.mark.parametrize("condition", ["age >= 16", "group == 1"])
+def test_a_skip_pattern_with_stray_answers_is_pointed_out(condition):
+    data = nested()[["age", "x"]].assign(group=np.arange(600) % 2)
+    asked = data.eval(condition)
+    asked[(~asked & data["x"].notna() & (data["age"] < 3)).idxmax()] = True
+    data["x"] = data["x"].where(asked)
+    with pytest.warns(
+        bk.PlausibilityWarning, match=f"x is hardly ever answered unless .*{condition}"
+    ):
+        bk.complete(data, rng=1)
+    assert not bk.complete(data, applies={"x": True}, rng=1).warnings
+
+
+def test_a_skip_pattern_on_an_ignored_filter_is_pointed_out():
+    with pytest.warns(bk.PlausibilityWarning, match="unless works == 1"):
+        bk.complete(nested()[["age", "works", "paid"]], ignore="works", rng=1)
+
+
+def test_a_rule_about_donors_holds_in_every_step():
+    data = nested()[["age", "x"]].assign(group=np.arange(600) % 3)
+    cells = bk.complete(data, rules="donor.group == group", rng=1).ledger
+    assert (cells["donor_row"] % 3 == cells["recipient_row"] % 3).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rules": "wages > 0"}, "no column 'wages'"),
+        ({"applies": {"wage": False}}, "condition as text"),
+        ({"columns": "x", "ignore": "x"}, "also to be ignored"),
+    ],
+)
+def test_options_that_would_do_nothing_are_refused(options, message):
+    with pytest.raises(bk.InputError, match=message):
+        bk.complete(nested(), **options)
+
+
+def test_a_column_that_where_names_keeps_its_gaps():
+    with pytest.warns(bk.IncompleteDataWarning):
+        done = bk.complete(nested()[["age", "x", "works"]], where="works >= 0", rng=1)
+    assert done.imputed.any().to_dict() == {"age": False, "x": True, "works": False}
+
+
+def test_exclusions_add_up():
+    data = nested()
+    first, second = data.index[data["x"].isna()][:2]
+    step = bk.Step("x", "age", exclude=[first])
+    done = bk.complete(data, steps=[step], exclude=[second], rng=1)
+    assert done.data.index[done.data["x"].isna()].tolist() == [first, second]
+
+
+def test_a_job_holds_odd_names_or_refuses_them(tmp_path):
+    data, path = nested()[["age", "x"]].set_axis(["a b", "x`y"], axis=1), tmp_path / "job.toml"
+    (done := bk.complete(data, rng=1)).write_job(path)
+    assert bk.complete(data, job=path).data.equals(done.data)
+    data.columns = pd.MultiIndex.from_tuples([("a", 1), ("a", 2)])
+    with pytest.raises(bk.InputError, match="cannot hold the name"):
+        bk.complete(data, rng=1).write_job(path)
+
+
+def test_a_class_column_that_some_rows_skip_is_named_as_the_cause():
+    with pytest.raises(bk.InputError, match="Every row needs a value for classes"):
+        bk.complete(nested(), classes="paid", rng=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,13 +12,13 @@ import numpy as np
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._prediction.features import Features
-from bknn_opt._rules.syntax import all_of, columns_in, quoted
+from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
 from bknn_opt._step import Step
 from bknn_opt._survey.build import rows_in_scope
 from bknn_opt._survey.roles import unusable
-from bknn_opt._survey.skips import guess_condition, possible_filters
+from bknn_opt._survey.skips import guess_condition, near_condition, possible_filters
 from bknn_opt._table.columns import Columns
-from bknn_opt._wording import listed
+from bknn_opt._wording import closest, listed
 
 _MOST_PREDICTORS = 60  # for one step; in a wider table, those most correlated with its target
 _SAMPLE = 5000  # rows that these correlations are taken from
@@ -32,6 +33,7 @@ class Questionnaire:
     steps: list[Step]
     left: dict[Hashable, str] = field(default_factory=dict)  # neither predictor nor target, and why
     guessed: dict[Hashable, str] = field(default_factory=dict)  # skip patterns
+    suspected: dict[Hashable, str] = field(default_factory=dict)  # and those not followed
 
 
 def plan_steps(
@@ -39,12 +41,18 @@ def plan_steps(
     shared: Step,
     wanted: Sequence[Hashable] | None,
     ignore: Sequence[Hashable],
-    applies: Mapping[Hashable, str | None],
+    applies: Mapping[Hashable, str | bool | None],
 ) -> Questionnaire:
     """`shared` holds the options of every step; its target and auxiliaries mean nothing."""
     for role, names in (("columns", wanted or ()), ("ignore", ignore), ("applies", applies)):
         for name in names:
             table.get(name, role)
+    if both := [name for name in wanted or () if name in ignore]:
+        raise OptionError("columns", f"names {listed(both)}, which is also to be ignored.")
+    for name, text in applies.items():
+        if not (text is None or text is True or isinstance(text, str)):
+            raise OptionError("applies", f"must give {name!r} a condition as text, not {text!r}.")
+    general = [rule for rule in shared.rules if _about_donors(table, rule)]
     table = table.over(table.data)
     table.scope = rows_in_scope(table, shared)
     left = _left_out(table, shared, ignore)
@@ -56,6 +64,11 @@ def plan_steps(
         if (wanted is None or name in wanted or name in shared.classes)
         and (empty[name] & ~table.skipped(name)).any()
     ]
+    # Filling it would change which rows every other step covers.
+    for name in columns_in(shared.where, table.data.columns):
+        if name in targets:
+            targets.remove(name)
+            left[name] = "is named in where, which chooses the rows"
     conditions, guessed = _scopes(table, targets, usable, empty, applies)
     filters = {name: columns_in(text, usable) for name, text in conditions.items()}
     if circular := [name for name in targets if name in _above(name, filters)]:
@@ -63,28 +76,78 @@ def plan_steps(
             "applies", f"makes {listed(circular)} depend on itself. Break the circle."
         )
     # Classes come first, then filters before their follow-ups, and else the fullest columns.
-    targets.sort(key=lambda n: (n not in shared.classes, len(_above(n, filters)), empty[n].sum()))
+    early = set(shared.classes).union(*(_above(name, filters) for name in shared.classes))
+    targets.sort(key=lambda n: (n not in early, len(_above(n, filters)), empty[n].sum()))
 
     steps, screen = [], _Screen(table, usable)
     for name in targets:
         follow_ups = [other for other in usable if name in _above(other, filters)]
-        classes = () if name in shared.classes else shared.classes
+        classes = () if name in early else shared.classes
         others = [n for n in usable if n not in (name, *follow_ups, *classes)] or list(classes)
         if not others:
             left[name] = "has no other column to be predicted from"
             continue
-        rules = [rule for rule in shared.rules if name in columns_in(rule, usable, "rule")]
+        rules = [
+            rule
+            for rule in shared.rules
+            if rule in general or name in columns_in(rule, usable, "rule")
+        ]
         rules += [
-            f"missing({quoted(other)}) or ({conditions[other]})"
+            f"missing({quoted(answer)}) or ({conditions[other]})"
             for other in follow_ups
-            if name in filters[other] and (empty[name] & ~empty[other]).any()
+            if name in filters[other]
+            for answer in _proofs(other, filters, conditions)
+            if (empty[name] & ~empty[answer] & (empty[other] | (answer == other))).any()
         ]
         own = {"classes": classes, "merge": shared.merge if classes else (), "rules": rules}
         where = all_of(shared.where, conditions.get(name))
         steps.append(
             shared.but(target=[name], auxiliaries=screen.best(name, others), where=where, **own)
         )
-    return Questionnaire(steps, left, guessed)
+    guesses = {name: guessed.get(name) for name in targets if name not in applies}
+    ignored = [name for name in ignore if name != shared.id and not unusable(table, name)]
+    return Questionnaire(
+        steps, left, guessed, _suspected(table, shared, guesses, [*usable, *ignored])
+    )
+
+
+def _about_donors(table: Columns, rule: str) -> bool:
+    """Its names are checked here, since a rule that goes to no step is never compiled."""
+    source, known = Source(rule, "rule"), [str(name) for name in table.data.columns]
+    for node in source.mentions():
+        if (name := source.name(node)).casefold() not in map(str.casefold, known):
+            source.fail(node, f"There is no column {name!r}. {closest(name, known)}")
+    return any(isinstance(node, ast.Attribute) for node in source.mentions())
+
+
+def _proofs(
+    name: Hashable, filters: Mapping[Hashable, list[Hashable]], conditions: Mapping[Hashable, str]
+) -> list[Hashable]:
+    """A column, and those that cannot have been answered unless it was asked."""
+    found = [name]
+    for each in found:
+        found += [
+            other
+            for other, own in filters.items()
+            if set(own) == {each} and other not in found and "missing" not in conditions[other]
+        ]
+    return found
+
+
+def _suspected(
+    table: Columns, shared: Step, guesses: Mapping[Hashable, str | None], names: list[Hashable]
+) -> dict[Hashable, str]:
+    """Skip patterns that a few answers contradict, or whose filter is ignored.
+
+    A stray answer can also cut a guess short, so the rows within each guess are searched too.
+    """
+    filters, found = possible_filters(table, names if guesses else ()), {}
+    for name, guess in guesses.items():
+        rows = rows_in_scope(table, shared.but(where=guess)) if guess else table.scope
+        others = [f for f in filters if f.name != name]
+        if text := near_condition(table.gaps(name), rows & ~table.skipped(name), others):
+            found[name] = all_of(guess, text) or text
+    return found
 
 
 def _left_out(table: Columns, shared: Step, ignore: Sequence[Hashable]) -> dict[Hashable, str]:
@@ -105,10 +168,14 @@ def _scopes(
     targets: list[Hashable],
     usable: list[Hashable],
     empty: dict[Hashable, np.ndarray],
-    applies: Mapping[Hashable, str | None],
+    applies: Mapping[Hashable, str | bool | None],
 ) -> tuple[dict[Hashable, str], dict[Hashable, str]]:
     """The condition of each column that has one, and those of them that are guesses."""
-    conditions = {name: text for name, text in applies.items() if text and text.strip() != "True"}
+    conditions = {
+        name: text
+        for name, text in applies.items()
+        if isinstance(text, str) and text.strip() not in ("", "True")
+    }
     filters, guessed = possible_filters(table, usable), dict[Hashable, str]()
     depends = {name: columns_in(text, usable) for name, text in conditions.items()}
     # A column that is not filled is a follow-up all the same, and no evidence about its filter.

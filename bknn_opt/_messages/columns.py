@@ -13,7 +13,12 @@ from bknn_opt._engine.questionnaire import IGNORED
 from bknn_opt._engine.records import Calibrated
 from bknn_opt._messages import notices
 from bknn_opt._wording import counted, label_text, listed
-from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
+from bknn_opt.errors import (
+    BknnWarning,
+    ImbalanceWarning,
+    IncompleteDataWarning,
+    PlausibilityWarning,
+)
 
 
 def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[str]:
@@ -23,7 +28,7 @@ def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[
         f"{counted((columns['imputed'] > 0).sum(), 'column')} of {counted(rows, 'row')}, in "
         f"{counted(sweeps, 'sweep')}"
     )
-    width = min(max(len(label_text(name)) for name in columns["column"]), 24)
+    width = min(max((len(label_text(name)) for name in columns["column"]), default=0), 24)
     for each in columns.itertuples():
         parts = [f"filled {each.imputed:,} (k = {each.k})"] * bool(each.imputed)
         parts += [f"{each.missing - each.imputed:,} stay empty"] * (each.missing > each.imputed)
@@ -43,7 +48,9 @@ def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[
         )
 
 
-def of_chain(chain: Chain, left: Mapping[Hashable, str]) -> Iterator[BknnWarning]:
+def of_chain(
+    chain: Chain, left: Mapping[Hashable, str], suspected: Mapping[Hashable, str]
+) -> Iterator[BknnWarning]:
     """The steps' own warnings, each with its target. Those of imbalance are gathered into one."""
     gaps, data = {}, chain.table.data
     for run in chain.runs:
@@ -56,6 +63,14 @@ def of_chain(chain: Chain, left: Mapping[Hashable, str]) -> Iterator[BknnWarning
                 gaps[name] = max(record.gaps.max(initial=0) for record in run.records)
             else:
                 yield type(each)(f"{name}: {each}")
+    for column, text in suspected.items():
+        if column not in left:
+            label = label_text(column)
+            yield PlausibilityWarning(
+                f"{label} is hardly ever answered unless {text}, but was filled elsewhere too. If "
+                f"that is a skip pattern, give --applies {shlex.quote(f'{label}: {text}')}, or in "
+                f"Python applies={{{column!r}: {text!r}}}. If not, give True as the condition."
+            )
     used = {name for step in chain.steps for name in (*step.target, *step.auxiliaries)}
     filled = np.logical_or.reduce([run.survey.lacks.any(axis=1) for run in chain.runs])
     if (

@@ -30,6 +30,7 @@ class Completed(NamedTuple):
     left: dict[Hashable, str]
     guessed: dict[Hashable, str]
     shared: Step  # the options that were given for all steps
+    suspected: dict[Hashable, str]  # skip patterns that were not followed
 
 
 class Completion(base.View[Completed]):
@@ -96,7 +97,7 @@ class Completion(base.View[Completed]):
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every gap that had to stay."""
-        found = list(of_chain(self._chain, self._record.left))
+        found = list(of_chain(self._chain, self._record.left, self._record.suspected))
         return (*found, *(each for run, checks in self._checks for each in of_checks(run, checks)))
 
     def estimate(
@@ -150,6 +151,8 @@ class Completion(base.View[Completed]):
     def _named(self, columns: Names | None) -> tuple[Hashable, ...]:
         targets = {name for step in self.steps for name in step.target}
         imputed = [name for name in self._chain.table.data.columns if name in targets]
+        if columns is None and not imputed:
+            raise InputError("No column was filled. Name the columns to estimate.")
         return at_least_one("columns", imputed if columns is None else columns)
 
     @cached_property

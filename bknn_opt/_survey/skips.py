@@ -22,6 +22,7 @@ _MOST_FILTERS = 3  # for one column
 _FEWEST_ROWS = 10  # that a pattern must cover; a few neighbouring rows are often lost together
 _CHANCE = 1e-6  # that all the filters tried give such a pattern by luck
 _CHANCE_OF_ONE = 0.05  # a value with fewer rows than this needs may be empty by luck
+_STRAY = 0.03  # share of rows that may have answered a question they should have skipped
 
 
 class Filter(NamedTuple):
@@ -61,10 +62,34 @@ def guess_condition(empty: np.ndarray, rows: np.ndarray, filters: Sequence[Filte
     return all_of(*conditions)
 
 
+def near_condition(empty: np.ndarray, rows: np.ndarray, filters: Sequence[Filter]) -> str | None:
+    """A condition that would be guessed, were it not for a few stray answers."""
+    for by in filters:
+        filled, blank = _counts(by, empty, rows)
+        # In a column that is nearly empty everywhere, a few answers are the rule.
+        limit = min(_STRAY, filled.sum() / max(filled.sum() + blank.sum(), 1) / 10)
+        excess = filled - limit * (filled + blank)
+        stray = excess < 0
+        if by.by_threshold:  # from each end, as far as the answers stay rare
+            ends = [np.append(0, each.cumsum()).argmin() for each in (excess, excess[::-1])]
+            stray[:] = True
+            stray[ends[0] : len(stray) - ends[1]] = False
+        if blank[stray].sum() >= 3 * _FEWEST_ROWS:
+            tidied = empty | np.append(stray, False)[by.codes]
+            if len(off := _emptied(by, tidied, rows, len(filters))):
+                return _condition(by, off)
+    return None
+
+
+def _counts(by: Filter, empty: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The filled and the empty cells at each of the filter's codes, (2, codes)."""
+    kind = np.where(rows, 2 * (by.codes + 1) + empty, 0)
+    return np.bincount(kind, minlength=2 * len(by.values) + 2)[2:].reshape(-1, 2).T
+
+
 def _emptied(by: Filter, empty: np.ndarray, rows: np.ndarray, tried: int) -> np.ndarray:
     """The filter's codes at which the column is always empty, if that is beyond chance."""
-    kind = np.where(rows, 2 * (by.codes + 1) + empty, 0)
-    filled, blank = np.bincount(kind, minlength=2 * len(by.values) + 2)[2:].reshape(-1, 2).T
+    filled, blank = _counts(by, empty, rows)
     if not filled.any() or not blank.any():
         return np.zeros(0, np.int64)
     surprise = -np.log(blank.sum() / (blank.sum() + filled.sum()))  # of one row being empty
