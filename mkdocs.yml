@@ -28,6 +28,7 @@ nav:
   - How to:
       - Complete a whole file: complete.md
       - Diagnose infeasibility: diagnosing.md
+      - Work with small classes: small-classes.md
       - Study the rounding trade-off: rounding.md
       - Get standard errors: standard-errors.md
       - Write edit rules: rules.md

@@ -11,10 +11,11 @@ import pandas as pd
 
 from bknn_opt._checks import Names
 from bknn_opt._engine import run as engine
+from bknn_opt._engine.calibrate import solvers_of
 from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._engine.records import Calibrated
 from bknn_opt._messages.verdicts import error_message
-from bknn_opt._probabilities import SOLVERS, kl_divergence
+from bknn_opt._probabilities import kl_divergence
 from bknn_opt._results.base import record_of, warn
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.imputation import Imputation
@@ -39,6 +40,8 @@ def impute(
     rules: str | Sequence[str] = Step.rules,
     balance_on: Names | None = Step.balance_on,
     distance: Any = Step.distance,
+    overall: bool = Step.overall,
+    min_donors: int | None = Step.min_donors,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -59,6 +62,7 @@ def impute(
         auxiliaries: Numeric or categorical column(s) that define distance and are balanced.
         weights: Column of design weights.
         classes: Column(s) of imputation classes. Donors and balance stay inside a class.
+            Rows with a gap in one form a class of their own.
         merge: Groups of class labels to treat as one class, such as `[["a", "b"]]`.
         id: Column that names the rows in results; otherwise the index does.
         where: A condition such as `"age >= 16"`. Other rows neither give nor receive.
@@ -69,6 +73,10 @@ def impute(
             on their prediction of the target, by ridge regression, and allows them gaps;
             `balance_on` then names further columns. An object with `fit` and `predict` replaces
             the ridge.
+        overall: Balance exactly over all classes together, and in each as nearly as that allows.
+            Donors stay in their class.
+        min_donors: A class with fewer donors drops class columns from the right until the wider
+            class has enough, and borrows those.
         k: Neighbours for each recipient, capped at the donors available. `"auto"` takes, in each
             class, the smallest feasible k that meets the paper's bound k ≥ (n_m + q)/n_m.
         max_k: Where the search for k stops.
@@ -119,6 +127,8 @@ def calibrate(
     rules: str | Sequence[str] = Step.rules,
     balance_on: Names | None = Step.balance_on,
     distance: Any = Step.distance,
+    overall: bool = Step.overall,
+    min_donors: int | None = Step.min_donors,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -152,6 +162,8 @@ def diagnose(
     rules: str | Sequence[str] = Step.rules,
     balance_on: Names | None = Step.balance_on,
     distance: Any = Step.distance,
+    overall: bool = Step.overall,
+    min_donors: int | None = Step.min_donors,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -180,7 +192,8 @@ def cross_check(
     Returns:
         A row per class and `solver`: `k`, `status`, `iterations`, `seconds`, `kl` (the objective
         for each unit of weight), the largest standardised `gap`, and `max_difference` in ψ from
-        the first solver that converged.
+        the first solver that converged. Where `overall` has work to do there is one class, "(all)",
+        and no raking.
 
     Examples:
         >>> table = bk.cross_check(bk.datasets.example(), "RMT85", "P85", k=20, rng=1)
@@ -190,11 +203,13 @@ def cross_check(
     import cvxpy  # noqa: F401  (so that its import is not timed)
 
     rows = []
-    for each in record_of(calibrate(data, target, auxiliaries, **options)).records:
+    plan = record_of(calibrate(data, target, auxiliaries, **options))
+    shared = plan.whole if plan.records and plan.records[0].status == "overall" else None
+    for each in [shared] if shared else plan.records:
         cells, reference = each.cells, None
-        for name, solve in SOLVERS.items():
+        for name, solve in solvers_of(each).items():
             start = time.perf_counter()
-            solution = solve(cells)
+            solution = solve()
             seconds, psi, figures = time.perf_counter() - start, solution.psi, [np.nan] * 3
             if psi is not None:
                 reference = psi if reference is None else reference

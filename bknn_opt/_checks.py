@@ -97,3 +97,9 @@ def distance(name: str, value: Any) -> Any:
         choices = "'mahalanobis', 'predictive', or an object with the methods fit and predict"
         raise OptionError(name, f"must be {choices}, not {value!r}.")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise OptionError(name, f"must be true or false, not {value!r}.")
+    return bool(value)

@@ -12,7 +12,7 @@ from bknn_opt._checks import Names, OptionError, optional, several, whole_number
 from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain, StepFailure, run_chain
 from bknn_opt._engine.diagnose import diagnose_all
-from bknn_opt._engine.questionnaire import DEFAULTS, Questionnaire, plan_steps
+from bknn_opt._engine.questionnaire import DEFAULTS, WITH_CLASSES, Questionnaire, plan_steps
 from bknn_opt._job import Job, step_name
 from bknn_opt._messages.verdicts import error_message
 from bknn_opt._results.base import warn
@@ -59,9 +59,10 @@ def complete(
         classes: Column(s) of imputation classes. One that has gaps is filled first.
         id: Column that names the rows in results; otherwise the index does.
         rng: As in `impute`.
-        **options: Any other option of `impute`, for each step that does not set it. Automatic
-            steps have predictive distance, `max_k=50`, `on_infeasible="relax"` and
-            `selection="cube"`. A rule goes to the steps of the columns that it names, or to
+        **options: Any other option of `impute`, for each step that leaves it at its default.
+            Automatic steps have predictive distance, `max_k=50`, `on_infeasible="relax"` and
+            `selection="cube"`; with classes, also `overall=True` and `min_donors=1`.
+            A rule goes to the steps of the columns that it names, or to
             all if it names a `donor.` column.
 
     Raises:
@@ -88,7 +89,8 @@ def complete(
         if applies is not None and not isinstance(applies, Mapping):
             raise OptionError("applies", f"must map columns to conditions, not {applies!r}.")
         table, wanted = Columns(frame, id), optional(several)("columns", columns)
-        each = shared.but(**DEFAULTS | options)
+        small = WITH_CLASSES if shared.classes and shared.solver != "raking" else {}
+        each = shared.but(**DEFAULTS | small | options)
         plan = plan_steps(table, each, wanted, several("ignore", ignore), applies or {})
         chain = _automatic(table, plan, sweeps, seed)
     else:

@@ -50,6 +50,8 @@ class Step:
     rules: Any = _option((), checks.several)
     balance_on: Any = _option(None, checks.optional(checks.several), columns=True)
     distance: Any = _option("mahalanobis", checks.distance)
+    overall: bool = _option(False, checks.flag)
+    min_donors: int | None = _option(None, checks.optional(checks.whole_number))
     k: Any = _option("auto", partial(checks.whole_number, word="auto"))
     max_k: int = _option(100, checks.whole_number)
     solver: str = _choice("newton", "raking", "cvxpy")
@@ -66,6 +68,11 @@ class Step:
         for each in fields(self):
             if check := each.metadata["check"]:
                 object.__setattr__(self, each.name, check(each.name, getattr(self, each.name)))
+        if self.overall and self.solver == "raking":
+            problem = (
+                "cannot be 'raking' with overall, which penalises each class's gap. Use 'newton'."
+            )
+            raise checks.OptionError("solver", problem)
 
     def but(self, **changes: Any) -> Step:
         """The same step with some options changed."""

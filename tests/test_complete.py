@@ -406,6 +406,7 @@ def test_a_job_holds_odd_names_or_refuses_them(tmp_path):
         bk.complete(data, rng=1).write_job(path)
 
 
-def test_a_class_column_that_some_rows_skip_is_named_as_the_cause():
-    with pytest.raises(bk.InputError, match="Every row needs a value for classes"):
-        bk.complete(nested(), classes="paid", rng=1)
+def test_rows_that_skip_a_class_column_form_a_class():
+    with pytest.warns(bk.IncompleteDataWarning, match="form a class of their own"):
+        done = bk.complete(nested(), classes="paid", rng=1)
+    assert done.data["x"].notna().all()

@@ -16,6 +16,10 @@ def kinds(diagnosis):
     return [remedy.kind for remedy in diagnosis.remedies]
 
 
+def options_of(diagnosis, kind):
+    return [remedy.options for remedy in diagnosis.remedies if remedy.kind == kind]
+
+
 def assert_remedies_work(diagnosis, data, target, names, **options):
     assert diagnosis.remedies
     for remedy in diagnosis.remedies:
@@ -25,7 +29,11 @@ def assert_remedies_work(diagnosis, data, target, names, **options):
                 result = bk.impute(data, target, names, **changed)
         else:
             result = bk.impute(data, target, names, **changed)
-            assert result.plan.classes["std_gap"].max() < 1e-8
+            if changed.get("overall"):
+                totals = result.overall_balance
+                assert totals["expected"].tolist() == pytest.approx(totals["wanted"], rel=1e-7)
+            else:
+                assert result.plan.classes["std_gap"].max() < 1e-8
         assert result.data[target].isna().sum() == len(remedy.options.get("exclude", []))
 
 
@@ -44,7 +52,7 @@ def test_mu284_without_its_ten_largest():
     assert conflicts.loc["P85", ["wanted", "low", "high"]].tolist() == expected
     assert set(diagnosis.culprits["recipient"]) == set(largest["LABEL"])
     assert diagnosis.culprits["recipient"][0] == largest["LABEL"].iloc[0]
-    assert kinds(diagnosis) == ["balance_on", "exclude", "relax"]
+    assert kinds(diagnosis) == ["exclude", "relax", "balance_on"]
     assert_remedies_work(diagnosis, data, "RMT85", MU_AUX, id="LABEL", rng=1)
 
 
@@ -71,7 +79,7 @@ def test_a_k_beyond_max_k():
     diagnosis = bk.diagnose(data, "y", "x", max_k=10, rng=1)
     assert diagnosis.classes["verdict"][0] == "needs_more_than_max_k"
     assert diagnosis.minimal_k is None
-    assert diagnosis.remedies[0].options == {"max_k": 31}
+    assert options_of(diagnosis, "raise_k") == [{"max_k": 31}]
     assert_remedies_work(diagnosis, data, "y", "x", max_k=10, rng=1)
 
 
@@ -88,7 +96,7 @@ def test_a_conflict_that_only_two_variables_have_together():
     assert conflicts["reachable"].all()
     assert conflicts["wanted"].between(conflicts["low"], conflicts["high"]).all()
     assert "within reach alone" in diagnosis.summary()
-    assert len(diagnosis.remedies[0].options["balance_on"]) == 2
+    assert len(options_of(diagnosis, "balance_on")[0]["balance_on"]) == 2
     assert_remedies_work(diagnosis, data, "y", ["c", "a", "b"], rng=1)
 
 
@@ -98,7 +106,7 @@ def test_a_category_that_only_recipients_have(mu):
     diagnosis = bk.diagnose(mu, "RMT85", ["P85", "kind"], rng=1)
     assert "kind=island: only recipients have this category" in diagnosis.summary()
     assert diagnosis.culprits["recipient"].tolist() == list(rows)
-    assert diagnosis.remedies[1].options == {"exclude": list(rows)}
+    assert diagnosis.remedies[0].options == {"exclude": list(rows)}
     assert_remedies_work(diagnosis, mu, "RMT85", ["P85", "kind"], rng=1)
 
 
@@ -120,8 +128,7 @@ def test_one_infeasible_class_among_many():
     assert diagnosis.classes.query("verdict != 'feasible'")["class"].tolist() == ["c4"]
     for table in (diagnosis.conflicts, diagnosis.direction, diagnosis.culprits):
         assert set(table["class"]) == {"c4"}
-    (merge,) = [remedy for remedy in diagnosis.remedies if remedy.kind == "merge_classes"]
-    assert merge.options == {"merge": [["c3", "c4"]]}
+    assert {"merge": [["c3", "c4"]]} in options_of(diagnosis, "merge_classes")
     assert_remedies_work(diagnosis, data, "y", ["x0", "x1"], **options)
 
 
@@ -227,8 +234,8 @@ def test_with_a_fallback_the_remedies_mend_only_what_stops_the_run():
     with pytest.raises(bk.InfeasibleError) as raised:
         bk.impute(data, "y", names, **options)
     remedies = raised.value.diagnosis.remedies
-    assert [remedy.kind for remedy in remedies] == ["merge_classes", "exclude"]
-    assert len(remedies[1].options["exclude"]) == 1
+    assert sorted(remedy.kind for remedy in remedies) == ["exclude", "merge_classes", "min_donors"]
+    assert len(options_of(raised.value.diagnosis, "exclude")[0]["exclude"]) == 1
     for remedy in remedies:
         with pytest.warns(bk.ImbalanceWarning, match="plain kNN"):
             bk.impute(data, "y", names, **options | remedy.options)

@@ -29,7 +29,6 @@ def data():
         ({"rng": -1}, "rng must be"),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"weights": [1, 2]}, "name of one column"),
-        ({"classes": "y"}, r"'y' is missing in 45 rows"),
         ({"id": "c"}, r"'c' is repeated in 150 rows"),
         ({"exclude": [999]}, "do not exist: 999"),
         ({"classes": "c", "merge": [[0, 7]]}, "'7', which is no class"),

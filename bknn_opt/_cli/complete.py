@@ -51,6 +51,9 @@ class Tuning:
     ] = None
     k: Annotated[str | None, method("K", "Neighbours for every step.", "--k")] = None
     max_k: Annotated[int | None, method("N", "Where the search for k stops. Default: 50.")] = None
+    min_donors: Annotated[
+        int | None, method("N", "A class with fewer borrows from a wider one. Default: 1.")
+    ] = None
     on_infeasible: Annotated[str | None, method("WHAT", "Default: relax.")] = None
     selection: Annotated[str | None, method("NAME", "Default: cube.")] = None
     seed: flags.Seed = None

@@ -78,6 +78,12 @@ class Setup(Scope):
     aux: Annotated[list[str], survey("X,Y", "Auxiliaries: they define distance and are balanced.")]
     balance_on: Annotated[Many, survey("X,Y", "Balance these, not the auxiliaries.")] = None
     distance: Annotated[str, method("NAME", "mahalanobis or predictive.")] = Step.distance
+    overall: Annotated[bool, method(None, "Balance over all classes together.", "--overall")] = (
+        Step.overall
+    )
+    min_donors: Annotated[
+        int | None, method("N", "A class with fewer borrows from a wider one.")
+    ] = Step.min_donors
     max_k: Annotated[int, method("N", "Where the search for k stops.")] = Step.max_k
     seed: Seed = None
     jobs: Jobs = None

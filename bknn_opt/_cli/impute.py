@@ -109,13 +109,16 @@ def _write(
 
 def _as_json(result: Imputation, estimates: pd.DataFrame | None) -> dict[str, Any]:
     return {
-        "feasible": bool(result.plan.classes["status"].isin(["feasible", "complete"]).all()),
+        "feasible": bool(
+            result.plan.classes["status"].isin(["feasible", "complete", "overall"]).all()
+        ),
         "imputed": result.imputed.sum().to_dict(),
         "k": result.plan.k,
         "seed": result.seed,
         "classes": result.plan.classes,
         "selection": result.classes,
         "balance": result.balance,
+        "overall_balance": result.overall_balance,
         "variance": result.variance.reset_index(),
         "checks": result.checks,
         "estimates": estimates,

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from bknn_opt._engine.overall import Stacked, joined, share_out, side_by_side
 from bknn_opt._engine.records import Record
 from bknn_opt._feasibility.minimal_k import KSearch, paper_bound
 from bknn_opt._feasibility.relax import relax, relaxed_k
 from bknn_opt._neighbours import Neighbours
-from bknn_opt._probabilities import SOLVERS, Solution
+from bknn_opt._probabilities import SOLVERS, Solution, overall
 from bknn_opt._problem import Cells, Problem
 from bknn_opt._step import Step, largest_k, predicts
-from bknn_opt._survey.survey import ActiveClass
+from bknn_opt._survey.survey import ActiveClass, Whole
 from bknn_opt.errors import SolverError
 
 _PREDICTIVE_K = 3, 10
@@ -20,6 +24,8 @@ _TOO_FINE = "Raise k, or leave nearly collinear auxiliaries out of balance_on."
 
 def search_in(group: ActiveClass, lists: np.ndarray | None = None) -> KSearch:
     """The search over k, which may start from the `lists` of an earlier one."""
+    if isinstance(group, Whole):
+        return KSearch(Stacked(group, lists))
     return KSearch(Neighbours(group.problem, group.seed, lists))
 
 
@@ -42,6 +48,8 @@ def calibrate(group: ActiveClass, step: Step, search: KSearch | None = None) -> 
     search, first = search or search_in(group), first_k(group.problem, step)
     if len(search.stranded(first)):
         return None
+    if isinstance(group, Whole):
+        return _calibrate_whole(group, step, search)
     if k := search.smallest(first, largest_k(step)):
         cells, status, solver = search.neighbours.cells(k), "feasible", step.solver
         solution = _solve(cells, solver, search.at(k).solution)
@@ -58,6 +66,21 @@ def calibrate(group: ActiveClass, step: Step, search: KSearch | None = None) -> 
     return Record(group, cells.donors, solution.psi, status, solver, solution)
 
 
+def _calibrate_whole(whole: Whole, step: Step, search: KSearch) -> Record | None:
+    """If every class balances alone, ψ is what it would be without overall balance."""
+    assert isinstance(search.neighbours, Stacked)
+    searches, floors, alone = search.neighbours.searches, [], True
+    for part, each in zip(whole.parts, searches, strict=True):
+        first = first_k(part.problem, step)
+        k = each.smallest(first, largest_k(step)) if alone or step.k == "auto" else None
+        floors.append(k or first)
+        alone &= k is not None
+    if not alone:
+        return share_out(whole, step, search, floors)
+    parts = (calibrate(part, step, each) for part, each in zip(whole.parts, searches, strict=True))
+    return joined(whole, [each for each in parts if each], "feasible")
+
+
 def _solve(cells: Cells, solver: str, by_newton: Solution | None) -> Solution:
     """psi for cells known to be feasible. Newton's answer came with that verdict."""
     solution = by_newton if solver == "newton" else SOLVERS[solver](cells)
@@ -70,3 +93,11 @@ def _solve(cells: Cells, solver: str, by_newton: Solution | None) -> Solution:
             + ("Use solver='newton'." if by_newton else _TOO_FINE)
         )
     return Solution(solution.status, solution.iterations, solution.psi, boundary=boundary)
+
+
+def solvers_of(record: Record) -> dict[str, Callable[[], Solution]]:
+    """Every solver that can find this record's ψ again."""
+    if not isinstance(record.group, Whole):
+        return {name: partial(solve, record.cells) for name, solve in SOLVERS.items()}
+    classes = side_by_side(record.group, [each.donors for each in record.parts])
+    return {"newton": partial(overall.solve, classes), "cvxpy": partial(overall.by_cvxpy, classes)}

@@ -8,13 +8,15 @@ from functools import cached_property
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._engine.assess import VERDICTS, Assessment, assess
 from bknn_opt._engine.remedies import WayOut, find_remedies
+from bknn_opt._survey.barred import Barred, barred_in
 from bknn_opt._survey.survey import Survey
 
 
 @dataclass(frozen=True)
 class Findings:
     survey: Survey
-    assessments: tuple[Assessment, ...]  # one for each class that has recipients
+    classes: tuple[Assessment, ...]  # one for each class that has recipients
+    assessments: tuple[Assessment, ...]  # those that decide: the same, or the whole's
 
     @cached_property
     def infeasible(self) -> list[Assessment]:
@@ -28,6 +30,10 @@ class Findings:
         return None if None in ks else max((k for k in ks if k), default=1)
 
     @cached_property
+    def barred(self) -> Barred | None:
+        return barred_in(self.survey, [each.group for each in self.infeasible])
+
+    @cached_property
     def ways_out(self) -> list[WayOut]:
         return find_remedies(self.survey, self.assessments) if self.infeasible else []
 
@@ -35,4 +41,9 @@ class Findings:
 def diagnose_all(survey: Survey) -> Findings:
     work = [(group, survey.step, survey.variables) for group in survey.active]
     found = on_workers(assess, work, survey.step.n_jobs, "Diagnosing classes")
-    return Findings(survey, tuple(found))
+    verdicts = {each.verdict for each in found}
+    if survey.whole and verdicts != {"feasible"} and "no_donor" not in verdicts:
+        return Findings(
+            survey, tuple(found), (assess(survey.whole, survey.step, survey.variables),)
+        )
+    return Findings(survey, tuple(found), tuple(found))

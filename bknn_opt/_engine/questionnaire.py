@@ -24,6 +24,7 @@ _MOST_PREDICTORS = 60  # for one step; in a wider table, those most correlated w
 _SAMPLE = 5000  # rows that these correlations are taken from
 IGNORED = "was to be ignored"
 DEFAULTS = {"distance": "predictive", "max_k": 50, "on_infeasible": "relax", "selection": "cube"}
+WITH_CLASSES = {"overall": True, "min_donors": 1}
 
 
 @dataclass
@@ -99,11 +100,10 @@ def plan_steps(
             for answer in _proofs(other, filters, conditions)
             if (empty[name] & ~empty[answer] & (empty[other] | (answer == other))).any()
         ]
-        own = {"classes": classes, "merge": shared.merge if classes else (), "rules": rules}
+        own = {} if classes else {"classes": (), "merge": (), "overall": False, "min_donors": None}
         where = all_of(shared.where, conditions.get(name))
-        steps.append(
-            shared.but(target=[name], auxiliaries=screen.best(name, others), where=where, **own)
-        )
+        best = screen.best(name, others)
+        steps.append(shared.but(target=[name], auxiliaries=best, where=where, rules=rules, **own))
     guesses = {name: guessed.get(name) for name in targets if name not in applies}
     ignored = [name for name in ignore if name != shared.id and not unusable(table, name)]
     return Questionnaire(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from bknn_opt._probabilities import Solution
 from bknn_opt._problem import Cells, Problem, at_slots
-from bknn_opt._selection.methods import Selected
+from bknn_opt._selection.urn import Selected
 from bknn_opt._step import Step
 from bknn_opt._survey.survey import ActiveClass, Survey
 
@@ -25,9 +25,10 @@ class Record:
     group: ActiveClass
     donors: np.ndarray  # (n_m, k) rows of the class
     psi: np.ndarray  # (n_m, k)
-    status: str  # "feasible", "relaxed" or "knn"
+    status: str  # "feasible", "relaxed", "knn", or "overall" for a class in a balanced whole
     solver: str | None
     solution: Solution
+    parts: tuple[Record, ...] = field(default=(), kw_only=True)  # the classes, if this is the whole
 
     @property
     def problem(self) -> Problem:
@@ -47,7 +48,8 @@ class Record:
         return np.abs(self.cells.gap(self.psi))
 
     def drawn(self, selected: Selected) -> DrawnRecord:
-        return DrawnRecord(*(getattr(self, each.name) for each in fields(Record)), selected)  # type: ignore[call-arg]
+        found = self.group, self.donors, self.psi, self.status, self.solver, self.solution
+        return DrawnRecord(*found, selected)
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Calibrated:
 
     survey: Survey
     records: tuple[Record, ...]  # one for each class that has recipients
+    whole: Record | None = None  # with overall balance
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,12 @@ class Run:
     step: Step  # the survey's, with this draw's way of selecting
     seed: int
     number: int  # among the draws made with that seed
+    whole: DrawnRecord | None = None  # with overall balance
+
+    @property
+    def balanced(self) -> tuple[DrawnRecord, ...]:
+        """The records that were each drawn by themselves, and whose totals were to be kept."""
+        return (self.whole,) if self.whole else self.records
 
     @cached_property
     def donors(self) -> np.ndarray:

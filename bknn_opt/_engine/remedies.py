@@ -10,9 +10,11 @@ import numpy as np
 
 from bknn_opt._engine.assess import Assessment, blockers, worst_terms
 from bknn_opt._engine.calibrate import search_in
-from bknn_opt._engine.trials import Changes, Trials, calibrated
+from bknn_opt._engine.costs import Cost
+from bknn_opt._engine.trials import Changes, Trials
 from bknn_opt._feasibility.minimal_k import KSearch
-from bknn_opt._step import balanced
+from bknn_opt._step import balanced, predicts
+from bknn_opt._survey.barred import barred_in
 from bknn_opt._survey.survey import Survey
 
 _FEW_ROWS = 20  # that someone could treat by hand
@@ -22,6 +24,20 @@ _SEARCH_VALUES = 25_000_000  # where the search for a k beyond max_k stops
 _RELAX_VALUES = 5_000_000  # at max_k; past this the remedy relax names its k
 _RELAX_K = 10
 _MERGE_ROWS = 400_000  # rows read in all, over the trials of merges
+_FEW_DONORS = 3, 10, 30  # tried for min_donors
+# The kinds of remedy, each with the harm that its measured cost does not show.
+_KINDS = {
+    "raise_k": 0.0,
+    "overall": 0.0,
+    "min_donors": 0.0,
+    "auxiliaries": 0.3,  # what a dropped column said is lost
+    "distance": 0.1,
+    "balance_on": 0.1,
+    "merge_classes": 0.1,  # classes that needed no help change too
+    "drop_rule": 1.0,  # imputed rows may be impossible
+    "exclude": 0.0,
+    "relax": 0.05,
+}
 
 
 class WayOut(NamedTuple):
@@ -29,16 +45,18 @@ class WayOut(NamedTuple):
 
     kind: str
     changes: Changes
-    gap: tuple[float, int] = (0.0, 0)  # the largest that stays, and its balancing column
+    cost: Cost
 
 
 def find_remedies(survey: Survey, assessments: Sequence[Assessment]) -> list[WayOut]:
-    """If the user fixed no seed, each remedy carries the one that it was verified with."""
+    """The least harmful first. Unless the user fixed a seed, each carries that of its trial."""
     finder, found = _Finder(survey, assessments), list[WayOut]()
-    seed = {} if isinstance(survey.step.rng, Integral) else {"rng": survey.seed}
-    for kind in ("raise_k", "balance_on", "merge_classes", "drop_rule", "exclude", "relax"):
+    for kind in _KINDS:
         finder.trials.renew_budget()
         found += getattr(finder, kind)()
+    found = list({(each.kind, each.cost): each for each in reversed(found)}.values())[::-1]
+    found.sort(key=lambda each: each.cost.harm(len(survey.recipients)) + _KINDS[each.kind])
+    seed = {} if isinstance(survey.step.rng, Integral) else {"rng": survey.seed}
     return [each._replace(changes=each.changes | seed) for each in found]
 
 
@@ -50,6 +68,8 @@ class _Finder:
         self.trials = Trials(survey, assessments)
         self.bad = self.trials.bad
         self.columns = max(len(survey.balance), 5)  # with fewer, the search is the main cost
+        self.barred = barred_in(survey, [each.group for each in self.bad])
+        self._for_overall: Changes = {"solver": "newton"} if self.step.solver == "raking" else {}
         self.verdicts = {each.verdict for each in self.bad}
         # Where no k would do as things stand, the user's k says little about what will.
         self.free_k: Changes = {}
@@ -63,8 +83,7 @@ class _Finder:
         if all(ks):
             self.trials.renew_budget(max(ks))
             name = "max_k" if self.step.k == "auto" else "k"
-            if changes := self._verified({name: max(ks)}):
-                yield WayOut("raise_k", changes)
+            yield from self._verified("raise_k", {name: max(ks)})
 
     def balance_on(self) -> Iterator[WayOut]:
         if "no_donor" in self.verdicts or not balanced(self.step):
@@ -84,32 +103,73 @@ class _Finder:
         for name in names:
             if name not in kept | hopeless and len(kept) + 1 < len(names) and works(kept | {name}):
                 kept.add(name)
-        if changes := self._verified({"balance_on": [name for name in names if name in kept]}):
-            yield WayOut("balance_on", changes)
+        yield from self._verified(
+            "balance_on", {"balance_on": [name for name in names if name in kept]}
+        )
+
+    def overall(self) -> Iterator[WayOut]:
+        if (
+            len(self.survey.active) > 1
+            and not self.step.overall
+            and "no_donor" not in self.verdicts
+        ):
+            yield from self._verified("overall", {"overall": True} | self._for_overall)
+
+    def min_donors(self) -> Iterator[WayOut]:
+        """With overall balance too, if borrowing is not enough."""
+        fewest = min(each.group.n_donors for each in self.bad)
+        for least in (n for n in _FEW_DONORS if n > max(fewest, self.step.min_donors or 0)):
+            alone: Changes = {"min_donors": least}
+            for changes in (alone, alone | {"overall": True} | self._for_overall)[
+                : 2 - self.step.overall
+            ]:
+                if len(self.survey.classes) > 1 and (
+                    found := self._verified("min_donors", changes)
+                ):
+                    yield from found
+                    return
+
+    def auxiliaries(self) -> Iterator[WayOut]:
+        """Where their gaps bar many donors, do without the worst of them."""
+        causes = self.barred.causes if self.barred else []
+        for size in range(1, min(len(causes), _FEW_CLASSES) + 1):
+            named = {"auxiliaries": self.step.auxiliaries, "balance_on": self.step.balance_on or ()}
+            changes = {
+                option: [name for name in names if name not in causes[:size]]
+                for option, names in named.items()
+                if not set(names).isdisjoint(causes[:size])
+            }
+            if found := self._verified("auxiliaries", changes):
+                yield from found
+                return
+
+    def distance(self) -> Iterator[WayOut]:
+        if self.barred and not predicts(self.step):
+            yield from self._verified("distance", {"distance": "predictive"})
 
     def merge_classes(self) -> Iterator[WayOut]:
+        """Partners for a few classes; and the most class columns that work, from the left."""
         classes = self.step.classes
         if len(self.survey.classes) < 2:
             return
-        pairs = self._partners() if len(self.bad) <= _FEW_CLASSES else None
-        if pairs and (changes := self._verified(self._merging(pairs))):
-            yield WayOut("merge_classes", changes)
-            return
+        few = len(self.bad) <= _FEW_CLASSES and not self.survey.whole
+        pairs = self._partners() if few else None
+        if pairs and (found := self._verified("merge_classes", self._merging(pairs))):
+            yield from found
+            if len(classes) == 1:
+                return
         unmerged: Changes = {"merge": []} if self.step.merge else {}
         fewer = [[other for other in classes if other != name] for name in reversed(classes)]
-        for kept in fewer + [[]] * (len(classes) > 1):
-            if changes := self._verified({"classes": kept} | unmerged):
-                yield WayOut("merge_classes", changes)
+        for kept in fewer + [list(classes[:size]) for size in reversed(range(len(classes) - 1))]:
+            if found := self._verified("merge_classes", {"classes": kept} | unmerged):
+                yield from found
                 return
 
     def drop_rule(self) -> Iterator[WayOut]:
-        rules, found = self.step.rules, False
-        for rule in rules:
-            if changes := self._verified({"rules": [other for other in rules if other != rule]}):
-                found = True
-                yield WayOut("drop_rule", changes)
-        if len(rules) > 1 and not found and (changes := self._verified({"rules": []})):
-            yield WayOut("drop_rule", changes)
+        rules = self.step.rules
+        without = ({"rules": [other for other in rules if other != rule]} for rule in rules)
+        found = [way for changes in without for way in self._verified("drop_rule", changes)]
+        yield from found or (self._verified("drop_rule", {"rules": []}) if len(rules) > 1 else ())
 
     def exclude(self) -> Iterator[WayOut]:
         whys = [each.explanation for each in self.bad if each.explanation]
@@ -128,8 +188,8 @@ class _Finder:
             rows = np.concatenate([rows, *more])
             if not (excluding := self._excluding(rows)):
                 return
-        if excluding and (changes := self._verified(excluding)):
-            yield WayOut("exclude", changes)
+        if excluding:
+            yield from self._verified("exclude", excluding)
 
     def relax(self) -> Iterator[WayOut]:
         if self.trials.falls_back:
@@ -143,30 +203,23 @@ class _Finder:
         if self.step.k == "auto" and largest * self.step.max_k * self.columns > _RELAX_VALUES:
             enough = [each.k or 0 for each in self.assessments if each.verdict == "feasible"]
             changes["k"] = max([min(_RELAX_K, self.step.max_k), *enough])
-        if (survey := self.trials.rebuilt(changes)) is None:
-            return
-        if self.step.solver != "newton" and not self.trials.runs(changes):
-            changes["solver"] = "newton"
-        worst, step = (0.0, 0), survey.step.but(solver="newton")
-        for group, search in self.trials.searches(survey):
-            if self.trials.suspect(group):
-                if (found := calibrated(group, step, search)) is None:
-                    return
-                if found.status == "relaxed":
-                    worst = max(worst, (float(found.gaps.max()), int(found.gaps.argmax())))
-        if worst[0]:
-            yield WayOut("relax", changes, worst)
+        yield from (way for way in self._costed("relax", changes) if way.cost.gap)
 
-    def _verified(self, changes: Changes) -> Changes | None:
-        """The changes if they work, with the user's k or solver replaced only if they must be."""
-        for trial in (changes, self.free_k | changes):
+    def _verified(self, kind: str, changes: Changes) -> list[WayOut]:
+        """The remedy if it works, with the user's k set free only if it must be."""
+        for trial in (changes, changes | self.free_k | changes):
             if self.trials.works(trial):
-                solvers: list[Changes] = [{}, {"solver": "newton"}]
-                runs = (
-                    changes | trial | each for each in solvers if self.trials.runs(trial | each)
-                )
-                return next(runs, None)
-        return None
+                return self._costed(kind, trial)
+        return []
+
+    def _costed(self, kind: str, changes: Changes) -> list[WayOut]:
+        """With Newton in place of the user's solver, if that one would stall."""
+        for trial in (changes, changes | {"solver": "newton"})[
+            : 1 + (self.step.solver != "newton")
+        ]:
+            if cost := self.trials.cost(trial):
+                return [WayOut(kind, trial, cost)]
+        return []
 
     def _blockers(self, survey: Survey, search: KSearch) -> np.ndarray:
         last = max(self.trials.last_k(search, survey.step), 1)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.calibrate import calibrate
-from bknn_opt._engine.records import Calibrated, Run
-from bknn_opt._selection.methods import Urn, method_of
+from bknn_opt._engine.records import Calibrated, Record, Run
+from bknn_opt._selection.methods import method_of
+from bknn_opt._selection.urn import Urn
 from bknn_opt._step import Step
 from bknn_opt._survey.survey import Survey
 from bknn_opt.errors import InputError
@@ -16,6 +17,9 @@ _MAX_DRAWN_CELLS = 500_000_000
 
 def calibrate_all(survey: Survey) -> Calibrated | None:
     """None if some class is infeasible; `diagnose_all` then says why."""
+    if survey.whole:
+        whole = calibrate(survey.whole, survey.step)
+        return None if whole is None else Calibrated(survey, whole.parts, whole)
     work = [(group, survey.step) for group in survey.active]
     found = on_workers(calibrate, work, survey.step.n_jobs, "Calibrating classes")
     records = tuple(each for each in found if each is not None)
@@ -30,16 +34,22 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1) -> list[Run]:
             f"{n:,} draws for {len(survey.recipients):,} recipients exceed the limit of "
             f"{_MAX_DRAWN_CELLS:,} donors in one call. Make several calls."
         )
+
+    def urn(each: Record) -> Urn:
+        targets, parts = survey.targets(each.group), tuple(map(urn, each.parts))
+        return Urn(each.problem, each.donors, each.psi, targets, each.group.kept, parts)
+
+    drawn = [calibrated.whole] if calibrated.whole else records
     work = [
-        (
-            Urn(each.problem, each.donors, each.psi, survey.targets(each.group), each.group.kept),
-            [substream(seed, "draw", each.group.key, i) for i in range(n)],
-        )
-        for each in records
+        (urn(each), [substream(seed, "draw", each.group.key, i) for i in range(n)])
+        for each in drawn
     ]
-    by_class = on_workers(method_of(step).draw, work, step.n_jobs, "Drawing donors")
-    pairs = list(zip(records, by_class, strict=True))
-    return [
-        Run(survey, tuple(record.drawn(draws[i]) for record, draws in pairs), step, seed, i)
-        for i in range(n)
-    ]
+    found = on_workers(method_of(step).draw, work, step.n_jobs, "Drawing donors")
+    runs = []
+    for i in range(n):
+        selected, whole = [draws[i] for draws in found], None
+        if calibrated.whole:
+            selected, whole = work[0][0].split(selected[0]), calibrated.whole.drawn(selected[0])
+        classes = tuple(record.drawn(each) for record, each in zip(records, selected, strict=True))
+        runs.append(Run(survey, classes, step, seed, i, whole))
+    return runs

@@ -9,11 +9,12 @@ import numpy as np
 
 from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.calibrate import calibrate, search_in
+from bknn_opt._engine.costs import Cost, cost_of
 from bknn_opt._engine.records import Record
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._step import Step, largest_k, predicts
-from bknn_opt._survey.build import build_survey
-from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
+from bknn_opt._survey.build import survey_of
+from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass, Whole
 from bknn_opt.errors import InputError, SolverError
 
 Changes = dict[str, Any]
@@ -33,7 +34,9 @@ class Trials:
         infeasible = [each for each in assessments if each.verdict != "feasible"]
         self.bad = stopped if self.falls_back else infeasible
         self._suspects = {member for each in self.bad for member in each.group.members}
+        self._everyone = any(isinstance(each.group, Whole) for each in self.bad)
         self._outcomes: dict[str, bool] = {}
+        self._latest = repr({}), survey
         self.renew_budget()
 
     def renew_budget(self, k: int = 0) -> None:
@@ -46,16 +49,21 @@ class Trials:
 
     def rebuilt(self, changes: Changes) -> Survey | None:
         """None if the changes are not valid, as when they exclude every row."""
-        try:
-            return build_survey(
-                self._survey.data, self._survey.step.but(rng=self._survey.seed, **changes)
-            )
-        except InputError:
-            return None
+        if self._latest[0] != repr(changes):
+            try:
+                step = self._survey.step.but(rng=self._survey.seed, **changes)
+                self._latest = repr(changes), survey_of(self._survey.columns.fresh(), step)
+            except InputError:
+                return None
+        return self._latest[1]
 
     def searches(self, survey: Survey) -> Iterator[tuple[ActiveClass, KSearch]]:
         """A search for each class of a `rebuilt` survey, those that were infeasible first."""
-        for group in sorted(survey.active, key=lambda each: not self.suspect(each)):
+        for group in (
+            [survey.whole]
+            if survey.whole
+            else sorted(survey.active, key=lambda each: not self.suspect(each))
+        ):
             known = self._known.get(group.key)
             same = known is not None and _same_neighbours(survey, group, *known[:2])
             search = search_in(group, known[2] if known and same else None)
@@ -68,7 +76,11 @@ class Trials:
                     self._known[group.key] = survey, group, search.neighbours.lists
 
     def suspect(self, group: SurveyClass) -> bool:
-        return not self._suspects.isdisjoint(group.members)
+        return (
+            isinstance(group, Whole)
+            or self._everyone
+            or not self._suspects.isdisjoint(group.members)
+        )
 
     def works(self, changes: Changes, only: Any = None) -> bool:
         """Whether every class balances or falls back, or `only` the one that holds that label."""
@@ -76,21 +88,34 @@ class Trials:
             self._outcomes[key] = self._solve(changes, only)
         return self._outcomes[key]
 
-    def runs(self, changes: Changes) -> bool:
-        """Whether the solver that was asked for then finds psi in every class, as `impute` must."""
+    def cost(self, changes: Changes) -> Cost | None:
+        """None unless the solver that was asked for finds ψ in every class, as `impute` must."""
         if (survey := self.rebuilt(changes)) is None:
-            return False
-        step = survey.step
-        return all(
-            calibrated(group, step, search) is not None
-            for group, search in self.searches(survey)
-            if step.solver != "newton" or len(group.recipients) * step.max_k <= _QUICK_CELLS
-        )
+            return None
+        records: list[Record] = []
+        try:
+            for group, search in self.searches(survey):
+                if (record := calibrate(group, self._quick(survey.step, search), search)) is None:
+                    return None
+                records += record.parts or [record]
+        except (InputError, SolverError):
+            return None
+        return cost_of(self._survey, survey, records)
+
+    def _quick(self, step: Step, search: KSearch) -> Step:
+        """In a large class, any k that Newton balances will do in place of the smallest."""
+        if (
+            step.solver != "newton"
+            or step.k != "auto"
+            or len(search.problem.d) * step.max_k <= _QUICK_CELLS
+        ):
+            return step
+        return step.but(k=search.any_up_to(max(self.last_k(search, step), 1)) or "auto")
 
     def _works(self, search: KSearch, step: Step) -> bool:
         if not (last := self.last_k(search, step)):
             return False
-        return not len(search.stranded(1)) if self.falls_back else search.any_up_to(last)
+        return not len(search.stranded(1)) if self.falls_back else bool(search.any_up_to(last))
 
     def _solve(self, changes: Changes, only: Any) -> bool:
         if (survey := self.rebuilt(changes)) is None:
@@ -99,7 +124,7 @@ class Trials:
             return all(
                 self._works(search, survey.step)
                 for group, search in self.searches(survey)
-                if only is None or only in group.members
+                if only is None or only in group.members or isinstance(group, Whole)
             )
         except (InputError, SolverError):
             return False
@@ -109,14 +134,8 @@ def _same_neighbours(survey: Survey, group: ActiveClass, other: Survey, twin: Ac
     return (
         survey.step.rules == other.step.rules
         and (not predicts(survey.step) or np.array_equal(group.problem.z, twin.problem.z))
+        and survey.step.auxiliaries == other.step.auxiliaries
+        and predicts(survey.step) == predicts(other.step)
         and np.array_equal(group.rows, twin.rows)
         and np.array_equal(survey.complete[group.rows], other.complete[group.rows])
     )
-
-
-def calibrated(group: ActiveClass, step: Step, search: KSearch) -> Record | None:
-    """None if `impute` would fail in this class, for whatever reason."""
-    try:
-        return calibrate(group, step, search)
-    except (InputError, SolverError):
-        return None

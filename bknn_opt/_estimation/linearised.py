@@ -7,7 +7,8 @@ With δ the domain indicator, and W_i the weight of the recipients in the domain
 
 h_j is the linear prediction at j's donor less that at j. Balance makes Σ d_j h_j vanish over a
 class but not over a part of one, so the mean is over the class, and is 0 where it is not balanced.
-What rounding leaves of that sum, times the mean, is given to one recipient of the class.
+What rounding leaves of that sum, times the mean, is given to one recipient of the class. Under
+overall balance those remainders cancel between classes, and are treated in the same way once more.
 
 The first term of each line is the usual linearisation after imputation (Kim and Rao, 2009,
 Biometrika 96), in its form for nearest neighbours (Yang and Kim, 2019, Advances in Econometrics
@@ -31,6 +32,7 @@ class Donations(NamedTuple):
 
     recipient: np.ndarray  # (cells,) place in the table
     balanced_in: np.ndarray  # number of the class, or -1 if its draw is not balanced
+    pooled_in: np.ndarray  # the same, with one number for classes that are balanced together
     prediction: np.ndarray  # m_j
     mismatch: np.ndarray  # h_j
     residual_variance: np.ndarray  # Σ_i ψ_ij (y_i - m_i)²
@@ -45,13 +47,16 @@ def linearise(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For the total of completed `y` over the rows `inside`: d·z; the part of it that is a
     respondent's residual; and each recipient's variance due to nonresponse. All are (N,)."""
-    own, weight = d * inside, d[donations.recipient]
-    counted, group = own[donations.recipient], donations.balanced_in + 1
-    share = np.bincount(group, counted)[group] / np.bincount(group, weight)[group] * (group > 0)
-    mismatch = (counted - share * weight) * donations.mismatch[:, level]
-    left = np.bincount(group, share * weight * donations.mismatch[:, level])
-    classes, first = np.unique(group, return_index=True)
-    mismatch[first] += left[classes]
+    own, weight, h = d * inside, d[donations.recipient], donations.mismatch[:, level]
+    counted = own[donations.recipient]
+    mismatch, scope = np.zeros(len(h)), np.arange(len(h))
+    # From recipients to classes to the whole, each is measured against the next wider share.
+    for wider in (donations.balanced_in + 1, donations.pooled_in + 1, np.zeros(len(h), np.int64)):
+        share = np.bincount(wider, counted)[wider] / np.bincount(wider, weight)[wider] * (wider > 0)
+        groups, first = np.unique(scope, return_index=True)
+        mismatch[first] += np.bincount(scope, (counted - share * weight) * h)[groups]
+        counted, scope = share * weight, wider
+    counted = own[donations.recipient]
     carried = own[donations.taker] * donations.share
     given = np.bincount(donations.donor, carried * donations.residual[:, level], len(y))
 

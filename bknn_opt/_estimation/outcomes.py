@@ -56,7 +56,7 @@ def outcome_of(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Outco
         codes, levels = as_levels(series, asked)
         y = (codes[:, None] == np.arange(len(levels))).astype(float)
     rows, empty, first = np.zeros(0, np.int64), y[:0], 0
-    found = [Donations(rows, rows, empty, empty, empty, rows, rows, np.zeros(0), empty)]
+    found = [Donations(rows, rows, rows, empty, empty, empty, rows, rows, np.zeros(0), empty)]
     for run, t in parts:
         found += _donations(run, t, y, first)
         first += len(run.records)
@@ -81,7 +81,9 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
         group, problem, values = record.group, record.problem, y[record.group.rows]
         respondents = np.flatnonzero(survey.may_donate(group.rows, [t]))
         steady = method.balances and predicts(step)
-        is_balanced = steady or (method.balances and on_all and record.status == "feasible")
+        is_balanced = steady or (
+            method.balances and on_all and record.status in ("feasible", "overall")
+        )
         # A recipient is predicted from the auxiliaries that it has.
         for columns in dict.fromkeys(pool.columns for pool in problem.pools):
             j = np.concatenate([p.recipients for p in problem.pools if p.columns == columns])
@@ -100,6 +102,8 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
             if steady:
                 mismatch += residual[given] - mean
                 gifts = own[psi.nonzero()[0]], lists[psi > 0], psi[psi > 0]
-            cells = group.rows[own], np.full(len(j), place if is_balanced else -1), m[own]
+            alone = np.full(len(j), place if is_balanced else -1)
+            pooled = np.full(len(j), first) if is_balanced and run.whole else alone
+            cells = group.rows[own], alone, pooled, m[own]
             places = group.rows[gifts[0]], group.rows[gifts[1]]
             yield Donations(*cells, mismatch, variance, *places, gifts[2], residual[gifts[1]])

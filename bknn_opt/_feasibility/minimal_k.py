@@ -49,16 +49,16 @@ class KSearch:
         """Whether balance is out of reach even with every admissible donor."""
         return not AllDonors(self.problem).decide().feasible
 
-    def any_up_to(self, last: int) -> bool:
-        """Whether ψ can be found at some k up to `last`, in fewer steps than `smallest`."""
+    def any_up_to(self, last: int) -> int:
+        """Some k up to `last` at which ψ is found, or 0, in fewer steps than `smallest`."""
         last, k = min(last, self.problem.most_donors), min(4, last)
         if len(self.stranded(k)):
-            return False
+            return 0
         while not self.at(k).feasible:
             if k >= last or self.hopeless:
-                return False
+                return 0
             k = min(5 * k, last)
-        return self.at(k).solution is not None
+        return k * (self.at(k).solution is not None)
 
     def smallest(self, first: int, last: int) -> int | None:
         """The smallest feasible k from `first` to `last`: double, then bisect."""

@@ -40,7 +40,9 @@ def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
             "classes, impute this target alone, or report it without an interval."
         )
     own = [column.target == name for column in survey.balance]
-    if off := [r for r in records if r.status != "feasible" and (r.gaps[own] > _NO_GAP).any()]:
+    if off := [
+        r for r in records if r.status in ("relaxed", "knn") and (r.gaps[own] > _NO_GAP).any()
+    ]:
         yield ImbalanceWarning(
             f"{name!r} was imputed without balance for {recipients(off)}. Its standard errors and "
             "intervals ignore the remaining bias, and can be far from the truth. Run diagnose for "

@@ -12,6 +12,7 @@ from bknn_opt._engine.chain import Chain
 from bknn_opt._engine.questionnaire import IGNORED
 from bknn_opt._engine.records import Calibrated
 from bknn_opt._messages import notices
+from bknn_opt._messages.naming import named_classes
 from bknn_opt._wording import counted, label_text, listed
 from bknn_opt.errors import (
     BknnWarning,
@@ -56,13 +57,18 @@ def of_chain(
     for run in chain.runs:
         name = listed(run.step.target)
         for each in (
-            *notices.of_plan(Calibrated(run.survey, run.records)),
+            *notices.of_plan(Calibrated(run.survey, run.records, run.whole)),
             *notices.of_draws([run]),
         ):
             if isinstance(each, ImbalanceWarning):
-                gaps[name] = max(record.gaps.max(initial=0) for record in run.records)
+                gaps[name] = max(record.gaps.max(initial=0) for record in run.balanced)
             else:
                 yield type(each)(f"{name}: {each}")
+        if groups := [group for group in run.survey.active if group.borrowed]:
+            yield IncompleteDataWarning(
+                f"{name}: for lack of donors, some came from a wider class"
+                f"{named_classes(run.survey, groups)}."
+            )
     for column, text in suspected.items():
         if column not in left:
             label = label_text(column)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._survey.survey import Survey, SurveyClass, Whole
 from bknn_opt._wording import counted, listed
 
 
@@ -16,7 +16,7 @@ def named_rows(survey: Survey, rows: np.ndarray, noun: str = "row") -> str:
 
 def named_classes(survey: Survey, groups: Sequence[SurveyClass]) -> str:
     """' in class a', ' in 3 classes (a, b, c)', or nothing where there are no classes."""
-    if not survey.step.classes:
+    if not survey.step.classes or any(isinstance(group, Whole) for group in groups):
         return ""
     names = listed([group.label for group in groups])
     return f" in class {names}" if len(groups) == 1 else f" in {len(groups):,} classes ({names})"

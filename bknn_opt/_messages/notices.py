@@ -9,7 +9,8 @@ import numpy as np
 from bknn_opt import errors
 from bknn_opt._engine.records import Calibrated, Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
-from bknn_opt._selection.methods import Selected, method_of
+from bknn_opt._selection.methods import method_of
+from bknn_opt._selection.urn import Selected
 from bknn_opt._step import required_columns
 from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
@@ -22,11 +23,24 @@ _MISSED = {
 }
 
 
-def of_conditions(survey: Survey) -> Iterator[errors.BknnWarning]:
+def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.BknnWarning]:
     """What the table and the options imply, before anything is solved."""
     yield from map(errors.UnknownValueWarning, survey.doubts)
-    for each in narrowed_pools(survey):
+    for each in narrowed_pools(survey) if pools else ():
         yield errors.IncompleteDataWarning(_narrowed(survey, each))
+    for name in survey.step.classes:
+        gaps = survey.columns.get(name, "classes").isna().to_numpy()
+        own = (
+            [g for g in survey.active if not g.borrowed and gaps[g.recipients].any()]
+            if gaps.any()
+            else []
+        )
+        if own:
+            rows = np.concatenate([group.rows[gaps[group.rows]] for group in own])
+            yield errors.IncompleteDataWarning(
+                f"The class column {name!r} is missing in {named_rows(survey, rows)}, which form a "
+                "class of their own. Fill it in first, or let them borrow donors with min_donors."
+            )
     if len(rows := np.flatnonzero(survey.undecided)):
         yield errors.IncompleteDataWarning(
             f"Gaps make `{survey.step.where}` unknown in {named_rows(survey, rows)}. They are "
@@ -64,7 +78,9 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
         return found, named_classes(survey, [each.group for each in found])
 
     yield from of_conditions(survey := plan.survey)
-    found, place = where(lambda each: each.status != "feasible")
+    found, place = where(lambda each: each.status in ("relaxed", "knn"))
+    if found and plan.whole:
+        found, place = [plan.whole], " over all classes together"
     if found:
         gaps = np.max([each.gaps for each in found], axis=0)
         relaxed = survey.step.on_infeasible == "relax"

@@ -5,8 +5,9 @@ from __future__ import annotations
 import shlex
 from typing import Any
 
+from bknn_opt._engine.costs import Cost
 from bknn_opt._engine.remedies import WayOut
-from bknn_opt._step import Step, balanced, predicts
+from bknn_opt._step import Step, balanced, predicts, required_columns
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, flag_for, label_text, listed
 
@@ -35,18 +36,51 @@ def describe(survey: Survey, way: WayOut) -> str:
         case "drop_rule":
             rule, *more = (each for each in step.rules if each not in changes["rules"])
             return "Drop all the rules" if more else f"Drop the rule `{rule}`"
+        case "overall":
+            return "Balance over all classes together, and in each as nearly as that allows"
+        case "min_donors":
+            also = ", and balance over all classes together" * ("overall" in changes)
+            return f"Let a class with fewer than {changes['min_donors']} donors borrow{also}"
+        case "auxiliaries":
+            kept = required_columns(step.but(**changes))
+            dropped = listed([n for n in dict.fromkeys(required_columns(step)) if n not in kept])
+            return f"Do without {dropped}"
+        case "distance":
+            return "Match on a prediction, which gaps in the auxiliaries do not bar"
         case "exclude":
             return f"Treat {by_hand}"
-    left = f"a standardised gap of {way.gap[0]:.2g} stays in {survey.column_name(way.gap[1])}"
-    return f"Accept the closest balance ({left})" + f", and treat {by_hand}" * (
-        "exclude" in changes
-    )
+    return "Accept the closest balance" + f", and treat {by_hand}" * ("exclude" in changes)
+
+
+def cost_of(survey: Survey, cost: Cost) -> dict[str, Any]:
+    variable = None if cost.variable is None else survey.column_name(cost.variable)
+    return cost._asdict() | {"variable": variable}
+
+
+def cost_text(cost: dict[str, Any], classes: bool) -> str:
+    parts = [f"k = {cost['k']}"] * bool(cost["k"])
+    if cost["k"]:
+        parts.append(
+            "donors typically {typical_distance:.2f} away (nearest {typical_nearest:.2f}), "
+            "at worst {worst_distance:.2f} ({worst_nearest:.2f})".format(**cost)
+        )
+        gap = f"gap {cost['gap']:.2g}" + f" in {cost['variable']}" * bool(cost["variable"])
+        gap += f" in a class, {cost['overall_gap']:.2g} overall" * classes
+        parts.append(gap if cost["gap"] else "no gap")
+    if cost["other_classes"] >= 0.005:
+        parts.append(f"{cost['other_classes']:.0%} from other classes")
+    if cost["left_out"]:
+        parts.append(f"{counted(cost['left_out'], 'row')} left out")
+    return "; ".join(parts)
 
 
 def as_flags(changes: dict[str, Any], before: Step) -> str:
     """List flags add up, and an empty value clears what came before it."""
     words: list[str] = []
     for name, value in changes.items():
+        if value is True:
+            words.append(flag_for(name))
+            continue
         values = [str(value)]
         if isinstance(value, list):
             clear = [""] if getattr(before, name) or not value else []

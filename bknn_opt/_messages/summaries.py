@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bknn_opt._engine.records import Record, Run
+from bknn_opt._engine.records import DrawnRecord, Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, listed, number
@@ -28,6 +28,8 @@ def describe_scope(survey: Survey) -> Iterator[str]:
     for target, asked in zip(survey.step.target, survey.asked.T, strict=True):
         if skipped := int((survey.scope & ~asked).sum()):
             yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
+    if groups := [group for group in survey.active if group.borrowed]:
+        yield f"Donors were borrowed from a wider class{named_classes(survey, groups)}"
     for name, wild in survey.wild.items():
         yield (
             f"Far from all other values of {name}, and so set apart: "
@@ -48,7 +50,13 @@ def describe_run(run: Run) -> Iterator[str]:
     yield from describe_plan(survey, run.records)
     if run.records:
         yield _donors(run)
-        yield _balance(run) if survey.balance else "Balance: no variable was balanced"
+        if not survey.balance:
+            yield "Balance: no variable was balanced"
+            return
+        over = ", overall" if run.whole else ""
+        yield f"Balance of this draw{over}: {_balance(survey, run.balanced)}"
+        if run.whole:
+            yield f"In the classes: {_balance(survey, run.records)}"
 
 
 def _donors(run: Run) -> str:
@@ -64,14 +72,14 @@ def _donors(run: Run) -> str:
     )
 
 
-def _balance(run: Run) -> str:
-    worst = max(run.records, key=lambda each: each.selected.gap_after)
-    problem, place = worst.problem, named_classes(run.survey, [worst.group])
+def _balance(survey: Survey, records: Sequence[DrawnRecord]) -> str:
+    worst = max(records, key=lambda each: each.selected.gap_after)
+    problem, place = worst.problem, named_classes(survey, [worst.group])
     gaps = np.abs(problem.gap(worst.chosen))
     column = int(gaps.argmax())
     return (
-        f"Balance of this draw: largest standardised gap {gaps[column]:.2g}, for "
-        f"{run.survey.column_name(column)}{place} (recipients total "
+        f"largest standardised gap {gaps[column]:.2g}, for "
+        f"{survey.column_name(column)}{place} (recipients total "
         f"{number(problem.totals(problem.recipients)[column])}, "
         f"their donors {number(problem.totals(worst.chosen)[column])})"
     )

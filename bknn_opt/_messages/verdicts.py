@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,12 +14,14 @@ from bknn_opt._engine.diagnose import Findings
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
-from bknn_opt._messages.remedies import as_flags, describe
+from bknn_opt._messages.remedies import as_flags, cost_of, cost_text, describe
 from bknn_opt._messages.summaries import describe_scope
-from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._survey.survey import Survey, SurveyClass, Whole
 from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 
-_SHOWN = 3  # classes that are explained in words
+_SHOWN = 3  # classes that the report explains in words
+_REASONS, _REMEDIES = 2, 4  # in the text, with several classes or targets
+_FEW_DONORS = 5
 _QUICK_ROWS = 50_000  # up to this, an error message waits for the remedies
 _KINDS = {
     "no_donor": "with a recipient that has no admissible donor",
@@ -38,14 +41,48 @@ class Account(NamedTuple):
 
 
 def headline(found: Findings) -> str:
+    """The verdict, which leads with its cause where one stands out."""
+    verdict = _overview(found)
+    return f"Infeasible: {cause}." if (cause := _cause(found)) else verdict
+
+
+def _cause(found: Findings) -> str | None:
+    survey, bad = found.survey, found.infeasible
+    if barred := found.barred:
+        return (
+            f"{barred.barred:,} of {counted(barred.respondents, 'respondent')}"
+            f"{named_classes(survey, [each.group for each in bad])} cannot donate, for gaps in "
+            f"{listed(barred.causes)}"
+        )
+    # With no more donors than balancing columns, balance would be luck.
+    few = [
+        e.group
+        for e in bad
+        if e.group.n_donors <= min(max(len(e.group.problem.binding), 2), _FEW_DONORS)
+    ]
+    if not few or 2 * len(few) < len(bad):
+        return None
+    most = max(group.n_donors for group in few)
+    donors = f"only {counted(most, 'donor')}" if most else "no donor"
+    if len(few) == 1:
+        who = f"class {label_text(few[0].label)}" if survey.step.classes else "the file"
+        return f"{who} has {donors} for {counted(len(few[0].recipients), 'recipient')}"
+    names = listed([group.label for group in few])
+    return f"{len(few):,} classes ({names}) have {donors}" + " or fewer" * (most > 1)
+
+
+def _overview(found: Findings) -> str:
     survey, bad = found.survey, found.infeasible
     if not survey.active:
         return "Feasible: nothing is missing."
     if not bad:
         given = "" if survey.step.k == "auto" else f" at k = {survey.step.k}"
+        given += " over all classes together" * isinstance(found.assessments[0].group, Whole)
         return f"Feasible{given}. The smallest k that balances is {found.minimal_k}."
     if not survey.step.classes:
         return f"Infeasible: {_verdict(survey, bad[0])}."
+    if isinstance(bad[0].group, Whole):
+        return f"Infeasible over all classes together: {_verdict(survey, bad[0])}."
     counts: Counter[str] = Counter(each.verdict for each in bad)
     kinds = "; ".join(f"{counts[kind]:,} {text}" for kind, text in _KINDS.items() if counts[kind])
     classes = counted(len(survey.classes), "class", "classes")
@@ -93,7 +130,8 @@ def remarks(found: Findings) -> Iterator[str]:
 
 
 def summary(found: Findings, *, flags: bool = False) -> str:
-    lines = [*_explained(found, proofs=True), *remarks(found)]
+    brief = found.infeasible and is_complex(found)
+    lines = [*_explained(found, proofs=not brief), *(() if brief else remarks(found))]
     return "\n".join([*lines, *_remedies(found, flags), f"Seed: {found.survey.seed}"])
 
 
@@ -117,27 +155,69 @@ def no_donor_reason(survey: Survey, group: SurveyClass, row: int, in_full: bool 
     return f"every donor is excluded by the rule{'s' * (len(rules) > 1)} {quoted}"
 
 
+def is_complex(found: Findings) -> bool:
+    """Whether the details would bury the verdict, and belong in the tables."""
+    return (
+        len(found.infeasible) > 1
+        or len(found.survey.step.target) > 1
+        or bool(found.survey.step.classes)
+    )
+
+
+def details(found: Findings) -> Iterator[str]:
+    """What comes straight after the headline."""
+    if _cause(found):
+        yield (
+            _overview(found)
+            .replace("Infeasible:", "So")
+            .replace("Infeasible", "So it is infeasible")
+        )
+    warned = list(notices.of_conditions(found.survey, pools=not found.barred))
+    shown = warned[: 1 if found.infeasible and is_complex(found) else None]
+    more = f" (And {counted(len(warned) - len(shown), 'more warning')}.)" * (
+        len(warned) > len(shown)
+    )
+    yield from (f"Warning: {each}{more}" for each in shown)
+
+
+def no_remedy(found: Findings) -> str:
+    step = found.survey.step
+    ideas = ["widen the classes"] * bool(step.classes) + ["loosen the rules"] * bool(step.rules)
+    ideas += ["use fewer auxiliaries", "impute the targets one at a time"][
+        : min(len(step.target), 2)
+    ]
+    return f"No single change that was tried is enough. Try several at once: {', '.join(ideas)}."
+
+
 def _explained(found: Findings, proofs: bool) -> Iterator[str]:
     yield headline(found)
-    yield from (f"Warning: {each}" for each in notices.of_conditions(found.survey))
-    for account in accounts(found):
-        if found.survey.step.classes:
-            yield f"Class {label_text(account.group.label)}: {account.verdict}."
-        yield from (f"  {reason}" for reason in account.reasons)
+    yield from details(found)
+    for account in itertools.islice(accounts(found), 1):
+        if named_classes(found.survey, [account.group]):
+            gravest = "The gravest is class" if len(found.infeasible) > 1 else "Class"
+            yield f"{gravest} {label_text(account.group.label)}: {account.verdict}."
+        reasons = account.reasons
+        if is_complex(found) and len(reasons) > _REASONS + 1:
+            reasons = [*reasons[:_REASONS], f"{reasons[-1]} The tables have more."]
+        yield from (f"  {reason}" for reason in reasons)
         if proofs and account.proof:
             yield f"  {account.proof}"
-    if rest := [each.group for each in found.infeasible[_SHOWN:]]:
+    if rest := [each.group for each in found.infeasible[1:]]:
         yield f"Also infeasible{named_classes(found.survey, rest)}."
 
 
 def _remedies(found: Findings, flags: bool) -> Iterator[str]:
-    if found.ways_out:
-        yield f"Remedies{' for bknn impute' * flags}, each verified by solving again:"
+    survey, ways = found.survey, found.ways_out
+    if ways:
+        whose = " for bknn impute" if flags else ""
+        yield f"Remedies{whose}, each verified by solving again, the least harmful first:"
     elif found.infeasible:
-        yield "No single change that was tried is enough. Widen the classes or loosen the rules."
-    for way in found.ways_out:
-        how = as_flags(way.changes, found.survey.step) if flags else as_keywords(way.changes)
-        yield f"  - {describe(found.survey, way)}: {how}"
+        yield no_remedy(found)
+    for place, way in enumerate(ways):
+        how = as_flags(way.changes, survey.step) if flags else as_keywords(way.changes)
+        yield f"  - {describe(survey, way)}: {how}"
+        if place < _REMEDIES - (len(ways) > _REMEDIES) or not is_complex(found):
+            yield f"      {cost_text(cost_of(survey, way.cost), len(survey.active) > 1)}"
 
 
 def _verdict(survey: Survey, each: Assessment) -> str:

@@ -11,6 +11,7 @@ objective for ψ; this is the one whose minimum has the form that its Algorithm 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,14 +40,9 @@ def solve(cells: Cells) -> Solution:
     import cvxpy as cp
     from scipy import sparse
 
-    j, c = np.nonzero(cells.donors >= 0)  # one entry a cell
-    if len(j) > MAX_CELLS:
-        raise InputError(
-            f"solver='cvxpy' takes up to {MAX_CELLS:,} cells (recipients × k) in a class, and "
-            f"this one has {len(j):,}. Use solver='newton', which gives the same probabilities."
-        )
+    j, c = listed_cells(cells)
     d = cells.d[j] * len(cells.d)
-    a = _well_scaled(cells.a()[j, c], d)
+    a = well_scaled(cells.a()[j, c], d)
     psi0 = cells.uniform()[j, c]
     by_recipient = sparse.csr_array((np.ones(len(j)), (j, np.arange(len(j)))))
 
@@ -55,6 +51,25 @@ def solve(cells: Cells) -> Solution:
     one_donor_each = by_recipient @ psi == 1
     balance = [(d * column) @ psi == 0 for column in a.T]
     model = cp.Problem(cp.Minimize(divergence), [one_donor_each, *balance])
+    return best_answer(model, psi, cells, cells.gap)
+
+
+def listed_cells(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's recipient and place in the list."""
+    j, c = np.nonzero(cells.donors >= 0)
+    if len(j) > MAX_CELLS:
+        raise InputError(
+            f"solver='cvxpy' takes up to {MAX_CELLS:,} cells (recipients × k) in a class, and "
+            f"this one has {len(j):,}. Use solver='newton', which gives the same probabilities."
+        )
+    return j, c
+
+
+def best_answer(
+    model: Any, psi: Any, cells: Cells, gap: Callable[[np.ndarray], np.ndarray]
+) -> Solution:
+    """Solve the model, and accept its `psi` only if the `gap` recomputed from it is zero."""
+    import cvxpy as cp
 
     best = Solution("stalled", 0)
     for settings in _ATTEMPTS:
@@ -68,16 +83,16 @@ def solve(cells: Cells) -> Solution:
         if psi.value is None or model.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             continue
         found = np.zeros(cells.donors.shape)
-        found[j, c] = np.maximum(psi.value, 0)
+        found[cells.donors >= 0] = np.maximum(psi.value, 0)
         found /= found.sum(axis=1, keepdims=True)
-        if np.abs(cells.gap(found)).max(initial=0) <= BALANCED:
+        if np.abs(gap(found)).max(initial=0) <= BALANCED:
             if model.status == cp.OPTIMAL:
                 return Solution("optimal", iterations, found)
             best = best if best.psi is not None else Solution("inaccurate", iterations, found)
     return best
 
 
-def _well_scaled(a: np.ndarray, d: np.ndarray) -> np.ndarray:
+def well_scaled(a: np.ndarray, d: np.ndarray) -> np.ndarray:
     """The independent columns of `a`, each with a mean square of 1."""
     moments = np.einsum("c,cs,ct->st", d, a, a) / len(a)
     kept = independent_columns(moments)

@@ -38,7 +38,7 @@ Sums = tuple[float, float, np.ndarray, np.ndarray]  # f, support, gradient, Hess
 
 def evaluate(cells: Cells, lam: np.ndarray) -> Sums:
     """The dual at λ. Called from Python it uses every core; from a kernel, one."""
-    parts = on_threads(lambda span: _sums(cells, lam, span.start, span.stop), cells.blocks())
+    parts = on_threads(lambda span: sums(cells, lam, span.start, span.stop), cells.blocks())
     value, support, gradient, hessian = (reduce(add, each) for each in zip(*parts, strict=True))
     return value, support, gradient, hessian
 
@@ -50,12 +50,12 @@ def probabilities(cells: Cells, lam: np.ndarray, step: np.ndarray) -> tuple[np.n
     tiny ψ_ij by about e. Their limit is zero, and so they are set to zero.
     """
     psi = np.zeros(cells.donors.shape)
-    filled = on_threads(lambda s: _fill(cells, lam, step, s.start, s.stop, psi), cells.blocks())
+    filled = on_threads(lambda s: fill(cells, lam, step, s.start, s.stop, psi), cells.blocks())
     return psi, any(filled)
 
 
 @kernel
-def _sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
+def sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
     """`evaluate` for the recipients from `start` to `stop`."""
     q, k = len(lam), cells.donors.shape[1]
     loaded, row = empty_loaded(q, k), np.empty(k)
@@ -71,7 +71,7 @@ def _sums(cells: Cells, lam: np.ndarray, start: int, stop: int) -> Sums:
 
 
 @kernel
-def _fill(
+def fill(
     cells: Cells, lam: np.ndarray, step: np.ndarray, start: int, stop: int, out: np.ndarray
 ) -> bool:
     """`probabilities` for the recipients from `start` to `stop`, written to `out`."""
@@ -127,6 +127,6 @@ def _softmax(scores: np.ndarray) -> tuple[float, float]:
 @overload(evaluate, inline="always")
 def _evaluate_in_kernel(cells: Any, lam: Any) -> Callable[..., Sums]:
     def serial(cells: Any, lam: Any) -> Sums:
-        return _sums(cells, lam, ZERO, len(cells.d))
+        return sums(cells, lam, ZERO, len(cells.d))
 
     return serial

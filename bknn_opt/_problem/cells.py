@@ -27,6 +27,11 @@ class Cells(NamedTuple):
     counts: np.ndarray  # (n_m,) how many of the k are real
     source: np.ndarray  # (q,) Problem.source
 
+    def of(self, members: np.ndarray) -> "Cells":
+        """The cells of some recipients."""
+        names = ("own", "unit", "d", "donors", "counts")
+        return self._replace(**{name: getattr(self, name)[members] for name in names})
+
     def a(self) -> np.ndarray:
         """Every a_ij, (n_m, k, q), with zeros for padding. For small problems only."""
         a = (self.x[self.donors] - self.own[:, None]) * self.unit[:, None]

@@ -15,7 +15,7 @@ from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Findings
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import verdicts
-from bknn_opt._messages.remedies import as_flags, describe
+from bknn_opt._messages.remedies import as_flags, cost_of, describe
 from bknn_opt._results import base, tables
 from bknn_opt._results.remedy import Remedy
 from bknn_opt._survey.survey import Survey
@@ -49,8 +49,9 @@ class Diagnosis(base.View[Findings]):
         "no_donor". The evidence is about the `k` nearest donors, or about all admissible donors
         where `k` is empty. `seed_dependent` says that ties may move `minimal_k`, and `boundary`
         that balance forces some probabilities to zero. `effective_donors` is the mean of 1/Σψ².
+        With `overall` these are the classes on their own; the other tables are about "(all)".
         """
-        found = {each.group.key: each for each in self._record.assessments}
+        found = {each.group.key: each for each in self._record.classes}
         complete = ("feasible", None, 1, False, None, np.nan)
         kinds = {"k": "Int64", "minimal_k": "Int64", "boundary": "boolean"}
         names = ["verdict", "k", "minimal_k", "seed_dependent", "boundary", "effective_donors"]
@@ -121,10 +122,17 @@ class Diagnosis(base.View[Findings]):
 
     @cached_property
     def remedies(self) -> tuple[Remedy, ...]:
-        """Changes of options that make every class work, each verified by solving again."""
+        """Changes of options that make every class work, the least harmful first. Each was
+        tried."""
         survey = self._survey
         return tuple(
-            Remedy(way.kind, describe(survey, way), way.changes, as_flags(way.changes, survey.step))
+            Remedy(
+                way.kind,
+                describe(survey, way),
+                way.changes,
+                as_flags(way.changes, survey.step),
+                cost_of(survey, way.cost),
+            )
             for way in self._record.ways_out
         )
 

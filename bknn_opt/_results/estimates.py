@@ -19,7 +19,7 @@ from bknn_opt._estimation.sampling import read_design
 from bknn_opt._estimation.statistics import STATISTICS
 from bknn_opt._messages import caveats
 from bknn_opt._results.base import warn
-from bknn_opt._table.columns import Columns, group_rows
+from bknn_opt._table.columns import MISSING, Columns, group_rows
 from bknn_opt._wording import counted, free_name, label_text, listed
 from bknn_opt.errors import IncompleteDataWarning, InputError
 
@@ -95,7 +95,7 @@ class Estimates:
         for run, t, name in (part for part in parts if part[2] in by):
             advice = "These standard errors need domains that are observed. Use another column."
             columns.refuse(name, run.survey.lacks[:, t], "was imputed", advice)
-        domain, labels = group_rows(columns, by, "by", gaps="(missing)")
+        domain, labels = group_rows(columns, by, "by", gaps=MISSING)
         skipped = [n for n in names if not has_total(columns.get(n, "columns")[columns.scope])]
         if len(skipped) == len(names):
             raise InputError(caveats.no_total(names))

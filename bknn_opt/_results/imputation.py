@@ -18,6 +18,7 @@ from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
+from bknn_opt._survey.whole import overall_scale
 from bknn_opt.errors import BknnWarning
 
 if TYPE_CHECKING:
@@ -92,6 +93,18 @@ class Imputation(base.View[Run]):
             found["rounding_bound"].append(bounds[: len(wanted)])
         survey = self._record.survey
         return tables.by_class_and_variable(survey, survey.active, **found)
+
+    @cached_property
+    def overall_balance(self) -> pd.DataFrame:
+        """`balance` over all classes together: a row per target and variable, without the bound."""
+        survey, names = self._record.survey, ["wanted", "expected", "achieved", "gap"]
+        table = self.balance[["target", "variable"]][: len(survey.balance)].copy()
+        by_class = (
+            self.balance[names].to_numpy().reshape(len(survey.active), len(table), len(names))
+        )
+        table[names] = by_class.sum(axis=0)
+        unit = overall_scale(survey) / survey.d[survey.recipients].sum() if len(table) else 0.0
+        return table.assign(std_gap=table["gap"].abs() * unit)
 
     @cached_property
     def variance(self) -> pd.DataFrame:

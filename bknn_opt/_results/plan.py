@@ -48,7 +48,8 @@ class Plan(base.View[Calibrated]):
         """A row per class: `rows`, `recipients`, `donors`, `k`, `status`, `solver`, `iterations`,
         `boundary`, and the largest standardised gap under ψ, `std_gap`.
 
-        The status is "feasible", "relaxed", "knn", or "complete" where nothing is missing.
+        The status is "feasible", "relaxed", "knn", "complete" where nothing is missing, or
+        "overall" where a class's gap is offset by the others'.
         """
         found = {
             r.group.key: (
@@ -130,12 +131,14 @@ class Plan(base.View[Calibrated]):
 
     def summary(self) -> str:
         """The recipients, k, the balance under ψ, and any warnings."""
-        gap = self.classes["std_gap"].max()
+        whole = self._record.whole
+        gap = whole.gaps.max(initial=0) if whole else self.classes["std_gap"].max()
         lines = [
             f"Donor probabilities for {counted(len(self._record.survey.recipients), 'recipient')} "
             f"of {listed(self._record.survey.step.target)}",
             *summaries.describe_plan(self._record.survey, self._record.records),
-            f"Balance in expectation, under ψ: largest standardised gap {gap:.2g}",
+            f"Balance in expectation, under ψ: largest standardised gap {gap:.2g}"
+            + f" overall, and {self.classes['std_gap'].max():.2g} in a class" * bool(whole),
         ]
         return base.summary_text(lines, self.seed, self.warnings)
 

@@ -53,7 +53,7 @@ def class_sizes(survey: Survey) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "class": class_column(groups, 1),
-            "rows": [len(group.rows) for group in groups],
+            "rows": [len(group.rows) - group.borrowed for group in groups],
             "recipients": [len(group.recipients) for group in groups],
             "donors": [group.n_donors for group in groups],
         }
@@ -102,11 +102,11 @@ def variance(runs: Sequence[Run]) -> pd.DataFrame:
             j, problem = weight[:, t] > 0, each.problem
             x = problem.x[:, [column.target == name for column in survey.balance]]
             paper[t] += paper_variance(x, y[:, t], problem.d[j], each.donors[j], each.psi[j])
-    draws = [each.selected.draw for run in runs for each in run.records]
+    draws = [each.selected.draw for run in runs for each in run.balanced]
     flight = sum((each.flight for each in draws), np.zeros(len(paper))) / len(runs)
     landing = sum((each.landing for each in draws), np.zeros(len(paper))) / len(runs)
     table = pd.DataFrame({"paper": paper, "flight": flight, "landing": landing})
-    repairs = not all(method.keeps_psi(len(group.recipients)) for group in survey.active)
+    repairs = not all(method.keeps_psi(len(each.psi)) for each in runs[0].balanced)
     index = pd.Index(objects(list(survey.numeric)), name="target").infer_objects()
     return table.assign(total=flight + landing, before_repair=repairs).set_index(index)
 

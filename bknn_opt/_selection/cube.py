@@ -37,6 +37,7 @@ class Draw(NamedTuple):
     landing: np.ndarray
     landed: int = 0  # recipients still undecided after the flight
     dropped: int = 0  # balancing columns that the landing gave up
+    pooled: np.ndarray | None = None  # the recipients that their class's flight left undecided
 
 
 class Cube:
@@ -64,15 +65,24 @@ class Cube:
             self._blocks = [rest[span] for span in spans(len(rest), size)]
 
     def draw(self, seed: int, landing: str = "lp") -> Draw:
-        """Fly a large class in blocks, then what they leave with the reserve, and land."""
-        slots = np.empty(len(self._psi), np.int64)
-        flight, landed = np.zeros(self._y.shape[1]), np.zeros(self._y.shape[1])
+        slots, members, walk, flight = self.flown(seed)
+        landed = np.zeros_like(flight)
+        n_landed, dropped = self._land(walk, landing, landed)
+        slots[members] = walk.phi.argmax(axis=1)
+        return Draw(slots, flight, landed, n_landed, dropped)
+
+    def flown(self, seed: int) -> tuple[np.ndarray, np.ndarray, Walk, np.ndarray]:
+        """Fly a large class in blocks, and then what they leave with the reserve.
+
+        Gives the slots so far, the last flight's members and their walk, and the variance.
+        """
+        slots, flight = np.empty(len(self._psi), np.int64), np.zeros(self._y.shape[1])
         members, phi = self._reserve, self._psi[self._reserve]
 
         def fly_block(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             block, variance = self._blocks[number], np.zeros_like(flight)
             walk = self._fly(block, self._psi[block], substream(seed, number), variance)
-            slots[block], left = walk.phi.argmax(axis=1), _undecided(walk)
+            slots[block], left = walk.phi.argmax(axis=1), undecided(walk)
             return block[left], walk.phi[left], variance
 
         if self._blocks:
@@ -81,9 +91,8 @@ class Cube:
             phi = np.concatenate([phi, *(each[1] for each in flown)])
             flight += sum(each[2] for each in flown)
         walk = self._fly(members, phi, substream(seed, "last"), flight)
-        n_landed, dropped = self._land(walk, landing, landed)
         slots[members] = walk.phi.argmax(axis=1)
-        return Draw(slots, flight, landed, n_landed, dropped)
+        return slots, members, walk, flight
 
     def _fly(self, members: np.ndarray, phi: np.ndarray, seed: int, variance: np.ndarray) -> Walk:
         """Fly each member alone, towards equation (20), then all together, for (19)."""
@@ -98,18 +107,18 @@ class Cube:
     def _land(self, walk: Walk, landing: str, variance: np.ndarray) -> tuple[int, int]:
         """Drop columns, last first, until the LP can take over or nobody is undecided."""
         limit = MAX_COMBINATIONS if landing == "lp" else 1
-        left, kept = _undecided(walk), self._q
+        left, kept = undecided(walk), self._q
         n_landed = len(left)
         while (walk.phi[left] > 0).sum(axis=1).prod(dtype=float) > limit:
             kept -= 1
             fly(walk, kept, left, False, variance)
-            left = _undecided(walk)
+            left = undecided(walk)
         if len(left):
             land(walk, self._q, left, variance)
         return n_landed, self._q - kept
 
 
-def _undecided(walk: Walk) -> np.ndarray:
+def undecided(walk: Walk) -> np.ndarray:
     return np.flatnonzero((walk.phi > 0).sum(axis=1) > 1)
 
 

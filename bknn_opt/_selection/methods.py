@@ -5,53 +5,20 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import substream
-from bknn_opt._problem import Problem, at_slots
 from bknn_opt._selection.cube import Cube, Draw
 from bknn_opt._selection.exact import repair
+from bknn_opt._selection.pooled import Pooled
+from bknn_opt._selection.urn import Selected, Urn
 
 if TYPE_CHECKING:
     from bknn_opt._step import Step
-
-
-class Targets(NamedTuple):
-    """The numeric targets of one class."""
-
-    y: np.ndarray  # (n, targets), with 0 in the gaps
-    weight: np.ndarray  # (n_m, targets) d_j where j lacks the target, else 0
-
-
-@dataclass(frozen=True)
-class Selected:
-    draw: Draw  # the variance describes the draw before any repair
-    method: str  # "cube", "exact" or "independent"
-    gap_before: float  # the largest standardised gap
-    gap_after: float
-    changed: int = 0
-    outcome: str | None = None  # of the integer program, if it was called for
-    proved: bool | None = None
-
-
-class Urn(NamedTuple):
-    """What one class's donors are drawn from."""
-
-    problem: Problem
-    donors: np.ndarray  # (n_m, k)
-    psi: np.ndarray
-    targets: Targets
-    kept: Problem  # the problem, with any further columns that the cube balances
-
-    def gap(self, slots: np.ndarray) -> float:
-        return self.problem.largest_gap(at_slots(self.donors, slots))
-
-    def selected(self, draw: Draw, method: str) -> Selected:
-        return Selected(draw, method, gap := self.gap(draw.slots), gap)
 
 
 @dataclass(frozen=True)
@@ -93,7 +60,7 @@ class ByCube(Method):
     landing: str
 
     def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        cube = Cube(urn.kept.cells(urn.donors), urn.psi, *urn.targets)
+        cube = Pooled(urn) if urn.parts else Cube(urn.kept.cells(urn.donors), urn.psi, *urn.targets)
         tracked = track(seeds, len(seeds), "Drawing")
         return [urn.selected(cube.draw(seed, self.landing), "cube") for seed in tracked]
 
@@ -132,7 +99,7 @@ class Exact(ByCube):
             "exact" if self.insists or changed else "cube",
         )
         gaps = cube.gap_before, urn.gap(fixed.slots)
-        return Selected(draw, method, *gaps, changed, fixed.outcome, fixed.proved)
+        return Selected(draw, method, *gaps, changed, fixed.outcome, fixed.proved, cube.draw.slots)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ that selects on the answer: all who have `age_at_move` have `moved` = 1.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from bknn_opt._table.columns import as_levels
 from bknn_opt._wording import label_text, number
 
 _FEWEST_BARRED = 5  # below this, a share of the respondents says little
+_MANY_BARRED = 1 / 3
 _UNLIKE = 0.1  # the least difference in a share that counts
 _BEYOND_CHANCE = 2.0  # Kolmogorov's statistic passes this once in 1,500 times
 _CHANCE = 2e-3  # that some value is so scarce among the donors by luck
@@ -128,3 +130,24 @@ def _scarcest(pool: np.ndarray, everyone: np.ndarray) -> int | None:
 
     chance = np.where(scarce, hypergeom.cdf(pool, everyone.sum(), everyone, pool.sum()), 1)
     return int(chance.argmin()) if chance.min() * np.count_nonzero(everyone) < _CHANCE else None
+
+
+class Barred(NamedTuple):
+    """Respondents of some classes that cannot donate for gaps in the auxiliaries."""
+
+    barred: int
+    respondents: int
+    causes: list[Hashable]  # the columns with gaps there, those with the most first
+
+
+def barred_in(survey: Survey, groups: Sequence[SurveyClass]) -> Barred | None:
+    """None unless they are so many as to be a likely cause of trouble."""
+    rows = np.unique(np.concatenate([np.zeros(0, np.int64), *(group.rows for group in groups)]))
+    rows = rows[survey.holds[rows][:, survey.lacks.any(axis=0)].any(axis=1)]
+    barred = rows[~survey.complete[rows]]
+    if not len(barred) or len(barred) < _MANY_BARRED * len(rows):
+        return None
+    gaps = {n: survey.columns.gaps(n)[barred].sum() for n in required_columns(survey.step)}
+    return Barred(
+        len(barred), len(rows), sorted((n for n in gaps if gaps[n]), key=lambda n: -gaps[n])
+    )

@@ -15,6 +15,7 @@ from bknn_opt._step import Step, balanced, predicts
 from bknn_opt._survey.classes import cut_into_classes
 from bknn_opt._survey.predicted import add_features, predict
 from bknn_opt._survey.survey import BalanceColumn, Survey
+from bknn_opt._survey.whole import whole_of
 from bknn_opt._table.columns import MAX_COLUMNS, Columns, Variable
 from bknn_opt._table.frames import private_copy
 from bknn_opt._wording import listed
@@ -82,6 +83,8 @@ def survey_of(
         wild={},
         numeric={name: values for name, values in numeric.items() if values is not None},
         balance=_balance_columns(step, pairs),
+        distance=tuple(distance),
+        kept=tuple(each for _, each in pairs),
         features=features,
         predictors=tuple(predictors),
         rules=rules,
@@ -89,8 +92,12 @@ def survey_of(
         rule_values=compiler.values,
         classes=(),
     )
-    classes = cut_into_classes(survey, distance, [each for _, each in pairs], steady)
-    return replace(survey, classes=classes)
+    survey = replace(survey, classes=cut_into_classes(survey, steady))
+    return (
+        replace(survey, whole=whole_of(survey))
+        if step.overall and len(survey.active) > 1
+        else survey
+    )
 
 
 def rows_in_scope(table: Columns, step: Step) -> np.ndarray:

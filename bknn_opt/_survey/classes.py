@@ -14,41 +14,44 @@ from bknn_opt._compute.random import substream
 from bknn_opt._neighbours import spatial_order, tame_scale
 from bknn_opt._problem import Pool, Problem
 from bknn_opt._step import predicts
+from bknn_opt._survey.borrowing import borrowed_rows
 from bknn_opt._survey.collinear import without_rounding_noise
 from bknn_opt._survey.pools import narrow, split_by
 from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
-from bknn_opt._table.columns import Variable, encode, group_rows
+from bknn_opt._table.columns import MISSING, Variable, encode, group_rows
 from bknn_opt._wording import closest, label_text
 
 _FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
 
 
-def cut_into_classes(
-    survey: Survey, distance: list[Variable], balanced: list[Variable], steady: list[Variable]
-) -> tuple[SurveyClass, ...]:
-    """`balanced` has a variable once for each target that it is balanced for."""
+def cut_into_classes(survey: Survey, steady: list[Variable]) -> tuple[SurveyClass, ...]:
     step = survey.step
-    codes, labels = _merged(*group_rows(survey.columns, step.classes, "classes"), step.merge)
+    groups = group_rows(survey.columns, step.classes, "classes", gaps=MISSING)
+    codes, labels = _merged(*groups, step.merge)
     order = np.flatnonzero(codes >= 0)
     if len(labels) > 1:
         order = order[np.argsort(codes[order], kind="stable")]
-    ends = np.bincount(codes[order]).cumsum().tolist()
-    parts = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-    ranks = [_row_order(distance, order[part]) for part in parts]
-    order = np.concatenate([order[part][rank] for part, rank in zip(parts, ranks, strict=True)])
+    own = np.split(order, np.bincount(codes[order]).cumsum()[:-1])
+    lent = borrowed_rows(survey, own)
+    ranks = [_row_order(survey.distance, rows) for rows in own]
+    parts = [
+        np.concatenate([rows[rank], more])
+        for rows, rank, more in zip(own, ranks, lent, strict=True)
+    ]
 
-    encoded, seen = _Encoded(survey, distance, balanced, order), Counter[str]()
+    encoded, seen, start = _Encoded(survey, np.concatenate(parts)), Counter[str](), 0
     classes: list[SurveyClass] = []
-    for members, part, rank in zip(labels, parts, ranks, strict=True):
+    for members, rows, rank in zip(labels, parts, ranks, strict=True):
         seen[text := label_text(members)] += 1
-        rows, key = order[part], f"{seen[text]} {text}"
+        key, borrowed = f"{seen[text]} {text}", len(rows) - len(rank)
         if survey.lacks[rows].any():
-            problem, n_donors = encoded.problem(rows, part, rank)
+            problem, n_donors = encoded.problem(rows, slice(start, start + len(rows)), rank)
             seed = substream(survey.seed, "ties", key)
             kept = _with_steady(problem, steady, rows, survey.lacks) if steady else problem
-            classes.append(ActiveClass(members, key, rows, n_donors, problem, kept, seed))
+            classes.append(ActiveClass(members, key, rows, n_donors, borrowed, problem, kept, seed))
         else:
-            classes.append(SurveyClass(members, key, rows, int(survey.complete[rows].sum())))
+            classes.append(SurveyClass(members, key, rows, int(survey.complete[rows].sum()), 0))
+        start += len(rows)
     return tuple(classes)
 
 
@@ -93,15 +96,12 @@ def _merged(
 class _Encoded:
     """The columns for distance, z, and for balance, x, with their rows in class order."""
 
-    def __init__(
-        self, survey: Survey, distance: list[Variable], kept: list[Variable], order: np.ndarray
-    ) -> None:
+    def __init__(self, survey: Survey, order: np.ndarray) -> None:
+        distance, kept = survey.distance, survey.kept
         step, variables = survey.step, {each.name: each for each in (*distance, *kept)}
         self._survey, self._names = survey, (names := list(variables))
-        self._z, self._same = (
-            encode(distance, order),
-            [v.name for v in kept] == [v.name for v in distance],
-        )
+        self._z = encode(distance, order)
+        self._same = [v.name for v in kept] == [v.name for v in distance]
         self._x = self._z if self._same else encode(kept, order)
         self._z_target = [each.target for each in distance for _ in range(each.width)]
         self._has = np.ones((len(order), len(names)), np.bool_)
@@ -122,7 +122,8 @@ class _Encoded:
         """A class's problem, and how many of its rows can give to someone."""
         survey, x, z, has = self._survey, self._x[part], self._z[part], self._has[part]
         lacks, complete = survey.lacks[rows], survey.complete[rows]
-        recipients = lacks.any(axis=1).nonzero()[0]
+        recipients = lacks[: len(rank)].any(axis=1).nonzero()[0]  # borrowed rows only give
+        rank = np.append(rank, np.arange(len(rank), len(rows))) if len(rank) < len(rows) else rank
         scale, tame = self._scale(rows, x, z, recipients)
         mask = np.empty((len(recipients), x.shape[1]), np.bool_)
         pools: list[Pool] = []

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,9 @@ import pandas as pd
 from bknn_opt._prediction.features import Features
 from bknn_opt._problem import Problem
 from bknn_opt._rules.terms import Admits, Term, Values
-from bknn_opt._selection.methods import Targets
+from bknn_opt._selection.urn import Targets
 from bknn_opt._step import Step
-from bknn_opt._table.columns import Columns
+from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._wording import label_text
 
 
@@ -38,6 +39,7 @@ class SurveyClass:
     key: str  # names the class's random streams, whatever other classes there are
     rows: np.ndarray  # (n,) places in the table, in the problem's order
     n_donors: int
+    borrowed: int  # so many of the last rows belong to other classes, and only give
 
     @property
     def label(self) -> Any:
@@ -64,6 +66,28 @@ class ActiveClass(SurveyClass):
 
 
 @dataclass(frozen=True)
+class Whole(ActiveClass):
+    """All classes as one problem, for overall balance. Its pools keep donors in their class."""
+
+    parts: tuple[ActiveClass, ...]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each part's recipients among the whole's."""
+        ends = np.cumsum([0, *(len(each.problem.d) for each in self.parts)]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def stacked(self, lists: Sequence[np.ndarray], pad: float = -1) -> np.ndarray:
+        """The parts' (n_m, k) arrays as one. With the default `pad`, they are lists of rows."""
+        out = np.full((len(self.problem.d), max(e.shape[1] for e in lists)), pad, lists[0].dtype)
+        first = 0
+        for part, span, each in zip(self.parts, self.spans, lists, strict=True):
+            out[span, : each.shape[1]] = np.where(each < 0, -1, each + first) if pad else each
+            first += len(part.rows)
+        return out
+
+
+@dataclass(frozen=True)
 class Survey:
     columns: Columns  # over a private copy of the table
     step: Step
@@ -78,12 +102,15 @@ class Survey:
     wild: dict[Hashable, set[int]]  # the rows where an auxiliary is far from the rest of its class
     numeric: dict[Hashable, np.ndarray]  # the numeric targets, NaN in the gaps
     balance: tuple[BalanceColumn, ...]
+    distance: tuple[Variable, ...]
+    kept: tuple[Variable, ...]  # behind `balance`: a variable once for each target
     features: Features | None  # of the predictors, if a prediction or a chain needed them
     predictors: tuple[Hashable, ...]
     rules: tuple[Term, ...]
     doubts: tuple[str, ...]  # values in conditions that no row has
     rule_values: Values
     classes: tuple[SurveyClass, ...]
+    whole: Whole | None = None  # with overall balance over several classes
 
     @property
     def data(self) -> pd.DataFrame:

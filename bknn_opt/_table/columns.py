@@ -18,6 +18,8 @@ MAX_LEVELS = 500
 MAX_COLUMNS = 1000
 MAX_VALUES = 1_000_000_000  # rows times encoded columns
 
+MISSING = "(missing)"  # the label of the rows that have a gap in a grouping column
+
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
@@ -53,6 +55,12 @@ class Columns:
         """The same rows with other contents, all in scope."""
         other = copy.copy(self)
         other.data, other.scope, other.withheld = data, np.ones(len(data), np.bool_), {}
+        return other
+
+    def fresh(self) -> Columns:
+        """The same table before any step has narrowed its scope."""
+        other = self.over(self.data)
+        other.withheld = self.withheld
         return other
 
     def get(self, name: Hashable, role: str) -> pd.Series:

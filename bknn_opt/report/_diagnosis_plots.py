@@ -8,6 +8,7 @@ import numpy as np
 
 from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Findings
+from bknn_opt._messages.naming import named_classes
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._wording import number
 from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
@@ -40,7 +41,7 @@ def draw(found: Findings) -> dict[str, Figure]:
 
 
 def _name(survey: Survey, group: SurveyClass) -> str:
-    return f"Class {plain(group.label)}" if survey.step.classes else "All rows"
+    return f"Class {plain(group.label)}" if named_classes(survey, [group]) else "All rows"
 
 
 def _gap(survey: Survey, parts: list[Assessment]) -> Figure:

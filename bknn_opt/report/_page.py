@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bknn_opt._files import atomic
-from bknn_opt._messages import notices, summaries, verdicts
+from bknn_opt._messages import summaries, verdicts
+from bknn_opt._messages.naming import named_classes
+from bknn_opt._messages.remedies import cost_text
 from bknn_opt._results.base import record_of
 from bknn_opt._results.completion import Completion
 from bknn_opt._results.diagnosis import Diagnosis
@@ -102,8 +104,15 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
         "headline": verdicts.headline(found),
         "tone": "good" if diagnosis.feasible else "bad",
         "setup": _setup(found.survey, diagnosis.seed),
-        "classes": bool(found.survey.step.classes),
-        "warnings": list(notices.of_conditions(found.survey)),
+        "classes": bool(
+            named_classes(found.survey, [each.group for each in found.assessments[:1]])
+        ),
+        "warnings": list(verdicts.details(found)),
+        "brief": verdicts.is_complex(found),
+        "no_remedy": verdicts.no_remedy(found),
+        "costs": [
+            cost_text(each.cost, len(found.survey.active) > 1) for each in diagnosis.remedies
+        ],
         "findings": list(verdicts.accounts(found)),
         "remedies": diagnosis.remedies,
         "lines": list(verdicts.remarks(found)),
@@ -127,6 +136,10 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         verdict = (
             f"The largest standardised gap of this draw is {result.balance['std_gap'].max():.2g}"
         )
+    if record_of(result).whole and not unbalanced:
+        tables = {"Balance over all classes": result.overall_balance} | tables
+        gap = result.overall_balance["std_gap"].max()
+        verdict = f"Over all classes, this draw's largest gap is {gap:.2g}"
     imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.scope.sum():,}."
     return {
         "kind": "Imputation",

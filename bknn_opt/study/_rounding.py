@@ -30,6 +30,7 @@ from bknn_opt.study import _rounding_plots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BALANCED = ("feasible", "overall")
 _SHOWN = ["method", "imbalance", "variance", "rounding_share", "bias", "bias_se", "drift"]
 
 
@@ -136,7 +137,7 @@ def rounding(
         for each in several("k", k) or ("auto",):
             varied = replace(split, step=split.step.but(k=each, n_jobs=1))
             plans.append((calibrate_or_raise(varied), size))
-    if any(each.status != "feasible" for plan, _ in plans for each in plan.records):
+    if any(each.status not in _BALANCED for plan, _ in plans for each in plan.records):
         message = "Some classes cannot be balanced; the column 'relaxed' counts them."
         warn([ImbalanceWarning(message)])
     work = [(*each, name, changes, draws) for each in plans for name, changes in methods.items()]
@@ -149,10 +150,11 @@ def _split(survey: Survey, size: int) -> Survey:
     """Deal each class's recipients, and then its other rows, evenly into parts."""
     rng, part = np.random.default_rng(substream(survey.seed, size)), np.zeros(len(survey.d))
     for group in survey.active:
-        gives = survey.may_donate(group.rows, slice(None))
+        own = group.rows[: len(group.rows) - group.borrowed]
+        gives = survey.may_donate(own, slice(None))
         parts = max(1, min(round(len(group.recipients) / size), gives.sum()))
         first = part.max() + 1
-        for rows in (group.rows[gives], group.rows[~gives]):
+        for rows in (own[gives], own[~gives]):
             part[rng.permutation(rows)] = first + np.arange(len(rows)) % parts
     data, name = survey.data.copy(), free_name("part", survey.data.columns)
     data[name] = part
@@ -176,7 +178,7 @@ def _measure(
         "tolerance": step.tolerance if exact else np.nan,
         "draws": n,
         "classes": len(plan.records),
-        "relaxed": sum(each.status != "feasible" for each in plan.records),
+        "relaxed": sum(each.status not in _BALANCED for each in plan.records),
         "imbalance": classes["gap_after"].mean(),
     }
     costs = _drift_and_distance(draws) | {

@@ -1,0 +1,129 @@
+"""What a remedy costs, measured against the survey as the user set it up.
+
+Distances are in normal scores over the whole file, because a wider class would shrink Mahalanobis
+distances, and a skewed amount would hide a donor ten times the size of a small recipient.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_opt._engine.records import Record
+from bknn_opt._step import predicts
+from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.whole import overall_scale
+
+_NEGLIGIBLE = 1e-12  # a probability
+_NO_GAP = 1e-6
+
+
+class Cost(NamedTuple):
+    k: int
+    typical_distance: float  # the median over recipients of the mean under ψ
+    worst_distance: float
+    typical_nearest: float
+    worst_nearest: float
+    gap: float
+    variable: int | None  # the balancing column of that gap
+    overall_gap: float
+    other_classes: float
+    left_out: int
+
+    def harm(self, recipients: int) -> float:
+        """One figure to rank by. Bias in the overall totals weighs most, as it does not average
+        out."""
+        by_hand = 0.3 + self.left_out / recipients if self.left_out else 0.0
+        distance = self.typical_distance + self.worst_distance / 5
+        bias = 0.3 + 20 * self.overall_gap if self.overall_gap else 0.0
+        return bias + self.gap / 4 + distance + self.other_classes / 2 + by_hand
+
+
+def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
+    """A trial that changes what is matched on is measured on its own variables."""
+    same = (before.step.auxiliaries, predicts(before.step)) == (
+        after.step.auxiliaries,
+        predicts(after.step),
+    )
+    reference, n = before if same else after, len(before.d)
+    nothing = np.zeros(0, np.int64)
+    cells = [(nothing, nothing, np.zeros(0), nothing)]
+    for each in records:
+        j, c = np.nonzero((each.psi > _NEGLIGIBLE) | (np.arange(each.k) == 0))
+        cells.append(
+            (each.group.recipients[j], each.group.rows[each.donors[j, c]], each.psi[j, c], c)
+        )
+    own, donor, psi, place = (np.concatenate(parts) for parts in zip(*cells, strict=True))
+    served = own[place == 0]
+    apart = _apart(reference, own, donor)
+    least = np.full(n, np.inf)
+    np.minimum.at(least, own, apart)
+    mean, nearest = np.bincount(own, psi * apart, n)[served], least[served]
+    home = np.full(n, -1)
+    for index, group in enumerate(before.classes):
+        home[group.rows[: len(group.rows) - group.borrowed]] = index
+    crossing = float(psi[home[own] != home[donor]].sum() / max(len(served), 1))
+    gaps, overall = _gaps(reference, own, donor, psi)
+    typical, worst, nearest_typical, nearest_worst = [
+        float(f(each)) if len(each) else 0.0
+        for each in (mean, nearest)
+        for f in (np.median, np.max)
+    ]
+    return Cost(
+        max((each.k for each in records), default=0),
+        typical,
+        worst,
+        nearest_typical,
+        nearest_worst,
+        gap=float(gaps.max(initial=0)),
+        variable=int(gaps.argmax()) if same and gaps.any() else None,
+        overall_gap=float(overall.max(initial=0)),
+        other_classes=crossing,
+        left_out=len(before.recipients) - len(served),
+    )
+
+
+def _apart(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:
+    """The root mean square over the variables; two different levels are √2 apart."""
+    from scipy.special import ndtri
+
+    squares, seen = np.zeros(len(own)), np.zeros(len(own))
+    for variable in survey.distance:
+        values = variable.values
+        if variable.levels is None:
+            known = ~np.isnan(values) & survey.scope
+            _, kind, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+            values = np.full(len(values), np.nan)
+            values[known] = ndtri((counts.cumsum() - counts / 2) / known.sum())[kind]
+        square = (values[own] - values[donor]) ** 2
+        squares += np.nan_to_num(square if variable.levels is None else 2 * np.sign(square))
+        seen += ~np.isnan(square)
+    return np.sqrt(squares / np.maximum(seen, 1))
+
+
+def _gaps(survey: Survey, own: np.ndarray, donor: np.ndarray, psi: np.ndarray) -> np.ndarray:
+    """For each balancing column, the largest standardised gap in a class and the overall one."""
+    found = np.zeros((2, len(survey.balance)))
+    if not survey.balance:
+        return found
+    place, group = survey.recipients, np.zeros(len(survey.d), np.int64)
+    group[place] = np.repeat(
+        np.arange(len(survey.active)), [len(g.recipients) for g in survey.active]
+    )
+    units = np.array([each.problem.scale / each.problem.d.sum() for each in survey.active])
+    columns = ((v, code) for v in survey.kept for code in range(v.width))
+    for s, (column, (variable, code)) in enumerate(zip(survey.balance, columns, strict=True)):
+        x = (
+            variable.values
+            if variable.levels is None
+            else (variable.values == code) + 0 * variable.values
+        )
+        change = (
+            np.nan_to_num(x[donor] - x[own]) * psi * (survey.d * survey.lacking(column.target))[own]
+        )
+        by_class = np.bincount(group[own], change, len(units))
+        found[:, s] = np.abs(by_class * units[:, s]).max(), abs(by_class.sum())
+    found[1] *= overall_scale(survey) / survey.d[place].sum()
+    return np.where(found > _NO_GAP, found, 0.0)
