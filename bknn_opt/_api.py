@@ -83,13 +83,15 @@ def impute(
         solver: `"newton"`, `"raking"` (the paper's algorithm) or `"cvxpy"`. All give the same ψ.
         on_infeasible: `"raise"`, `"relax"` (the closest attainable balance, always found by
             Newton's method) or `"knn"` (equal probabilities).
-        selection: `"cube"` follows ψ exactly and balances up to rounding. `"exact"` then changes
-            as few donors as it can to meet `tolerance`. `"auto"` does so only in small classes,
-            and only if it can meet it. `"independent"` does not balance the draw.
+        selection: `"cube"` follows ψ exactly and balances up to rounding. `"lottery"` follows
+            ψ too, with as little rounding as it can find. `"exact"` changes as few of the cube's
+            donors as it can to meet `tolerance`. `"auto"` does so only in small classes, and only
+            if it can meet it. `"independent"` does not balance the draw.
         tolerance: The standardised gap that exact selection aims for; 0 asks for equality.
         landing: How the cube ends: `"lp"` (the best lottery) or `"drop"` (dropping variables).
-        exact_limit: The most recipients that a class may have for `"auto"` to repair it.
-        work_limit: CP-SAT's deterministic time, roughly in seconds, for each program it solves.
+        exact_limit: The most recipients that a class may have for `"auto"` to repair it, or for
+            one lottery to hold them all.
+        work_limit: Operations, in units of about a second, for each integer program or lottery.
             `"auto"` gets a tenth of it.
         n_jobs: Workers that share the classes, through joblib.
         rng: Anything that `numpy.random.default_rng` takes. A seed gives one result, whatever

@@ -56,7 +56,7 @@ class Step:
     max_k: int = _option(100, checks.whole_number)
     solver: str = _choice("newton", "raking", "cvxpy")
     on_infeasible: str = _choice("raise", "relax", "knn")
-    selection: str = _choice("auto", "cube", "exact", "independent")
+    selection: str = _choice("auto", "cube", "exact", "independent", "lottery")
     tolerance: float = _option(1e-3, checks.not_negative)
     landing: str = _choice("lp", "drop")
     exact_limit: int = _option(30, partial(checks.whole_number, least=0))

@@ -239,7 +239,7 @@ def test_the_studies_write_their_tables_and_plots(bknn, example):
     printed = bknn("study", "rounding", example, *MU, "--k", "5,auto", "--class-sizes", "all,20",
                    "--tolerances", "0.05", "--draws", 4, "-o", "table.xlsx", "--plot", "plot.png",
                    "--all-plots", "all.pdf").stdout  # fmt: skip
-    assert len(pd.read_excel("table.xlsx")) == 16
+    assert len(pd.read_excel("table.xlsx")) == 24
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
     assert Path("all.pdf").read_bytes().startswith(b"%PDF")
     assert "k = 5, classes of 20 recipients" in printed

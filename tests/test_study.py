@@ -103,7 +103,7 @@ def test_the_response_model_has_the_papers_form():
 def test_the_rounding_study_finds_the_known_bias_of_exact_balance():
     # Only the middle donor balances, though psi gives each of the three a third.
     data = pd.DataFrame({"x": [-1, 0, 1, 0], "y": [0, 9, 0, None]})
-    study = bk.study.rounding(data, "y", "x", k=3, tolerances=0, draws=600, rng=1)
+    study = bk.study.rounding(data, "y", "x", k=3, tolerances=0, draws=600, time_limit=None, rng=1)
     table = study.table.set_index("method")
     exact = table.loc["exact, 0"]
     assert exact[
@@ -111,11 +111,11 @@ def test_the_rounding_study_finds_the_known_bias_of_exact_balance():
     ].tolist() == pytest.approx([0, 0, 12, 6, 0, 1])
     assert exact["drift"] == pytest.approx(np.sqrt(2 / 3))
     assert exact["changed"] == pytest.approx(2 / 3, abs=0.07)
-    for _, row in table.drop("exact, 0").iterrows():
-        assert abs(row["variance"] - 18) < 4 * row["variance_se"]
-        assert abs(row["bias"]) < 4 * row["bias_se"]
-        assert row["drift_low"] == 0
-        assert row["drift"] < 0.1
+    assert table.loc["auto", "bias"] == pytest.approx(6)
+    for _, row in table.drop(["exact, 0", "auto"]).iterrows():
+        assert abs(row["variance"] - 18) < 4 * row["variance_se"] + 1e-9
+        assert (row["bias"], row["drift"]) == (0, 0)
+    assert table.index[table["computed"]].tolist() == ["independent", "lottery"]
     # Flying first takes the middle donor a third of the time; the two others tie in y.
     assert table["rounding_share"]["cube, LP"] == pytest.approx(0)
     measures = {"imbalance", "variance", "rounding_share", "bias", "drift", "distance", "seconds"}
@@ -125,11 +125,35 @@ def test_the_rounding_study_finds_the_known_bias_of_exact_balance():
 @few_classes_fail
 def test_the_rounding_study_varies_k_and_class_size(mu):
     options = {"k": [5, "auto"], "class_sizes": [None, 10], "tolerances": [0.05], "draws": 20}
+    options["work_limit"] = 0.1
     table = bk.study.rounding(mu, "RMT85", MU_AUX, weights="w", rng=1, **options).table
-    assert len(table) == 2 * 2 * 4
+    assert len(table) == 2 * 2 * 6
     cube = table.query("method == 'cube, LP' and k == 5")
     assert cube["classes"].tolist() == [1, 8]
     assert cube["imbalance"].is_monotonic_increasing
     assert cube["rounding_share"].is_monotonic_increasing
     with pytest.raises(TypeError, match="wieghts"):
         bk.study.rounding(mu, "RMT85", MU_AUX, wieghts="w")
+
+
+@few_classes_fail
+def test_the_rounding_study_recommends_flags_that_work(mu, bknn):
+    options = {"classes": "REG", "k": "auto", "tolerances": [], "time_limit": None, "draws": 4}
+    study = bk.study.rounding(mu, "RMT85", MU_AUX, rng=1, **options)
+    plan = bk.calibrate(mu, "RMT85", MU_AUX, classes="REG", on_infeasible="relax", rng=1)
+    ks = plan.classes["k"]
+    assert f"k = {ks.min()} to {ks.max()} (chosen automatically)" in study.summary()
+    (advice,) = study.recommendations.itertuples()
+    assert advice.method == "lottery"
+    mu.to_csv("mu.csv", index=False)
+    setup = "impute mu.csv --target RMT85 --aux P85,P75,CS82 --classes REG -o out.csv"
+    assert "selection: lottery" in bknn(*setup.split(), *advice.flags.split()).stdout
+
+
+@few_classes_fail
+def test_a_study_without_time_says_what_it_left_out(mu):
+    study = bk.study.rounding(mu, "RMT85", "P85", class_sizes=5, time_limit=0, rng=1)
+    assert study.table["draws"].tolist() == [2] * 4 + [0] * 4
+    assert "Too slow for the time limit" in study.summary()
+    labels = {text.get_text() for text in study.plot().axes[0].texts}
+    assert labels == {"independent", "cube, drop", "cube, LP", "lottery"}

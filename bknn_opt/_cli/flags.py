@@ -100,7 +100,9 @@ class Solving:
 
 @dataclass
 class Selecting:
-    selection: Annotated[str, method("NAME", "auto, cube, exact or independent.")] = Step.selection
+    selection: Annotated[str, method("NAME", "auto, cube, lottery, exact or independent.")] = (
+        Step.selection
+    )
     tolerance: Annotated[float, method("GAP", "Standardised gap for exact selection.")] = (
         Step.tolerance
     )

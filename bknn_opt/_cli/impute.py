@@ -119,6 +119,7 @@ def _as_json(result: Imputation, estimates: pd.DataFrame | None) -> dict[str, An
         "selection": result.classes,
         "balance": result.balance,
         "overall_balance": result.overall_balance,
+        "lottery": result.lottery,
         "variance": result.variance.reset_index(),
         "checks": result.checks,
         "estimates": estimates,

@@ -37,15 +37,16 @@ def rounding(
     tolerances: Annotated[
         Many, method("0.01,0", "For exact selection. Default: 0.01,0.001,0.")
     ] = None,
-    draws: Annotated[int, method("N", "For each method and setting.", max=_MOST_REPEATS)] = 200,
+    draws: Annotated[int, method("N", "At most, for each method.", max=_MOST_REPEATS)] = 200,
+    time_limit: Annotated[float, method("SECONDS", "For all the draws; 0 for no limit.")] = 20,
     work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = 0.5,
     table: Table = None,
-    plot: Annotated[Path | None, output("FILE", "The trade-off, as .png, .svg or .pdf.")] = None,
+    plot: Annotated[Path | None, output("FILE", "The frontier, as .png, .svg or .pdf.")] = None,
     all_plots: Annotated[Path | None, output("FILE.pdf", "Every plot, one on a page.")] = None,
     json: Json = False,
     escape_formulas: EscapeFormulas = False,
 ) -> None:
-    """Measure on your data what exact balance buys and what it costs."""
+    """Compare the ways to draw donors on your data, and recommend one."""
     import bknn_opt as bk
     from bknn_opt._cli.loading import load, step_from
     from bknn_opt._files import atomic, write_frame
@@ -64,7 +65,9 @@ def rounding(
     ) as paths:
         loaded = load(setup.file, reading, step_from(setup))
         given |= loaded.step.keywords()
-        study = bk.study.rounding(loaded.data, **given, draws=draws, work_limit=work_limit)
+        study = bk.study.rounding(
+            loaded.data, **given, draws=draws, time_limit=time_limit or None, work_limit=work_limit
+        )
         notes = []
         if table:
             notes = write_frame(study.table, paths["--output"], escape_formulas=escape_formulas)
@@ -81,7 +84,15 @@ def rounding(
                         pages.savefig(figure)
     if json:
         guesses = loaded.table.guesses
-        print_json({"table": study.table, "seed": study.seed, "guesses": guesses, "notes": notes})
+        print_json(
+            {
+                "table": study.table,
+                "recommendations": study.recommendations,
+                "seed": study.seed,
+                "guesses": guesses,
+                "notes": notes,
+            }
+        )
     else:
         written = [f"Wrote {path}" for path in (table, plot, all_plots) if path]
         typer.echo("\n".join([*loaded.describe(), study.summary(), *written, *note_lines(notes)]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,7 @@ class Calibrated:
     survey: Survey
     records: tuple[Record, ...]  # one for each class that has recipients
     whole: Record | None = None  # with overall balance
+    prepared: dict[Hashable, list[Any]] = field(default_factory=dict)  # such as the lotteries
 
 
 @dataclass(frozen=True)

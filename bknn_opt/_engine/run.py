@@ -26,8 +26,9 @@ def calibrate_all(survey: Survey) -> Calibrated | None:
     return Calibrated(survey, records) if len(records) == len(found) else None
 
 
-def draw(calibrated: Calibrated, step: Step, n: int = 1) -> list[Run]:
-    """`n` independent draws, with the step's way of selecting and its `rng`."""
+def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list[Run]:
+    """`n` independent draws, numbered from `first`, with the step's way of selecting and its
+    `rng`."""
     survey, records, seed = calibrated.survey, calibrated.records, seed_from(step.rng)
     if n * len(survey.recipients) > _MAX_DRAWN_CELLS:
         raise InputError(
@@ -40,16 +41,23 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1) -> list[Run]:
         return Urn(each.problem, each.donors, each.psi, targets, each.group.kept, parts)
 
     drawn = [calibrated.whole] if calibrated.whole else records
+    method, urns = method_of(step), [urn(each) for each in drawn]
+    if (key := method.preparation()) is not None:
+        if key not in calibrated.prepared:
+            calibrated.prepared[key] = on_workers(
+                method.prepare, [(each,) for each in urns], step.n_jobs, "Building lotteries"
+            )
+        urns = [u._replace(prepared=p) for u, p in zip(urns, calibrated.prepared[key], strict=True)]
     work = [
-        (urn(each), [substream(seed, "draw", each.group.key, i) for i in range(n)])
-        for each in drawn
+        (each, [substream(seed, "draw", record.group.key, first + i) for i in range(n)])
+        for each, record in zip(urns, drawn, strict=True)
     ]
-    found = on_workers(method_of(step).draw, work, step.n_jobs, "Drawing donors")
+    found = on_workers(method.draw, work, step.n_jobs, "Drawing donors")
     runs = []
     for i in range(n):
         selected, whole = [draws[i] for draws in found], None
         if calibrated.whole:
             selected, whole = work[0][0].split(selected[0]), calibrated.whole.drawn(selected[0])
         classes = tuple(record.drawn(each) for record, each in zip(records, selected, strict=True))
-        runs.append(Run(survey, classes, step, seed, i, whole))
+        runs.append(Run(survey, classes, step, seed, first + i, whole))
     return runs

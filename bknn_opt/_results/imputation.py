@@ -58,12 +58,12 @@ class Imputation(base.View[Run]):
     def classes(self) -> pd.DataFrame:
         """A row per class with recipients, on how its donors were selected.
 
-        `method` is "cube", "exact" or "independent". `landed` recipients were undecided after the
-        flight, and the landing gave up `dropped` balancing columns. `gap_before` and `gap_after`
-        are the largest standardised gaps around the repair, which `changed` some donors. Its
-        `outcome` is "met", "unreachable", "work_limit" or "solver_failure", and `proved` says
-        whether its optimum was proved; where "auto" kept the cube's draw, whether the tolerance is
-        provably out of reach. These two are empty where no repair was called for.
+        `method` is "cube", "lottery", "exact" or "independent". `landed` recipients were undecided
+        after the flight, and the landing gave up `dropped` balancing columns. `gap_before` and
+        `gap_after` are the largest standardised gaps around the repair, which `changed` some
+        donors. Its `outcome` is "met", "unreachable", "work_limit" or "solver_failure", and
+        `proved` says whether its optimum was proved; where "auto" kept the cube's draw, whether the
+        tolerance is provably out of reach. These two are empty where no repair was called for.
         """
         return tables.selection([self._record]).drop(columns="draw")
 
@@ -107,13 +107,25 @@ class Imputation(base.View[Run]):
         return table.assign(std_gap=table["gap"].abs() * unit)
 
     @cached_property
+    def lottery(self) -> pd.DataFrame:
+        """A row for each lottery of `selection="lottery"`, summed over its `draws`.
+
+        `imbalance` is the expected largest standardised gap, and `chance` that of meeting the
+        tolerance. `cost` is what the lottery minimises, and `proved` says that none costs less.
+        Where `exact` is false, the lottery only landed this draw's flight: its figures are then
+        unbiased, but vary from draw to draw.
+        """
+        return tables.lottery(self._record)
+
+    @cached_property
     def variance(self) -> pd.DataFrame:
         """The imputation variance of each numeric target's total.
 
         `paper` is the paper's approximation, which misses the rounding. `flight` and `landing` are
         summed along this draw; their `total` is unbiased but noisy, so see `Draws.variance`.
         Where `before_repair` is true, exact selection may change donors, and the figures describe
-        the cube's draw before it did.
+        the cube's draw before it did. A lottery's variance is an exact sum, and counts as
+        `landing`.
         """
         return tables.variance([self._record])
 

@@ -16,6 +16,7 @@ from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
 from bknn_opt._selection.methods import method_of
+from bknn_opt._selection.urn import Odds
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._table.columns import Columns
 
@@ -91,6 +92,11 @@ def selection(runs: Sequence[Run]) -> pd.DataFrame:
     rows = [(run.number, r.group.label, *read(r.selected)) for run in runs for r in run.records]
     table = pd.DataFrame(rows, columns=["draw", "class", *own, "landed", "dropped"])
     return table.astype({"proved": "boolean"})
+
+
+def lottery(run: Run) -> pd.DataFrame:
+    rows = [(r.group.label, *r.selected.odds) for r in run.balanced if r.selected.odds]
+    return pd.DataFrame(rows, columns=["class", *Odds._fields])
 
 
 def variance(runs: Sequence[Run]) -> pd.DataFrame:

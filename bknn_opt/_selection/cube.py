@@ -71,7 +71,13 @@ class Cube:
         slots[members] = walk.phi.argmax(axis=1)
         return Draw(slots, flight, landed, n_landed, dropped)
 
-    def flown(self, seed: int) -> tuple[np.ndarray, np.ndarray, Walk, np.ndarray]:
+    def until(self, seed: int, left: int) -> tuple[Draw, np.ndarray, np.ndarray]:
+        """Fly until about `left` recipients are undecided; the draw so far, they, and their φ."""
+        slots, members, walk, flight = self.flown(seed, max(left - self._q, 0))
+        rest = undecided(walk)
+        return Draw(slots, flight, 0 * flight), members[rest], walk.phi[rest]
+
+    def flown(self, seed: int, spare: int = 0) -> tuple[np.ndarray, np.ndarray, Walk, np.ndarray]:
         """Fly a large class in blocks, and then what they leave with the reserve.
 
         Gives the slots so far, the last flight's members and their walk, and the variance.
@@ -90,17 +96,21 @@ class Cube:
             members = np.concatenate([members, *(each[0] for each in flown)])
             phi = np.concatenate([phi, *(each[1] for each in flown)])
             flight += sum(each[2] for each in flown)
-        walk = self._fly(members, phi, substream(seed, "last"), flight)
+        walk = self._fly(members, phi, substream(seed, "last"), flight, spare)
         slots[members] = walk.phi.argmax(axis=1)
         return slots, members, walk, flight
 
-    def _fly(self, members: np.ndarray, phi: np.ndarray, seed: int, variance: np.ndarray) -> Walk:
+    def _fly(
+        self, members: np.ndarray, phi: np.ndarray, seed: int, variance: np.ndarray, spare: int = 0
+    ) -> Walk:
         """Fly each member alone, towards equation (20), then all together, for (19)."""
         v = _values(self._cells, members, self._kept, self._scale, self._y, self._y_weight)
         walk = Walk(phi, v, np.array([seed], np.uint64))
         # Those flown last are the likeliest to reach the landing, so they should be narrow.
         widest_first = np.argsort(-self._width[members], kind="stable")
         fly(walk, self._q, np.arange(len(members)), True, variance)
+        if spare:
+            widest_first = widest_first[np.isin(widest_first, undecided(walk))][:-spare]
         fly(walk, self._q, widest_first, False, variance)
         return walk
 

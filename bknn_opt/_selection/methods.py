@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import substream
+from bknn_opt._selection.booth import Booth
 from bknn_opt._selection.cube import Cube, Draw
 from bknn_opt._selection.exact import repair
 from bknn_opt._selection.pooled import Pooled
@@ -31,6 +32,13 @@ class Method(ABC):
     def keeps_psi(self, n_m: int) -> bool:
         """Whether each donor is drawn with probability ψ, in a class of so many recipients."""
         return True
+
+    def preparation(self) -> Hashable | None:
+        """Equal for methods that can share what `prepare` makes; None if it makes nothing."""
+        return None
+
+    def prepare(self, urn: Urn) -> Any:
+        return None
 
     @abstractmethod
     def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
@@ -53,6 +61,44 @@ class Independent(Method):
         return [urn.selected(draw, "independent") for draw in draws]
 
 
+def _cube(urn: Urn) -> Cube | Pooled:
+    return Pooled(urn) if urn.parts else Cube(urn.kept.cells(urn.donors), urn.psi, *urn.targets)
+
+
+@dataclass(frozen=True)
+class ByLottery(Method):
+    """One lottery over whole draws. A large class flies first, and a lottery lands the rest."""
+
+    tolerance: float
+    exact_limit: int
+    work_limit: float
+    landing_share: ClassVar[float] = 0.05  # of the work, for a lottery that serves one draw
+
+    def preparation(self) -> Hashable:
+        return replace(self, tolerance=0)
+
+    def prepare(self, urn: Urn) -> Booth | None:
+        if urn.parts or len(urn.psi) > self.exact_limit:
+            return None
+        return Booth(urn, np.arange(len(urn.psi)), urn.psi, self.work_limit)
+
+    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
+        if booth := urn.prepared:
+            none, odds = np.zeros(urn.targets.y.shape[1]), booth.odds(self.tolerance, exact=True)
+            start = Draw(np.zeros(len(urn.psi), np.int64), none, none)
+            return [urn.selected(booth.land(start, seed), "lottery", odds) for seed in seeds]
+        cube = _cube(urn)
+        return [self._landed(urn, cube, seed) for seed in track(seeds, len(seeds), "Drawing")]
+
+    def _landed(self, urn: Urn, cube: Cube | Pooled, seed: int) -> Selected:
+        flown, members, phi = cube.until(seed, self.exact_limit)
+        if not len(members):  # one decided recipient makes a lottery of one draw
+            members, phi = np.zeros(1, np.int64), np.eye(urn.psi.shape[1])[flown.slots[:1]]
+        booth = Booth(urn, members, phi, self.work_limit * self.landing_share)
+        draw = booth.land(flown, substream(seed, "ticket"))
+        return urn.selected(draw, "lottery", booth.odds(self.tolerance, exact=False))
+
+
 @dataclass(frozen=True)
 class ByCube(Method):
     """The cube method: follows ψ, and balances up to rounding."""
@@ -60,8 +106,7 @@ class ByCube(Method):
     landing: str
 
     def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        cube = Pooled(urn) if urn.parts else Cube(urn.kept.cells(urn.donors), urn.psi, *urn.targets)
-        tracked = track(seeds, len(seeds), "Drawing")
+        cube, tracked = _cube(urn), track(seeds, len(seeds), "Drawing")
         return [urn.selected(cube.draw(seed, self.landing), "cube") for seed in tracked]
 
 
@@ -114,7 +159,13 @@ class Auto(Exact):
         return n_m > self.exact_limit
 
 
-_METHODS = {"auto": Auto, "cube": ByCube, "exact": Exact, "independent": Independent}
+_METHODS = {
+    "auto": Auto,
+    "cube": ByCube,
+    "exact": Exact,
+    "independent": Independent,
+    "lottery": ByLottery,
+}
 
 
 def method_of(step: Step) -> Method:

@@ -47,3 +47,13 @@ class Pooled:
         )
         slots[pooled] = last.slots
         return last._replace(slots=slots, flight=flight + last.flight, pooled=pooled)
+
+    def until(self, seed: int, left: int) -> tuple[Draw, np.ndarray, np.ndarray]:
+        """As `Cube.until`."""
+        (y, weight), (slots, pooled, phi, flight) = self._urn.targets, self.flown(seed)
+        members = pooled
+        if len(pooled) > left:
+            cube = Cube(self._cells.of(pooled), phi, y, weight[pooled])
+            last, rest, phi = cube.until(substream(seed, "pooled"), left)
+            slots[pooled], members, flight = last.slots, pooled[rest], flight + last.flight
+        return Draw(slots, flight, 0 * flight, pooled=pooled), members, phi

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,16 +18,28 @@ class Targets(NamedTuple):
     weight: np.ndarray  # (n_m, targets) d_j where j lacks the target, else 0
 
 
+class Odds(NamedTuple):
+    """What a lottery gives, summed over its draws."""
+
+    draws: int
+    imbalance: float  # the mean of the largest standardised gap
+    chance: float  # that this gap is within the tolerance
+    cost: float  # what the lottery minimises
+    proved: bool
+    exact: bool  # false if it only lands a flight, and so differs from draw to draw
+
+
 @dataclass(frozen=True)
 class Selected:
     draw: Draw  # the variance describes the draw before any repair
-    method: str  # "cube", "exact" or "independent"
+    method: str  # "cube", "lottery", "exact" or "independent"
     gap_before: float  # the largest standardised gap
     gap_after: float
     changed: int = 0
     outcome: str | None = None  # of the integer program, if it was called for
     proved: bool | None = None
     before: np.ndarray | None = None  # the slots before a repair
+    odds: Odds | None = None
 
 
 class Urn(NamedTuple):
@@ -39,12 +51,13 @@ class Urn(NamedTuple):
     targets: Targets
     kept: Problem  # the problem, with any further columns that the cube balances
     parts: tuple[Urn, ...] = ()  # the classes, if this is the whole
+    prepared: Any = None  # what the method made once, for every draw
 
     def gap(self, slots: np.ndarray) -> float:
         return self.problem.largest_gap(at_slots(self.donors, slots))
 
-    def selected(self, draw: Draw, method: str) -> Selected:
-        return Selected(draw, method, gap := self.gap(draw.slots), gap)
+    def selected(self, draw: Draw, method: str, odds: Odds | None = None) -> Selected:
+        return Selected(draw, method, gap := self.gap(draw.slots), gap, odds=odds)
 
     def split(self, whole: Selected) -> list[Selected]:
         """The whole's draw, class by class. Its variance stays with the whole."""

@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import joblib
 import numpy as np
 import pandas as pd
 
 from bknn_opt._api import calibrate_or_raise
-from bknn_opt._checks import Names, several, whole_number
+from bknn_opt._checks import Names, not_negative, several, whole_number
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._compute.random import substream
-from bknn_opt._engine import run as engine
-from bknn_opt._engine.records import Calibrated
-from bknn_opt._results.base import Result, record_of, warn
-from bknn_opt._results.draws import Draws
-from bknn_opt._results.plan import Plan
-from bknn_opt._selection.methods import method_of
+from bknn_opt._results.base import Result, warn
 from bknn_opt._step import Step
 from bknn_opt._survey.build import build_survey
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, free_name, number
 from bknn_opt.errors import ImbalanceWarning, InputError
 from bknn_opt.study import _rounding_plots
+from bknn_opt.study._advice import recommend
+from bknn_opt.study._rounding_rows import BALANCED, measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BALANCED = ("feasible", "overall")
-_SHOWN = ["method", "imbalance", "variance", "rounding_share", "bias", "bias_se", "drift"]
+_SHOWN = ["method", "draws", "imbalance", "variance", "variance_se", "bias", "bias_se", "drift"]
+_SETTING = ["target", "k", "class_size"]
+_LOTTERY_WORK = 0.6  # of a method's seconds, so that some are left for drawing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,26 +39,37 @@ class RoundingStudy(Result):
     table: pd.DataFrame
     """A row per `target`, `k`, `class_size` and `method`. The manual explains each column."""
     seed: int
-    """The `rng` that reproduces the study, its times aside."""
+    """The `rng` that reproduces the draws. How many fit into the time limit may vary."""
+    _flags: pd.Series | None = None  # beside the table; a spreadsheet would take them for formulas
 
     def plot(self, target: Any = None) -> Figure:
-        """One picture of what exact balance buys and what it costs, for the first or one target."""
-        return _rounding_plots.tradeoff(self._of(target))
+        """The frontier, variance against departure from ψ, for the first or one target."""
+        return _rounding_plots.frontier(self._of(target))
 
     def figures(self, target: Any = None) -> dict[str, Figure]:
         """That picture as "tradeoff", and a plot for each measure under its column's name."""
         return _rounding_plots.each_measure(self._of(target)) | {"tradeoff": self.plot(target)}
 
+    @property
+    def recommendations(self) -> pd.DataFrame:
+        """For each target and setting, the `method` to use, the `reason`, and its `flags`."""
+        rows = [(*key, *recommend(rows)) for key, rows in self._settings()]
+        return pd.DataFrame(rows, columns=[*_SETTING, "method", "reason", "flags"])
+
     def summary(self) -> str:
-        """The main columns of the table."""
-        lines = [f"Rounding study, {counted(self.table['draws'].iloc[0], 'draw')} a method"]
-        for _, rows in self.table.groupby(["target", "k", "class_size"], sort=False, dropna=False):
-            first = rows.iloc[0]
+        """The main columns of the table, and what they speak for."""
+        lines = ["Rounding study. A Monte Carlo error (se) of 0 marks a computed figure."]
+        for _, rows in self._settings():
+            first, (_, reason, flags) = rows.iloc[0], recommend(rows)
             lines += [
                 f"\n{first['target']}, {_rounding_plots.setting(first)}: "
                 f"{counted(first['classes'], 'class', 'classes')}, {first['relaxed']} infeasible",
-                rows[_SHOWN].to_string(index=False, na_rep="", float_format=number),
+                rows[_SHOWN].to_string(index=False, na_rep="", float_format=_figure),
             ]
+            if len(slow := rows[rows["drift"].isna()]):
+                times = "; ".join(f"{r.method}: {r.seconds:.2g} s" for r in slow.itertuples())
+                lines.append(f"Too slow for the time limit to show a variance. A draw takes: {times}.")
+            lines += [reason, f"Add to bknn impute: {flags}"]
         return "\n".join([*lines, f"\nSeed: {self.seed}"])
 
     def _repr_html_(self) -> str:
@@ -69,11 +78,18 @@ class RoundingStudy(Result):
     def _main_table(self) -> pd.DataFrame:
         return self.table
 
+    def _settings(self) -> Any:
+        return self.table.assign(flags=self._flags).groupby(_SETTING, sort=False, dropna=False)
+
     def _of(self, target: Any) -> pd.DataFrame:
         targets = self.table["target"].tolist()
         if target is not None and target not in targets:
             raise InputError(f"{target!r} is not a target of this study.")
         return self.table[[each == (targets[0] if target is None else target) for each in targets]]
+
+
+def _figure(value: float) -> str:
+    return number(float(f"{value:.3g}"))
 
 
 def rounding(
@@ -85,24 +101,28 @@ def rounding(
     class_sizes: int | Sequence[int | None] | None = None,
     tolerances: float | Sequence[float] = (0.01, 0.001, 0.0),
     draws: int = 200,
+    time_limit: float | None = 20.0,
     work_limit: float = 0.5,
     on_infeasible: str = "relax",
     n_jobs: int | None = None,
     rng: Any = None,
     **options: Any,
 ) -> RoundingStudy:
-    """Compare independent draws, the cube with each landing, and exact selection.
+    """Compare independent draws, the cube with each landing, the lottery, "auto" and exact
+    selection.
 
     Args:
         data: The survey, with its gaps.
         target: Column(s) to fill.
         auxiliaries: Column(s) that define distance and are balanced.
-        k: One or more values of k.
+        k: One or more values of k. `"auto"` is the k that `impute` would choose.
         class_sizes: For each number, the classes are split at random into parts with about that
             many recipients. `None` stands for the classes as they are.
         tolerances: One exact selection is tried for each.
-        draws: For each method and setting.
-        work_limit: As in `impute`.
+        draws: The most for each method and setting.
+        time_limit: Seconds for all the draws, shared evenly among the slow methods. A method that
+            is too slow for ten draws shows no variance or bias. `None` makes every draw.
+        work_limit: As in `impute`. With many classes, the lottery gets less, to fit the time.
         on_infeasible: As in `impute`. Small classes are often infeasible, so the default relaxes.
         n_jobs: Workers that share the methods and settings, through joblib.
         rng: As in `impute`.
@@ -114,6 +134,7 @@ def rounding(
         ['independent', 'cube, drop', 'cube, LP']
     """
     draws = whole_number("draws", draws, 2)
+    total = np.inf if time_limit is None else not_negative("time_limit", time_limit)
     given: dict[str, Any] = {
         "on_infeasible": on_infeasible,
         "work_limit": work_limit,
@@ -125,7 +146,9 @@ def rounding(
     methods: dict[str, dict[str, Any]] = {
         "independent": {"selection": "independent"},
         "cube, drop": {"selection": "cube", "landing": "drop"},
-        "cube, LP": {"selection": "cube", "landing": "lp"},
+        "cube, LP": {"selection": "cube"},
+        "lottery": {"selection": "lottery"},
+        "auto": {"selection": "auto", "work_limit": Step.work_limit},
     }
     for asked in several("tolerances", tolerances):
         tolerance = survey.step.but(tolerance=asked).tolerance
@@ -137,13 +160,20 @@ def rounding(
         for each in several("k", k) or ("auto",):
             varied = replace(split, step=split.step.but(k=each, n_jobs=1))
             plans.append((calibrate_or_raise(varied), size))
-    if any(each.status not in _BALANCED for plan, _ in plans for each in plan.records):
+    if any(each.status not in BALANCED for plan, _ in plans for each in plan.records):
         message = "Some classes cannot be balanced; the column 'relaxed' counts them."
         warn([ImbalanceWarning(message)])
-    work = [(*each, name, changes, draws) for each in plans for name, changes in methods.items()]
-    rows = on_workers(_measure, work, n_jobs, "Rounding study")
+    workers = min(joblib.effective_n_jobs(n_jobs), len(methods) - 3)
+    seconds, work = total * workers / len(plans) / (len(methods) - 3), []
+    for plan, size in plans:
+        affordable = float(f"{max(_LOTTERY_WORK * seconds / len(plan.records), 0.01):.1g}")
+        own = {
+            "lottery": methods["lottery"] | {"work_limit": min(survey.step.work_limit, affordable)}
+        }
+        work += [(plan, size, *each, draws, seconds) for each in (methods | own).items()]
+    rows = on_workers(measure, work, n_jobs, "Rounding study")
     table = pd.DataFrame([row for some in rows for row in some]).astype({"class_size": "Int64"})
-    return RoundingStudy(table, survey.seed)
+    return RoundingStudy(table.drop(columns="flags"), survey.seed, table["flags"])
 
 
 def _split(survey: Survey, size: int) -> Survey:
@@ -159,80 +189,3 @@ def _split(survey: Survey, size: int) -> Survey:
     data, name = survey.data.copy(), free_name("part", survey.data.columns)
     data[name] = part
     return build_survey(data, survey.step.but(classes=name, merge=(), rng=survey.seed))
-
-
-def _measure(
-    plan: Calibrated, size: int | None, method: str, changes: dict[str, Any], n: int
-) -> list[dict[str, Any]]:
-    # One seed for all methods, so that each exact draw starts from the LP landing's draw.
-    step = plan.survey.step.but(rng=substream(plan.survey.seed, "study"), **changes)
-    engine.draw(plan, step)  # so that loading the kernels and the solver is not timed
-    start = time.perf_counter()
-    draws = Draws(engine.draw(plan, step, n), Plan(plan))
-    seconds = (time.perf_counter() - start) / n
-    classes, exact = draws.classes, method_of(step).insists
-    setting = {
-        "k": step.k,
-        "class_size": size,
-        "method": method,
-        "tolerance": step.tolerance if exact else np.nan,
-        "draws": n,
-        "classes": len(plan.records),
-        "relaxed": sum(each.status not in _BALANCED for each in plan.records),
-        "imbalance": classes["gap_after"].mean(),
-    }
-    costs = _drift_and_distance(draws) | {
-        "changed": classes["changed"].sum() / n,
-        "met": (classes["outcome"] == "met").mean() if exact else np.nan,
-        "proved": float(classes["proved"].mean()) if exact else np.nan,
-        "seconds": seconds,
-    }
-    return [{"target": name} | setting | total | costs for name, total in _totals(draws)]
-
-
-def _totals(draws: Draws) -> Iterator[tuple[Any, dict[str, float]]]:
-    run, n = record_of(draws)[0], len(draws)
-    survey = run.survey
-    fractional = draws.plan.probabilities
-    recipient, donor = (fractional[name].to_numpy() for name in ("recipient_row", "donor_row"))
-    for name in survey.step.target:
-        names = ("expected", "variance", "variance_se", "rounding_share", "bias", "bias_se")
-        found = dict.fromkeys(names, np.nan)
-        if name in survey.numeric:
-            y, totals = survey.numeric[name], draws.totals[name].to_numpy()
-            weight = survey.d[recipient] * fractional["probability"].to_numpy()
-            imputed = (weight * y[donor])[survey.lacking(name)[recipient]].sum()
-            expected = np.nansum((survey.d * y)[survey.scope]) + imputed
-            squares, parts = (totals - totals.mean()) ** 2, draws.variance.loc[name]
-            split = run.step.selection == "cube" and parts["total"] > 0
-            found = {
-                "expected": expected,
-                "variance": totals.var(ddof=1),
-                "variance_se": squares.std(ddof=1) / np.sqrt(n),
-                "rounding_share": parts["landing"] / parts["total"] if split else np.nan,
-                "bias": totals.mean() - expected,
-                "bias_se": totals.std(ddof=1) / np.sqrt(n),
-            }
-        yield name, found
-
-
-def _drift_and_distance(draws: Draws) -> dict[str, float]:
-    """Drift is the root of the mean over recipients of Σ_i (P(i is drawn) - psi_ij)².
-
-    Two different draws are independent, so the product of their (phi - psi) is unbiased for that
-    square, with no sampling noise in it. The jackknife gives its error.
-    """
-    runs, cells = record_of(draws), draws.plan.probabilities
-    survey, donors = runs[0].survey, np.array([run.donors for run in runs])
-    n, n_m = donors.shape
-    size, psi = len(survey.d), cells["probability"].to_numpy()
-    keys = pd.Index(cells["recipient_row"] * size + cells["donor_row"])
-    drawn = keys.get_indexer((survey.recipients * size + donors).ravel()).reshape(n, -1)
-    excess = np.bincount(drawn.ravel(), minlength=len(psi)) - n * psi
-    with_all = excess[drawn].sum(axis=1) - (excess * psi).sum()
-    with_itself = n_m - 2 * psi[drawn].sum(axis=1) + (psi**2).sum()
-    products = (with_all - with_itself) / (n - 1) / n_m
-    margin = 4 * products.std(ddof=1) / np.sqrt(n)
-    drift, low, high = np.sqrt(np.maximum(products.mean() + np.array([0, -margin, margin]), 0))
-    distance = cells["distance"].take(drawn.ravel()).mean()
-    return {"drift": drift, "drift_low": low, "drift_high": high, "distance": distance}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._wording import number
-from bknn_opt.report._canvas import SERIES, canvas, plain, title
+from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,19 +26,65 @@ _MEASURES = {
 
 def setting(row: pd.Series) -> str:
     size = "" if pd.isna(row["class_size"]) else f", classes of {row['class_size']} recipients"
-    return f"k = {row['k']}{size}"
+    used = " to ".join(map(str, sorted({row["k_least"], row["k_most"]})))
+    return f"k = {used}{' (chosen automatically)' * isinstance(row['k'], str)}{size}"
 
 
-def tradeoff(table: pd.DataFrame) -> Figure:
-    figure, panels = canvas(2, 2, 2.6 + 0.62 * table["method"].nunique(), sharey=True)
-    measures = {"imbalance": "Buys", "bias": "Costs", "variance": "Buys", "drift": "Costs"}
-    for axes, (measure, side) in zip(panels, measures.items(), strict=True):
-        _panel(axes, table, measure)
-        name = _MEASURES[measure][0]
-        title(axes, f"{side}: {name[0].lower()}{name[1:]}")
+def frontier(table: pd.DataFrame) -> Figure:
+    """A panel for each setting. A category has no total, so its imbalance stands in."""
+    measure = "variance" if table["variance"].notna().any() else "imbalance"
+    groups = [rows for _, rows in table.groupby(["k", "class_size"], sort=False, dropna=False)]
+    figure, panels = canvas(len(groups), 1, 1.2 + 3.6 * len(groups))
+    for axes, rows in zip(panels, groups, strict=True):
+        _points(axes, rows.dropna(subset=measure).sort_values(measure), measure)
+        title(axes, setting(rows.iloc[0]))
+        axes.set_ylabel(_MEASURES[measure][1])
+    panels[-1].set_xlabel("Departure from ψ: donors changed from a draw that follows it")
     name = plain(table["target"].iloc[0])
-    figure.suptitle(f"What exact balance buys and costs for the total of {name}", weight="bold")
-    return _with_legend(figure, panels[0])
+    figure.suptitle(
+        f"Ways to draw donors for {name}: lower and further left is better", weight="bold"
+    )
+    return figure
+
+
+def _points(axes: Any, rows: pd.DataFrame, measure: str) -> None:
+    from matplotlib.ticker import LogLocator
+
+    values = rows[measure].to_numpy()
+    errors = 2 * rows["variance_se"].fillna(0).to_numpy() * (measure == "variance")
+    if values.min() > 0:
+        axes.set_yscale("log")
+        axes.set_ylim(values.min() / 2, values.max() * 1.6)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_minor_formatter("")
+    else:
+        axes.set_ylim(-0.05 * (values.max() or 1), 1.2 * (values.max() or 1))
+    axes.yaxis.set_major_formatter(lambda value, _: number(round(value, 12)))
+    shares = (rows["changed"] / rows["recipients"]).to_numpy()
+    axes.set_xlim(np.array([-0.05, 1.35]) * (shares.max() or 0.1))
+    axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
+    last = {True: 0.0, False: 0.0}  # the height of the last label in each column of labels
+    for method, share, value, error in zip(rows["method"], shares, values, errors, strict=True):
+        follows = bool(share == 0)
+        colour = BLUE if follows else RED
+        axes.errorbar(share, value, error, fmt="o", color=colour, elinewidth=0.8)
+        height = (axes.transScale + axes.transLimits).transform((0, value))[1]
+        last[follows] = max(height, last[follows] + 0.06)
+        axes.annotate(
+            method,
+            (share, value),
+            (0.06 if follows else 0.82, last[follows]),
+            textcoords="axes fraction",
+            va="center",
+            color=colour,
+            arrowprops={
+                "arrowstyle": "-",
+                "color": GREY,
+                "linewidth": 0.6,
+                "linestyle": ":",
+                "relpos": (0, 0.5),
+            },
+        )
 
 
 def each_measure(table: pd.DataFrame) -> dict[str, Figure]:

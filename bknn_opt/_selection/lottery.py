@@ -1,0 +1,213 @@
+"""The balanced lottery: chances p for whole draws s that keep ψ and stray least.
+
+    minimise    Σ_s p_s ‖gap(s) - gap(ψ)‖²
+    subject to  Σ_s p_s [s gives j donor i] = ψ_ij,    p ≥ 0
+
+1. Deal out many equally likely draws with the frequencies of ψ, and let them trade donors.
+2. If the LP is small enough, go on by column generation: HiGHS finds the best chances for the draws
+   so far, and its prices guide a search for draws that would do better. Among equally good chances
+   for the last set of draws, take those under which the targets' totals vary least.
+3. Whatever the solver left, scale the chances under ψ and lay the rest out as a staircase. So the
+   lottery keeps ψ to rounding, wherever the work stopped.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bknn_opt._selection.searches import cheapest, descend, exchange
+
+_OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
+_MOST_ROWS = 400  # in a larger LP, the simplex method gains less than trading does
+_NEGLIGIBLE = 1e-9  # a probability that is left to the staircase
+_NO_GAIN = 1e-8  # as a share of the cost of independent draws
+_SLOW = 0.01  # three rounds that gain less than this share of the cost end a search without proof
+_SMALL = 1e-6  # and so does a cost below this share of that of independent draws
+_NODES = 2_000_000  # for one attempt at a proof; it lists a million draws even without a bound
+_TRIES = 400  # trades offered to each draw
+
+
+class Lottery(NamedTuple):
+    draws: np.ndarray  # (n, n_m) slots
+    chances: np.ndarray
+    proved: bool = False  # that no lottery costs less
+
+    def sums(self, v: np.ndarray) -> np.ndarray:
+        """For each draw, the sum of its cells' values: (n_m, k, q) → (n, q)."""
+        start = np.zeros((len(self.draws), v.shape[2]))
+        return sum((own[slots] for own, slots in zip(v, self.draws.T, strict=True)), start)
+
+    def cost(self, v: np.ndarray) -> float:
+        return float((self.chances * (self.sums(v) ** 2).sum(axis=1)).sum())
+
+    def marginals(self, k: int) -> np.ndarray:
+        return np.array([np.bincount(slots, self.chances, k) for slots in self.draws.T])
+
+
+def build(psi: np.ndarray, v: np.ndarray, y: np.ndarray, work_limit: float) -> Lottery:
+    """`v` (n_m, k, q) is each cell's share of the gaps, and `y` of the targets' totals, less their
+    means."""
+    psi, rng = psi / psi.sum(axis=1, keepdims=True), np.random.default_rng(0)
+    independent, work = np.einsum("jc,jcq->", psi, v**2), work_limit * _OPERATIONS
+    v = np.ascontiguousarray(v / np.sqrt(independent or 1.0))
+    (m, k), rows = psi.shape, int((psi > _NEGLIGIBLE).sum()) - len(psi) + 1
+    if not independent or rows == 1:
+        return _dealt(psi, v, 50 * k, 0, rng)._replace(proved=True)
+    solvable = rows <= _MOST_ROWS
+    n, each = (3 * rows + 50 if solvable else 100 * k), 3 * m * (v.shape[2] + 2)
+    tries = int(min(_TRIES * n * (1 if solvable else 4), work / each / (3 if solvable else 1)))
+    start = _dealt(psi, v, n, tries, rng)
+    if not solvable:
+        return start
+    found = _Generation(psi, v, start, rng).run(work - tries * each, y)
+    return found if found.proved or found.cost(v) < start.cost(v) else start
+
+
+def _dealt(psi: np.ndarray, v: np.ndarray, n: int, tries: int, rng: np.random.Generator) -> Lottery:
+    """Step 1. What whole numbers of draws leave of ψ is dealt once more, in smaller shares."""
+    draws, chances, rest = [], [], psi
+    for size, offered in ((n, tries * 3 // 4), (n // 3, tries // 4)):
+        if (share := rest.sum(axis=1).min() / size) < _NEGLIGIBLE:
+            break
+        counts = (rest / share).astype(np.int64)
+        hands = [rng.permutation(np.repeat(np.arange(len(own)), own)) for own in counts]
+        least = min(map(len, hands))
+        dealt = np.column_stack([hand[:least] for hand in hands])
+        if least:
+            exchange(v, dealt, offered, rng.integers(2**63, size=1, dtype=np.uint64))
+        draws.append(dealt)
+        chances.append(np.full(least, share))
+        rest = np.maximum(rest - Lottery(dealt, chances[-1]).marginals(psi.shape[1]), 0)
+    return _keeping(psi, Lottery(np.concatenate(draws), np.concatenate(chances)), rng)
+
+
+def _keeping(psi: np.ndarray, near: Lottery, rng: np.random.Generator) -> Lottery:
+    """Step 3. Each recipient's cells are in random order, or far donors would come together."""
+    (m, k), each = psi.shape, np.arange(len(psi))
+    room = np.minimum(psi / np.maximum(near.marginals(k), 1e-300), 1)
+    chances = near.chances * room[each, near.draws].min(axis=1)
+    order = rng.permuted(np.tile(np.arange(k), (m, 1)), axis=1)
+    rest = np.maximum(psi - Lottery(near.draws, chances).marginals(k), 0)
+    ends = np.take_along_axis(rest, order, axis=1).cumsum(axis=1)
+    cuts = np.unique(np.append(np.minimum(ends, ends[:, -1].min()), 0))
+    stairs = [
+        own[np.searchsorted(end, cuts[:-1], "right")] for own, end in zip(order, ends, strict=True)
+    ]
+    draws = np.concatenate([near.draws, np.column_stack(stairs)])
+    chances = np.concatenate([chances, np.diff(cuts)])
+    used = chances > 1e-13
+    draws, same = np.unique(draws[used], axis=0, return_inverse=True)
+    return Lottery(draws, np.bincount(same.ravel(), chances[used]), near.proved)
+
+
+class _Generation:
+    """Step 2. Row 0 of the LP sums the chances, so each recipient's likeliest cell needs none."""
+
+    def __init__(
+        self, psi: np.ndarray, v: np.ndarray, start: Lottery, rng: np.random.Generator
+    ) -> None:
+        import highspy
+
+        self._psi, self._v, self._rng, self._open = psi, v, rng, psi > _NEGLIGIBLE
+        self._each, self._draws = np.arange(len(psi)), np.zeros((0, len(psi)), np.int64)
+        own = self._open.copy()
+        own[self._each, psi.argmax(axis=1)] = False
+        self._row = np.where(own, own.cumsum().reshape(own.shape), 0)
+        usable = self._open[self._each, start.draws].all(axis=1)
+        start = Lottery(start.draws[usable], start.chances[usable])
+        wanted = np.append(start.chances.sum(), start.marginals(psi.shape[1])[own])
+        self._lp = lp = highspy.Highs()
+        options: dict[str, Any] = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}
+        tolerances = {f"{side}_feasibility_tolerance": 1e-9 for side in ("primal", "dual")}
+        for name, value in (options | tolerances).items():
+            lp.setOptionValue(name, value)
+        nothing = np.zeros(0, np.int32)
+        lp.addRows(len(wanted), wanted, wanted, 0, nothing, nothing, np.zeros(0))
+        self._add(start.draws)
+
+    def run(self, work: float, y: np.ndarray) -> Lottery:
+        best, costs, (_, _, q) = Lottery(self._draws[:0], np.zeros(0)), [], self._v.shape
+        listable = np.log(self._open.sum(axis=1)).sum() <= np.log(_NODES / 2)
+        rows, self._work = self._lp.getNumRow(), work
+        while solution := self._solve():
+            best, duals, reduced = solution
+            costs.append(cost := best.cost(self._v))
+            slow = len(costs) > 3 and costs[-4] < (1 + _SLOW) * cost
+            new, proved = self._draws[:0], cost <= _NO_GAIN
+            if not proved and (listable or not (slow or cost < _SMALL)):
+                price = np.where(self._open, np.append(0, duals[1:])[self._row], -np.inf)
+                tried = np.concatenate([best.draws, self._random(rows // 2 + 10)])
+                self._work -= descend(self._v, price, tried)
+                new = self._cheaper(np.unique(tried, axis=0), price, duals[0] - _NO_GAIN)
+                if not len(new):
+                    new, left = self._search(price, duals[0] - _NO_GAIN)
+                    self._work -= (_NODES - left) * 4 * (q + 2)
+                    proved = left > 0
+            if not len(new):
+                best = (self._steadiest(reduced, y) or best)._replace(proved=proved)
+                break
+            self._drop(reduced, 3 * rows)
+            self._add(new)
+        return _keeping(self._psi, best, self._rng)
+
+    def _solve(self) -> tuple[Lottery, np.ndarray, np.ndarray] | None:
+        """The best chances, the rows' prices and the reduced costs; None if the work ran out."""
+        lp = self._lp
+        pivot = 5000 + 2 * lp.getNumRow() ** 2 + 3 * self._draws.size
+        lp.setOptionValue("simplex_iteration_limit", int(np.clip(self._work / pivot, 0, 1e9)))
+        lp.run()
+        self._work -= pivot * (lp.getInfo().simplex_iteration_count + 10)
+        if lp.getModelStatus().name != "kOptimal":
+            return None
+        found = lp.getSolution()
+        chances = np.array(found.col_value)
+        best = Lottery(self._draws[chances > 0], chances[chances > 0])
+        return best, np.array(found.row_dual), np.array(found.col_dual)
+
+    def _steadiest(self, reduced: np.ndarray, y: np.ndarray) -> Lottery | None:
+        """Any lottery over draws of no reduced cost is as well balanced as the best."""
+        self._drop(reduced, 0)
+        spread = np.einsum("jc,jct->t", self._psi, y**2)
+        costs = (y[self._each, self._draws].sum(axis=1) ** 2 / np.where(spread > 0, spread, 1)).sum(
+            axis=1
+        )
+        self._lp.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        solution = self._solve()
+        return solution[0] if solution else None
+
+    def _costs(self, draws: np.ndarray) -> np.ndarray:
+        return (self._v[self._each, draws].sum(axis=1) ** 2).sum(axis=1)
+
+    def _cheaper(self, draws: np.ndarray, price: np.ndarray, below: float) -> np.ndarray:
+        return draws[self._costs(draws) - price[self._each, draws].sum(axis=1) < below]
+
+    def _random(self, n: int) -> np.ndarray:
+        return (self._rng.random((n, *self._open.shape)) + self._open).argmax(axis=2)
+
+    def _search(self, price: np.ndarray, below: float) -> tuple[np.ndarray, int]:
+        values = np.where(self._open[:, :, None], self._v, np.nan)
+        own = np.column_stack(
+            [np.nanmin(values, axis=1), np.nanmax(values, axis=1), price.max(axis=1)]
+        )
+        reach = np.vstack([own[::-1].cumsum(axis=0)[::-1], np.zeros(own.shape[1])])
+        found = np.zeros((20, len(price)), np.int64)
+        count, left = cheapest(self._v, price, reach, below, _NODES, found)
+        return found[:count], left
+
+    def _add(self, draws: np.ndarray) -> None:
+        n = len(draws)
+        rows = np.column_stack([np.zeros(n, np.int64), self._row[self._each, draws]])
+        held = (rows > 0) | (np.arange(rows.shape[1]) == 0)
+        sizes, index = held.sum(axis=1), rows[held].astype(np.int32)
+        matrix = len(index), (sizes.cumsum() - sizes).astype(np.int32), index, np.ones(len(index))
+        self._lp.addCols(n, self._costs(draws), np.zeros(n), np.full(n, np.inf), *matrix)
+        self._draws = np.concatenate([self._draws, draws])
+
+    def _drop(self, reduced: np.ndarray, keep: int) -> None:
+        """Every pivot prices every draw, so the least promising make way."""
+        worst = np.sort(np.argsort(reduced, kind="stable")[keep:])
+        worst = worst[reduced[worst] > _NO_GAIN].astype(np.int32)
+        self._lp.deleteCols(len(worst), worst)
+        self._draws = np.delete(self._draws, worst, axis=0)
