@@ -29,6 +29,7 @@ nav:
       - Complete a whole file: complete.md
       - Diagnose infeasibility: diagnosing.md
       - Work with small classes: small-classes.md
+      - Impute a business survey: business.md
       - Study the rounding trade-off: rounding.md
       - Get standard errors: standard-errors.md
       - Write edit rules: rules.md

@@ -42,6 +42,10 @@ def impute(
     distance: Any = Step.distance,
     overall: bool = Step.overall,
     min_donors: int | None = Step.min_donors,
+    scale_by: Hashable | None = Step.scale_by,
+    parts_of: Hashable | None = Step.parts_of,
+    unit: Hashable | None = Step.unit,
+    max_uses: int | None = Step.max_uses,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -77,6 +81,11 @@ def impute(
             Donors stay in their class.
         min_donors: A class with fewer donors drops class columns from the right until the wider
             class has enough, and borrows those.
+        scale_by: Column of sizes. A recipient gets its donor's ratio to it, times its own size.
+        parts_of: Column that the targets add up to. What is left of it is shared among the missing
+            parts in the donor's proportions.
+        unit: Column that names units, such as households. Their rows are one record.
+        max_uses: No donor gives to more recipients than this, in any draw.
         k: Neighbours for each recipient, capped at the donors available. `"auto"` takes, in each
             class, the smallest feasible k that meets the paper's bound k ≥ (n_m + q)/n_m.
         max_k: Where the search for k stops.
@@ -131,6 +140,10 @@ def calibrate(
     distance: Any = Step.distance,
     overall: bool = Step.overall,
     min_donors: int | None = Step.min_donors,
+    scale_by: Hashable | None = Step.scale_by,
+    parts_of: Hashable | None = Step.parts_of,
+    unit: Hashable | None = Step.unit,
+    max_uses: int | None = Step.max_uses,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,
@@ -166,6 +179,10 @@ def diagnose(
     distance: Any = Step.distance,
     overall: bool = Step.overall,
     min_donors: int | None = Step.min_donors,
+    scale_by: Hashable | None = Step.scale_by,
+    parts_of: Hashable | None = Step.parts_of,
+    unit: Hashable | None = Step.unit,
+    max_uses: int | None = Step.max_uses,
     k: int | str = Step.k,
     max_k: int = Step.max_k,
     solver: str = Step.solver,

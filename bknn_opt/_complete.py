@@ -88,8 +88,15 @@ def complete(
     if steps is None:
         if applies is not None and not isinstance(applies, Mapping):
             raise OptionError("applies", f"must map columns to conditions, not {applies!r}.")
+        for name in ("scale_by", "parts_of", "unit"):
+            if getattr(shared, name) is not None:
+                raise OptionError(name, "is about some columns only. Give it in your own steps.")
         table, wanted = Columns(frame, id), optional(several)("columns", columns)
-        small = WITH_CLASSES if shared.classes and shared.solver != "raking" else {}
+        small = (
+            WITH_CLASSES
+            if shared.classes and shared.solver != "raking" and not shared.max_uses
+            else {}
+        )
         each = shared.but(**DEFAULTS | small | options)
         plan = plan_steps(table, each, wanted, several("ignore", ignore), applies or {})
         chain = _automatic(table, plan, sweeps, seed)

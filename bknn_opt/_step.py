@@ -5,7 +5,7 @@ The command's `--help` reads this module, so it imports nothing heavy.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, MISSING, dataclass, field, fields, replace
 from functools import partial
 from typing import Any
@@ -52,6 +52,10 @@ class Step:
     distance: Any = _option("mahalanobis", checks.distance)
     overall: bool = _option(False, checks.flag)
     min_donors: int | None = _option(None, checks.optional(checks.whole_number))
+    scale_by: Any = _option(None, checks.one_name, columns=True)
+    parts_of: Any = _option(None, checks.one_name, columns=True)
+    unit: Any = _option(None, checks.one_name, columns=True)
+    max_uses: int | None = _option(None, checks.optional(checks.whole_number))
     k: Any = _option("auto", partial(checks.whole_number, word="auto"))
     max_k: int = _option(100, checks.whole_number)
     solver: str = _choice("newton", "raking", "cvxpy")
@@ -68,11 +72,8 @@ class Step:
         for each in fields(self):
             if check := each.metadata["check"]:
                 object.__setattr__(self, each.name, check(each.name, getattr(self, each.name)))
-        if self.overall and self.solver == "raking":
-            problem = (
-                "cannot be 'raking' with overall, which penalises each class's gap. Use 'newton'."
-            )
-            raise checks.OptionError("solver", problem)
+        for name, problem in _clashes(self):
+            raise checks.OptionError(name, problem)
 
     def but(self, **changes: Any) -> Step:
         """The same step with some options changed."""
@@ -90,6 +91,32 @@ class Step:
 
     def __repr__(self) -> str:
         return f"Step({as_keywords(self.keywords())})"
+
+
+def _clashes(step: Step) -> Iterator[tuple[str, str]]:
+    """Options that cannot go together."""
+    if step.overall and step.solver == "raking":
+        yield (
+            "solver",
+            "cannot be 'raking' with overall, which penalises each class's gap. Use 'newton'.",
+        )
+    if step.scale_by is not None and step.parts_of is not None:
+        yield "scale_by", "cannot be combined with parts_of, which scales to the total. Use one."
+    for name in ("scale_by", "parts_of", "unit"):
+        if (column := getattr(step, name)) is not None and column in step.target:
+            yield name, f"names {column!r}, which is a target. Impute it first, in its own step."
+    if step.max_uses is None:
+        return
+    for name in ("overall", "min_donors"):
+        if getattr(step, name):
+            yield "max_uses", f"cannot be combined with {name}. Merge the small classes instead."
+    if step.solver == "raking":
+        yield "solver", "cannot be 'raking' with max_uses. Use 'newton'."
+    if step.selection not in ("auto", "cube"):
+        yield (
+            "selection",
+            f"cannot be {step.selection!r} with max_uses, which it could break. Use 'cube'.",
+        )
 
 
 NO_COLUMN = "(none)"  # the target and auxiliary of a step that only holds options for others

@@ -52,7 +52,7 @@ def test_mu284_without_its_ten_largest():
     assert conflicts.loc["P85", ["wanted", "low", "high"]].tolist() == expected
     assert set(diagnosis.culprits["recipient"]) == set(largest["LABEL"])
     assert diagnosis.culprits["recipient"][0] == largest["LABEL"].iloc[0]
-    assert kinds(diagnosis) == ["exclude", "relax", "balance_on"]
+    assert kinds(diagnosis) == ["exclude", "scale_by", "relax", "balance_on"]
     assert_remedies_work(diagnosis, data, "RMT85", MU_AUX, id="LABEL", rng=1)
 
 

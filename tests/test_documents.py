@@ -20,7 +20,10 @@ DONORS = re.compile(r"Donors: (\d+), each used at most (\d+) times")
 BALANCE = re.compile(r"gap (\S+), for (\w+) \(recipients total (\S+), their donors (\S+)\)")
 COVERAGE = re.compile(r"^\| (.+) \| ([\d.]+)% \| ([\d.]+)% \| ([\d.]+) \|$", re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALL = {"rounding": ["--draws", "3", "--work-limit", "0.1"], "paper": ["--replicates", "2", "--imputations", "2"]}
+SMALL = {
+    "rounding": ["--draws", "3", "--work-limit", "0.1"],
+    "paper": ["--replicates", "2", "--imputations", "2"],
+}
 
 
 def blocks(page):

@@ -54,6 +54,7 @@ class Tuning:
     min_donors: Annotated[
         int | None, method("N", "A class with fewer borrows from a wider one. Default: 1.")
     ] = None
+    max_uses: Annotated[int | None, method("N", "No donor gives more often in a step.")] = None
     on_infeasible: Annotated[str | None, method("WHAT", "Default: relax.")] = None
     selection: Annotated[str | None, method("NAME", "Default: cube.")] = None
     seed: flags.Seed = None

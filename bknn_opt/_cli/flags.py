@@ -84,6 +84,10 @@ class Setup(Scope):
     min_donors: Annotated[
         int | None, method("N", "A class with fewer borrows from a wider one.")
     ] = Step.min_donors
+    scale_by: Annotated[str | None, survey("COLUMN", "Impute the donor's ratio to it.")] = None
+    parts_of: Annotated[str | None, survey("COLUMN", "The targets add up to it.")] = None
+    unit: Annotated[str | None, survey("COLUMN", "Rows that share it share one value.")] = None
+    max_uses: Annotated[int | None, method("N", "No donor gives to more recipients.")] = None
     max_k: Annotated[int, method("N", "Where the search for k stops.")] = Step.max_k
     seed: Seed = None
     jobs: Jobs = None

@@ -88,12 +88,18 @@ def _write(
     result: Imputation, loaded: Loaded, wanted: Estimates, paths: dict[str, Path], escape: bool
 ) -> list[str]:
     """Write each file that was asked for, and return the writers' notes."""
+    import numpy as np
+
     import bknn_opt as bk
     from bknn_opt._cli.saving import Saver
     from bknn_opt._results.base import record_of
 
     save, run = Saver(loaded.table, paths, escape), record_of(result)
-    donor = run.survey.names(run.donors).to_series(index=run.survey.recipients).convert_dtypes()
+    source = np.full(len(loaded.data), -1)
+    for entry in (each for each in run.ledger if each.how != "deduced"):
+        source[entry.rows] = entry.donors
+    rows = np.flatnonzero(source >= 0)
+    donor = run.survey.names(source[rows]).to_series(index=rows).convert_dtypes()
     save.completed(run.ledger, {"donor": donor})
     if "--donors" in paths:
         save.frame("--donors", result.donors.drop(columns=["recipient_row", "donor_row"]))

@@ -114,7 +114,10 @@ def typed(
         for option in ("target", "auxiliaries", "classes", "balance_on")
         for name in named[option]
     ]
-    identifiers, grouping = named.pop("id"), [*named.pop("classes"), *map(table.resolve, groups)]
+    identifiers, grouping = (
+        named.pop("id"),
+        [*named.pop("classes"), *named.pop("unit"), *map(table.resolve, groups)],
+    )
     amounts = [*(name for names in named.values() for name in names), *map(table.resolve, also)]
     used += grouping + amounts
     for step in steps:

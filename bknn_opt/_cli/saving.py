@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._engine.records import Entry
 from bknn_opt._files import Table, write_frame, write_table
+from bknn_opt._table.ledger import Entry
 from bknn_opt._wording import free_name
 
 
@@ -25,7 +25,9 @@ class Saver:
         """The input with its cells filled, a 0/1 column for each target, and `more` columns."""
         table, rows = self._table, np.arange(len(self._table))
         sources: dict[str, np.ndarray] = {}
-        for entry in ledger:
+        order = [entry.column for entry in ledger if entry.how not in ("shared", "deduced")]
+        order += [entry.column for entry in ledger]
+        for entry in sorted(ledger, key=lambda each: order.index(each.column)):
             sources.setdefault(str(entry.column), rows.copy())[entry.rows] = entry.donors
         marks = {
             f"{name}_imputed": (source != rows).astype(int) for name, source in sources.items()
@@ -35,9 +37,13 @@ class Saver:
             added[free := free_name(name, [*table.columns, *added])] = values
             if free != name:
                 self.notes.append(f"the input has a column {name}, so the new one is {free}")
-        copies = {name: (rows, source) for name, source in sources.items()}
+        # A donor whose own part was deduced has no cell to copy, so go on to one that has.
+        copies = {name: (rows, source[source]) for name, source in sources.items()}
         path, frame = self.paths["--output"], pd.DataFrame(added, index=rows)
-        self.notes += write_table(table, path, copies, frame, escape_formulas=self._escape)
+        computed = [(str(e.column), e.rows, e.values) for e in ledger if e.values is not None]
+        self.notes += write_table(
+            table, path, copies, frame, computed, escape_formulas=self._escape
+        )
 
     def frame(self, flag: str, frame: pd.DataFrame, *, numbered: bool = False) -> None:
         frame = frame.reset_index(names=free_name("row", frame.columns)) if numbered else frame

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bknn_opt._engine.calibrate import first_k, search_in
+from bknn_opt._feasibility.cap import CappedSearch, Crowding
 from bknn_opt._feasibility.conflicts import Explanation, explain, reachable, suspects
 from bknn_opt._feasibility.minimal_k import USUAL_K, KSearch
 from bknn_opt._feasibility.reach import AllDonors
@@ -20,7 +21,14 @@ _CURVE_CELLS = 5_000_000  # where the curve of gaps against k stops
 _CURVE_POINTS = 12
 
 # The gravest first.
-VERDICTS = ("no_donor", "no_k_works", "needs_more_than_max_k", "needs_larger_k", "feasible")
+VERDICTS = (
+    "no_donor",
+    "cap_too_low",
+    "no_k_works",
+    "needs_more_than_max_k",
+    "needs_larger_k",
+    "feasible",
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Assessment:
     explanation: Explanation | None = None
     lists: np.ndarray | None = None  # to spare the remedies searching again
     stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    crowding: Crowding | None = None
 
     @cached_property
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -46,6 +55,7 @@ class Assessment:
     def gap_curve(self, max_k: int) -> dict[int, float]:
         """The least attainable gap at a ladder of k."""
         problem, search = self.group.problem, search_in(self.group, self.lists)
+        search = KSearch(search.neighbours)  # the gaps are those without any cap
         last = 2 * self.minimal_k + 2 if self.minimal_k else max_k
         last = min(last, max(_CURVE_CELLS // len(problem.d), 2), problem.most_donors)
         marks = {k for k in (self.k, self.minimal_k, (self.minimal_k or 1) - 1) if k}
@@ -70,6 +80,10 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
             effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
             found = replace(found, boundary=solution.boundary, effective_donors=effective)
         return replace(found, lists=search.neighbours.lists[:, :k].copy())
+    last = max(first, min(largest_k(step), problem.most_donors))
+    if isinstance(search, CappedSearch) and (crowding := search.crowding(last)):
+        minimal, lists = search.smallest(first, step.max_k), search.neighbours.lists
+        return Assessment(group, "cap_too_low", last, minimal, lists=lists, crowding=crowding)
     if search.hopeless:
         why = explain(AllDonors(problem), variables)
         return Assessment(group, "no_k_works", None, explanation=why, lists=search.neighbours.lists)
@@ -86,6 +100,8 @@ def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.
     if len(stranded := search.stranded(min(4, last))) or search.any_up_to(last):
         return stranded
     reach = AllDonors(search.problem) if search.hopeless else search.lists(last)
+    if search.problem.cap and reach.decide().feasible:
+        return stranded
     reach = reach.on(np.concatenate(suspects(reach, variables) or variables))
     problem, direction = reach.problem, reach.sharpest()
     a = (problem.x[reach.best(direction)] - problem.own) * problem.unit

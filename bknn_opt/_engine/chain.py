@@ -17,7 +17,7 @@ import pandas as pd
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import seed_from, substream
-from bknn_opt._engine.records import Entry, Run, filled
+from bknn_opt._engine.records import Run
 from bknn_opt._engine.run import calibrate_all, draw
 from bknn_opt._prediction.features import Features
 from bknn_opt._prediction.gaps import start_gaps
@@ -28,6 +28,7 @@ from bknn_opt._survey.build import survey_of
 from bknn_opt._survey.predicted import add_features
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._wording import listed
 from bknn_opt.errors import BknnError
 
@@ -128,7 +129,11 @@ class _State:
         fills = {name: self._entries([name], before=len(self._steps)) for name in run.step.target}
         self._data = self._with(fills)
         for name, entries in fills.items():
-            if name in self._features:
+            if name in self._features and any(each.values is not None for each in entries):
+                self._features.renew(
+                    name, self._table.over(self._data).variable(name, "target").values
+                )
+            elif name in self._features:
                 rows, donors = zip(*((each.rows, each.donors) for each in entries), strict=True)
                 self._features.refill(name, np.concatenate(rows), np.concatenate(donors))
 

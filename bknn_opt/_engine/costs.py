@@ -13,6 +13,7 @@ import numpy as np
 
 from bknn_opt._engine.records import Record
 from bknn_opt._step import predicts
+from bknn_opt._survey.build import survey_of
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.whole import overall_scale
 
@@ -43,11 +44,13 @@ class Cost(NamedTuple):
 
 def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
     """A trial that changes what is matched on is measured on its own variables."""
-    same = (before.step.auxiliaries, predicts(before.step)) == (
-        after.step.auxiliaries,
-        predicts(after.step),
-    )
+    old, new = ((s.step.auxiliaries, predicts(s.step), s.step.scale_by) for s in (before, after))
+    same = old == new
     reference, n = before if same else after, len(before.d)
+    if old[2] != new[2]:  # so that a variable which is no longer balanced shows its gap
+        reference = survey_of(
+            before.columns.fresh(), before.step.but(scale_by=new[2], rng=before.seed)
+        )
     nothing = np.zeros(0, np.int64)
     cells = [(nothing, nothing, np.zeros(0), nothing)]
     for each in records:
@@ -78,7 +81,7 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
         nearest_typical,
         nearest_worst,
         gap=float(gaps.max(initial=0)),
-        variable=int(gaps.argmax()) if same and gaps.any() else None,
+        variable=int(gaps.argmax()) if old[:2] == new[:2] and gaps.any() else None,
         overall_gap=float(overall.max(initial=0)),
         other_classes=crossing,
         left_out=len(before.recipients) - len(served),
@@ -121,9 +124,11 @@ def _gaps(survey: Survey, own: np.ndarray, donor: np.ndarray, psi: np.ndarray) -
             else (variable.values == code) + 0 * variable.values
         )
         change = (
-            np.nan_to_num(x[donor] - x[own]) * psi * (survey.d * survey.lacking(column.target))[own]
+            np.nan_to_num(x[donor] - x[own])
+            * psi
+            * (survey.balance_weights * survey.lacking(column.target))[own]
         )
         by_class = np.bincount(group[own], change, len(units))
         found[:, s] = np.abs(by_class * units[:, s]).max(), abs(by_class.sum())
-    found[1] *= overall_scale(survey) / survey.d[place].sum()
+    found[1] *= overall_scale(survey) / survey.balance_weights[place].sum()
     return np.where(found > _NO_GAP, found, 0.0)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bknn_opt._engine.records import Entry, Record, Run
+from bknn_opt._engine.records import Record, Run
 from bknn_opt._neighbours import distances
 from bknn_opt._table.columns import as_days, as_numbers
+from bknn_opt._table.ledger import Entry
 
 _SAMPLE = 2000  # recipients that a figure is taken from
 _MOST_COLUMNS = 200  # that a target's associations are checked with
@@ -46,10 +47,12 @@ class Check(NamedTuple):
 
 def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
     """`data` is the completed table."""
-    filled = [entry for entry in run.ledger if len(entry.rows)]
-    found = [check for entry in filled for check in _association(run, entry, data)]
+    filled = [entry for entry in run.given if len(entry.rows)]
+    # These compare a value with its donor's own row, which a computed value is not from.
+    copied = [entry for entry in filled if entry.values is None]
+    found = [check for entry in copied for check in _association(run, entry, data)]
     found += [_distance(run, filled[0].column)] if filled else []
-    return found + [_donor_share(run, t) for t, e in enumerate(run.ledger) if len(e.rows)]
+    return found + [_donor_share(run, t) for t, e in enumerate(run.given) if len(e.rows)]
 
 
 def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
@@ -144,7 +147,7 @@ def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:
 
 
 def _donor_share(run: Run, t: int) -> Check:
-    entry, survey = run.ledger[t], run.survey
+    entry, survey = run.given[t], run.survey
     uses, weight = np.bincount(entry.donors), np.bincount(entry.donors, survey.d[entry.rows])
     weight = np.where(uses >= min(_FEWEST_USES, uses.max()), weight / weight.sum(), 0)
     even = max(1.0, len(entry.rows) / survey.holds[:, t].sum())

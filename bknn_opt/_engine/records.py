@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bknn_opt._probabilities import Solution
 from bknn_opt._problem import Cells, Problem, at_slots
 from bknn_opt._selection.urn import Selected
 from bknn_opt._step import Step
 from bknn_opt._survey.survey import ActiveClass, Survey
-
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+from bknn_opt._table.ledger import Entry
 
 
 @dataclass(frozen=True)
@@ -64,15 +62,6 @@ class DrawnRecord(Record):
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A line of the ledger: cells of one column, and the rows that their values came from."""
-
-    column: Hashable
-    rows: np.ndarray  # places in the table
-    donors: np.ndarray
-
-
-@dataclass(frozen=True)
 class Calibrated:
     """A step, run as far as ψ."""
 
@@ -105,22 +94,14 @@ class Run:
         return np.concatenate([np.zeros(0, np.int64), *found])
 
     @cached_property
+    def given(self) -> list[Entry]:
+        """One donor fills all of a recipient's gaps: an entry for each target."""
+        survey, rows = self.survey, self.survey.recipients
+        lacks = enumerate(survey.lacks[rows].T)
+        return [survey.entry(t, rows[lacking], self.donors[lacking]) for t, lacking in lacks]
+
+    @cached_property
     def ledger(self) -> list[Entry]:
-        return entries(self.survey, self.survey.recipients, self.donors)
-
-
-def entries(survey: Survey, recipients: np.ndarray, donors: np.ndarray) -> list[Entry]:
-    """One donor fills all of a recipient's gaps: an entry for each target."""
-    pairs = zip(survey.step.target, survey.lacks[recipients].T, strict=True)
-    return [Entry(target, recipients[lacking], donors[lacking]) for target, lacking in pairs]
-
-
-def filled(data: pd.DataFrame, ledger: Iterable[Entry]) -> pd.DataFrame:
-    """A copy of the table with the ledger's cells filled, in order, and every dtype kept."""
-    data = data.copy(deep=not _COPIES_ON_WRITE)
-    for entry in ledger:
-        place = [name == entry.column for name in data.columns].index(True)
-        column, source = data.iloc[:, place], np.arange(len(data))
-        source[entry.rows] = entry.donors
-        data.isetitem(place, pd.Series(column.array.take(source), data.index, column.dtype))
-    return data
+        """Every filled cell: those that needed no donor too, and each member of a unit."""
+        units = self.survey.units
+        return [*self.survey.settled, *(map(units.spread, self.given) if units else self.given)]

@@ -12,9 +12,10 @@ from bknn_opt._engine.assess import Assessment, blockers, worst_terms
 from bknn_opt._engine.calibrate import search_in
 from bknn_opt._engine.costs import Cost
 from bknn_opt._engine.trials import Changes, Trials
-from bknn_opt._feasibility.minimal_k import KSearch
+from bknn_opt._feasibility.minimal_k import KSearch, bisect
 from bknn_opt._step import balanced, predicts
 from bknn_opt._survey.barred import barred_in
+from bknn_opt._survey.sizes import proportional_size
 from bknn_opt._survey.survey import Survey
 
 _FEW_ROWS = 20  # that someone could treat by hand
@@ -28,6 +29,8 @@ _FEW_DONORS = 3, 10, 30  # tried for min_donors
 # The kinds of remedy, each with the harm that its measured cost does not show.
 _KINDS = {
     "raise_k": 0.0,
+    "max_uses": 0.0,
+    "scale_by": 0.0,
     "overall": 0.0,
     "min_donors": 0.0,
     "auxiliaries": 0.3,  # what a dropped column said is lost
@@ -85,6 +88,41 @@ class _Finder:
             name = "max_k" if self.step.k == "auto" else "k"
             yield from self._verified("raise_k", {name: max(ks)})
 
+    def max_uses(self) -> Iterator[WayOut]:
+        if not (cap := self.step.max_uses) or "cap_too_low" not in self.verdicts:
+            return
+        most = max(len(each.recipients) for each in self.survey.active)
+
+        def works(cap: int) -> bool:
+            return self.trials.works({"max_uses": cap})
+
+        while cap < most and not works(min(2 * cap, most)):
+            cap *= 2
+        if cap < most:
+            yield from self._costed(
+                "max_uses", {"max_uses": bisect(cap, min(2 * cap, most), works)}
+            )
+
+    def scale_by(self) -> Iterator[WayOut]:
+        """Without balance on the other ratios, if they are out of reach too."""
+        beyond = {
+            self.survey.balance[column].source
+            for each in self.bad
+            if each.explanation
+            for column in np.flatnonzero(each.explanation.alone)
+        }
+        if (size := proportional_size(self.survey, beyond)) is None:
+            return
+        changes: Changes = {"scale_by": size}
+        if not (found := self._verified("scale_by", changes)):
+            kept = [size]
+            for name in (each for each in balanced(self.step) if each != size):
+                kept += [name] * self.trials.works(
+                    changes | {"balance_on": [*kept, name]} | self.free_k
+                )
+            found = self._verified("scale_by", changes | {"balance_on": kept})
+        yield from found
+
     def balance_on(self) -> Iterator[WayOut]:
         if "no_donor" in self.verdicts or not balanced(self.step):
             return
@@ -103,9 +141,8 @@ class _Finder:
         for name in names:
             if name not in kept | hopeless and len(kept) + 1 < len(names) and works(kept | {name}):
                 kept.add(name)
-        yield from self._verified(
-            "balance_on", {"balance_on": [name for name in names if name in kept]}
-        )
+        if len(kept) < len(names):
+            yield from self._verified("balance_on", {"balance_on": [n for n in names if n in kept]})
 
     def overall(self) -> Iterator[WayOut]:
         if (

@@ -37,7 +37,7 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list
         )
 
     def urn(each: Record) -> Urn:
-        targets, parts = survey.targets(each.group), tuple(map(urn, each.parts))
+        targets, parts = survey.targets(each.group, each.donors), tuple(map(urn, each.parts))
         return Urn(each.problem, each.donors, each.psi, targets, each.group.kept, parts)
 
     drawn = [calibrated.whole] if calibrated.whole else records

@@ -28,8 +28,13 @@ class Trials:
     def __init__(self, survey: Survey, assessments: Sequence[Assessment]) -> None:
         self._survey = survey
         self._known = {each.group.key: (survey, each.group, each.lists) for each in assessments}
-        # With a fallback, only a recipient with no donor stops the run and needs mending.
-        stopped = [each for each in assessments if each.verdict == "no_donor"]
+        # With a fallback, only a recipient with no donor, or too few, stops the run and needs
+        # mending.
+        stopped = [
+            each
+            for each in assessments
+            if each.verdict == "no_donor" or (each.crowding and each.crowding.cause == "count")
+        ]
         self.falls_back = bool(stopped) and survey.step.on_infeasible != "raise"
         infeasible = [each for each in assessments if each.verdict != "feasible"]
         self.bad = stopped if self.falls_back else infeasible
@@ -115,7 +120,9 @@ class Trials:
     def _works(self, search: KSearch, step: Step) -> bool:
         if not (last := self.last_k(search, step)):
             return False
-        return not len(search.stranded(1)) if self.falls_back else bool(search.any_up_to(last))
+        if self.falls_back:
+            return not len(search.stranded(1)) and search.serves(last)
+        return bool(search.any_up_to(last))
 
     def _solve(self, changes: Changes, only: Any) -> bool:
         if (survey := self.rebuilt(changes)) is None:
@@ -136,6 +143,7 @@ def _same_neighbours(survey: Survey, group: ActiveClass, other: Survey, twin: Ac
         and (not predicts(survey.step) or np.array_equal(group.problem.z, twin.problem.z))
         and survey.step.auxiliaries == other.step.auxiliaries
         and predicts(survey.step) == predicts(other.step)
+        and survey.step.scale_by == other.step.scale_by
         and np.array_equal(group.rows, twin.rows)
         and np.array_equal(survey.complete[group.rows], other.complete[group.rows])
     )

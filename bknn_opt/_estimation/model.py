@@ -33,9 +33,11 @@ class WorkingModel:
     def __init__(self, run: Run, t: int, y: np.ndarray) -> None:
         survey, names = run.survey, [n for n in run.survey.predictors if n != run.step.target[t]]
         assert survey.features is not None
+        self.basis = survey.amounts.basis if survey.amounts else np.ones(len(y))
+        y = y / self.basis[:, None]
         matrix = survey.features.matrix(names, survey.asked[:, t])
         rows, receives = matrix.rows, survey.lacks[matrix.rows, t]
-        self._rows, self._receives, self._d = rows, receives, survey.d[rows]
+        self._rows, self._receives, self._d = rows, receives, (survey.d * self.basis)[rows]
         with single_threaded_blas():
             drawn = matrix.gaps & (unshared(matrix.gaps, receives) > 0.5)[:, None]
             filled = matrix.missing & ~matrix.gaps

@@ -17,6 +17,8 @@ from bknn_opt._estimation.model import WorkingModel
 from bknn_opt._estimation.prediction import predict
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import balanced, predicts
+from bknn_opt._survey.pools import split_by
+from bknn_opt._survey.survey import ActiveClass, Survey
 from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
 
 
@@ -78,17 +80,23 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
     survey, step, method = run.survey, run.step, method_of(run.step)
     on_all = predicts(step) or set(step.auxiliaries) <= set(balanced(step))
     for place, record in enumerate(run.records, first):
-        group, problem, values = record.group, record.problem, y[record.group.rows]
-        respondents = np.flatnonzero(survey.may_donate(group.rows, [t]))
-        steady = method.balances and predicts(step)
+        group, problem = record.group, record.problem
+        steady = method.balances and predicts(step) and step.parts_of is None
+        # Ratios are balanced, but predicted from the columns as they are.
         is_balanced = steady or (
-            method.balances and on_all and record.status in ("feasible", "overall")
+            method.balances
+            and on_all
+            and not survey.amounts
+            and record.status in ("feasible", "overall")
         )
-        # A recipient is predicted from the auxiliaries that it has.
-        for columns in dict.fromkeys(pool.columns for pool in problem.pools):
-            j = np.concatenate([p.recipients for p in problem.pools if p.columns == columns])
-            if not len(j := j[survey.lacks[group.recipients[j], t]]):
-                continue
+        for columns, needs, j in _alike(survey, group, t):
+            respondents = np.flatnonzero(survey.may_donate(group.rows, needs))
+            values, factor = y[group.rows], np.ones((len(group.rows), 1))
+            if amounts := survey.amounts:
+                values, factor = (
+                    amounts.rate(t, needs, group.rows)[:, None],
+                    amounts.factor[group.rows, None],
+                )
             own, lists, given = problem.recipients[j], record.donors[j], record.chosen[j]
             rows, seed = np.union1d(own, lists[lists >= 0]), substream(group.seed, "prediction")
             m, linear = np.zeros(values.shape), np.zeros(values.shape)
@@ -104,6 +112,20 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
                 gifts = own[psi.nonzero()[0]], lists[psi > 0], psi[psi > 0]
             alone = np.full(len(j), place if is_balanced else -1)
             pooled = np.full(len(j), first) if is_balanced and run.whole else alone
-            cells = group.rows[own], alone, pooled, m[own]
+            cells = group.rows[own], alone, pooled, m[own] * factor[own], mismatch * factor[own]
             places = group.rows[gifts[0]], group.rows[gifts[1]]
-            yield Donations(*cells, mismatch, variance, *places, gifts[2], residual[gifts[1]])
+            given_residual = residual[gifts[1]] * factor[gifts[0]]
+            yield Donations(*cells, variance * factor[own] ** 2, *places, gifts[2], given_residual)
+
+
+def _alike(
+    survey: Survey, group: ActiveClass, t: int
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
+    """The recipients of a target that are predicted alike: from the auxiliaries that they have,
+    and for parts, among the parts that they lack. With those columns and targets."""
+    pools, lacks = group.problem.pools, survey.lacks[group.recipients]
+    lacks = lacks if survey.step.parts_of is not None else lacks & (np.arange(lacks.shape[1]) == t)
+    for columns in dict.fromkeys(pool.columns for pool in pools):
+        j = np.concatenate([pool.recipients for pool in pools if pool.columns == columns])
+        if len(j := j[lacks[j, t]]):
+            yield from ((columns, lacks[j[some[0]]], j[some]) for some in split_by(lacks[j]))

@@ -21,8 +21,9 @@ def total(outcome: Outcome, level: int, d: np.ndarray, inside: np.ndarray) -> Sp
     y = outcome.y[:, level]
     own, (weighted, given, unknown) = d * inside, linearise(outcome.donations, level, y, d, inside)
     for model in outcome.models:
+        sized = own * model.basis
         residuals, draws, variance = model.terms(
-            level, own, carried_weights(outcome.donations, own)
+            level, sized, carried_weights(outcome.donations, sized)
         )
         weighted, given, unknown = (
             weighted + residuals + draws,

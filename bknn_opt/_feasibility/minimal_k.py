@@ -44,6 +44,10 @@ class KSearch:
         """The recipients with no admissible donor. Any k will do; pass the one needed next."""
         return (self.neighbours.cells(k).counts == 0).nonzero()[0]
 
+    def serves(self, k: int) -> bool:
+        """Whether all can be given a donor at once, balance aside, if none is stranded."""
+        return True
+
     @cached_property
     def hopeless(self) -> bool:
         """Whether balance is out of reach even with every admissible donor."""

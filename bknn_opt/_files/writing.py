@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt._files.formats.detection import family_of
 from bknn_opt._files.output.atomic import atomic, blaming_the_disk
+from bknn_opt._files.output.computed import with_numbers
 from bknn_opt._files.output.converting import convert_table, portable
 from bknn_opt._files.output.delimited import write_delimited
 from bknn_opt._files.output.destination import output_format
@@ -33,13 +34,15 @@ def write_table(
     path: str | os.PathLike[str],
     copies: Mapping[str, tuple[Any, Any]],
     added: pd.DataFrame | None = None,
+    computed: Sequence[tuple[str, np.ndarray, np.ndarray]] = (),
     *,
     escape_formulas: bool = False,
 ) -> list[str]:
     """Write the table with donors' cells copied in and new columns at the end.
 
-    `copies` maps a column to the positions of its recipients and of their donors. The result
-    lists whatever the output could not carry.
+    `copies` maps a column to the positions of its recipients and of their donors. `computed` then
+    puts numbers into some of those cells, by column and position. The result lists whatever the
+    output could not carry.
     """
     format = output_format(Path(path))
     family = family_of(format)
@@ -55,6 +58,9 @@ def write_table(
         order[np.asarray(recipients, np.intp)] = donors
         name = table.resolve(name)
         by_name[name] = by_name[name].take(order)
+    for name, rows, values in computed:
+        name = table.resolve(name)
+        by_name[name] = with_numbers(table, by_name[name], rows, values)
     columns = list(by_name.values())
     origin = table if family == table.source.format else None
     if origin is None:

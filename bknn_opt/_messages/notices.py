@@ -9,6 +9,7 @@ import numpy as np
 from bknn_opt import errors
 from bknn_opt._engine.records import Calibrated, Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.urn import Selected
 from bknn_opt._step import required_columns
@@ -26,10 +27,12 @@ _MISSED = {
 def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.BknnWarning]:
     """What the table and the options imply, before anything is solved."""
     yield from map(errors.UnknownValueWarning, survey.doubts)
+    yield from map(errors.IncompleteDataWarning, survey.notes)
+    yield from _broken_rules(survey)
     for each in narrowed_pools(survey) if pools else ():
         yield errors.IncompleteDataWarning(_narrowed(survey, each))
     for name in survey.step.classes:
-        gaps = survey.columns.get(name, "classes").isna().to_numpy()
+        gaps = survey.work.get(name, "classes").isna().to_numpy()
         own = (
             [g for g in survey.active if not g.borrowed and gaps[g.recipients].any()]
             if gaps.any()
@@ -46,6 +49,20 @@ def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.Bknn
             f"Gaps make `{survey.step.where}` unknown in {named_rows(survey, rows)}. They are "
             "not imputed and count in no estimate. Use missing() in the condition to settle them."
         )
+
+
+def _broken_rules(survey: Survey) -> Iterator[errors.BknnWarning]:
+    """No choice of donor can mend a value that followed from the row itself."""
+    for text, rule in zip(survey.step.rules, survey.rules, strict=True):
+        named = columns_in(text, survey.data.columns, "rule") if survey.settled else []
+        rows = [each.rows for each in survey.settled if each.column in named]
+        if rows and not rule.uses("donor"):
+            own = np.unique(np.concatenate(rows))
+            if len(broken := own[rule.evaluate(survey.rule_values, own) == 0]):
+                yield errors.PlausibilityWarning(
+                    f"`{text}` is broken in {named_rows(survey, broken)}, by values that follow "
+                    "from their total or their unit. Check what was reported there."
+                )
 
 
 def _narrowed(survey: Survey, pool: Narrowed) -> str:

@@ -36,6 +36,12 @@ def describe(survey: Survey, way: WayOut) -> str:
         case "drop_rule":
             rule, *more = (each for each in step.rules if each not in changes["rules"])
             return "Drop all the rules" if more else f"Drop the rule `{rule}`"
+        case "max_uses":
+            return f"Let a donor give {changes['max_uses']} times"
+        case "scale_by":
+            dropped = listed([n for n in balanced(step) if n not in changes.get("balance_on", [n])])
+            also = f", and stop balancing {dropped}" * ("balance_on" in changes)
+            return f"Impute the donor's ratio to {changes['scale_by']}{also}"
         case "overall":
             return "Balance over all classes together, and in each as nearly as that allows"
         case "min_donors":

@@ -23,7 +23,22 @@ def describe_plan(survey: Survey, records: Sequence[Record]) -> Iterator[str]:
 
 
 def describe_scope(survey: Survey) -> Iterator[str]:
-    if outside := int((~survey.scope).sum()):
+    inside = survey.units.leader >= 0 if survey.units else survey.scope
+    if survey.units:
+        yield (
+            f"Units: {counted(inside.sum(), 'row')} form {counted(survey.scope.sum(), 'unit')} of "
+            f"{survey.step.unit}, and each counts once in balance and estimates"
+        )
+    for how, words in (
+        ("shared", "from another member of the unit"),
+        ("deduced", "from the total"),
+    ):
+        if cells := sum(len(each.rows) for each in survey.settled if each.how == how):
+            yield f"{how.capitalize()} {words}, with no donor: {counted(cells, 'cell')}"
+    if survey.amounts:
+        basis = survey.step.parts_of if survey.step.scale_by is None else survey.step.scale_by
+        yield f"The donors' values are {survey.amounts.how} to each recipient's {basis}"
+    if outside := int((~inside).sum()):
         yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
     for target, asked in zip(survey.step.target, survey.asked.T, strict=True):
         if skipped := int((survey.scope & ~asked).sum()):
@@ -41,7 +56,8 @@ def describe_scope(survey: Survey) -> Iterator[str]:
 
 def describe_run(run: Run) -> Iterator[str]:
     survey = run.survey
-    for target, asked, lacking in zip(run.step.target, survey.asked.T, survey.lacks.T, strict=True):
+    for target, asked, lacking in zip(run.step.target, survey.asked.T, survey.empty.T, strict=True):
+        asked = asked[survey.units.leader] & (survey.units.leader >= 0) if survey.units else asked
         if lacking.any():
             rows = listed(survey.names(np.flatnonzero(lacking)))
             yield f"Imputed {target} in {lacking.sum():,} of {counted(asked.sum(), 'row')} ({rows})"

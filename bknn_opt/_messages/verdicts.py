@@ -25,6 +25,7 @@ _FEW_DONORS = 5
 _QUICK_ROWS = 50_000  # up to this, an error message waits for the remedies
 _KINDS = {
     "no_donor": "with a recipient that has no admissible donor",
+    "cap_too_low": "where max_uses is too low",
     "no_k_works": "where no k can work",
     "needs_more_than_max_k": "where k must exceed max_k",
     "needs_larger_k": "where k must be larger",
@@ -93,7 +94,9 @@ def accounts(found: Findings) -> Iterator[Account]:
     """The gravest classes in words."""
     survey = found.survey
     for each in found.infeasible[:_SHOWN]:
-        if (why := each.explanation) is None:
+        if each.crowding:
+            reasons, proof = [crowded(survey, each)], None
+        elif (why := each.explanation) is None:
             reasons, proof = list(_stranded(survey, each.group, each)), None
         else:
             reasons = [*_conflicts(survey, each, why), _culprits(survey, each.group, why)]
@@ -224,12 +227,31 @@ def _verdict(survey: Survey, each: Assessment) -> str:
     if each.verdict == "no_donor":
         has = "has" if len(each.stranded) == 1 else "have"
         return f"{counted(len(each.stranded), 'recipient')} {has} no admissible donor"
+    if each.verdict == "cap_too_low":
+        works = f"; the smallest k that works is {each.minimal_k}" * bool(each.minimal_k)
+        return f"max_uses = {survey.step.max_uses} is too low at k = {each.k}{works}"
     if each.verdict == "no_k_works":
         return "no k can work, not even with every admissible donor"
     if each.minimal_k:
         return f"k = {each.k} is too small; the smallest k that balances is {each.minimal_k}"
     limit = max(survey.step.max_k, each.k or 0)
     return f"no k up to {limit} balances, though one beyond max_k does"
+
+
+def crowded(survey: Survey, each: Assessment) -> str:
+    assert each.crowding and survey.step.max_uses
+    own, donors, cause = each.crowding
+    who = named_rows(survey, np.sort(each.group.recipients[own]), "recipient")
+    givers = named_rows(survey, np.sort(each.group.rows[donors]), "donor")
+    if cause == "count":
+        served = survey.step.max_uses * len(donors)
+        return f"{who} have only {givers} between them, who can serve {served:,}."
+    proof = (
+        "A bound on the dual proves it"
+        if cause == "balance"
+        else "The solver stalled, so this is not proved"
+    )
+    return f"Balance would need more of {givers} than the cap allows, for {who}. {proof}."
 
 
 def _stranded(survey: Survey, group: SurveyClass, each: Assessment) -> Iterator[str]:

@@ -68,6 +68,12 @@ class Features:
         block.values[:, np.flatnonzero(block.gaps)] = 0
         block.values[:, rows] = block.values.take(self._place[donors], axis=1)
 
+    def renew(self, name: Hashable, values: np.ndarray) -> None:
+        """Encode an amount again, now that its gaps hold values that no donor has."""
+        missing = self._blocks[name].missing
+        self.add(name, values, False)
+        self._blocks[name].missing = missing
+
     def start(self, name: Hashable, values: np.ndarray) -> None:
         """Give a variable's gaps provisional features, (features, N), until it is filled."""
         block = self._blocks[name]

@@ -36,7 +36,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 
 
-def solve(cells: Cells) -> Solution:
+def solve(cells: Cells, cap: int | None = None) -> Solution:
     import cvxpy as cp
     from scipy import sparse
 
@@ -50,7 +50,9 @@ def solve(cells: Cells) -> Solution:
     divergence = d @ cp.rel_entr(psi, psi0)
     one_donor_each = by_recipient @ psi == 1
     balance = [(d * column) @ psi == 0 for column in a.T]
-    model = cp.Problem(cp.Minimize(divergence), [one_donor_each, *balance])
+    by_donor = sparse.csr_array((np.ones(len(j)), (cells.donors[j, c], np.arange(len(j)))))
+    loads = [by_donor @ psi <= cap] if cap else []
+    model = cp.Problem(cp.Minimize(divergence), [one_donor_each, *balance, *loads])
     return best_answer(model, psi, cells, cells.gap)
 
 

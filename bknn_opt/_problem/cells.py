@@ -46,7 +46,7 @@ class Cells(NamedTuple):
         return _gap(self, psi)
 
     def spread(self, psi: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Σ_j weights_j Cov(a_ij) under ψ, (q, q), and each recipient's share of its diagonal."""
+        """One triangle of Σ_j weights_j Cov(a_ij) under ψ, and each j's share of its diagonal."""
         shares = np.zeros(self.own.shape)
         parts = on_threads(
             lambda span: spread_of(self, psi, weights, span.start, span.stop, shares), self.blocks()

@@ -42,6 +42,7 @@ class Problem:
     pools: tuple[Pool, ...]
     source: np.ndarray  # (q,) below q; equal for the columns that repeat x for several targets
     euclidean: bool = False  # z is already on the scale that distance should have
+    cap: int | None = None  # the most recipients that a donor may serve
 
     def cells(self, donors: np.ndarray) -> Cells:
         """The cells of neighbour lists, (n_m, k)."""

@@ -13,7 +13,7 @@ import pandas as pd
 from bknn_opt._checks import Names, at_least_one
 from bknn_opt._engine.chain import Chain
 from bknn_opt._engine.plausibility import Check, check_run
-from bknn_opt._engine.records import Run, filled
+from bknn_opt._engine.records import Run
 from bknn_opt._job import Job
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._messages.columns import describe_columns, of_chain
@@ -21,6 +21,7 @@ from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._step import Step
 from bknn_opt._survey.build import rows_in_scope
+from bknn_opt._table.ledger import filled
 from bknn_opt._wording import listed
 from bknn_opt.errors import BknnWarning, InputError
 

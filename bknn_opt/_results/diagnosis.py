@@ -45,11 +45,12 @@ class Diagnosis(base.View[Findings]):
     def classes(self) -> pd.DataFrame:
         """A row per class: `rows`, `recipients`, `donors`, `verdict`, `k`, `minimal_k`, and more.
 
-        The verdict is "feasible", "needs_larger_k", "needs_more_than_max_k", "no_k_works" or
-        "no_donor". The evidence is about the `k` nearest donors, or about all admissible donors
-        where `k` is empty. `seed_dependent` says that ties may move `minimal_k`, and `boundary`
-        that balance forces some probabilities to zero. `effective_donors` is the mean of 1/Σψ².
-        With `overall` these are the classes on their own; the other tables are about "(all)".
+        The verdict is "feasible", "needs_larger_k", "needs_more_than_max_k", "no_k_works",
+        "cap_too_low" or "no_donor". The evidence is about the `k` nearest donors, or about all
+        admissible donors where `k` is empty. `seed_dependent` says that ties may move `minimal_k`,
+        and `boundary` that balance forces some probabilities to zero. `effective_donors` is the
+        mean of 1/Σψ². With `overall` these are the classes on their own; the other tables are about
+        "(all)".
         """
         found = {each.group.key: each for each in self._record.classes}
         complete = ("feasible", None, 1, False, None, np.nan)
@@ -108,6 +109,8 @@ class Diagnosis(base.View[Findings]):
             for number, row in enumerate(stranded):
                 reason = verdicts.no_donor_reason(self._survey, group, row, number < _MAX_REASONS)
                 rows.append((group.label, np.nan, np.nan, reason, row))
+            for row in group.recipients[each.crowding.recipients] if each.crowding else ():
+                rows.append((group.label, np.nan, np.nan, "shares too few donors", row))
             if each.explanation is not None:
                 terms = each.explanation.terms
                 blamed = terms < -1e-12 * np.abs(terms).max()

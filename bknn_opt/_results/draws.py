@@ -56,8 +56,7 @@ class Draws(base.View[list[Run]]):
         survey, recipients = self._record[0].survey, self._record[0].survey.recipients
         totals = {}
         for name, y in survey.numeric.items():
-            lacking = survey.lacking(name)[recipients]
-            imputed = y[self._donors[:, lacking]] * survey.d[recipients[lacking]]
+            imputed = survey.values(name, recipients, self._donors) * survey.d[recipients]
             totals[name] = np.nansum((survey.d * y)[survey.scope]) + imputed.sum(axis=1)
         return pd.DataFrame(totals, index=pd.RangeIndex(len(self), name="draw"))
 

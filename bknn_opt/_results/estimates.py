@@ -50,6 +50,7 @@ class Estimates:
         if not isinstance(level, Real) or not 0 < level < 1:
             raise OptionError("level", f"must lie between 0 and 1, such as 0.95, not {level!r}.")
         by, clusters = several("by", by), several("clusters", clusters)
+        clusters = clusters or self._units(names)[:1]
         estimate = STATISTICS[one_of("statistic", statistic, STATISTICS)]
         design = read_design(self._table, several("strata", strata), clusters, fpc)
         right = 1.0 if statistic == "total" else design.fraction[0]
@@ -86,6 +87,10 @@ class Estimates:
                 columns[free_name(name, columns)] = weighted / np.where(self._d, self._d, 1.0)
         return pd.DataFrame(columns, index=self._columns.data.index)
 
+    def _units(self, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        steps = (run.step for run in self._runs if not set(names).isdisjoint(run.step.target))
+        return tuple(step.unit for step in steps if step.unit is not None)
+
     def _domains(
         self, names: Sequence[Hashable], by: tuple[Hashable, ...]
     ) -> Iterator[tuple[Outcome, Any, np.ndarray]]:
@@ -96,6 +101,13 @@ class Estimates:
             advice = "These standard errors need domains that are observed. Use another column."
             columns.refuse(name, run.survey.lacks[:, t], "was imputed", advice)
         domain, labels = group_rows(columns, by, "by", gaps=MISSING)
+        for run, _, name in parts:
+            if by and name in names and (units := run.survey.units):
+                members = columns.over(columns.data)
+                members.scope = units.leader >= 0
+                own = group_rows(members, by, "by", gaps=MISSING)[0]
+                advice = f"{name!r} counts once for each unit, so use a domain of whole units."
+                members.refuse(by[0], own != own[units.leader], "differs within a unit,", advice)
         skipped = [n for n in names if not has_total(columns.get(n, "columns")[columns.scope])]
         if len(skipped) == len(names):
             raise InputError(caveats.no_total(names))
@@ -104,12 +116,12 @@ class Estimates:
             left = counted(len(excluded), "excluded row")
             warn([IncompleteDataWarning(f"The estimates leave out {left}. Add them by hand.")])
         for name in (each for each in names if each not in skipped):
-            if not (own := [part[:2] for part in parts if part[2] == name]):
+            if not (filling := [part[:2] for part in parts if part[2] == name]):
                 advice = "Complete it too, or estimate another column."
                 columns.refuse(
                     name, columns.gaps(name) & ~columns.skipped(name), "is still missing", advice
                 )
-            warn(each for part in own for each in caveats.of_target(*part))
+            warn(each for part in filling for each in caveats.of_target(*part))
             if name not in self._outcomes:
                 self._outcomes[name] = outcome_of(columns, name, self._runs)
             for place, label in enumerate(labels):

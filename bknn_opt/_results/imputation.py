@@ -12,13 +12,14 @@ import pandas as pd
 
 from bknn_opt._checks import Names
 from bknn_opt._engine.plausibility import Check, check_run
-from bknn_opt._engine.records import Run, filled
+from bknn_opt._engine.records import Run
 from bknn_opt._estimation.imputation_variance import rounding_bound
 from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._survey.whole import overall_scale
+from bknn_opt._table.ledger import filled
 from bknn_opt.errors import BknnWarning
 
 if TYPE_CHECKING:
@@ -47,12 +48,19 @@ class Imputation(base.View[Run]):
         """True where a cell was filled: the data's index, and a column per target."""
         survey = self._record.survey
         targets = pd.Index(tables.objects(survey.step.target)).infer_objects()
-        return pd.DataFrame(survey.lacks.copy(), index=survey.data.index, columns=targets)
+        return pd.DataFrame(survey.empty.copy(), index=survey.data.index, columns=targets)
 
     @cached_property
     def donors(self) -> pd.DataFrame:
         """A row per recipient, with the columns of `Plan.probabilities`."""
         return tables.pairs(self._record.survey, self._record.records, drawn=True)
+
+    @cached_property
+    def ledger(self) -> pd.DataFrame:
+        """A row per filled cell: its `column`, `recipient` and `donor`, and `how` it was made:
+        "copied", "shared" within a unit, "scaled", "prorated" or "deduced"."""
+        entries = [(1, entry) for entry in self._record.ledger]
+        return tables.ledger(self._record.survey.columns, entries).drop(columns="step")
 
     @cached_property
     def classes(self) -> pd.DataFrame:
@@ -74,7 +82,7 @@ class Imputation(base.View[Run]):
         `wanted` is their own weighted total, `expected` their donors' under ψ, and `achieved` their
         donors' in this draw. `gap` is achieved less wanted, and `std_gap` is |gap| / (Σd · sd),
         with Σd over the same recipients. No cube draw is further than `rounding_bound` from
-        `expected`.
+        `expected`; under `max_uses` there is no such bound.
         """
         found: dict[str, list[np.ndarray]] = {
             name: []
@@ -90,6 +98,7 @@ class Imputation(base.View[Run]):
             found["gap"].append(achieved - wanted)
             found["std_gap"].append(np.abs(problem.gap(chosen)))
             bounds = rounding_bound(each.group.kept.cells(each.donors), each.psi, problem.d)
+            bounds = bounds * np.nan if problem.cap else bounds
             found["rounding_bound"].append(bounds[: len(wanted)])
         survey = self._record.survey
         return tables.by_class_and_variable(survey, survey.active, **found)
@@ -103,7 +112,11 @@ class Imputation(base.View[Run]):
             self.balance[names].to_numpy().reshape(len(survey.active), len(table), len(names))
         )
         table[names] = by_class.sum(axis=0)
-        unit = overall_scale(survey) / survey.d[survey.recipients].sum() if len(table) else 0.0
+        unit = (
+            overall_scale(survey) / survey.balance_weights[survey.recipients].sum()
+            if len(table)
+            else 0.0
+        )
         return table.assign(std_gap=table["gap"].abs() * unit)
 
     @cached_property

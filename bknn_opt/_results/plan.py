@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from bknn_opt._results import base, tables
 from bknn_opt._results.draws import Draws
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._step import Step, options_in
+from bknn_opt._table.ledger import filled
 from bknn_opt._wording import counted, free_name, listed
 from bknn_opt.errors import BknnWarning
 
@@ -82,10 +84,14 @@ class Plan(base.View[Calibrated]):
         order = np.argsort(rows, kind="stable")
         rows, donors = rows[order], np.concatenate([others, pairs["donor_row"]])[order]
         fraction = np.concatenate([np.ones(len(others)), pairs["probability"]])[order]
-        table = survey.data.take(rows)
-        for name in survey.step.target:
-            source = np.where(survey.lacking(name)[rows], donors, rows)
-            table[name] = survey.columns.get(name, "target").take(source).array
+        table = survey.work.data.take(rows)
+        for t, name in enumerate(survey.step.target):
+            # The donors' rows go at the end, for the entry to copy from.
+            cells = np.flatnonzero(survey.lacks[rows, t])
+            both = survey.work.get(name, "target").take(np.append(rows, donors[cells]))
+            entry = survey.entry(t, rows[cells], donors[cells])
+            entry = replace(entry, rows=cells, donors=len(rows) + np.arange(len(cells)))
+            table[name] = filled(both.to_frame(name), [entry]).iloc[: len(rows), 0].array
         added = {
             "donor": survey.names(donors).astype(object).where(donors != rows, None),
             "fraction": fraction,

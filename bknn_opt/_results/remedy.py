@@ -13,8 +13,8 @@ class Remedy:
     """A change of options that was tried, and under which every class can be imputed."""
 
     kind: str
-    """One of "raise_k", "overall", "min_donors", "auxiliaries", "distance", "balance_on",
-    "merge_classes", "drop_rule", "exclude" and "relax"."""
+    """One of "raise_k", "max_uses", "scale_by", "overall", "min_donors", "auxiliaries", "distance",
+    "balance_on", "merge_classes", "drop_rule", "exclude" and "relax"."""
     description: str
     """What changes."""
     options: dict[str, Any]

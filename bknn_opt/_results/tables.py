@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._engine.plausibility import Check
-from bknn_opt._engine.records import DrawnRecord, Entry, Record, Run
+from bknn_opt._engine.records import DrawnRecord, Record, Run
 from bknn_opt._estimation.imputation_variance import paper_variance
 from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
@@ -19,6 +19,7 @@ from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.urn import Odds
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.ledger import Entry
 
 
 def objects(items: Sequence[Any]) -> np.ndarray:
@@ -102,8 +103,9 @@ def lottery(run: Run) -> pd.DataFrame:
 def variance(runs: Sequence[Run]) -> pd.DataFrame:
     survey, method = runs[0].survey, method_of(runs[0].step)
     paper = np.zeros(len(survey.numeric))
-    for each in runs[0].records:
-        y, weight = survey.targets(each.group)
+    paper += np.nan if survey.amounts else 0  # its formula is for copied values
+    for each in () if survey.amounts else runs[0].records:
+        y, weight, _ = survey.targets(each.group, each.donors)
         for t, name in enumerate(survey.numeric):
             j, problem = weight[:, t] > 0, each.problem
             x = problem.x[:, [column.target == name for column in survey.balance]]
@@ -130,14 +132,16 @@ def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame
     rows, donors = (
         joined([getattr(e, n) for _, e in entries], np.int64) for n in ("rows", "donors")
     )
+    how = np.array([entry.how for _, entry in entries], str).repeat(sizes)
+    names, deduced = table.labels.take(donors).to_flat_index(), how == "deduced"
     found = {
         "step": np.array([number for number, _ in entries], np.int64).repeat(sizes),
         "column": objects([entry.column for _, entry in entries]).repeat(sizes),
         "recipient": table.labels.take(rows).to_flat_index(),
-        "donor": table.labels.take(donors).to_flat_index(),
-        "how": "copied",
+        "donor": names.astype(object).where(~deduced, None) if deduced.any() else names,
+        "how": how,
         "recipient_row": rows,
-        "donor_row": donors,
+        "donor_row": np.where(deduced, -1, donors),
     }
     return pd.DataFrame(found).sort_values(
         ["step", "recipient_row"], kind="stable", ignore_index=True

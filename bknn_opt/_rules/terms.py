@@ -5,7 +5,7 @@ Every value is a float: text is coded, true is 1, false is 0, and unknown is NaN
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 
 Key = tuple[Hashable, str]  # a column, and how it is coded
 Values = Mapping[Key, np.ndarray]
+ROW: Key = (None, "row")  # each row's place in the table
 
 
 def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -63,16 +64,19 @@ class Term:
                 return np.float64(term.value)
             if not term.args:
                 return values[term.value][own if term.op == "own" else donor]
-            return _OPERATIONS[term.op](*arguments)
+            return (term.value if term.op == "computed" else _OPERATIONS[term.op])(*arguments)
 
         with np.errstate(all="ignore"):
             return _fold(self, compute, {})
 
-    def completed(self, lacking: Collection[Hashable]) -> Term:
-        """For a recipient that lacks these targets: their values will be the donor's."""
+    def completed(self, lacking: Mapping[Hashable, Callable[..., Any] | None]) -> Term:
+        """For a recipient that lacks these targets. Each value will be the donor's, or what a
+        function makes of the recipient's and the donor's rows."""
 
         def rebuild(term: Term, args: list[Term]) -> Term:
             given = term.op == "own" and term.value[0] in lacking
+            if given and (compute := lacking[term.value[0]]):
+                return Term("computed", (Term("own", value=ROW), Term("donor", value=ROW)), compute)
             return Term("donor" if given else term.op, tuple(args), term.value)
 
         return _fold(self, rebuild, {})

@@ -23,7 +23,7 @@ class Booth:
 
         phi, kept = phi / phi.sum(axis=1, keepdims=True), of(urn.kept)
         self._members = members
-        y = strays(urn.targets.y[urn.donors[members]] * urn.targets.weight[members, None])
+        y = strays(urn.targets.y[urn.targets.at[members]] * urn.targets.weight[members, None])
         self.lottery = lottery = build(phi, kept, y, work_limit)
         totals = lottery.sums(y)
         self._variance = np.einsum("s,st->t", lottery.chances, totals**2)

@@ -44,11 +44,19 @@ class Cube:
     """Prepared once for a class; draws any number of times.
 
     `y` (n, targets) and `y_weight` (n_m, targets) define the totals whose variance is tracked.
-    They have no influence on the draw.
+    They have no influence on the draw. `at` is each cell's row of y, by default its donor's.
     """
 
-    def __init__(self, cells: Cells, psi: np.ndarray, y: np.ndarray, y_weight: np.ndarray) -> None:
+    def __init__(
+        self,
+        cells: Cells,
+        psi: np.ndarray,
+        y: np.ndarray,
+        y_weight: np.ndarray,
+        at: np.ndarray | None = None,
+    ) -> None:
         self._cells, self._psi, self._y, self._y_weight = cells, psi, y, y_weight
+        self._at = cells.donors if at is None else at
         covariance, shares = cells.spread(psi, cells.d**2)
         self._kept = independent_columns(covariance)
         self._q = len(self._kept)
@@ -100,12 +108,18 @@ class Cube:
         slots[members] = walk.phi.argmax(axis=1)
         return slots, members, walk, flight
 
+    def values(self, members: np.ndarray) -> np.ndarray:
+        """(members, k, columns): what each cell adds to the balanced totals, and to the
+        targets'."""
+        return _values(
+            self._cells, members, self._kept, self._scale, self._y, self._y_weight, self._at
+        )
+
     def _fly(
         self, members: np.ndarray, phi: np.ndarray, seed: int, variance: np.ndarray, spare: int = 0
     ) -> Walk:
         """Fly each member alone, towards equation (20), then all together, for (19)."""
-        v = _values(self._cells, members, self._kept, self._scale, self._y, self._y_weight)
-        walk = Walk(phi, v, np.array([seed], np.uint64))
+        walk = Walk(phi, self.values(members), np.array([seed], np.uint64))
         # Those flown last are the likeliest to reach the landing, so they should be narrow.
         widest_first = np.argsort(-self._width[members], kind="stable")
         fly(walk, self._q, np.arange(len(members)), True, variance)
@@ -140,6 +154,7 @@ def _values(
     scale: np.ndarray,
     y: np.ndarray,
     y_weight: np.ndarray,
+    at: np.ndarray,
 ) -> np.ndarray:
     """`Walk.v` for these recipients: d_j a_ij, rescaled, and then the targets.
 
@@ -156,6 +171,6 @@ def _values(
                 v[r, c, s] = (cells.x[cells.donors[j, c], kept[s]] - own) * unit
         for t in range(y.shape[1]):
             for c in range(cells.counts[j]):
-                change = y[cells.donors[j, c], t] - y[cells.donors[j, 0], t]
+                change = y[at[j, c], t] - y[at[j, 0], t]
                 v[r, c, q + t] = change * y_weight[j, t]
     return v

@@ -13,6 +13,7 @@ from bknn_opt._compute.parallel import on_threads
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import substream
 from bknn_opt._selection.booth import Booth
+from bknn_opt._selection.capped import Capped
 from bknn_opt._selection.cube import Cube, Draw
 from bknn_opt._selection.exact import repair
 from bknn_opt._selection.pooled import Pooled
@@ -51,7 +52,7 @@ class Independent(Method):
     balances = False
 
     def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        psi, y = urn.psi, urn.targets.y[urn.donors]
+        psi, y = urn.psi, urn.targets.y[urn.targets.at]
         deviations = y - np.einsum("jc,jct->jt", psi, y)[:, None]
         variance = np.einsum("jt,jc,jct->t", urn.targets.weight**2, psi, deviations**2)
         cumulative = psi.cumsum(axis=1)
@@ -106,7 +107,10 @@ class ByCube(Method):
     landing: str
 
     def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        cube, tracked = _cube(urn), track(seeds, len(seeds), "Drawing")
+        cap, tracked = urn.problem.cap, track(seeds, len(seeds), "Drawing")
+        # The cap cannot be broken if no donor is possible for more recipients than that.
+        binds = cap and np.bincount(urn.donors[urn.psi > 0]).max() > cap
+        cube = Capped(urn, cap) if cap and binds else _cube(urn)
         return [urn.selected(cube.draw(seed, self.landing), "cube") for seed in tracked]
 
 
@@ -169,5 +173,7 @@ _METHODS = {
 
 
 def method_of(step: Step) -> Method:
-    kind: Any = _METHODS[step.selection]
+    kind: Any = (
+        ByCube if step.max_uses else _METHODS[step.selection]
+    )  # a repair could break the cap
     return kind(**{each.name: getattr(step, each.name) for each in fields(kind)})

@@ -39,10 +39,10 @@ class Pooled:
         )
 
     def draw(self, seed: int, landing: str) -> Draw:
-        (y, weight), (slots, pooled, phi, flight) = self._urn.targets, self.flown(seed)
+        slots, pooled, phi, flight = self.flown(seed)
         if not len(pooled):
             return Draw(slots, flight, 0 * flight)
-        last = Cube(self._cells.of(pooled), phi, y, weight[pooled]).draw(
+        last = Cube(self._cells.of(pooled), phi, *self._urn.targets.of(pooled)).draw(
             substream(seed, "pooled"), landing
         )
         slots[pooled] = last.slots
@@ -50,10 +50,10 @@ class Pooled:
 
     def until(self, seed: int, left: int) -> tuple[Draw, np.ndarray, np.ndarray]:
         """As `Cube.until`."""
-        (y, weight), (slots, pooled, phi, flight) = self._urn.targets, self.flown(seed)
+        slots, pooled, phi, flight = self.flown(seed)
         members = pooled
         if len(pooled) > left:
-            cube = Cube(self._cells.of(pooled), phi, y, weight[pooled])
+            cube = Cube(self._cells.of(pooled), phi, *self._urn.targets.of(pooled))
             last, rest, phi = cube.until(substream(seed, "pooled"), left)
             slots[pooled], members, flight = last.slots, pooled[rest], flight + last.flight
         return Draw(slots, flight, 0 * flight, pooled=pooled), members, phi

@@ -14,8 +14,12 @@ from bknn_opt._selection.cube import Draw
 class Targets(NamedTuple):
     """The numeric targets of one class."""
 
-    y: np.ndarray  # (n, targets), with 0 in the gaps
+    y: np.ndarray  # (values, targets), with 0 in the gaps
     weight: np.ndarray  # (n_m, targets) d_j where j lacks the target, else 0
+    at: np.ndarray  # (n_m, k) each cell's row of y: its donor's, unless the values are computed
+
+    def of(self, members: np.ndarray) -> Targets:
+        return Targets(self.y, self.weight[members], self.at[members])
 
 
 class Odds(NamedTuple):

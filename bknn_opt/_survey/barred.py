@@ -43,7 +43,7 @@ class Narrowed:
 def narrowed_pools(survey: Survey) -> Iterator[Narrowed]:
     """At most one for each target: in the whole file, or else in the first class with one."""
     wanted = survey.lacks.any(axis=0)
-    barred = ~survey.may_donate(slice(None), wanted)
+    barred = ~(survey.complete & survey.holds[:, wanted].all(axis=1))
     for t in np.flatnonzero(wanted).tolist():
         suspects = survey.holds[:, t] & barred
         if suspects.sum() < _FEWEST_BARRED:
@@ -72,7 +72,7 @@ class _Bins:
             self.names[0] = number(edges[0])
             self.values = [self.names[0], *(f"{number(edge)} or just under" for edge in edges[1:])]
         else:
-            codes, levels = as_levels(survey.columns.get(name, "a column"), holds)
+            codes, levels = as_levels(survey.work.get(name, "a column"), holds)
             commonest = np.argsort(-np.bincount(codes[holds]), kind="stable")[:_BINS]
             self.codes = pd.Index(commonest).get_indexer(codes) % (len(commonest) + 1)
             self.names = [*(repr(label_text(levels[c])) for c in commonest), "a rare value"]
@@ -116,7 +116,7 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     required = [*required_columns(survey.step), *targets]
     cause = max(
         required,
-        key=lambda name: survey.columns.get(name, "a column").iloc[respondents].isna().sum(),
+        key=lambda name: survey.work.get(name, "a column").iloc[respondents].isna().sum(),
     )
     affected = recipients[np.concatenate([each[0] for each in found])]
     return Narrowed(survey.step.target[t], affected, None, donors, n, cause, contrast)
@@ -147,7 +147,7 @@ def barred_in(survey: Survey, groups: Sequence[SurveyClass]) -> Barred | None:
     barred = rows[~survey.complete[rows]]
     if not len(barred) or len(barred) < _MANY_BARRED * len(rows):
         return None
-    gaps = {n: survey.columns.gaps(n)[barred].sum() for n in required_columns(survey.step)}
+    gaps = {n: survey.work.gaps(n)[barred].sum() for n in required_columns(survey.step)}
     return Barred(
         len(barred), len(rows), sorted((n for n in gaps if gaps[n]), key=lambda n: -gaps[n])
     )

@@ -22,7 +22,7 @@ def borrowed_rows(survey: Survey, parts: Sequence[np.ndarray]) -> list[np.ndarra
     if step.min_donors is None or not step.classes:
         return [none] * len(parts)
     levels = [
-        group_rows(survey.columns, step.classes[:size], "classes", gaps=MISSING)[0]
+        group_rows(survey.work, step.classes[:size], "classes", gaps=MISSING)[0]
         for size in reversed(range(len(step.classes)))
     ]
 

@@ -11,9 +11,12 @@ from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import seed_from
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
+from bknn_opt._rules.terms import ROW
 from bknn_opt._step import Step, balanced, predicts
+from bknn_opt._survey.amounts import Scaled
 from bknn_opt._survey.classes import cut_into_classes
 from bknn_opt._survey.predicted import add_features, predict
+from bknn_opt._survey.reading import read, to_predict
 from bknn_opt._survey.survey import BalanceColumn, Survey
 from bknn_opt._survey.whole import whole_of
 from bknn_opt._table.columns import MAX_COLUMNS, Columns, Variable
@@ -38,12 +41,19 @@ def survey_of(
     columns.scope = np.logical_or.reduce(applies.T)
     columns.scope, undecided = _scope(columns, compiler, step)
     asked = applies & columns.scope[:, None]
-    lacks = _gaps_to_fill(columns, step, asked)
+    empty = _gaps_to_fill(columns, step, asked)
+    reading, table, doubts = read(columns, step, asked, empty), columns, compiler.doubts
+    columns, asked, lacks, units, amounts = reading[:5]
+    if columns is not table:
+        compiler = Compiler(columns)
+        compiler.doubts = doubts
+    features = None if units else features  # a chain's are of rows
     names = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
     names |= {name: "balance_on" for name in balanced(step) if name not in names}
     variables = {name: columns.variable(name, role) for name, role in names.items()}
     has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
     d, kept = columns.weights(step.weights), [variables[name] for name in balanced(step)]
+    kept = list(map(amounts.ratio, kept)) if isinstance(amounts, Scaled) else kept
     numeric = {name: columns.finite(name, "target") for name in step.target}
     rules = tuple(compiler.compile(rule, "rule") for rule in step.rules)
     predictors, steady, blind = list(step.auxiliaries), list[Variable](), ~columns.scope
@@ -54,7 +64,7 @@ def survey_of(
             # Several targets share a donor, so each may predict the others.
             matrix = features.matrix([n for n in predictors if n != step.target[t]], asked[:, t])
             blind[matrix.rows] |= matrix.gaps.all(axis=0) & lacks[matrix.rows, t]
-            found = predict(columns, step, t, matrix, lacks[:, t], seed)
+            found = predict(to_predict(reading, step), step, t, matrix, lacks[:, t], seed)
             distance, kept, steady = (
                 distance + found.distance,
                 kept + found.balanced,
@@ -70,7 +80,13 @@ def survey_of(
         if each.target in (None, t) and (lacking & ~np.isnan(each.values)).any()
     ]
     survey = Survey(
-        columns=columns,
+        columns=table,
+        work=columns,
+        empty=empty,
+        units=units,
+        amounts=amounts,
+        settled=tuple(reading.settled),
+        notes=tuple(reading.notes),
         step=step,
         seed=seed,
         scope=columns.scope,
@@ -89,7 +105,7 @@ def survey_of(
         predictors=tuple(predictors),
         rules=rules,
         doubts=tuple(compiler.doubts),
-        rule_values=compiler.values,
+        rule_values=compiler.values | ({ROW: np.arange(len(d))} if amounts else {}),
         classes=(),
     )
     survey = replace(survey, classes=cut_into_classes(survey, steady))

@@ -26,7 +26,7 @@ _FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
 
 def cut_into_classes(survey: Survey, steady: list[Variable]) -> tuple[SurveyClass, ...]:
     step = survey.step
-    groups = group_rows(survey.columns, step.classes, "classes", gaps=MISSING)
+    groups = group_rows(survey.work, step.classes, "classes", gaps=MISSING)
     codes, labels = _merged(*groups, step.merge)
     order = np.flatnonzero(codes >= 0)
     if len(labels) > 1:
@@ -101,7 +101,7 @@ class _Encoded:
         step, variables = survey.step, {each.name: each for each in (*distance, *kept)}
         self._survey, self._names = survey, (names := list(variables))
         self._z = encode(distance, order)
-        self._same = [v.name for v in kept] == [v.name for v in distance]
+        self._same = list(map(id, kept)) == list(map(id, distance))
         self._x = self._z if self._same else encode(kept, order)
         self._z_target = [each.target for each in distance for _ in range(each.width)]
         self._has = np.ones((len(order), len(names)), np.bool_)
@@ -137,10 +137,9 @@ class _Encoded:
             can_give |= gives
             known = has[row, self._z_variable].nonzero()[0].tolist()
             columns = tuple(s for s in known if (t := self._z_target[s]) is None or lacks[row, t])
-            lacking = [survey.step.target[t] for t in lacks[row].nonzero()[0]]
-            rules = [rule.completed(lacking) for rule in survey.rules]
+            rules = survey.rules_for(rows[row])
             pools += narrow(Pool(members, gives.nonzero()[0], columns), recipients, rules, values)
-        d, x = survey.d[rows[recipients]], x if complete.all() else np.nan_to_num(x)
+        d, x = survey.balance_weights[rows[recipients]], x if complete.all() else np.nan_to_num(x)
         if lacks.shape[1] > 1:
             # Weights are shares of all the recipients, but a target's gap is over its own.
             own = np.einsum("j,jt->t", d, lacks[recipients])[self._x_target]
@@ -158,6 +157,7 @@ class _Encoded:
             tuple(pools),
             self._twins,
             predicts(survey.step),
+            survey.step.max_uses,
         )
         return problem, int(can_give.sum())
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,10 @@ from bknn_opt._problem import Problem
 from bknn_opt._rules.terms import Admits, Term, Values
 from bknn_opt._selection.urn import Targets
 from bknn_opt._step import Step
+from bknn_opt._survey.amounts import Amounts, Scaled
+from bknn_opt._survey.units import Units
 from bknn_opt._table.columns import Columns, Variable
+from bknn_opt._table.ledger import Entry
 from bknn_opt._wording import label_text
 
 
@@ -90,6 +93,12 @@ class Whole(ActiveClass):
 @dataclass(frozen=True)
 class Survey:
     columns: Columns  # over a private copy of the table
+    work: Columns  # the same rows, as the matching sees them
+    empty: np.ndarray  # (N, targets) every cell that will be filled
+    units: Units | None
+    amounts: Amounts | None
+    settled: tuple[Entry, ...]  # the cells that need no donor
+    notes: tuple[str, ...]  # how doubtful rows were read
     step: Step
     seed: int  # the step's `rng`, as a whole number
     scope: np.ndarray  # (N,) may give or receive
@@ -148,7 +157,35 @@ class Survey:
 
         A donor has every auxiliary, and an observed value of each target that it gives.
         """
-        return self.complete[rows] & self.holds[rows][:, needs].all(axis=1)
+        able = self.complete[rows] & self.holds[rows][:, needs].all(axis=1)
+        return able & self.amounts.can_give(rows, needs) if self.amounts else able
+
+    @cached_property
+    def balance_weights(self) -> np.ndarray:
+        return self.d * self.amounts.basis if isinstance(self.amounts, Scaled) else self.d
+
+    def entry(self, t: int, rows: np.ndarray, donors: np.ndarray) -> Entry:
+        """What these donors give of target number t."""
+        if not self.amounts:
+            return Entry(self.step.target[t], rows, donors)
+        values = self.amounts.written(t, rows, donors)
+        return Entry(self.step.target[t], rows, donors, values, self.amounts.how)
+
+    def values(self, target: Hashable, rows: np.ndarray, donors: np.ndarray) -> np.ndarray:
+        """The same as numbers, for rows and donors that broadcast; 0 where it is not lacking."""
+        t = self.step.target.index(target)
+        given = (
+            self.amounts.written(t, rows, donors) if self.amounts else self.numeric[target][donors]
+        )
+        return np.where(self.lacks[rows, t], given, 0.0)
+
+    def rules_for(self, row: int) -> list[Term]:
+        """The rules as they apply to a recipient: to the values that it would be given."""
+        lacking = {
+            self.step.target[t]: partial(self.amounts.written, t) if self.amounts else None
+            for t in self.lacks[row].nonzero()[0].tolist()
+        }
+        return [rule.completed(lacking) for rule in self.rules]
 
     def names(self, rows: np.ndarray) -> pd.Index:
         """The names of rows, as one column even if the index has levels."""
@@ -162,26 +199,30 @@ class Survey:
         each = self.balance[column]
         return f"{each.name}" + (f" (for {each.target})" if len(self.step.target) > 1 else "")
 
-    def targets(self, group: SurveyClass) -> Targets:
+    def targets(self, group: SurveyClass, donors: np.ndarray) -> Targets:
         recipients = group.recipients
+        if self.amounts:
+            own, given = recipients[:, None], group.rows[donors]
+            cells = np.column_stack(
+                [self.values(name, own, given).ravel() for name in self.numeric]
+            )
+            at = np.arange(donors.size, dtype=donors.dtype).reshape(donors.shape)
+            return Targets(cells, self.d[own] * self.lacks[recipients], at)
         y = np.zeros((len(group.rows), len(self.numeric)))
         weight = np.zeros((len(recipients), len(self.numeric)))
         for number, (name, values) in enumerate(self.numeric.items()):
             y[:, number] = values[group.rows]
             weight[:, number] = self.d[recipients] * self.lacking(name)[recipients]
         y[np.isnan(y)] = 0.0
-        return Targets(y, weight)
+        return Targets(y, weight, donors)
 
     def excluding_rules(self, group: SurveyClass, row: int) -> list[str]:
         """Why the recipient at `row` has no donor: rules that each leave it none, or that together
         do. Empty if its class offers none even without rules."""
         gives = self.may_donate(group.rows, self.lacks[row])
-        lacking = [t for t, gap in zip(self.step.target, self.lacks[row], strict=True) if gap]
         passed = {
-            text: Admits((rule.completed(lacking),), self.rule_values)(
-                np.array([row]), group.rows[gives]
-            )
-            for text, rule in zip(self.step.rules, self.rules, strict=True)
+            text: Admits((rule,), self.rule_values)(np.array([row]), group.rows[gives])
+            for text, rule in zip(self.step.rules, self.rules_for(row), strict=True)
         }
         if not gives.any():
             return []

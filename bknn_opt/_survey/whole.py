@@ -26,7 +26,7 @@ def whole_of(survey: Survey) -> Whole:
 
 def overall_scale(survey: Survey) -> np.ndarray:
     """`Problem.scale` for the totals over all classes."""
-    rows, d = np.flatnonzero(survey.scope), survey.d[survey.recipients]
+    rows, d = np.flatnonzero(survey.scope), survey.balance_weights[survey.recipients]
     scale = tame_scale(encode(survey.kept, rows), np.flatnonzero(survey.lacks[rows].any(axis=1)))[0]
     own = np.einsum("j,jt->t", d, survey.lacks[survey.recipients])
     return scale * d.sum() / own[[survey.step.target.index(c.target) for c in survey.balance]]

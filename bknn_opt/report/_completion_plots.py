@@ -26,7 +26,7 @@ def draw(done: Completion) -> dict[str, Figure]:
     checks = done.checks.query("check == 'association'")
     plots = {"associations": _associations(checks)} if len(checks) else {}
     parts = [
-        (run, e.column) for run in record_of(done).chain.runs for e in run.ledger if len(e.rows)
+        (run, e.column) for run in record_of(done).chain.runs for e in run.given if len(e.rows)
     ]
     for page, start in enumerate(range(0, len(parts), _PANELS), 1):
         plots["distributions" + f" {page}" * (page > 1)] = distributions(

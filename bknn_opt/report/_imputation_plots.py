@@ -32,9 +32,7 @@ def draw(result: Imputation) -> dict[str, Figure]:
     if not len(result.donors):
         return {}
     found = {"balance": _balance(result)} if len(result.balance) else {}
-    parts = [
-        (record_of(result), each.column) for each in record_of(result).ledger if len(each.rows)
-    ]
+    parts = [(record_of(result), each.column) for each in record_of(result).given if len(each.rows)]
     return found | {"distributions": distributions(parts[:_TARGETS]), "donors": _donors(result)}
 
 
@@ -79,15 +77,23 @@ def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
 def _distribution(axes: Any, run: Run, target: Hashable) -> None:
     survey = run.survey
     place = survey.step.target.index(target)
-    series = survey.columns.get(target, "target")
-    observed, entry = np.flatnonzero(survey.holds[:, place]), run.ledger[place]
+    series = survey.work.get(target, "target")
+    observed, entry = np.flatnonzero(survey.holds[:, place]), run.given[place]
     groups = (
         ("Observed", GREY, observed, survey.d[observed]),
-        ("Imputed", RED, entry.donors, survey.d[entry.rows]),
+        (
+            "Imputed",
+            RED,
+            entry.donors if entry.values is None else entry.rows,
+            survey.d[entry.rows],
+        ),
     )
     if target in survey.numeric or series.dtype.kind == "M":
         values = survey.numeric.get(target, series.array)
         shares = np.linspace(0, 1, 401)
+        if entry.values is not None:
+            values = values.copy()
+            values[entry.rows] = entry.values
         for label, colour, rows, weights in groups:
             order = values[rows].argsort()
             below = weights[order].cumsum() / weights.sum()

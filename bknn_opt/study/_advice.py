@@ -1,11 +1,11 @@
 """Which selection a rounding study speaks for."""
 
 from __future__ import annotations
-from bknn_opt.study._rounding_rows import FEWEST
 
 import pandas as pd
 
 from bknn_opt._wording import number
+from bknn_opt.study._rounding_rows import FEWEST
 
 _WORTH = 0.8  # a slower method must cut the variance to this share
 _WORTH_BIAS = 0.5  # and one that departs from ψ, the mean squared error to this share

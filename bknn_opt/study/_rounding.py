@@ -68,7 +68,9 @@ class RoundingStudy(Result):
             ]
             if len(slow := rows[rows["drift"].isna()]):
                 times = "; ".join(f"{r.method}: {r.seconds:.2g} s" for r in slow.itertuples())
-                lines.append(f"Too slow for the time limit to show a variance. A draw takes: {times}.")
+                lines.append(
+                    f"Too slow for the time limit to show a variance. A draw takes: {times}."
+                )
             lines += [reason, f"Add to bknn impute: {flags}"]
         return "\n".join([*lines, f"\nSeed: {self.seed}"])
 

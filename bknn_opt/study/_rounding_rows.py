@@ -139,7 +139,7 @@ def _total(draws: Draws, name: Hashable, follows: bool, computed: bool) -> dict[
         return {}
     recipient, donor = (cells[role].to_numpy() for role in ("recipient_row", "donor_row"))
     y, weight = survey.numeric[name], survey.d[recipient] * cells["probability"].to_numpy()
-    imputed = (weight * y[donor])[survey.lacking(name)[recipient]].sum()
+    imputed = (weight * survey.values(name, recipient, donor)).sum()
     expected = np.nansum((survey.d * y)[survey.scope]) + imputed
     if not follows:
         return {"expected": expected} | _simulated(draws, name, expected)
@@ -167,9 +167,9 @@ def _simulated(draws: Draws, name: Hashable, expected: float) -> dict[str, float
     """Classes are drawn independently, so each tells its own variance, even from a few draws."""
     runs, n = record_of(draws), len(draws)
     survey, rows = runs[0].survey, runs[0].survey.recipients
-    given = np.nan_to_num(survey.numeric[name][[run.donors for run in runs]])
+    given = survey.values(name, rows, np.array([run.donors for run in runs]))
     starts = np.cumsum([0, *(len(each.psi) for each in runs[0].balanced[:-1])])
-    totals = np.add.reduceat(given * (survey.d * survey.lacking(name))[rows], starts, axis=1)
+    totals = np.add.reduceat(given * survey.d[rows], starts, axis=1)
     squares, variances = (totals - totals.mean(axis=0)) ** 2, totals.var(axis=0, ddof=1)
     # Few draws show no tails, so the error is at least that of normal totals.
     errors = np.maximum(squares.var(axis=0, ddof=1) / n, 2 * variances**2 / (n - 1))

@@ -1,0 +1,95 @@
+"""A cap on the uses of a donor."""
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import bknn_opt as bk
+
+AUX = ["P85", "P75", "CS82"]
+pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+
+
+def most_uses(draws):
+    return max(np.bincount(row).max() for row in draws.donor_rows.to_numpy())
+
+
+def feasible(data, names, k, cap):
+    """By an LP over the uncapped lists."""
+    cells = bk.calibrate(data, "y", names, k=k, on_infeasible="knn", rng=1).probabilities
+    own, donor = (data.iloc[cells[f"{role}_row"]] for role in ("recipient", "donor"))
+    gaps = (donor[names].to_numpy() - own[names].to_numpy()).T * own["w"].to_numpy()
+    sums, loads = (pd.get_dummies(cells[role]).to_numpy(float).T for role in ("recipient", "donor"))
+    wanted = np.append(np.ones(len(sums)), np.zeros(len(names)))
+    limits = np.full(len(loads), cap)
+    found = optimize.linprog(0 * gaps[0], loads, limits, np.vstack([sums, gaps]), wanted)
+    return found.status == 0
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_verdict_is_the_programs_and_no_draw_breaks_the_cap(seed):
+    missing, cap, k = (0.3, 0.45, 0.5, 0.6)[seed % 4], 1 + (seed % 4 == 3), 2 + seed % 11
+    data, names = oracles.random_survey(seed, 60, 1 + seed % 2, missing, integers=seed % 5 == 0)
+    options = {"weights": "w", "k": k, "max_uses": cap, "rng": 1}
+    diagnosis = bk.diagnose(data, "y", names, **options)
+    assert diagnosis.feasible == feasible(data, names, k, cap)
+    assert "not proved" not in diagnosis.summary()
+    relaxed = options | {"k": "auto", "on_infeasible": ["relax", "knn"][seed % 3 == 0]}
+    for changed in (relaxed, *(options | each.options for each in diagnosis.remedies)):
+        plan = bk.calibrate(data, "y", names, **changed)
+        assert most_uses(plan.draw_many(10, rng=seed)) <= changed["max_uses"]
+
+
+@pytest.mark.parametrize(("cap", "k"), [(1, 30), (2, 5), (1, 50)])
+def test_psi_is_that_of_the_convex_model(mu, cap, k):
+    options = {"weights": "w", "max_uses": cap, "k": k, "rng": 1}
+    table = bk.cross_check(mu, "RMT85", AUX, **options)
+    assert table["solver"].tolist() == ["newton", "cvxpy"]
+    assert table["max_difference"].max(skipna=False) < 1e-4
+    cells = bk.calibrate(mu, "RMT85", AUX, **options).probabilities
+    assert cells.groupby("donor")["probability"].sum().max() == pytest.approx(cap, abs=1e-7)
+
+
+@pytest.mark.parametrize(("cap", "k"), [(2, 20), (1, 30)])
+def test_a_capped_draw_follows_psi_and_balances(mu, cap, k):
+    n, plan = 1200, bk.calibrate(mu, "RMT85", AUX, k=k, max_uses=cap, rng=1)
+    draws, cells = plan.draw_many(n, rng=1), plan.probabilities
+    assert most_uses(draws) == cap
+    rows = draws.donor_rows
+    drawn = rows[cells["recipient"]].to_numpy() == cells["donor_row"].to_numpy()
+    low, high = stats.binom.interval(1 - 1e-4 / len(cells), n, cells["probability"].clip(0, 1))
+    assert ((low <= drawn.sum(axis=0)) & (drawn.sum(axis=0) <= high)).all()
+    assert draws.variance["total"]["RMT85"] == pytest.approx(draws.totals["RMT85"].var(), rel=0.2)
+    for name in AUX:
+        x, psi = mu[name].to_numpy(float), cells["probability"]
+        means = (psi * x[cells["donor_row"]]).groupby(cells["recipient"]).sum()
+        independent = psi @ x[cells["donor_row"]] ** 2 - (means**2).sum()
+        assert x[rows.to_numpy()].sum(axis=1).var() < 0.2 * independent
+
+
+def test_an_impossible_cap_is_proved_and_the_smallest_changes_offered():
+    x = [*range(40), *[0.1] * 7, 20.5]
+    data = pd.DataFrame({"x": x, "y": [*range(40), *[None] * 8]})
+    diagnosis = bk.diagnose(data, "y", "x", balance_on=[], k=3, max_uses=1, rng=1)
+    assert diagnosis.classes["verdict"].tolist() == ["cap_too_low"]
+    assert diagnosis.culprits["recipient"].tolist() == list(range(40, 47))
+    assert "have only 3 donors (0, 1, 2) between them, who can serve 3" in diagnosis.summary()
+    offered = {each.kind: each.options for each in diagnosis.remedies}
+    assert offered == {"max_uses": {"max_uses": 3}, "raise_k": {"k": 7}}
+    assert bk.report.figures(diagnosis) == {}
+    with pytest.raises(bk.InfeasibleError, match="max_uses=3"):
+        bk.impute(data, "y", "x", k=3, max_uses=1, on_infeasible="relax")
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        *({"selection": name} for name in ("exact", "lottery", "independent")),
+        *({"overall": True}, {"min_donors": 3}, {"solver": "raking"}),
+    ],
+)
+def test_what_cannot_keep_the_cap_is_refused(mu, option):
+    with pytest.raises(bk.InputError, match="max_uses"):
+        bk.impute(mu, "RMT85", AUX, max_uses=2, **option)
