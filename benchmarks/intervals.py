@@ -32,12 +32,14 @@ def population() -> pd.DataFrame:
     y = 10 + 4 * x1 + 0.5 * x1**2 + np.abs(x2) + noise
     table = pd.DataFrame({"x1": x1, "x2": x2, "y": y, "cluster": cluster})
     table["close"] = x1 * np.exp(0.02 * np.random.default_rng(1).normal(size=n))
+    table["size"], table["home"] = 2 + x1, np.arange(n)
     table["quarter"] = np.arange(n) % 4
     table["band"] = np.where(y > np.median(y), "high", "low")
     table["stratum"] = pd.qcut(x1, [0, 0.6, 0.9, 1], labels=False)
     table["domain"] = rng.random(n) < special.expit(x2 - 1.3)
     table["odd"] = rng.random(n) < special.expit((noise - 3) / 3)
     table["rare"] = (y > np.quantile(y, 0.99)).astype(float)
+    table["zeros"] = np.where(y > np.quantile(y, 0.6), y, 0.0)
     table["kept"] = np.arange(n) % 20 < np.random.default_rng(2).integers(2, 21, 1000)[cluster]
     return table.assign(responds=special.expit(0.65 + 0.8 * np.log(x1)))
 
@@ -51,11 +53,15 @@ def sample(design: str, table: pd.DataFrame, rng: np.random.Generator) -> pd.Dat
         chosen = rng.choice(1000, 40, replace=False)
         drawn = table[table["cluster"].isin(chosen)]
         regions = {f"in_{c}": drawn["cluster"].isin(chosen[:c]) for c in (2, 4)}
-        return drawn.assign(N=1000, w=25, **regions)
+        replicates = {
+            f"rep{n}": (drawn["cluster"] != c) * 25 * 40 / 39 for n, c in enumerate(chosen)
+        }
+        return pd.concat([drawn.assign(N=1000, w=25, **regions), pd.DataFrame(replicates)], axis=1)
     n = {"simple": 500, "half": 1000, "census": 400}[design]
     return table.sample(n, random_state=rng).assign(N=len(table), w=len(table) / n)
 
 
+JACKKNIFE = {"replicates": "rep*", "replicate_method": "jk1"}
 # Name: design, target, statistic, options of estimate(), options of impute().
 CASES = {
     "Simple, n = 500: total": ("simple", "y", "total", {}, {}),
@@ -103,10 +109,47 @@ CASES = {
     ),
     "`complete`, 30% gaps in each predictor: mean": ("simple", "y", "mean", {}, {"gaps": "apart"}),
     "`complete`, x1 missing together with y: mean": ("simple", "y", "mean", {}, {"gaps": "module"}),
+    **{f"Simple: quantile {q}": ("simple", "y", "quantile", {"q": q}, {}) for q in (0.1, 0.5, 0.9)},
+    "40 clusters of 20: median": (
+        "clustered",
+        "y",
+        "quantile",
+        {"q": 0.5, "clusters": "cluster"},
+        {},
+    ),
+    "`complete`, 30% gaps in each predictor: median": (
+        "simple",
+        "y",
+        "quantile",
+        {"q": 0.5},
+        {"gaps": "apart"},
+    ),
+    "Simple: ratio to an observed column": ("simple", "y", "ratio", {"over": "x1"}, {}),
+    "`complete`: ratio of two imputed columns": (
+        "simple",
+        "y",
+        "ratio",
+        {"over": "x1"},
+        {"gaps": "apart"},
+    ),
+    "Jackknife of 40 clusters: mean": ("clustered", "y", "mean", JACKKNIFE, {}),
+    "Jackknife of 40 clusters: median": ("clustered", "y", "quantile", JACKKNIFE | {"q": 0.5}, {}),
+    "60% zeros: total": ("simple", "zeros", "total", {}, {}),
+    **{
+        f"60% zeros: quantile {q}": ("simple", "zeros", "quantile", {"q": q}, {})
+        for q in (0.5, 0.62, 0.9)
+    },
+    "`scale_by`, simple: total": ("simple", "y", "total", {}, {"scale_by": "size"}),
+    "`unit`, 1 to 4 rows each: total": ("simple", "y", "total", {}, {"unit": "home"}),
 }
 
 
-def truth(table: pd.DataFrame, target: str, statistic: str, by: str | None) -> float:
+def truth(table: pd.DataFrame, target: str, statistic: str, options: dict) -> float:
+    if statistic == "quantile":
+        return np.quantile(table[target], options["q"], method="inverted_cdf")
+    if statistic == "ratio":
+        return table[target].sum() / table[options["over"]].sum()
+    by = options.get("by")
     y = table["band"] == "low" if target == "band" else table[target]
     return float(
         (y[table[by]] if by in table else y).agg("sum" if statistic == "total" else "mean")
@@ -118,8 +161,11 @@ def estimate(data: pd.DataFrame, name: str, rng: np.random.Generator) -> pd.Seri
     options = {"weights": "w", "on_infeasible": "relax", "rng": rng} | imputing
     if not (gaps := options.pop("gaps", None)):
         data[target] = data[target].where(rng.random(len(data)) < data["responds"])
+        if "unit" in options:
+            data = data.loc[data.index.repeat(1 + data["quarter"])]
         result = bk.impute(data, target, ["x1", "x2"], **options)
-        return result.estimate(statistic, fpc="N", **estimating).iloc[-1]
+        fpc = None if "replicates" in estimating else "N"
+        return result.estimate(statistic, fpc=fpc, **estimating).iloc[-1]
     # Response must rest on a column that stays complete.
     responds = rng.random(len(data)) < special.expit(0.65 + 0.5 * data["stratum"] - 0.25)
     data = data[["x1", "x2", "stratum", "w", "N"]].assign(y=data["y"].where(responds))
@@ -135,7 +181,7 @@ def study(name: str, samples: int) -> str:
     table = population()[: {"half": 2000, "census": 400}.get(design)]
     if design == "unequal":
         table = table[table["kept"]]
-    wanted = truth(table, target, statistic, estimating.get("by"))
+    wanted = truth(table, target, statistic, estimating)
     rng, rows = np.random.default_rng(list(CASES).index(name)), []
     with warnings.catch_warnings(action="ignore", category=bk.BknnWarning):
         for _ in range(samples):
@@ -145,7 +191,7 @@ def study(name: str, samples: int) -> str:
     ours = ((found["low"] <= wanted) & (wanted <= found["high"])).mean()
     half = special.stdtrit(found["df"], 0.975) * found["naive_se"]
     naive = ((found["estimate"] - wanted).abs() <= half).mean()
-    ratio = np.sqrt((found["se"] ** 2).mean()) / found["estimate"].std()
+    ratio = np.sqrt((found["se"] ** 2).mean()) / (found["estimate"].std() or np.inf)
     return f"| {name} | {ours:.1%} | {naive:.1%} | {ratio:.2f} |"
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from typing import Any
 
@@ -103,3 +104,18 @@ def flag(name: str, value: Any) -> bool:
     if isinstance(value, str) or value not in (True, False):
         raise OptionError(name, f"must be true or false, not {value!r}.")
     return bool(value)
+
+
+def matching(name: str, patterns: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Any]:
+    """The columns that are named, where * and ? stand for any characters or one, in either case."""
+    known, found = list(columns), list[Hashable]()
+    for each in patterns:
+        if each in known or not isinstance(each, str) or not {"*", "?"} & set(each):
+            found.append(each)
+        elif fits := [c for c in known if fnmatchcase(str(c).casefold(), each.casefold())]:
+            found += fits
+        else:
+            raise OptionError(
+                name, f"has {each!r}, which no column matches. {closest(each, known)}"
+            )
+    return list(dict.fromkeys(found))

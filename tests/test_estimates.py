@@ -154,9 +154,8 @@ def test_the_standard_error_matches_the_spread_over_samples(census):
         ({"N": 5}, {"fpc": "N"}, "below the sample size"),
         ({"N": lambda d: d["N"] + d["psu"]}, {"fpc": "N"}, "varies within a stratum"),
         ({"h": lambda d: d["h"].mask(d.index == 4)}, {}, r"'h' is missing in 1 row \(4\)"),
-        ({}, {"by": "y"}, "domains that are observed"),
         ({}, {"level": 95}, "between 0 and 1"),
-        ({}, {"statistic": "median"}, "statistic cannot be"),
+        ({}, {"statistic": "mode"}, "statistic cannot be"),
     ],
 )
 def test_a_design_that_cannot_be_used_is_explained(holed, change, options, message):

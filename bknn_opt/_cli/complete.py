@@ -98,7 +98,7 @@ def complete(
     wanted.check()
     output = files.output or _beside(file)
     check_output(output, file, overwrite_input=files.overwrite_input)
-    tables = {"--output": output, "--ledger": files.ledger, "--linearised": wanted.linearised}
+    tables = {"--output": output, "--ledger": files.ledger, **wanted.files}
     others = {"--report": files.report, "--write-job": files.write_job}
     replaces = files.overwrite_input and output.resolve() == file.resolve()
     with outputs(None if replaces else file, tables, others) as paths:
@@ -115,6 +115,8 @@ def complete(
             )
             if files.ledger:
                 save.frame("--ledger", done.ledger.drop(columns=["recipient_row", "donor_row"]))
+            if wanted.estimates and estimates is not None:
+                save.frame("--estimates", estimates)
             if wanted.linearised:
                 save.frame("--linearised", wanted.values(done, loaded), numbered=True)
             if files.write_job:
@@ -187,6 +189,7 @@ def _load(
         arguments |= {name: getattr(shared, name) for name in given}
     else:
         ignored = [table.resolve(name) for name in items(choice.ignore)]
+        ignored += loading.columns_like(table, items(wanted.replicates))
         doubts = {name: error for name, error in doubts.items() if name not in ignored}
         arguments |= {name: getattr(steps[0], name) for name in given} | {
             "columns": chosen or None,

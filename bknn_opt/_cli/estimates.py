@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from bknn_opt._cli.flags import Many, items, panel
+from bknn_opt._cli.flags import Many, items, panel, parsed
 from bknn_opt._wording import free_name, number
 from bknn_opt.errors import BknnWarning, InputError
 
@@ -22,13 +23,24 @@ _estimating = panel("Estimates")
 @dataclass
 class Estimates:
     estimate: Annotated[
-        Many, _estimating("WHAT", "Print each target's total, mean or both, with errors.")
+        Many, _estimating("WHAT", "total, mean, ratio, median or quantile, with errors.")
     ] = None
     strata: Annotated[Many, _estimating("A,B", "Columns of sampling strata.")] = None
     clusters: Annotated[Many, _estimating("A,B", "Columns of first-stage clusters.")] = None
     fpc: Annotated[str | None, _estimating("COLUMN", "Population size of the stratum.")] = None
     by: Annotated[Many, _estimating("A,B", "Columns of domains.")] = None
     level: Annotated[float, _estimating("P", "Coverage of the intervals.")] = 0.95
+    q: Annotated[Many, _estimating("0.1,0.9", "The shares, for quantile.", "--q")] = None
+    over: Annotated[str | None, _estimating("COLUMN", "The denominator, for ratio.")] = None
+    replicates: Annotated[Many, _estimating("'REPWT*'", "Columns of replicate weights.")] = None
+    replicate_method: Annotated[
+        str | None, _estimating("NAME", "jk1, jkn, brr, fay, sdr or bootstrap.")
+    ] = None
+    replicate_scale: Annotated[Many, _estimating("F,G", "Factors on the squared deviations.")] = (
+        None
+    )
+    fay: Annotated[float | None, _estimating("RHO", "Fay's coefficient.")] = None
+    estimates: Annotated[Path | None, _estimating("FILE", "Write the table of estimates.")] = None
     linearised: Annotated[
         Path | None, _estimating("FILE", "Write the values z, for other survey software.")
     ] = None
@@ -43,33 +55,78 @@ class Estimates:
 
     @property
     def sizes(self) -> list[str]:
-        return [self.fpc] if self.fpc else []
+        """Columns of amounts, or patterns for them."""
+        return [*filter(None, (self.fpc, self.over)), *items(self.replicates)]
+
+    @property
+    def files(self) -> dict[str, Path | None]:
+        return {"--linearised": self.linearised, "--estimates": self.estimates}
 
     def check(self) -> None:
-        if not self.statistics and (self.groups or self.fpc or self.linearised):
+        """Before the file is read, so that no long run is lost."""
+        from bknn_opt._estimation.request import Request
+
+        if not self.statistics and replace(self, level=Estimates.level) != Estimates(self.estimate):
             raise InputError("The design flags and --linearised need --estimate total or mean.")
+        for flag, statistic in (("q", "quantile"), ("over", "ratio")):
+            if getattr(self, flag) and statistic not in self.statistics:
+                raise InputError(f"--{flag} needs --estimate {statistic}.")
+        for each in self.statistics:
+            Request(each, **self._options(each, lambda name: name))
+            if self.linearised:
+                Request.linear(each, None, self.over if each == "ratio" else None)
+
+    def _options(self, statistic: str, resolve: Callable[[str], str]) -> dict[str, Any]:
+        lists = ("strata", "clusters", "by")
+        return {name: list(map(resolve, items(getattr(self, name)))) for name in lists} | {
+            "fpc": resolve(self.fpc) if self.fpc else None,
+            "level": self.level,
+            "q": [parsed("--q", q, float) for q in items(self.q) if statistic == "quantile"],
+            "over": resolve(self.over) if self.over and statistic == "ratio" else None,
+            "replicates": items(self.replicates),
+            "replicate_method": self.replicate_method,
+            "replicate_scale": [
+                parsed("--replicate-scale", each, float)
+                for given in self.replicate_scale or ()
+                for each in given.split(",")
+            ]
+            or None,
+            "fay": self.fay,
+        }
 
     def table(self, result: Any, loaded: Loaded) -> tuple[pd.DataFrame | None, list[str]]:
         """The estimates, if any were asked for, and their caveats."""
         import pandas as pd
 
-        strata, clusters, by = map(loaded.columns, (self.strata, self.clusters, self.by))
-        design = strata, clusters, loaded.table.resolve(self.fpc) if self.fpc else None, by
+        resolve, replicates = (
+            loaded.table.resolve,
+            {"replicates": loaded.matching(items(self.replicates))},
+        )
         with warnings.catch_warnings(record=True) as caveats:
             warnings.simplefilter("always", BknnWarning)
-            tables = {each: result.estimate(each, *design, self.level) for each in self.statistics}
+            tables = {
+                each: result.estimate(each, **self._options(each, resolve) | replicates)
+                for each in self.statistics
+            }
         notes = list(dict.fromkeys(str(each.message) for each in caveats))
         if len(tables) < 2:
             return next(iter(tables.values()), None), notes
         both = pd.concat(tables, names=["statistic"]).reset_index("statistic")
-        return both.reset_index(drop=True), notes
+        keys = [
+            name for name in ("statistic", "target", "level", "domain", "q", "over") if name in both
+        ]
+        return both[[*keys, *both.columns.drop(keys)]].reset_index(drop=True), notes
 
     def values(self, result: Any, loaded: Loaded) -> pd.DataFrame:
         """The linearised values, after the columns that describe the design."""
-        names = [loaded.step.id, loaded.step.weights, *self.groups, *self.sizes]
+        names = [loaded.step.id, loaded.step.weights, *self.groups, *loaded.matching(self.sizes)]
         table = loaded.data[list(dict.fromkeys(loaded.table.resolve(n) for n in names if n))]
         for statistic in self.statistics:
-            z = result.linearised(statistic, loaded.columns(self.by))
+            z = result.linearised(
+                statistic,
+                loaded.columns(self.by),
+                over=self._options(statistic, loaded.table.resolve)["over"],
+            )
             z = z.add_suffix(f"_{statistic}" * (len(self.statistics) > 1))
             table = table.join(z.set_axis([free_name(name, table.columns) for name in z], axis=1))
         return table
@@ -78,6 +135,7 @@ class Estimates:
 def as_lines(estimates: pd.DataFrame | None) -> list[str]:
     if estimates is None:
         return []
-    table = estimates.fillna({"level": ""})
+    keys = [name for name in ("level", "q", "over") if name in estimates]
+    table = estimates.astype(dict.fromkeys(keys, object)).fillna(dict.fromkeys(keys, ""))
     table = table.drop(columns="level") if estimates["level"].isna().all() else table
     return ["", table.to_string(index=False, float_format=number), ""]

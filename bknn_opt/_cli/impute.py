@@ -54,7 +54,7 @@ def impute(
         "--output": files.output,
         "--donors": files.donors,
         "--fractional": files.fractional,
-        "--linearised": wanted.linearised,
+        **wanted.files,
     }
     # Only --output may replace the input, and then no other flag can name the same file.
     replaces = files.overwrite_input and files.output.resolve() == setup.file.resolve()
@@ -67,7 +67,7 @@ def impute(
             result = bk.impute(loaded.data, **loaded.step.keywords())
             estimates, notes = wanted.table(result, loaded)
             with handling("writing", files.output):
-                notes += _write(result, loaded, wanted, paths, files.escape_formulas)
+                notes += _write(result, loaded, wanted, estimates, paths, files.escape_formulas)
     except InfeasibleError as error:
         typer.echo("\n".join(loaded.describe()), err=True)  # a misread code may be the cause
         if files.report:
@@ -85,7 +85,12 @@ def impute(
 
 
 def _write(
-    result: Imputation, loaded: Loaded, wanted: Estimates, paths: dict[str, Path], escape: bool
+    result: Imputation,
+    loaded: Loaded,
+    wanted: Estimates,
+    estimates: pd.DataFrame | None,
+    paths: dict[str, Path],
+    escape: bool,
 ) -> list[str]:
     """Write each file that was asked for, and return the writers' notes."""
     import numpy as np
@@ -106,6 +111,8 @@ def _write(
     if "--fractional" in paths:
         save.frame("--fractional", result.plan.fractional(), numbered=True)
         save.notes.append("--fractional: only the columns in use, as read, so labels replace codes")
+    if "--estimates" in paths and estimates is not None:
+        save.frame("--estimates", estimates)
     if "--linearised" in paths:
         save.frame("--linearised", wanted.values(result, loaded), numbered=True)
     if path := paths.get("--report"):

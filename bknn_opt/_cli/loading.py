@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from bknn_opt._checks import several
+from bknn_opt._checks import matching, several
 from bknn_opt._cli.command import announce_compilation, handling
 from bknn_opt._cli.flags import Many, Reading, items, parsed, since_cleared
 from bknn_opt._files import ReadOptions, Table, open_table
@@ -27,6 +27,9 @@ class Loaded:
 
     def columns(self, values: Many) -> list[str]:
         return [self.table.resolve(name) for name in items(values)]
+
+    def matching(self, patterns: Sequence[str]) -> list[str]:
+        return columns_like(self.table, patterns)
 
     def describe(self) -> list[str]:
         guesses = [f"  {guess}" for guess in self.table.guesses]
@@ -91,6 +94,10 @@ def with_row_names(data: pd.DataFrame, step: Step) -> Step:
     return step.but(exclude=[labels.get(label_text(name), name) for name in step.exclude])
 
 
+def columns_like(table: Table, patterns: Sequence[str]) -> list[str]:
+    return list(map(table.resolve, matching("replicates", patterns, table.columns)))
+
+
 def typed(
     table: Table,
     steps: Sequence[Step],
@@ -118,7 +125,7 @@ def typed(
         named.pop("id"),
         [*named.pop("classes"), *named.pop("unit"), *map(table.resolve, groups)],
     )
-    amounts = [*(name for names in named.values() for name in names), *map(table.resolve, also)]
+    amounts = [*(name for names in named.values() for name in names), *columns_like(table, also)]
     used += grouping + amounts
     for step in steps:
         used += [name for rule in step.rules for name in _mentioned(table, rule, "rule")]

@@ -23,6 +23,9 @@ class Domain:
         self._drawn = (self._share > 0) & (design.fraction < 1)[design.stratum]
         self._touched = np.bincount(design.stratum[self._drawn], minlength=len(design.fraction))
         self._sampling_df = int(self._touched.sum() - np.count_nonzero(self._touched))
+        self._stated = design.stated_df(self.rows)
+        if self._stated is not None:
+            self._sampling_df, self.n_clusters = self._stated, self._stated + 1
         self._certain_df = max(int((design.row_fraction[self.rows] == 1).sum()) - 1, 0)
 
     @cached_property
@@ -57,7 +60,9 @@ class Domain:
         the design variance's own n/(n - 1) is the textbook's correction.
         """
         stratum = self.design.stratum
-        partial = self._drawn & (self._touched < np.bincount(stratum))[stratum]
+        partial = (
+            self._drawn & (self._touched < self.design.sampled)[stratum] & (self._stated is None)
+        )
         return 1 / np.maximum(1 - self._share * partial, 1e-12)[self.design.cluster]
 
     @cached_property

@@ -20,7 +20,12 @@ class Spread(NamedTuple):
     binary: bool  # a share or a count
     naive: np.ndarray  # d·y
     weighted: np.ndarray  # d·z
-    nonresponse: np.ndarray
+    given: np.ndarray  # the part of d·z that is a donor's residual
+    unknown: np.ndarray  # a recipient's variance due to nonresponse
+    below: tuple[np.ndarray, np.ndarray] | tuple[None, None] = (
+        None,
+        None,
+    )  # a denominator's d·y, d·z
 
 
 class Measured(NamedTuple):
@@ -34,10 +39,11 @@ class Measured(NamedTuple):
 def measure(domain: Domain, spread: Spread, level: float) -> Measured:
     """`se` is the textbook's. Only the interval is corrected for few clusters."""
     design, estimate = domain.design, spread.estimate
-    restored = design.restored(spread.nonresponse)
-    variance = design.variance(spread.weighted) + restored
-    se, naive = np.sqrt(variance), np.sqrt(design.variance(spread.naive))
-    df = domain.degrees_of_freedom(variance, spread.nonresponse)
+    nonresponse = spread.given**2 + spread.unknown
+    restored = design.restored(nonresponse)
+    variance = design.variance(spread.weighted, spread.below[1]) + restored
+    se, naive = np.sqrt(variance), np.sqrt(design.variance(spread.naive, spread.below[0]))
+    df = domain.degrees_of_freedom(variance, nonresponse)
     if domain.exact:
         return Measured(se, estimate, estimate, naive, df)
     if not domain.measurable:
@@ -46,17 +52,20 @@ def measure(domain: Domain, spread: Spread, level: float) -> Measured:
             se = naive = np.nan
         return Measured(se, np.nan, np.nan, naive, df)
     if spread.mean and df < _FEW_DF:
-        variance = max(variance, design.variance(spread.weighted * domain.inflation) + restored)
+        variance = max(
+            variance,
+            design.variance(spread.weighted * domain.inflation, spread.below[1]) + restored,
+        )
     tail = (1 - level) / 2
     if spread.binary:
         low, high = _bounded(domain, spread, variance, df, tail)
     else:
-        half = _t(df, tail) * np.sqrt(variance)
+        half = student(df, tail) * np.sqrt(variance)
         low, high = estimate - half, estimate + half
     return Measured(se, low, high, naive, df)
 
 
-def _t(df: int, tail: float) -> float:
+def student(df: int, tail: float) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(df, 1 - tail))
@@ -72,7 +81,7 @@ def _bounded(
     from scipy.special import betaincinv, gammaincinv
 
     estimate, whole = spread.estimate, 1.0 if spread.mean else domain.size
-    discount = (_t(len(domain.rows) - 1, tail) / _t(df, tail)) ** 2
+    discount = (student(len(domain.rows) - 1, tail) / student(df, tail)) ** 2
     p, relative = estimate / whole, variance / whole**2
     if not spread.mean and not domain.size_is_fixed and p > 0 and relative > _NOISE:
         x = p**2 / relative * discount

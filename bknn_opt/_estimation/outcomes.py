@@ -12,29 +12,58 @@ import pandas as pd
 
 from bknn_opt._compute.random import substream
 from bknn_opt._engine.records import Run
+from bknn_opt._estimation.alike import alike
 from bknn_opt._estimation.linearised import Donations
 from bknn_opt._estimation.model import WorkingModel
 from bknn_opt._estimation.prediction import predict
+from bknn_opt._estimation.ranks import Surroundings, surroundings
+from bknn_opt._estimation.window import Finder
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import balanced, predicts
-from bknn_opt._survey.pools import split_by
-from bknn_opt._survey.survey import ActiveClass, Survey
 from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """A completed column. What its donations say is worked out when it is first asked for."""
+
     name: Hashable
     asked: np.ndarray  # (N,) the rows that it is estimated over
     imputed: np.ndarray  # (N,)
     levels: list[Any]  # of a category, or [None]
     y: np.ndarray  # (N, levels) completed, 0 where it is not asked
-    donations: Donations
-    models: list[WorkingModel]
+    parts: list[tuple[Run, int]]  # the runs that filled it, with its number among their targets
 
     @cached_property
     def binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
+
+    @cached_property
+    def donations(self) -> Donations:
+        rows, empty, first = np.zeros(0, np.int64), self.y[:0], 0
+        found = [Donations(rows, rows, rows, empty, empty, empty, rows, rows, np.zeros(0), empty)]
+        for run, t in self.parts:
+            found += _donations(run, t, self.y, first)
+            first += len(run.records)
+        return Donations(*(np.concatenate(each) for each in zip(*found, strict=True)))
+
+    @cached_property
+    def models(self) -> list[WorkingModel]:
+        return [WorkingModel(run, t, self.y) for run, t in self.parts if _needs_model(run, t)]
+
+    @cached_property
+    def finder(self) -> Finder:
+        return Finder(self.donations, len(self.y))
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        found = (
+            surroundings(record, each, run.survey, t, self.y)
+            for run, t in self.parts
+            for record in run.records
+            for each in alike(run.survey, record.group, t, self.y)
+        )
+        return Surroundings.of(found, len(self.y))
 
 
 def has_total(series: pd.Series) -> bool:
@@ -57,14 +86,7 @@ def outcome_of(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Outco
     else:
         codes, levels = as_levels(series, asked)
         y = (codes[:, None] == np.arange(len(levels))).astype(float)
-    rows, empty, first = np.zeros(0, np.int64), y[:0], 0
-    found = [Donations(rows, rows, rows, empty, empty, empty, rows, rows, np.zeros(0), empty)]
-    for run, t in parts:
-        found += _donations(run, t, y, first)
-        first += len(run.records)
-    donations = Donations(*(np.concatenate(each) for each in zip(*found, strict=True)))
-    models = [WorkingModel(run, t, y) for run, t in parts if _needs_model(run, t)]
-    return Outcome(name, asked, imputed, levels, y, donations, models)
+    return Outcome(name, asked, imputed, levels, y, parts)
 
 
 def _needs_model(run: Run, t: int) -> bool:
@@ -89,16 +111,11 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
             and not survey.amounts
             and record.status in ("feasible", "overall")
         )
-        for columns, needs, j in _alike(survey, group, t):
-            respondents = np.flatnonzero(survey.may_donate(group.rows, needs))
-            values, factor = y[group.rows], np.ones((len(group.rows), 1))
-            if amounts := survey.amounts:
-                values, factor = (
-                    amounts.rate(t, needs, group.rows)[:, None],
-                    amounts.factor[group.rows, None],
-                )
+        for columns, j, respondents, values, factor in alike(survey, group, t, y):
             own, lists, given = problem.recipients[j], record.donors[j], record.chosen[j]
-            rows, seed = np.union1d(own, lists[lists >= 0]), substream(group.seed, "prediction")
+            used, seed = np.zeros(len(values), np.bool_), substream(group.seed, "prediction")
+            used[own], used[lists[lists >= 0]] = True, True
+            rows = np.flatnonzero(used)
             m, linear = np.zeros(values.shape), np.zeros(values.shape)
             m[rows], linear[rows] = predict(problem, columns, respondents, rows, values, seed)
             residual, psi = values - m, record.psi[j]
@@ -116,16 +133,3 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
             places = group.rows[gifts[0]], group.rows[gifts[1]]
             given_residual = residual[gifts[1]] * factor[gifts[0]]
             yield Donations(*cells, variance * factor[own] ** 2, *places, gifts[2], given_residual)
-
-
-def _alike(
-    survey: Survey, group: ActiveClass, t: int
-) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
-    """The recipients of a target that are predicted alike: from the auxiliaries that they have,
-    and for parts, among the parts that they lack. With those columns and targets."""
-    pools, lacks = group.problem.pools, survey.lacks[group.recipients]
-    lacks = lacks if survey.step.parts_of is not None else lacks & (np.arange(lacks.shape[1]) == t)
-    for columns in dict.fromkeys(pool.columns for pool in pools):
-        j = np.concatenate([pool.recipients for pool in pools if pool.columns == columns])
-        if len(j := j[lacks[j, t]]):
-            yield from ((columns, lacks[j[some[0]]], j[some]) for some in split_by(lacks[j]))

@@ -8,12 +8,17 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from bknn_opt._compute.jit import kernel
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._neighbours import Metric, Neighbours
 from bknn_opt._problem import Pool, Problem
 
-_NEARBY = 10
+NEARBY = 10
+_MANY = (
+    100_000  # respondents; from here on, those next in the class's spatial order are near enough
+)
 _ROWS_PER_SLOPE = 3  # with fewer respondents than this, slopes are mostly noise
 
 
@@ -29,7 +34,7 @@ def predict(
 
     `y` (n, outcomes) is read at the `respondents`.
     """
-    metric = Metric.fit(problem.z, columns)
+    metric, y = Metric.fit(problem.z, columns), np.ascontiguousarray(y)
     slopes = len(metric.columns) * (len(respondents) > _ROWS_PER_SLOPE * len(metric.columns) + 1)
     known, wanted = (
         np.column_stack([np.ones(len(each)), metric.whiten(each)[:, :slopes]])
@@ -44,30 +49,51 @@ def predict(
         fitted = basis @ (basis[respondents].T @ y[respondents])
     residual[respondents] = (y - fitted)[respondents]
 
-    near, share = _nearby(problem, columns, respondents, rows, seed)
-    near_residual, near_leverage = np.zeros((len(rows), y.shape[1])), np.zeros(len(rows))
-    for other, part in zip(near.T, share.T, strict=True):
-        near_residual += part[:, None] * residual[other]
-        near_leverage += part * np.einsum("is,is->i", basis[rows], basis[other])
+    near = nearby(problem, columns, respondents, rows, seed)
+    near_residual, near_basis = (mean_over(near, each) for each in (residual, basis))
+    near_leverage = np.einsum("is,is->i", basis[rows], near_basis)
     leverage = np.einsum("is,is->i", basis[rows], basis[rows])
     # Leaving row i out moves each fitted value by this, e_i / (1 - h_ii), times its leverage.
     deleted_residual = residual[rows] / np.maximum(1 - leverage, 1e-6)[:, None]
     m = fitted[rows] + near_residual + (near_leverage - leverage)[:, None] * deleted_residual
     # A respondent that alone fixes a slope, as in a rare category, has only its neighbours.
-    alone = (leverage > 0.9) & np.isin(rows, respondents) & (share.sum(axis=1) > 0)
-    m[alone] = np.einsum("ic,ict->it", share[alone], y[near[alone]])
+    alone = np.flatnonzero(leverage > 0.9)
+    alone = alone[np.isin(rows[alone], respondents) & (near[alone] >= 0).any(axis=1)]
+    m[alone] = mean_over(near[alone], y)
     return m, fitted[rows]
 
 
-def _nearby(
+def nearby(
     problem: Problem, columns: tuple[int, ...], respondents: np.ndarray, rows: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's nearest other respondents, and their shares in its mean."""
-    pool = Pool(np.arange(len(rows)), respondents, columns)
-    bare = problem.on(np.zeros(0, np.int64))
-    mask = np.zeros((len(rows), 0), np.bool_)
-    search = replace(bare, recipients=rows, d=np.ones(len(rows)), mask=mask, pools=(pool,))
-    near = Neighbours(search, seed).cells(_NEARBY + 1).donors
-    used = near != rows[:, None]
-    used &= used.cumsum(axis=1) <= _NEARBY
-    return near, used / np.maximum(used.sum(axis=1, keepdims=True), 1)
+) -> np.ndarray:
+    """Each row's nearest other respondents, with -1 among them."""
+    if len(respondents) > _MANY and len(columns) == problem.z.shape[1]:
+        first = np.clip(
+            respondents.searchsorted(rows) - NEARBY // 2, 0, len(respondents) - NEARBY - 1
+        )
+        near = sliding_window_view(respondents.astype(np.int32), NEARBY + 1)[first]
+    else:
+        pool = Pool(np.arange(len(rows)), respondents, columns)
+        bare = problem.on(np.zeros(0, np.int64))
+        mask = np.zeros((len(rows), 0), np.bool_)
+        search = replace(bare, recipients=rows, d=np.ones(len(rows)), mask=mask, pools=(pool,))
+        near = Neighbours(search, seed).cells(NEARBY + 1).donors.copy()
+    itself = near == rows[:, None]
+    near[itself] = -1
+    near[~itself.any(axis=1), NEARBY:] = -1
+    return near
+
+
+@kernel
+def mean_over(near: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(near), values.shape[1]))
+    for r in range(len(near)):
+        count = 0
+        for other in near[r]:
+            if other >= 0:
+                count += 1
+                for s in range(values.shape[1]):
+                    out[r, s] += values[other, s]
+        for s in range(values.shape[1]):
+            out[r, s] /= max(count, 1)
+    return out

@@ -48,4 +48,4 @@ def read_design(
             "variance cannot be estimated. Merge it with a similar stratum, or give it an fpc "
             "of 1 if it was taken with certainty."
         )
-    return Design(cluster, of_cluster, fraction)
+    return Design(cluster, of_cluster, fraction, sampled)

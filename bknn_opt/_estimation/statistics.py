@@ -1,45 +1,101 @@
-"""The statistics that can be estimated.
-
-Each takes an outcome, one of its levels, the design weights and a domain, and gives the estimate
-with its linearised values.
-"""
+"""The statistics that can be estimated in a domain, each with its linearised values."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from bknn_opt._estimation.design import Design
+from bknn_opt._estimation.domain import Domain
 from bknn_opt._estimation.intervals import Spread
-from bknn_opt._estimation.linearised import carried_weights, linearise
+from bknn_opt._estimation.linearised import Donations, carried_weights, linearise
+from bknn_opt._estimation.model import WorkingModel
 from bknn_opt._estimation.outcomes import Outcome
+from bknn_opt._estimation.window import Window
 
-Statistic = Callable[[Outcome, int, np.ndarray, np.ndarray], Spread]
+
+class Column(NamedTuple):
+    """An outcome at the rows of a window."""
+
+    y: np.ndarray  # (n, levels)
+    binary: bool
+    donations: Donations
+    models: list[WorkingModel]
 
 
-def total(outcome: Outcome, level: int, d: np.ndarray, inside: np.ndarray) -> Spread:
-    y = outcome.y[:, level]
-    own, (weighted, given, unknown) = d * inside, linearise(outcome.donations, level, y, d, inside)
-    for model in outcome.models:
+class Sample(NamedTuple):
+    """A domain within the design, and some outcomes, at the rows of a window."""
+
+    window: Window
+    d: np.ndarray
+    columns: list[Column]
+
+    def domain(self, design: Design) -> Domain:
+        own = self.d * self.window.inside
+        carried = [carried_weights(each.donations, own) for each in self.columns]
+        return Domain(
+            design.at(self.window.rows), own, np.where(np.all(carried, axis=0), carried[0], 0)
+        )
+
+
+def sample_of(outcomes: Sequence[Outcome], d: np.ndarray, rows: np.ndarray) -> Sample:
+    found = [each.finder.of(rows) for each in outcomes]
+    # The working models' terms reach every respondent, and count for little in a tiny domain.
+    models = [[] if each.finder.is_tiny(rows) else each.models for each in outcomes]
+    window = Window(len(d), rows, found, whole=any(models))
+    columns = [
+        Column(each.y[window.rows], each.binary, window.within(donations), own)
+        for each, donations, own in zip(outcomes, found, models, strict=True)
+    ]
+    return Sample(window, d[window.rows], columns)
+
+
+def total(sample: Sample, level: int, place: int = 0) -> Spread:
+    column, d, inside = sample.columns[place], sample.d, sample.window.inside
+    own, y = d * inside, column.y[:, level]
+    weighted, given, unknown = linearise(column.donations, level, y, d, inside)
+    for model in column.models:
         sized = own * model.basis
         residuals, draws, variance = model.terms(
-            level, sized, carried_weights(outcome.donations, sized)
+            level, sized, carried_weights(column.donations, sized)
         )
         weighted, given, unknown = (
             weighted + residuals + draws,
             given + residuals,
             unknown + variance,
         )
-    return Spread((own * y).sum(), False, outcome.binary, own * y, weighted, given**2 + unknown)
+    return Spread((own * y).sum(), False, column.binary, own * y, weighted, given, unknown)
 
 
-def mean(outcome: Outcome, level: int, d: np.ndarray, inside: np.ndarray) -> Spread:
-    """A ratio of two totals, so its linearised value is (z - mean) / Σd (Woodruff, 1971)."""
-    above, own = total(outcome, level, d, inside), d * inside
-    size = own.sum()
-    estimate = above.estimate / size
-    naive, weighted = ((each - estimate * own) / size for each in (above.naive, above.weighted))
-    return Spread(estimate, True, outcome.binary, naive, weighted, above.nonresponse / size**2)
+def mean(sample: Sample, level: int) -> Spread:
+    own, above = sample.d * sample.window.inside, total(sample, level)
+    return _over(above, Spread(own.sum(), False, True, own, own, 0 * own, 0 * own), above.binary)
 
 
-STATISTICS: dict[str, Statistic] = {"total": total, "mean": mean}
+def ratio(sample: Sample, level: int) -> Spread:
+    return _over(total(sample, level), total(sample, 0, 1), False)
+
+
+def _over(above: Spread, below: Spread, binary: bool) -> Spread:
+    """The linearised value of a ratio R = Y/X is (z_y - R z_x) / X (Woodruff, 1971)."""
+    size = below.estimate or np.nan
+    r = above.estimate / size
+    naive, weighted, given = (
+        (a - r * b) / size for a, b in zip(above[3:6], below[3:6], strict=True)
+    )
+    unknown = (above.unknown + r**2 * below.unknown) / size**2
+    return Spread(
+        r,
+        True,
+        binary,
+        naive,
+        weighted,
+        given,
+        unknown,
+        (below.naive / size, below.weighted / size),
+    )
+
+
+LINEAR: dict[str, Callable[[Sample, int], Spread]] = {"total": total, "mean": mean, "ratio": ratio}

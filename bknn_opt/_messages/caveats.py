@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from bknn_opt._engine.records import Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._step import Step
+from bknn_opt._survey.pools import split_by
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._table.columns import MAX_LEVELS
-from bknn_opt._wording import listed
+from bknn_opt._wording import counted, listed
 from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
 
 _FEW_DONORS = 3
@@ -22,6 +25,44 @@ def no_total(names: Sequence[Hashable]) -> str:
         f"{listed(names)} cannot be estimated: dates, and text with over {MAX_LEVELS} values, have "
         "no total. Convert to numbers or categories before imputing."
     )
+
+
+def no_quantile(names: Sequence[Hashable]) -> str:
+    return f"{listed(names)} cannot be estimated: only numbers have quantiles."
+
+
+def of_domain(name: Hashable, runs: Sequence[Run], d: np.ndarray) -> Iterator[BknnWarning]:
+    filled = [run.survey.lacking(name) for run in runs if name in run.step.target]
+    if filled and (rows := np.any(filled, axis=0) & (d > 0)).any():
+        yield IncompleteDataWarning(
+            f"The domain {name!r} was imputed in {counted(rows.sum(), 'row')}, which hold "
+            f"{100 * d[rows].sum() / d.sum():.2g}% of the weight. The standard errors take it as "
+            "observed."
+        )
+
+
+def of_replicates(names: Sequence[Hashable], steps: Sequence[Step]) -> Iterator[BknnWarning]:
+    if used := [name for name in names if any(name in step.auxiliaries for step in steps)]:
+        yield IncompleteDataWarning(
+            f"The replicate weights {listed(used, 3)} served as predictors. Put them in ignore."
+        )
+
+
+def of_table(table: pd.DataFrame) -> Iterator[BknnWarning]:
+    """Of the figures that are empty, where the domain is not too small for any interval."""
+    if "over" in table and len(zero := table[table["estimate"].isna()]):
+        yield IncompleteDataWarning(
+            f"{zero['over'].iloc[0]!r} totals zero in the domain "
+            f"{listed(zero['domain'].unique())}, so there is no ratio."
+        )
+    if "q" in table and len(
+        ends := table[table[["low", "high"]].isna().any(axis=1) & (table["df"] > 0)]
+    ):
+        yield IncompleteDataWarning(
+            f"For q = {listed(ends['q'].unique())} in the domain "
+            f"{listed(ends['domain'].unique())}, the interval reaches beyond the data, so that end "
+            "is empty. The sample is too small for this quantile."
+        )
 
 
 def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
@@ -52,8 +93,9 @@ def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
 
 def _has_few_donors(survey: Survey, group: SurveyClass, t: int) -> bool:
     lacks, gives = survey.lacks[group.recipients], np.zeros(len(group.rows), np.bool_)
-    for needs in np.unique(lacks[lacks[:, t]], axis=0):
-        gives |= survey.may_donate(group.rows, needs)
+    lacks = lacks[lacks[:, t]]
+    for alike in split_by(lacks):
+        gives |= survey.may_donate(group.rows, lacks[alike[0]])
         if gives.sum() >= _FEW_DONORS:
             return False
     return True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from bknn_opt._checks import Names, at_least_one
 from bknn_opt._engine.chain import Chain
 from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Run
+from bknn_opt._estimation.request import Request
 from bknn_opt._job import Job
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._messages.columns import describe_columns, of_chain
@@ -111,21 +112,30 @@ class Completion(base.View[Completed]):
         level: float = 0.95,
         *,
         columns: Names | None = None,
+        q: float | Sequence[float] | None = None,
+        over: Hashable | None = None,
+        replicates: Names | None = None,
+        replicate_method: str | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        fay: float | None = None,
     ) -> pd.DataFrame:
         """As `Imputation.estimate`, for some `columns`; by default, those that were imputed.
 
         Each is estimated over the rows that it applies to. The errors allow for predictors that
         were themselves imputed.
         """
-        return self._estimates.table(
-            self._named(columns), statistic, strata, clusters, fpc, by, level
-        )
+        return self._estimates.table(self._named(columns), Request.among(locals()))
 
     def linearised(
-        self, statistic: str = "total", by: Names | None = None, *, columns: Names | None = None
+        self,
+        statistic: str = "total",
+        by: Names | None = None,
+        *,
+        columns: Names | None = None,
+        over: Hashable | None = None,
     ) -> pd.DataFrame:
         """As `Imputation.linearised`."""
-        return self._estimates.linearised(self._named(columns), statistic, by)
+        return self._estimates.linearised(self._named(columns), Request.linear(statistic, by, over))
 
     def write_job(self, path: str | os.PathLike[str]) -> None:
         """Save the seed and the steps as a job file, for `complete(data, job=path)` or `--job`."""

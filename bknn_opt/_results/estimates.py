@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._checks import OptionError, one_of, several
+from bknn_opt._checks import OptionError, matching
 from bknn_opt._engine.records import Run
+from bknn_opt._estimation.design import Design
 from bknn_opt._estimation.domain import Domain
-from bknn_opt._estimation.intervals import measure
-from bknn_opt._estimation.linearised import carried_weights
+from bknn_opt._estimation.intervals import Measured, measure
 from bknn_opt._estimation.outcomes import Outcome, has_total, outcome_of
+from bknn_opt._estimation.quantiles import quantiles
+from bknn_opt._estimation.replicates import read_replicates
+from bknn_opt._estimation.request import Request
 from bknn_opt._estimation.sampling import read_design
-from bknn_opt._estimation.statistics import STATISTICS
+from bknn_opt._estimation.statistics import LINEAR, sample_of
 from bknn_opt._messages import caveats
 from bknn_opt._results.base import warn
-from bknn_opt._table.columns import MISSING, Columns, group_rows
+from bknn_opt._table.columns import MISSING, Columns, as_numbers, group_rows
 from bknn_opt._wording import counted, free_name, label_text, listed
 from bknn_opt.errors import IncompleteDataWarning, InputError
 
-_COLUMNS = ["target", "level", "domain", "estimate", "se", "low", "high", "naive_se"]
+_COLUMNS = ["estimate", "se", "low", "high", "naive_se", "imputed_share", "df"]
 
 
 class Estimates:
@@ -37,93 +39,147 @@ class Estimates:
         self._d = np.where(table.scope, self._columns.weights(weights), 0.0)
         self._outcomes: dict[Hashable, Outcome] = {}
 
-    def table(
-        self,
-        names: Sequence[Hashable],
-        statistic: str,
-        strata: Any,
-        clusters: Any,
-        fpc: Any,
-        by: Any,
-        level: float,
-    ) -> pd.DataFrame:
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise OptionError("level", f"must lie between 0 and 1, such as 0.95, not {level!r}.")
-        by, clusters = several("by", by), several("clusters", clusters)
-        clusters = clusters or self._units(names)[:1]
-        estimate = STATISTICS[one_of("statistic", statistic, STATISTICS)]
-        design = read_design(self._table, several("strata", strata), clusters, fpc)
-        right = 1.0 if statistic == "total" else design.fraction[0]
-        if fpc is not None and self._weights is None and (design.fraction != right).any():
-            raise InputError(
-                f"{fpc!r} says that this is a sample, but it was imputed without weights, so "
-                f"the {statistic} would be wrong. Impute with weights."
-            )
-        rows, unmeasured = [], dict[Hashable, dict[Any, np.ndarray]]()
-        for outcome, label, inside in self._domains(names, by):
-            own = self._d * inside
-            domain = Domain(design, own, carried_weights(outcome.donations, own))
-            share = own[outcome.imputed].sum() / own.sum()
-            for place, name in enumerate(outcome.levels):
-                spread = estimate(outcome, place, self._d, inside)
-                *errors, df = measure(domain, spread, float(level))
-                rows.append((outcome.name, name, label, spread.estimate, *errors, share, df))
-            if not domain.measurable:
-                unmeasured.setdefault(outcome.name, {})[label] = domain.rows
+    def table(self, names: Sequence[Hashable], ask: Request) -> pd.DataFrame:
+        design, d, lines = self._design(names, ask), self._d, []
+        unmeasured: dict[Hashable, dict[Any, np.ndarray]] = {}
+        for outcomes, label, rows in self._domains(names, ask):
+            first, imputed = outcomes[0], np.any([each.imputed[rows] for each in outcomes], axis=0)
+            share = d[rows[imputed]].sum() / d[rows].sum()
+            for key, (estimate, errors, domain) in self._measured(outcomes, design, rows, ask):
+                lines.append(
+                    (first.name, key[0], label, *key[1:], estimate, *errors[:4], share, errors.df)
+                )
+                if not domain.measurable:
+                    unmeasured.setdefault(first.name, {})[label] = rows
         for name, domains in unmeasured.items():
-            which = f" where {listed(by)} is {listed(list(domains))}" if by else ""
+            which = f" where {listed(ask.by)} is {listed(list(domains))}" if ask.by else ""
             named = self._columns.rows(np.sort(np.concatenate(list(domains.values()))))
-            warn([caveats.no_interval(name, which, named, "cluster" if clusters else "row")])
-        return pd.DataFrame(rows, columns=[*_COLUMNS, "imputed_share", "df"])
+            unit = "cluster" if ask.clusters or ask.replicates else "row"
+            warn([caveats.no_interval(name, which, named, unit)])
+        keys = [
+            "target",
+            "level",
+            "domain",
+            *["q"] * bool(ask.q),
+            *["over"] * (ask.over is not None),
+        ]
+        table = pd.DataFrame(lines, columns=[*keys, *_COLUMNS])
+        warn(caveats.of_table(table))
+        return table
 
-    def linearised(self, names: Sequence[Hashable], statistic: str, by: Any) -> pd.DataFrame:
-        estimate, by = STATISTICS[one_of("statistic", statistic, STATISTICS)], several("by", by)
+    def linearised(self, names: Sequence[Hashable], ask: Request) -> pd.DataFrame:
         columns: dict[str, np.ndarray] = {}
-        for outcome, label, inside in self._domains(names, by):
-            for place, level in enumerate(outcome.levels):
-                parts = ["z", outcome.name, level, label if by else None]
+        for outcomes, label, rows in self._domains(names, ask):
+            sample = sample_of(outcomes, self._d, rows)
+            for place, level in enumerate(outcomes[0].levels):
+                parts = ["z", outcomes[0].name, level, label if ask.by else None]
                 name = "_".join(label_text(part) for part in parts if part is not None)
-                weighted = estimate(outcome, place, self._d, inside).weighted
-                columns[free_name(name, columns)] = weighted / np.where(self._d, self._d, 1.0)
+                columns[free_name(name, columns)] = z = np.zeros(len(self._d))
+                weighted = LINEAR[ask.statistic](sample, place).weighted
+                z[sample.window.rows] = weighted / np.where(sample.d, sample.d, 1.0)
         return pd.DataFrame(columns, index=self._columns.data.index)
 
-    def _units(self, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
-        steps = (run.step for run in self._runs if not set(names).isdisjoint(run.step.target))
-        return tuple(step.unit for step in steps if step.unit is not None)
+    def _measured(
+        self, outcomes: list[Outcome], design: Design, rows: np.ndarray, ask: Request
+    ) -> Iterator[tuple[tuple[Any, ...], tuple[float, Measured, Domain]]]:
+        """For each level or quantile: its labels, and its figures."""
+        if ask.q:
+            found = quantiles(outcomes[0], design, self._d, rows, ask.q, ask.level)
+            yield from zip([(None, q) for q in ask.q], found, strict=True)
+            return
+        domain = (sample := sample_of(outcomes, self._d, rows)).domain(design)
+        for place, level in enumerate(outcomes[0].levels):
+            spread, over = (
+                LINEAR[ask.statistic](sample, place),
+                [each.name for each in outcomes[1:]],
+            )
+            errors = Measured(np.nan, np.nan, np.nan, np.nan, 0)
+            if not np.isnan(spread.estimate):
+                errors = measure(domain, spread, ask.level)
+            yield (level, *over), (spread.estimate, errors, domain)
+
+    def _design(self, names: Sequence[Hashable], ask: Request) -> Design:
+        steps = [run.step for run in self._runs if {*names, ask.over} & set(run.step.target)]
+        if ask.replicates:
+            found = matching("replicates", ask.replicates, self._table.data.columns)
+            found = [name for name in found if name != self._weights]
+            given = ask.replicate_method, ask.replicate_scale, ask.fay
+            replicates = read_replicates(self._table, self._d, found, *given)
+            warn(caveats.of_replicates(found, steps))
+            return replicates
+        clusters = ask.clusters or tuple(step.unit for step in steps if step.unit is not None)[:1]
+        design = read_design(self._table, ask.strata, clusters, ask.fpc)
+        right = 1.0 if ask.statistic == "total" else design.fraction[0]
+        if ask.fpc is not None and self._weights is None and (design.fraction != right).any():
+            raise InputError(
+                f"{ask.fpc!r} says that this is a sample, but it was imputed without weights, so "
+                f"the {ask.statistic} would be wrong. Impute with weights."
+            )
+        return design
 
     def _domains(
-        self, names: Sequence[Hashable], by: tuple[Hashable, ...]
-    ) -> Iterator[tuple[Outcome, Any, np.ndarray]]:
-        """Each outcome with each domain's label and rows, after the warnings about them."""
-        columns = self._columns
-        parts = [(run, t, name) for run in self._runs for t, name in enumerate(run.step.target)]
-        for run, t, name in (part for part in parts if part[2] in by):
-            advice = "These standard errors need domains that are observed. Use another column."
-            columns.refuse(name, run.survey.lacks[:, t], "was imputed", advice)
-        domain, labels = group_rows(columns, by, "by", gaps=MISSING)
-        for run, _, name in parts:
-            if by and name in names and (units := run.survey.units):
-                members = columns.over(columns.data)
-                members.scope = units.leader >= 0
-                own = group_rows(members, by, "by", gaps=MISSING)[0]
-                advice = f"{name!r} counts once for each unit, so use a domain of whole units."
-                members.refuse(by[0], own != own[units.leader], "differs within a unit,", advice)
-        skipped = [n for n in names if not has_total(columns.get(n, "columns")[columns.scope])]
-        if len(skipped) == len(names):
-            raise InputError(caveats.no_total(names))
-        warn([IncompleteDataWarning(caveats.no_total(skipped))] * bool(skipped))
-        if excluded := {row for run, _, name in parts if name in names for row in run.step.exclude}:
+        self, names: Sequence[Hashable], ask: Request
+    ) -> Iterator[tuple[list[Outcome], Any, np.ndarray]]:
+        """Each outcome, and any denominator, with each domain's label and rows."""
+        columns, over = self._columns, [] if ask.over is None else [ask.over]
+        domain, labels = group_rows(columns, ask.by, "by", gaps=MISSING)
+        order = np.argsort(domain, kind="stable")
+        members = np.split(order, np.bincount(domain + 1).cumsum()[:-1])[1:]
+        warn(each for name in ask.by for each in caveats.of_domain(name, self._runs, self._d))
+        names = self._estimable(names, bool(ask.q))
+        if over and columns.finite(ask.over, "over") is None:
+            raise OptionError("over", f"names {ask.over!r}, which does not hold numbers.")
+        steps = (run.step for run in self._runs if {*names, *over} & set(run.step.target))
+        if excluded := {row for step in steps for row in step.exclude}:
             left = counted(len(excluded), "excluded row")
             warn([IncompleteDataWarning(f"The estimates leave out {left}. Add them by hand.")])
-        for name in (each for each in names if each not in skipped):
-            if not (filling := [part[:2] for part in parts if part[2] == name]):
-                advice = "Complete it too, or estimate another column."
-                columns.refuse(
-                    name, columns.gaps(name) & ~columns.skipped(name), "is still missing", advice
+        below = [self._outcome(name) for name in over]
+        for name in names:
+            outcomes = [self._outcome(name), *below]
+            self._refuse_split_units(outcomes, ask.by)
+            asked = np.all([each.asked for each in outcomes], axis=0)
+            for label, rows in zip(labels, members, strict=True):
+                if len(inside := rows[asked[rows]]):
+                    yield outcomes, label, inside
+
+    def _estimable(self, names: Sequence[Hashable], ranked: bool) -> list[Hashable]:
+        columns, why = self._columns, caveats.no_quantile if ranked else caveats.no_total
+        series = {name: columns.get(name, "columns")[columns.scope] for name in names}
+        fit = [
+            n
+            for n, each in series.items()
+            if (as_numbers(each) is not None if ranked else has_total(each))
+        ]
+        if not fit:
+            raise InputError(why(names))
+        if skipped := [name for name in names if name not in fit]:
+            warn([IncompleteDataWarning(why(skipped))])
+        return fit
+
+    def _outcome(self, name: Hashable) -> Outcome:
+        """After the warnings about it."""
+        columns = self._columns
+        if name not in self._outcomes:
+            self._outcomes[name] = outcome_of(columns, name, self._runs)
+        if not (outcome := self._outcomes[name]).parts:
+            gaps = columns.gaps(name) & ~columns.skipped(name)
+            columns.refuse(
+                name, gaps, "is still missing", "Complete it too, or estimate another column."
+            )
+        warn(each for part in outcome.parts for each in caveats.of_target(*part))
+        return outcome
+
+    def _refuse_split_units(self, outcomes: list[Outcome], by: Sequence[Hashable]) -> None:
+        """A unit's leader stands for it, which is right only for columns that its members share."""
+        for outcome in outcomes:
+            for units in (run.survey.units for run, _ in outcome.parts if run.survey.units):
+                members = self._columns.over(self._columns.data)
+                members.scope = units.leader >= 0
+                advice = (
+                    f"{outcome.name!r} counts once a unit. Use a column or domain of whole units."
                 )
-            warn(each for part in filling for each in caveats.of_target(*part))
-            if name not in self._outcomes:
-                self._outcomes[name] = outcome_of(columns, name, self._runs)
-            for place, label in enumerate(labels):
-                if (inside := (domain == place) & self._outcomes[name].asked).any():
-                    yield self._outcomes[name], label, inside
+                for name in (*by, *(each.name for each in outcomes if each is not outcome)):
+                    codes = pd.factorize(members.get(name, "a column"))[0]
+                    members.refuse(
+                        name, codes != codes[units.leader], "differs within a unit,", advice
+                    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ from bknn_opt._checks import Names
 from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Run
 from bknn_opt._estimation.imputation_variance import rounding_bound
+from bknn_opt._estimation.request import Request
 from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
@@ -171,33 +172,52 @@ class Imputation(base.View[Run]):
         fpc: Hashable | None = None,
         by: Names | None = None,
         level: float = 0.95,
+        *,
+        q: float | Sequence[float] | None = None,
+        over: Hashable | None = None,
+        replicates: Names | None = None,
+        replicate_method: str | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        fay: float | None = None,
     ) -> pd.DataFrame:
-        """Estimate totals or means, with standard errors that allow for the imputation.
+        """Estimate a statistic of each target, with standard errors that allow for the imputation.
 
         Args:
-            statistic: "total" or "mean". A categorical target gives counts or shares by level.
+            statistic: "total", "mean", "ratio", "median" or "quantile". A categorical target gives
+                counts or shares by level.
             strata: Column(s) of sampling strata.
             clusters: Column(s) of first-stage clusters, nested in the strata.
             fpc: Column of the stratum's population size, counted in clusters if there are any.
             by: Column(s) of domains.
             level: Coverage of the interval: Student's t for amounts, and Korn and Graubard's for
                 shares and counts. A domain with no degrees of freedom gets none, and a warning.
+            q: One or more shares between 0 and 1, for "quantile".
+            over: The denominator's column, for "ratio". It may be imputed too.
+            replicates: Columns of replicate weights, or a pattern such as "REPWT*", in place of
+                strata, clusters and fpc.
+            replicate_method: "jk1", "jkn", "brr", "fay", "sdr" or "bootstrap".
+            replicate_scale: The factor on a replicate's squared deviation, or one for each, in
+                place of the method's own. "jkn" needs it.
+            fay: Fay's coefficient, such as 0.5.
 
         Returns:
             A row per `target`, `level` and `domain`: `estimate`, `se`, `low`, `high`, `naive_se`
             (as if nothing had been imputed), `imputed_share` (of the domain's weight) and `df`.
+            Quantiles have a column `q` too, and ratios `over`.
         """
-        return self._estimates.table(
-            self._record.step.target, statistic, strata, clusters, fpc, by, level
-        )
+        return self._estimates.table(self._record.step.target, Request.among(locals()))
 
-    def linearised(self, statistic: str = "total", by: Names | None = None) -> pd.DataFrame:
+    def linearised(
+        self, statistic: str = "total", by: Names | None = None, *, over: Hashable | None = None
+    ) -> pd.DataFrame:
         """The values z for other survey software: a column for each row of `estimate`.
 
         The design standard error of the weighted *total* of a column is that row's `se`, where
         it has one, without a finite population correction.
         """
-        return self._estimates.linearised(self._record.step.target, statistic, by)
+        return self._estimates.linearised(
+            self._record.step.target, Request.linear(statistic, by, over)
+        )
 
     def summary(self) -> str:
         """Who was imputed, the k used, the balance reached, the seed, and any warnings."""
