@@ -1,6 +1,6 @@
 """Measure speed and memory beside the peers, and print the tables of docs/performance.md.
 
-    python benchmarks/speed.py            about 25 minutes, half of it KNNImputer
+    python benchmarks/speed.py            about 10 minutes
     python benchmarks/speed.py --quick    a hundredth of the rows, to check that it runs
 
 Each case runs in a fresh process, so that memory peaks do not carry over.
@@ -18,8 +18,9 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,30 +84,53 @@ def knn_imputer(workload: str, n: int) -> tuple[float, float]:
     return timed(lambda: KNNImputer(n_neighbors=20).fit_transform(table), 1)
 
 
-def stages(n: int) -> dict[str, float]:
-
-    from bknn_opt._neighbours import Neighbours
-    from bknn_opt._probabilities import newton
-    from bknn_opt._survey.build import build_survey
-
-    seconds = {}
-
-    def stage(name: str, work: Callable[[], Any]) -> Any:
-        start = time.perf_counter()
-        result = work()
-        seconds[name] = time.perf_counter() - start
-        return result
+def bare_matching(n: int) -> float:
+    from scipy.spatial import cKDTree
 
     data, auxiliaries = workloads.standard(n)
-    plan = bk.calibrate(data, "y", auxiliaries, weights="w", k=20, rng=1)
-    plan.draw(rng=1)
-    options = bk.Step("y", auxiliaries, weights="w")
-    survey = stage("Checks, encoding and ordering", lambda: build_survey(data, options))
-    cells = stage("Neighbours", lambda: Neighbours(survey.active[0].problem, 1).cells(20))
-    stage("Newton", lambda: newton.solve(cells))
-    result = stage("Cube", lambda: plan.draw(rng=1))
-    stage("Completed copy", lambda: result.data)
-    return seconds
+
+    def match() -> None:
+        x, y = np.column_stack([np.ones(n), data[auxiliaries]]), data["y"].to_numpy()
+        missing = np.isnan(y)
+        predicted = x @ np.linalg.lstsq(x[~missing], y[~missing], rcond=None)[0]
+        cKDTree(predicted[~missing, None]).query(predicted[missing, None], 5, workers=-1)
+
+    return timed(match, 3)[0]
+
+
+def csv_to_csv(n: int) -> tuple[float, float]:
+    """The command and a pandas script, each from the start of its process."""
+    data, auxiliaries = workloads.standard(n)
+    codes = pd.DataFrame(np.random.default_rng(0).integers(0, 100, (n, 13))).add_prefix("code")
+    ours = (
+        f"-m bknn_opt impute in.csv --target y --aux {','.join(auxiliaries)} --weights w -o out.csv"
+    )
+    theirs = "import pandas; pandas.read_csv('in.csv').to_csv('out.csv', index=False)"
+    with tempfile.TemporaryDirectory() as folder:
+        data.round(2).join(codes).to_csv(Path(folder, "in.csv"), index=False)
+        run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        mine, peer = (
+            timed(partial(run, [sys.executable, *line]), 3)[0]
+            for line in (ours.split(), ["-c", theirs])
+        )
+    return mine, peer
+
+
+def wide_csv(n: int, by_us: bool) -> tuple[float, float]:
+    block = pd.DataFrame(np.random.default_rng(0).integers(0, 130, (100, 1000))).add_prefix("v")
+    read = partial(bk.read, columns=["v1", "v500", "v999"]) if by_us else pd.read_csv
+    with tempfile.TemporaryDirectory() as folder:
+        block.to_csv(path := Path(folder, "wide.csv"), index=False)
+        read(path)
+        with path.open("a") as file:
+            file.writelines([block.to_csv(index=False, header=False)] * (n // 100 - 1))
+        return timed(partial(read, path), 1)
+
+
+def estimates(n: int) -> list[float]:
+    data, auxiliaries = workloads.standard(n)
+    plan = bk.calibrate(data.assign(domain=data.index % 1000), "y", auxiliaries, weights="w", k=20)
+    return [timed(partial(plan.draw().estimate, by=by), 1)[0] for by in (None, None, "domain")][1:]
 
 
 def solvers(n: int) -> list[str]:
@@ -148,51 +172,74 @@ def show(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     print(flush=True)
 
 
-def against_targets(n: int) -> list[list[str]]:
-    rows = []
-
-    def at_most(
-        name: str, value: float, other: float, what: str, limit: float, unit: str = "s"
-    ) -> None:
-        target, met = f"at most {limit:g} × {what}", value <= limit * other
-        measured = f"{value:.3g} {unit} against {other:.3g} {unit}: {value / other:.2f} ×"
-        rows.append([name, target, measured, "met" if met else "**missed**"])
-
-    def faster(name: str, seconds: float, workload: str, factor: int) -> None:
-        peer = fresh(knn_imputer, workload, n // 10)[0]
-        measured = f"{seconds:.2g} s against {peer:.3g} s: {peer / seconds:.0f} × faster"
-        met = "met" if peer >= factor * seconds else "**missed**"
-        rows.append([name, f"{factor} × faster than `KNNImputer`", measured, met])
-
-    def below(name: str, value: float, limit: float, unit: str = "s") -> None:
-        met = "met" if value <= limit else "**missed**"
-        rows.append([name, f"{limit:g} {unit}", f"{value:.3g} {unit}", met])
+def side_by_side(n: int) -> Iterator[list[str]]:
+    def row(name: str, value: float, what: str, other: float, unit: str = "s") -> list[str]:
+        ratio = f"{value / other:.2f}" if value > other / 50 else f"1/{other / value:.0f}"
+        print(name, value, other, file=sys.stderr)
+        return [name, f"{value:.3g} {unit}", what, f"{other:.3g} {unit}", ratio]
 
     large, small, relax = f"{n:,} rows", f"{n // 10:,} rows", {"on_infeasible": "relax"}
-    base, memory = fresh(ours, "standard", n)
-    at_most(large, base, fresh(bare_tree, n)[0], "a bare `cKDTree` search", 1)
-    below(f"{large}, memory above the input", memory, 1, "GB")
-    one_class = fresh(ours, "standard", n // 10, 9)[0]
-    faster(small, one_class, "standard", 300)
-    at_most(f'{large}, `k="auto"`', fresh(ours, "standard", n, k="auto")[0], base, "k = 20", 1)
-    seconds, peak = fresh(ours, "standard", 10 * n)
-    at_most(f"{10 * n:,} rows", seconds, base, large, 13)
-    at_most(f"{10 * n:,} rows, memory", peak, memory, large, 11, "GB")
-    seconds = fresh(ours, "classes", n // 10, classes="c", selection="cube", **relax)[0]
-    at_most(f"{small} in {n // 500:,} classes, cube, relaxed", seconds, one_class, "one class", 5)
-    faster(f"{small}, 60 encoded columns", fresh(ours, "wide", n // 10, **relax)[0], "wide", 10)
-    seconds = fresh(ours, "categorical", n, **relax)[0]
-    at_most(f"{large}, three categories", seconds, base, "standard", 1)
-    for rule in ("donor.u < 0.5", "donor.u < u + 0.01", "(donor.u + u) % 1 < 0.5"):
-        seconds = fresh(ours, "with_lottery", n, rules=rule, **relax)[0]
-        at_most(f"{large}, rule `{rule}`", seconds, base, "standard", 3)
+    (base, memory), one_class = fresh(ours, "standard", n), fresh(ours, "standard", n // 10, 9)[0]
+    yield row(large, base, "A bare `cKDTree` search", fresh(bare_tree, n)[0])
+    yield row(small, one_class, "`KNNImputer`", fresh(knn_imputer, "standard", n // 10)[0])
+    seconds, peak = fresh(ours, "standard", 10 * n, 1)
+    yield row(f"{10 * n:,} rows", seconds, large, base)
+    yield row(f"{10 * n:,} rows, memory above the input", peak, large, memory, "GB")
+    seconds = fresh(ours, "standard", n, k="auto", distance="predictive")[0]
+    yield row(
+        f"{large}, predictive distance",
+        seconds,
+        "Least squares and a `cKDTree`",
+        fresh(bare_matching, n),
+    )
+    seconds, peer = fresh(csv_to_csv, n)
+    yield row(f"`bknn impute`, CSV to CSV, {large} × 20", seconds, "pandas, read and write", peer)
+    (seconds, peak), (peer, most) = (fresh(wide_csv, n // 10, each) for each in (True, False))
+    yield row(f"Reading 3 columns of a CSV of {small} × 1,000", seconds, "`pandas.read_csv`", peer)
+    yield row("The same, memory", peak, "`pandas.read_csv`", most, "GB")
+    by_class = {"classes": "c"} | relax
+    auto, cube = (
+        fresh(ours, "classes", n // 100, k="auto", selection=each, **by_class)[0]
+        for each in ("auto", "cube")
+    )
+    yield row(
+        f'{n // 100:,} rows in classes of 50, `k` and `selection` "auto"', auto, "The cube", cube
+    )
+    relaxed = fresh(ours, "classes", n // 10, selection="cube", **by_class)[0]
+    yield row(f"{small} in classes of 50, cube", relaxed, "One class", one_class)
+    seconds = fresh(ours, "classes", n // 10, selection="cube", overall=True, **by_class)[0]
+    yield row("The same, `overall=True`", seconds, "Relaxed", relaxed)
+    capped = fresh(ours, "standard", n // 10, max_uses=2)[0]
+    yield row(f"{small}, `max_uses=2`", capped, "No cap", one_class)
+    yield row(f"{large}, `max_uses=2`", fresh(ours, "standard", n, 1, max_uses=2)[0], small, capped)
+    for name, workload, options in (
+        ('`k="auto"`', "standard", {"k": "auto"}),
+        ("three categories", "categorical", relax),
+        ("rule `donor.u < u + 0.01`", "with_uniform", {"rules": "donor.u < u + 0.01"} | relax),
+        (
+            "rule `(donor.u + u) % 1 < 0.5`",
+            "with_uniform",
+            {"rules": "(donor.u + u) % 1 < 0.5"} | relax,
+        ),
+    ):
+        yield row(f"{large}, {name}", fresh(ours, workload, n, 1, **options)[0], "Standard", base)
+    seconds = fresh(ours, "wide", n // 10, 1, **relax)[0]
+    yield row(f"{small}, 60 encoded columns", seconds, "5 columns", one_class)
+    one, many = fresh(estimates, n)
+    yield row(f"A total's standard error, {large}", one, "Imputing", base)
+    yield row("The same in 1,000 domains", many, "One", one)
+
+
+def alone(n: int) -> Iterator[list[str]]:
     for name, workload in (("feasible", "standard"), ("infeasible, with remedies", "infeasible")):
-        below(f"Diagnosing {small}, {name}", fresh(diagnosis, workload, n // 10)[0], 5)
+        yield [
+            f"Diagnosing {n // 10:,} rows, {name}",
+            f"{fresh(diagnosis, workload, n // 10)[0]:.2g} s",
+        ]
     help_, first, later = commands()
-    below("`bknn --help`", help_, 0.3)
-    below("`bknn impute` on MU284", later, 2.5)
-    below("Compilation in the first run", first - later, 20)
-    return rows
+    yield ["`bknn --help`", f"{help_:.2g} s"]
+    yield ["`bknn impute` on MU284", f"{later:.2g} s"]
+    yield ["Compilation in the first run", f"{first - later:.2g} s"]
 
 
 def main() -> None:
@@ -203,13 +250,8 @@ def main() -> None:
     names = [s for s in info.read_text().splitlines() if "model name" in s] if info.exists() else []
     processor = names[0].partition(": ")[2] if names else platform.processor()
     print(f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    show(["Workload", "Target", "Measured", ""], against_targets(n))
-    sizes = (n // 10, n, 10 * n)
-    found = [fresh(stages, size) for size in sizes]
-    show(
-        ["Stage", *(f"{size:,} rows" for size in sizes)],
-        ([name, *(f"{each[name]:.2g} s" for each in found)] for name in found[0]),
-    )
+    show(["Workload", "Ours", "Beside", "That", "Ratio"], side_by_side(n))
+    show(["Task", "Time"], alone(n))
     show(
         ["Rows", "Newton", "Raking", "cvxpy", "Largest difference in ψ"],
         ([f"{size:,}", *fresh(solvers, size)] for size in (300, 1000, 3000, 30_000) if size < n),

@@ -44,7 +44,7 @@ def classes(n: int) -> tuple[pd.DataFrame, list[str]]:
     return data.assign(c=np.arange(n) // 50), auxiliaries
 
 
-def with_lottery(n: int) -> tuple[pd.DataFrame, list[str]]:
+def with_uniform(n: int) -> tuple[pd.DataFrame, list[str]]:
     """The standard workload with a uniform column `u`, for rules that exclude half the donors."""
     data, auxiliaries = standard(n)
     return data.assign(u=np.random.default_rng(n).random(n)), auxiliaries

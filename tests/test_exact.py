@@ -107,7 +107,7 @@ def test_a_solver_failure_keeps_the_cubes_draw_and_says_so(real_plan, monkeypatc
 
     monkeypatch.setattr(cp_model.CpSolver, "solve", broken)
     with pytest.warns(bk.SelectionWarning, match="solver failed"):
-        result = real_plan.draw(tolerance=0, rng=1)
+        result = real_plan.draw(selection="exact", tolerance=0, rng=1)
     assert result.classes["outcome"][0] == "solver_failure"
     pd.testing.assert_frame_equal(result.data, real_plan.draw(selection="cube", rng=1).data)
 

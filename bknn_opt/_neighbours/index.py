@@ -9,6 +9,7 @@ import numpy as np
 
 from bknn_opt._compute.jit import inner_kernel, lean_kernel
 from bknn_opt._compute.parallel import single_threaded_blas, spans
+from bknn_opt._neighbours.tree import Tree
 
 _FEW_PAIRS = 2**17  # below this, building a tree costs more than comparing every pair
 _WIDE = 8  # neighbours; for fewer, the heaps are cheap
@@ -33,6 +34,7 @@ def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
     tree, products, width = Tree(points), Products(points), min(8, len(points))
     with single_threaded_blas():
         products.query(sample[:1], width)  # loads the kernels
+        tree.query(sample[:1], width)
         start = time.perf_counter()
         products.query(sample, width)
     deadline = 2 * time.perf_counter() - start
@@ -74,17 +76,6 @@ def _widen(
             lower = below <= above
             distance[r, c], nearest[r, c] = min(below, above), order[left if lower else right]
             left, right = left - lower, right + (not lower)
-
-
-class Tree:
-    def __init__(self, points: np.ndarray) -> None:
-        from scipy.spatial import cKDTree
-
-        self._tree = cKDTree(points, leafsize=32, balanced_tree=False)
-
-    def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        distance, nearest = self._tree.query(at, width)
-        return distance.reshape(-1, width), nearest.reshape(-1, width)
 
 
 class Products:

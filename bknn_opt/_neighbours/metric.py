@@ -54,7 +54,9 @@ class Metric:
     def of(cls, problem: Problem, columns: tuple[int, ...]) -> Metric:
         """The metric that neighbours are found by."""
         if not problem.euclidean:
-            return cls.fit(problem.z, columns)
+            if columns not in problem.metrics:
+                problem.metrics[columns] = cls.fit(problem.z, columns)
+            return problem.metrics[columns]
         p = len(columns)
         return cls(problem.z, np.array(columns, np.int64), np.zeros(p), np.ones(p), np.eye(p))
 
@@ -111,12 +113,11 @@ def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """Each column's mean and 1/sd without its wild values; then 1/sd with them."""
     n, p = z.shape
     centre, scale, seen = np.zeros(p), np.zeros(p), np.zeros(p)
-    low, high, plain = np.zeros(p), np.zeros(p), np.zeros(p)
+    low, high, plain = np.full(p, np.inf), np.full(p, -np.inf), np.zeros(p)
     for i in range(n):
         for s in range(p):
             if not np.isnan(z[i, s]):
-                low[s] = min(low[s], z[i, s]) if seen[s] else z[i, s]
-                high[s] = max(high[s], z[i, s]) if seen[s] else z[i, s]
+                low[s], high[s] = min(low[s], z[i, s]), max(high[s], z[i, s])
                 centre[s] += z[i, s]
                 seen[s] += 1
     for s in range(p):

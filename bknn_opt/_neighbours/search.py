@@ -29,7 +29,6 @@ class Neighbours:
     def __init__(self, problem: Problem, seed: int, known: np.ndarray | None = None) -> None:
         self.problem, self._seed = problem, seed
         self.lists = np.empty((len(problem.d), 0), np.int32) if known is None else known
-        self._metrics: dict[tuple[int, ...], Metric] = {}
         self._searches: dict[int, _PoolSearch] = {}
 
     def cells(self, k: int) -> Cells:
@@ -80,9 +79,7 @@ class Neighbours:
         return lists
 
     def _prepare(self, pool: Pool) -> _PoolSearch:
-        if pool.columns not in self._metrics:
-            self._metrics[pool.columns] = Metric.of(self.problem, pool.columns)
-        return _PoolSearch(self.problem, pool, self._metrics[pool.columns], self._seed)
+        return _PoolSearch(self.problem, pool, Metric.of(self.problem, pool.columns), self._seed)
 
 
 class _PoolSearch:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +86,11 @@ class Problem:
     def most_donors(self) -> int:
         """A k at which every list holds all of its admissible donors."""
         return max(len(pool.donors) for pool in self.pools)
+
+    @cached_property
+    def metrics(self) -> dict[tuple[int, ...], Any]:
+        """The whitenings fitted so far, by their columns of z."""
+        return {}
 
     @cached_property
     def own(self) -> np.ndarray:

@@ -4,6 +4,8 @@ The cube method meets equation (8) only approximately (the paper's Remark 3), an
 there. A repair gets closer, at a price: E[φ] = ψ, equation (21), is no longer exact.
 
 1. Ask the integer program for the fewest changes that bring every |gap| within the tolerance.
+   Without `best_effort`, ask only where it can succeed: in whole numbers, or where a quick search
+   has seen a draw come near.
 2. If that finds nothing and proves nothing, search by swapping a few donors at a time.
 3. With `best_effort`, if no choice meets it yet, make the largest |gap| as small as it can be.
 4. With `best_effort`, reach the gap of 2 or 3 again with fewer changes.
@@ -18,7 +20,7 @@ import numpy as np
 
 from bknn_opt._problem import BALANCED, Problem, at_slots
 from bknn_opt._selection.program import Program
-from bknn_opt._selection.swaps import improve
+from bknn_opt._selection.swaps import improve, within_reach
 
 MAX_FREE = 300  # recipients, drawn at random, that may change donor; it keeps the program small
 
@@ -61,7 +63,14 @@ def repair(
     program = Program(problem, donors, psi, slots, free, rng)
 
     status, found = "INFEASIBLE", None
-    if not program.out_of_range(tolerance):  # 1. the fewest changes
+    reach = (
+        False
+        if program.out_of_range(tolerance)
+        else best_effort or within_reach(problem, donors, psi, slots, free, tolerance)
+    )
+    if reach is None and not program.in_whole_numbers:
+        status = "UNKNOWN"
+    elif reach is not False:  # 1. the fewest changes
         status, found = program.fewest_changes(program.limit(tolerance), work_limit)
     if found is not None and meets(found):
         return Repair(found, "met", whole and status == "OPTIMAL")

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bknn_opt._selection.searches import cheapest, descend, exchange
+from bknn_opt._selection.searches import cheaper_draws, descend, exchange
 
 _OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
 _MOST_ROWS = 400  # in a larger LP, the simplex method gains less than trading does
@@ -142,7 +142,7 @@ class _Generation:
                 self._work -= descend(self._v, price, tried)
                 new = self._cheaper(np.unique(tried, axis=0), price, duals[0] - _NO_GAIN)
                 if not len(new):
-                    new, left = self._search(price, duals[0] - _NO_GAIN)
+                    new, left = cheaper_draws(self._v, price, duals[0] - _NO_GAIN, _NODES)
                     self._work -= (_NODES - left) * 4 * (q + 2)
                     proved = left > 0
             if not len(new):
@@ -185,16 +185,6 @@ class _Generation:
 
     def _random(self, n: int) -> np.ndarray:
         return (self._rng.random((n, *self._open.shape)) + self._open).argmax(axis=2)
-
-    def _search(self, price: np.ndarray, below: float) -> tuple[np.ndarray, int]:
-        values = np.where(self._open[:, :, None], self._v, np.nan)
-        own = np.column_stack(
-            [np.nanmin(values, axis=1), np.nanmax(values, axis=1), price.max(axis=1)]
-        )
-        reach = np.vstack([own[::-1].cumsum(axis=0)[::-1], np.zeros(own.shape[1])])
-        found = np.zeros((20, len(price)), np.int64)
-        count, left = cheapest(self._v, price, reach, below, _NODES, found)
-        return found[:count], left
 
     def _add(self, draws: np.ndarray) -> None:
         n = len(draws)

@@ -96,6 +96,10 @@ class Program:
         gaps = [total(phi, steps[:-1].tolist()) + int(steps[-1]) for steps, _ in self._columns]
         return model, phi, gaps, total(phi, self._cost.tolist())
 
+    @property
+    def in_whole_numbers(self) -> bool:
+        return all(size > 1 for _, size in self._columns)
+
     def limit(self, tolerance: float) -> int:
         """The tolerance in ticks, with one to spare for each rounded term."""
         return int(tolerance / self._tick) + self._slack

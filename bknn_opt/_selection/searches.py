@@ -89,15 +89,28 @@ def descend(v: np.ndarray, price: np.ndarray, draws: np.ndarray) -> int:
     return work
 
 
+def cheaper_draws(
+    v: np.ndarray, price: np.ndarray, below: float, nodes: int
+) -> tuple[np.ndarray, int]:
+    """Some draws whose cost less prices is `below`, and the nodes left. If any are left and no
+    draw was found, there is none."""
+    possible = np.isfinite(price)[:, :, None]
+    ends = v.min(1, initial=np.inf, where=possible), v.max(1, initial=-np.inf, where=possible)
+    own = np.column_stack([*ends, price.max(axis=1)])
+    reach = np.vstack([own[::-1].cumsum(axis=0)[::-1], np.zeros(own.shape[1])])
+    found = np.zeros((20, len(price)), np.int64)
+    count, left = _branch(np.ascontiguousarray(v), price, reach, below, nodes, found)
+    return found[:count], left
+
+
 @kernel
-def cheapest(
+def _branch(
     v: np.ndarray, price: np.ndarray, reach: np.ndarray, below: float, nodes: int, found: np.ndarray
 ) -> tuple[int, int]:
     """Branch and bound for draws whose cost less prices is `below`, each cheaper than the last.
 
     `reach[j]` holds the least and the most that recipients from j on can add to each gap, and the
-    most that they can fetch. Returns how many were put in `found`, and the nodes left: if any are,
-    and none was found, there is none.
+    most that they can fetch. Returns how many were put in `found`, and the nodes left.
     """
     m, k, q = v.shape
     gap, fetched, draw = np.zeros((m + 1, q)), np.zeros(m + 1), np.zeros(m, np.int64)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bknn_opt._checks import OptionError
-from bknn_opt._compute.parallel import single_threaded_blas
+from bknn_opt._compute.parallel import on_threads, single_threaded_blas
 from bknn_opt._compute.random import substream
 from bknn_opt._prediction.features import Features, Matrix
 from bknn_opt._prediction.fits import cross_fitted
@@ -31,11 +31,13 @@ class Predicted(NamedTuple):
 
 def add_features(features: Features, columns: Columns, step: Step) -> list[Hashable]:
     """Encode the step's predictors, unless they are already, and name them."""
-    for name in step.auxiliaries:
-        if name not in features:
-            variable = columns.variable(name, "auxiliaries")
-            values = np.where(columns.scope, variable.values, np.nan)
-            features.add(name, values, variable.levels is not None)
+
+    def add(variable: Variable) -> None:
+        values = np.where(columns.scope, variable.values, np.nan)
+        features.add(variable.name, values, variable.levels is not None)
+
+    new = [name for name in step.auxiliaries if name not in features]
+    on_threads(add, [columns.variable(name, "auxiliaries") for name in new])
     # One fit serves all classes, each at its own level.
     names = list(step.auxiliaries)
     for name in step.classes:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._files.cells.text import TEXT, as_text, is_number
+from bknn_opt._files.cells.text import TEXT, as_text, is_number, is_text
 from bknn_opt._files.remarks import Remarks
 from bknn_opt.errors import InputError
 
@@ -93,6 +93,12 @@ class Column:
         if self.numbers is not None:
             return self.numbers
         return np.full(len(self.cells), is_number(self.cells.type))
+
+    def spelled(self, n: int) -> pa.Array:
+        """Those of the first n cells that are stored as text."""
+        if not is_text(self.cells.type):
+            return pa.array([], TEXT)
+        return self.text()[:n].filter(~self.stored_numbers()[:n])
 
     def text(self) -> pa.Array:
         """Every cell as text that loses nothing; an empty cell is ''."""

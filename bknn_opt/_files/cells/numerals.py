@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import Doubt, column_flag
-from bknn_opt._files.cells.text import distinct, is_text, matches, trimmed
+from bknn_opt._files.cells.text import all_match, distinct, matches, spelled_with, trimmed
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Guess
 
@@ -57,8 +57,13 @@ class NumberStyle:
         """Which cells are numbers, and the decimal marks under which that many are."""
         if stored.all():
             return stored, ["."]
-        if matches(text, r"^-?\d+$").all():
+        if all_match(text, r"^-?\d+$"):
             return np.ones(len(text), bool), list(self._patterns)
+        hopeful = [
+            mark for mark, form in self._patterns.items() if matches(text[:1000], form).all()
+        ]
+        if len(hopeful) == 1 and not stored.any() and all_match(text, self._patterns[hopeful[0]]):
+            return np.ones(len(text), bool), hopeful
         fits = {mark: stored | matches(text, form) for mark, form in self._patterns.items()}
         most = max(fit.sum() for fit in fits.values())
         marks = [mark for mark, fit in fits.items() if fit.sum() == most]
@@ -75,6 +80,8 @@ class NumberStyle:
         amounts: bool = False,
     ) -> np.ndarray:
         """The values of cells that `recognise` accepted; `amounts` if the user says they are."""
+        if marks == ["."] and len(text) and spelled_with(text, b"0123456789.eE-"):
+            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         unusual = ~stored & matches(text, r"[^0-9-]") if not stored.all() else ~stored
         if not unusual.any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -143,10 +150,7 @@ class NumberStyle:
         """The numeric columns that can be read with only one decimal mark, and that mark."""
         found = []
         for column in self._columns:
-            if not is_text(column.cells.type):
-                continue
-            spelled = ~column.stored_numbers()[:_EVIDENCE_ROWS]
-            text = trimmed(column.text()[:_EVIDENCE_ROWS].filter(spelled))
+            text = trimmed(column.spelled(_EVIDENCE_ROWS))
             text = text.filter(matches(text, r"\d"))
             numbers, marks = self.recognise(text, np.zeros(len(text), bool))
             if len(text) and numbers.all() and len(marks) == 1:

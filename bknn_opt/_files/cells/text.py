@@ -8,7 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bknn_opt._compute.parallel import on_threads, spans
+
 TEXT = pa.large_string()
+_BATCH = 2**17  # cells that are worth a thread
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -61,7 +64,23 @@ def trimmed(text: pa.Array) -> pa.Array:
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
     """Which cells contain the regular expression."""
-    return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+
+    def search(span: slice) -> np.ndarray:
+        return pc.match_substring_regex(text[span], pattern).to_numpy(zero_copy_only=False)
+
+    return np.concatenate(on_threads(search, spans(len(text), _BATCH) or [slice(0)]))
+
+
+def all_match(text: pa.Array, pattern: str) -> bool:
+    """Most columns that do not, show it in their first cells."""
+    return bool(matches(text[:1000], pattern).all() and matches(text[1000:], pattern).all())
+
+
+def spelled_with(text: pa.Array, characters: bytes) -> bool:
+    """Whether cells of type TEXT hold no other characters."""
+    _, offsets, data = text.buffers()
+    start, stop = np.frombuffer(offsets, np.int64)[[text.offset, text.offset + len(text)]]
+    return start == stop or not data[start:stop].to_pybytes().translate(None, characters)
 
 
 def among(text: pa.Array, words: Collection[str]) -> np.ndarray:

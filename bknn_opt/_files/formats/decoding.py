@@ -1,4 +1,4 @@
-"""From the bytes of a text file to text."""
+"""From the bytes of a text file to UTF-8."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Encoding:
     doubt: str | None = None
 
 
-def decode(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[str, Encoding]:
+def as_utf8(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[bytes, Encoding]:
     """The text without its byte-order mark, and how to encode it again."""
     mark = next((mark for mark in _MARKS if raw.startswith(mark)), b"")
     raw = raw[len(mark) :]
@@ -54,18 +54,20 @@ def decode(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[str, Encod
     else:
         encoding = _guess(raw, guesses)
     try:
-        text = raw.decode(encoding.name)
+        if encoding.name != "utf-8" or not raw.isascii():
+            raw = raw.decode(encoding.name).encode()
+    except UnicodeEncodeError:  # UTF-7 can spell half a character
+        raise InputError(_NOT_TEXT) from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].decode(encoding.name, "replace").count("\n") + 1
         raise InputError(
             f"Line {line} is not valid {encoding.name}. The file is cut short, mixes encodings "
             "or has another one; --encoding names it."
         ) from None
-    # UTF-7 can spell half a character.
-    if "\0" in text or (encoding.name == "utf-7" and re.search("[\ud800-\udfff]", text)):
+    if b"\0" in raw:
         raise InputError(_NOT_TEXT)
     # DOS programs end a file with Ctrl-Z.
-    return text.removesuffix("\x1a"), encoding
+    return raw.removesuffix(b"\x1a"), encoding
 
 
 def _guess(raw: bytes, guesses: Remarks) -> Encoding:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import bz2
 import gzip
+import itertools
 import lzma
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -17,15 +18,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bknn_opt._compute.parallel import spans
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT, is_number, matches
 from bknn_opt._files.formats.decoding import Encoding
 from bknn_opt._files.formats.detection import table_suffix
+from bknn_opt._files.formats.scanning import Scan, place_of
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
 
-_BATCH = 100_000
+_BATCH = 1_000_000  # cells
 _COMPRESSORS: dict[str, Callable[[Any], Any]] = {
     # Without a name and a time, so that one seed gives the same bytes.
     ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
@@ -56,13 +59,45 @@ def write_delimited(
     header = newline.join(_line(row, sep) for row in zip(*tops, strict=True))
     if dialect.get("hint") and same_sep:
         header = f"sep={sep}{newline}{header}"
-    fields = [_fields(column, sep, same_sep, alone=len(columns) == 1) for column in columns]
+    parts, n = list(_parts(columns, sep, same_sep)), len(origin or columns[0].cells)
+    mark, end, nothing = (pa.scalar(each, TEXT) for each in (sep, newline, ""))
+
+    def encoded(span: slice) -> Any:
+        *fields, last = (part(span) for part in parts)
+        lines = pc.binary_join_element_wise(
+            *fields, pc.binary_join_element_wise(last, end, nothing), mark
+        )
+        text = lines.buffers()[2][: np.frombuffer(lines.buffers()[1], np.int64)[len(lines)]]
+        return text if encoding.name == "utf-8" else _encode(text.to_pybytes().decode(), encoding)
+
     with path.open("wb") as raw, _COMPRESSORS.get(path.suffix.lower(), nullcontext)(raw) as file:
         file.write(encoding.mark + _encode(header + newline, encoding))
-        for start in range(0, len(fields[0]), _BATCH):
-            batch = [field[start : start + _BATCH] for field in fields]
-            lines = pc.binary_join_element_wise(*batch, pa.scalar(sep, TEXT)).to_pylist()
-            file.write(_encode(newline.join(lines) + newline, encoding))
+        for span in spans(n, 1 + _BATCH // len(columns)):
+            file.write(encoded(span))
+
+
+def _parts(
+    columns: Sequence[Column], sep: str, same_sep: bool
+) -> Iterator[Callable[[slice], pa.Array]]:
+    """What gives the text of some rows, for each column or run of untouched columns."""
+
+    def run(pair: tuple[int, Column]) -> int | None:
+        place = place_of(pair[1]) if same_sep else None
+        return None if place is None else place[2] - pair[0]
+
+    for offset, pairs in itertools.groupby(enumerate(columns), run):
+        some = [column for _, column in pairs]
+        if offset is not None and (place := place_of(some[0])):
+            yield partial(_verbatim, place, len(some))
+        else:
+            yield from (
+                _fields(each, sep, same_sep, alone=len(columns) == 1).__getitem__ for each in some
+            )
+
+
+def _verbatim(place: tuple[Scan, np.ndarray, int], width: int, span: slice) -> pa.Array:
+    scan, rows, index = place
+    return scan.verbatim(rows[span], index, index + width)
 
 
 def _line(cells: Sequence[tuple[str, bool]], sep: str) -> str:
@@ -85,14 +120,15 @@ def _separator(suffix: str, origin: Table | None) -> str:
 
 def _with_decimal_mark(column: Column, origin: Table) -> Column:
     """A new column of numbers, spelled as the file spells its own."""
-    kind = column.cells.type
-    if not is_number(kind) or pa.types.is_integer(kind):
+    if place_of(column) or not is_number(kind := column.cells.type) or pa.types.is_integer(kind):
         return column
     return replace(column, cells=pc.replace_substring(column.text(), ".", origin.style.decimal))
 
 
 def _fields(column: Column, sep: str, same_sep: bool, *, alone: bool) -> pa.Array:
     text = column.text()
+    if pa.types.is_integer(column.cells.type) and not alone and sep not in "-0123456789":
+        return text
     if column.native is not None:
         return _quote(text, column.native if same_sep else column.native | _needs_quotes(text, sep))
     # An empty cell that is alone in its row would pass for a blank line.

@@ -18,7 +18,7 @@ _NUMBER = r"^[-+](?:\d+(?:[.,]\d+)*[.,]?|[.,]\d+)(?:[eE][-+]?\d+)?$"
 
 def guard_formulas(column: Column, notes: Remarks, *, escape: bool, own: bool) -> Column:
     """Warn of such text, or `escape` it. A text file's `own` columns stay as they came."""
-    if is_number(column.cells.type):
+    if not own and is_number(column.cells.type):
         text = pa.array([column.heading], TEXT)
     elif own and not escape:
         return column

@@ -1,0 +1,221 @@
+"""Where each cell of a text file ends, found in one compiled pass over its bytes.
+
+Arrow's reader needs rows of equal width, forgets quotes and line numbers, and copies every column.
+With the ends known, a cell is copied only when it is wanted, and the rest are written as they came.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bknn_opt._compute.jit import inner_kernel, lean_kernel
+from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.text import TEXT
+from bknn_opt.errors import InputError
+
+_QUOTE, _CR, _LF = 34, 13, 10
+
+
+class Scan:
+    """The rows of UTF-8 text. The first `skip` lines are not parsed, since a title may hold any
+    quotes: each is one cell. A blank line is one empty cell."""
+
+    def __init__(self, content: bytes, sep: str, skip: int) -> None:
+        self.content, self._skip = content, skip
+        self._bytes = np.frombuffer(content, np.uint8)
+        breaks, seps = _count(self._bytes, ord(sep))
+        # A cell lies between the mark before it and its own.
+        marks = np.empty(seps + 2 * breaks + 2, np.uint32 if len(content) < 2**32 - 1 else np.int64)
+        first, lines, filled = np.zeros((3, breaks + 2), np.int64)
+        n, unclosed = _scan(self._bytes, ord(sep), skip, marks, first, lines, filled)
+        if unclosed:
+            raise InputError(
+                f"Line {lines[n]} has a quotation mark that is not closed where its cell ends. "
+                "The file may be cut short or need another --sep; a quotation mark inside a quoted "
+                "cell must be doubled."
+            )
+        self._marks, self._first = marks, first[:n]
+        self.lines, self.filled, self.widths = lines[:n], filled[:n], np.diff(first[: n + 1]) - 1
+
+    def start(self, row: int) -> int:
+        return int(self._marks[self._first[row]])
+
+    def row(self, row: int) -> list[tuple[str, bool]]:
+        """Each cell's text, and whether it was quoted."""
+        marks = self._marks[self._first[row] :][: self.widths[row] + 1].tolist()
+        cells = [
+            self.content[start : stop - 1].decode() for start, stop in itertools.pairwise(marks)
+        ]
+        if row < self._skip:
+            return [(cells[0].strip(), False)]
+        return [(c[1:-1].replace('""', '"'), True) if c[:1] == '"' else (c, False) for c in cells]
+
+    def cells(self, rows: np.ndarray, index: int) -> tuple[pa.Array, np.ndarray]:
+        """One column's text, and which cells were quoted."""
+        return self._gathered(rows, index, index + 1, True)
+
+    def verbatim(self, rows: np.ndarray, start: int, stop: int) -> pa.Array:
+        """Some adjacent columns as the file has them, separators included."""
+        return self._gathered(rows, start, stop, False)[0]
+
+    def _gathered(
+        self, rows: np.ndarray, start: int, stop: int, unquote: bool
+    ) -> tuple[pa.Array, np.ndarray]:
+        first = self._first[rows]
+        starts, stops = (self._marks[first + each].astype(np.int64) for each in (start, stop))
+        data, offsets = (
+            np.empty((stops - starts).sum(), np.uint8),
+            np.zeros(len(rows) + 1, np.int64),
+        )
+        quoted = np.zeros(len(rows), np.bool_)
+        _gather(self._bytes, starts, stops, unquote, data, offsets, quoted)
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data[: offsets[-1]])]
+        return pa.Array.from_buffers(TEXT, len(rows), buffers), quoted
+
+
+@lean_kernel
+def _count(text: np.ndarray, sep: int) -> tuple[int, int]:
+    breaks, seps = 0, 0
+    for at in range(len(text)):
+        breaks += (text[at] == _CR) | (text[at] == _LF)
+        seps += text[at] == sep
+    return breaks, seps
+
+
+@lean_kernel
+def _scan(
+    text: np.ndarray,
+    sep: int,
+    skip: int,
+    marks: np.ndarray,
+    first: np.ndarray,
+    lines: np.ndarray,
+    filled: np.ndarray,
+) -> tuple[int, bool]:
+    """`marks` gets each row's start, and then for each cell the place one past its end."""
+    size, at, row, line, used = len(text), 0, 0, 1, 0
+    while at < size:
+        first[row], lines[row], marks[used] = used, line, at
+        used, parsed = used + 1, row >= skip
+        while True:
+            start, quoted = at, parsed and at < size and text[at] == _QUOTE
+            while quoted:
+                at += 1
+                if at >= size:
+                    return row, True
+                if text[at] == _QUOTE:
+                    at += 1
+                    if at == size or text[at] == sep or text[at] == _CR or text[at] == _LF:
+                        break
+                    if text[at] != _QUOTE:
+                        return row, True
+                line += text[at] == _CR or (text[at] == _LF and text[at - 1] != _CR)
+            while (
+                at < size
+                and text[at] != _LF
+                and text[at] != _CR
+                and not (parsed and text[at] == sep)
+            ):
+                at += 1
+            filled[row] += _has_text(text, start + quoted, at - quoted)
+            at += 1
+            marks[used], used = at, used + 1
+            if at > size or text[at - 1] != sep:
+                break
+        at += at < size and text[at - 1] == _CR and text[at] == _LF
+        row, line = row + 1, line + 1
+    first[row] = used
+    return row, False
+
+
+@inner_kernel
+def _has_text(text: np.ndarray, at: int, stop: int) -> bool:
+    """Whether some character is none of Unicode's spaces."""
+    while at < stop:
+        code, size = np.int64(text[at]), 1
+        if 32 < code < 0xC2 or code > 0xE3:
+            return True
+        if code >= 0xE0:
+            code, size = (code & 15) << 12 | (text[at + 1] & 63) << 6 | text[at + 2] & 63, 3
+        elif code >= 0xC2:
+            code, size = (code & 31) << 6 | text[at + 1] & 63, 2
+        plain = 9 <= code <= 13 or 28 <= code <= 32 or 0x2000 <= code <= 0x200A
+        if not plain and code not in (0x85, 0xA0, 0x1680, 0x2028, 0x2029, 0x202F, 0x205F, 0x3000):
+            return True
+        at += size
+    return False
+
+
+@lean_kernel
+def _gather(
+    text: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    unquote: bool,
+    out: np.ndarray,
+    offsets: np.ndarray,
+    quoted: np.ndarray,
+) -> None:
+    used = 0
+    for row in range(len(starts)):
+        at, stop = starts[row], stops[row] - 1
+        if unquote and at < stop and text[at] == _QUOTE:
+            quoted[row], at = True, at + 1
+            while at < stop - 1:
+                out[used] = text[at]
+                at, used = at + 1 + (text[at] == _QUOTE), used + 1
+        else:
+            for place in range(stop - at):  # unsigned places need no test for wrapping
+                out[np.uint64(used + place)] = text[np.uint64(at + place)]
+            used += stop - at
+        offsets[row + 1] = used
+
+
+class Unread(Column):
+    """A column of a text file, whose cells are copied out when they are first wanted."""
+
+    place: tuple[Scan, np.ndarray, int] | None = None  # the rows and index; None once it is changed
+    doubt: str | None = None  # about the file's encoding
+
+    @classmethod
+    def at(cls, place: tuple[Scan, np.ndarray, int], doubt: str | None, **known: Any) -> Unread:
+        column = cls(cells=None, **known)
+        for name in ("cells", "native", "fault"):
+            del vars(column)[name]
+        vars(column).update(place=place, doubt=doubt)
+        return column
+
+    @cached_property
+    def _read(self) -> tuple[pa.Array, np.ndarray]:
+        assert self.place is not None
+        return self.place[0].cells(*self.place[1:])
+
+    @cached_property
+    def cells(self) -> pa.Array:
+        return self._read[0]
+
+    @cached_property
+    def native(self) -> np.ndarray:
+        return self._read[1]
+
+    @cached_property
+    def fault(self) -> str | None:
+        if self.doubt and not pc.all(pc.string_is_ascii(self.cells)).as_py():
+            return f"Column {self.name!r} holds accented text, and {self.doubt}"
+        return None
+
+    def spelled(self, n: int) -> pa.Array:
+        if self.place is None:
+            return super().spelled(n)
+        return self.place[0].cells(self.place[1][:n], self.place[2])[0]
+
+
+def place_of(column: Column) -> tuple[Scan, np.ndarray, int] | None:
+    """Where a column stands in its text file, if it is still as it came."""
+    return column.place if isinstance(column, Unread) else None
