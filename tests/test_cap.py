@@ -93,3 +93,12 @@ def test_an_impossible_cap_is_proved_and_the_smallest_changes_offered():
 def test_what_cannot_keep_the_cap_is_refused(mu, option):
     with pytest.raises(bk.InputError, match="max_uses"):
         bk.impute(mu, "RMT85", AUX, max_uses=2, **option)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_relaxing_under_a_tight_cap_does_not_stall(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.lognormal(size=60), "c": rng.choice(list("abc"), 60)})
+    data["y"] = data["x"].mask(rng.permutation(60) < 30)
+    plan = bk.calibrate(data, "y", ["x", "c"], max_uses=1, on_infeasible="relax", rng=1)
+    assert [each.solution.status for each in plan._record.records] == ["optimal"]

@@ -21,7 +21,16 @@ from bknn_opt._problem import BALANCED, Cells
 
 _STEPS, _HALVINGS = 150, 30
 _OVERLOAD = 1e-8  # the draw moves this much probability to donors with room
-_RELAXING = 1e2, 1e4, 1e6  # weights on the squared gaps, each solution starting the next
+_NEAR_LEAST = 1e-3  # a relaxed gap may exceed the least by this share
+_RELAXING = (
+    1,
+    10,
+    1e2,
+    1e3,
+    1e4,
+    1e5,
+    1e6,
+)  # weights on the squared gaps, each solution starting the next
 
 
 class Point(NamedTuple):
@@ -38,21 +47,29 @@ def loads(cells: Cells, psi: np.ndarray) -> np.ndarray:
 
 def solve(cells: Cells, cap: int) -> tuple[Solution, np.ndarray]:
     """The solution, and each donor's μ, which is positive where the cap binds."""
-    status, steps, point = _Dual(cells, cap, 0.0).minimise(None)
+    status, steps, point = _Dual(cells, cap, 0.0).minimise()
     return Solution(status, steps, point.psi if status == "optimal" else None), point.mu
 
 
 def unbalanced(cells: Cells, cap: int, relax: bool) -> Solution:
     """The cap still holds. ψ is nearest to equal, or with `relax` has the least squared gaps."""
     nothing = cells._replace(unit=0 * cells.unit)
-    status, steps, best = _Dual(nothing, cap, 0.0).minimise(None)
+    status, steps, best = _Dual(nothing, cap, 0.0).minimise()
     if status != "optimal":
         return Solution("stalled", steps)
+    start = best
     for weight in _RELAXING if relax else ():
-        status, more, point = _Dual(cells, cap, 1 / weight).minimise(best)
+        status, more, point = _Dual(cells, cap, 1 / weight).minimise(start, best)
         if status != "optimal":
             return Solution("inaccurate", steps, best.psi)
-        steps, best = steps + more, point
+        # The multipliers come to grow in step with the weight, which rises tenfold.
+        lam, mu = (new + 10 * (new - old) for new, old in zip(point[:2], best[:2], strict=True))
+        steps, best, start = steps + more, point, point._replace(lam=lam, mu=np.maximum(mu, 0))
+        # No ψ under the cap has a gap shorter than -support / (n |λ|). Once that is all but
+        # reached, a greater weight gains nothing and makes the problem nearly singular.
+        reached = len(cells.d) * np.linalg.norm(best.lam) * np.linalg.norm(cells.gap(best.psi))
+        if -best.support >= (1 - _NEAR_LEAST) * reached:
+            break
     return Solution("optimal", steps, best.psi)
 
 
@@ -63,10 +80,11 @@ class _Dual:
         self._cells, self._cap, self._n = cells, cap, len(cells.d)
         self._d, self._ridge = cells.d * self._n, ridge * self._n
 
-    def minimise(self, start: Point | None) -> tuple[Any, int, Point]:
+    def minimise(self, *starts: Point) -> tuple[Any, int, Point]:
         cells = self._cells
-        first = (np.zeros(cells.x.shape[1]), np.zeros(len(cells.x))) if start is None else start[:2]
-        point = self._at(*first)
+        zero = np.zeros(cells.x.shape[1]), np.zeros(len(cells.x))
+        tried = [self._at(each.lam, each.mu) for each in starts] or [self._at(*zero)]
+        point, damping = min(tried, key=lambda each: each.value), 1.0
         for steps in range(_STEPS):
             slope = self._n * cells.gap(point.psi) + self._ridge * point.lam
             room = self._cap - loads(cells, point.psi)
@@ -77,7 +95,7 @@ class _Dual:
             size = self._n * np.abs(point.lam).sum() + point.mu.sum()
             if not self._ridge and point.support < -BALANCED * size:
                 return "infeasible", steps, point
-            step = self._step(point, full, np.append(slope, room[full]), max(gap, off))
+            step = self._step(point, full, np.append(slope, room[full]), damping * max(gap, off))
             for halving in range(_HALVINGS):
                 mu, lam = point.mu.copy(), point.lam + step[: len(slope)] / 2**halving
                 mu[full] = np.maximum(mu[full] + step[len(slope) :] / 2**halving, 0)
@@ -88,6 +106,9 @@ class _Dual:
             else:
                 break
             point = trial
+            # Relaxed multipliers grow with the weight, too far for steps of a fixed length.
+            if self._ridge:
+                damping = min(damping * 2**halving, 1) if halving else max(damping / 4, 1e-8)
         return "stalled", steps, point
 
     def _at(self, lam: np.ndarray, mu: np.ndarray) -> Point:
