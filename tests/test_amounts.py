@@ -235,3 +235,56 @@ def test_a_job_imputes_a_total_and_then_its_parts(tmp_path):
     assert (done.estimate()["se"] > 0).all()
     done.write_job(tmp_path / "job.toml")
     assert bk.complete(data, job=tmp_path / "job.toml").data.equals(done.data)
+
+
+def test_a_donor_unit_is_named_for_a_part_that_was_deduced_in_it():
+    data = firms(1).assign(h=range(120))
+    data = data.loc[data.index.repeat(2)].reset_index(drop=True)
+    ledger = bk.impute(data, PARTS, "total", parts_of="total", unit="h", **LOOSE).ledger
+    given = ledger.query("how == 'prorated'")
+    assert (given["donor_row"] >= 0).all()
+    assert (given.groupby("recipient")["donor"].nunique() == 1).all()
+
+
+def test_a_part_that_an_earlier_step_filled_counts_towards_the_total():
+    data = firms(1)
+    data["total"] *= 3
+    steps = [bk.Step("a", "size", scale_by="size"), bk.Step(PARTS, "total", parts_of="total")]
+    done, rows = bk.complete(data, steps=steps, **LOOSE), data[["b", "c"]].isna().any(axis=1)
+    assert done.data[PARTS].sum(axis=1)[rows].equals(data["total"][rows])
+    assert not done.ledger.duplicated(["column", "recipient"]).any()
+    assert done.estimate("total")["estimate"].iloc[0] == pytest.approx(done.data["a"].sum())
+
+
+def test_parts_that_do_not_add_up_are_named_beside_a_skipped_one():
+    data = firms(1)
+    data.loc[0, [*PARTS, "total"]] = np.nan, 1, 2, 50
+    data = data.assign(skipped=data.index == 0)
+    data.attrs["skipped"] = {"a": "skipped"}
+    with pytest.warns(bk.BknnWarning, match="do not add up to 'total' in 1 row"):
+        bk.impute(data, PARTS, "total", parts_of="total", **LOOSE)
+
+
+def test_a_unit_that_where_splits_is_named():
+    data = households(1)
+    data["member"] = data.groupby("h").cumcount()
+    with pytest.warns(bk.BknnWarning, match="although a member has a value"):
+        bk.impute(data, "rent", "rooms", unit="h", where="member > 0", **LOOSE)
+
+
+def test_a_remedy_excludes_whole_units():
+    data = households(1)
+    members = data["h"] == data.groupby("h").size().idxmax()
+    data.loc[members, ["rent", "rooms"]] = np.nan, 60
+    found = bk.diagnose(data, "rent", "rooms", unit="h", rules="donor.rooms == rooms", rng=1)
+    assert "Treat 4 rows by hand" in found.summary()
+    assert f"exclude={data.index[members].tolist()}" in found.summary()
+
+
+def test_a_computed_value_is_not_written_as_a_missing_code(bknn):
+    data = pd.DataFrame({"size": [1, 2, 3, 4, 11], "y": [9, 18, 27, 36, np.nan]})
+    pyreadstat.write_sav(data, "in.sav", missing_ranges={"y": [99]})
+    data.to_csv("in.csv", index=False)
+    flags = ["--target", "y", "--aux", "size", "--scale-by", "size", "-o", "out.sav"]
+    assert "declares missing" in bknn("impute", "in.sav", *flags, status=2).output
+    assert "skip code" in bknn("impute", "in.csv", *flags, "--na", 99, status=2).output

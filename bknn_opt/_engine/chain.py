@@ -107,7 +107,10 @@ class _State:
             self._steps[index + 1 :], self._filters[index + 1 :], strict=True
         ):
             emptied |= set(later.target) if filters & emptied else set()
-        columns = self._table.over(self._with({name: [] for name in emptied}))
+        fills: dict[Hashable, list[Entry]] = {name: [] for name in emptied}
+        if step.parts_of is not None:  # a part that an earlier step filled uses up its total too
+            fills |= {name: self._entries([name], before=index) for name in step.target}
+        columns = self._table.over(self._with(fills))
         for entry in self._entries(step.target, before=index):
             empty = np.zeros(len(columns.data), np.bool_)
             columns.withheld.setdefault(entry.column, empty)[entry.rows] = True

@@ -273,8 +273,11 @@ class _Finder:
     def _excluding(self, rows: np.ndarray) -> Changes:
         """Empty if the rows are none or too many, or share their names with other rows."""
         labels = self.survey.columns.labels.to_flat_index()
+        few = 0 < len(rows) <= _FEW_ROWS
+        if units := self.survey.units:  # or the next member would stand for the unit
+            rows = np.flatnonzero(np.isin(units.leader, rows))
         named = labels[np.sort(rows)].tolist()
-        if not 0 < len(rows) <= _FEW_ROWS or labels.isin(named).sum() > len(rows):
+        if not few or labels.isin(named).sum() > len(rows):
             return {}
         return {"exclude": [*self.step.exclude, *named]}
 

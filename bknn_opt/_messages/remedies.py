@@ -14,7 +14,8 @@ from bknn_opt._wording import counted, flag_for, label_text, listed
 
 def describe(survey: Survey, way: WayOut) -> str:
     step, changes = survey.step, way.changes
-    by_hand = counted(len(changes.get("exclude", ())) - len(step.exclude), "recipient") + " by hand"
+    noun = "row" if survey.units else "recipient"  # `exclude` names each member of a unit
+    by_hand = counted(len(changes.get("exclude", ())) - len(step.exclude), noun) + " by hand"
     match way.kind:
         case "raise_k":
             name = "max_k" if step.k == "auto" else "k"

@@ -140,7 +140,7 @@ def parts(
 
     deduced, whole = (
         lacks & ((lacks.sum(axis=1) == 1) | (rest == 0))[:, None],
-        asked.all(axis=1) & ~receives,
+        asked.any(axis=1) & ~receives,
     )
     entries = []
     for t, part in enumerate(step.target):

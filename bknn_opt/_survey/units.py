@@ -47,7 +47,8 @@ class Units:
         place[entry.rows] = np.arange(len(entry.rows))
         rows = np.flatnonzero(self.empty[entry.column] & (place[self.leader] >= 0))
         own = place[self.leader[rows]]
-        donors = self.holder[entry.column][entry.donors[own]]
+        donors, holder = entry.donors[own], self.holder[entry.column]
+        donors = np.where(holder[donors] < 0, donors, holder[donors])  # none holds a deduced part
         values = None if entry.values is None else entry.values[own]
         return replace(entry, rows=rows, donors=donors, values=values)
 
@@ -91,7 +92,29 @@ def as_units(
         dict(zip(step.target, empty.T, strict=True)),
         {n: copies[n] for n in step.target},
     )
-    return Units(leader, gaps, holders), data, [note] * bool(varied)
+    notes = [note] * bool(varied)
+    if (outside := _left_behind(columns, step, gaps, holders)).any():
+        notes.append(
+            f"A unit gets a donor although a member has a value, in {columns.rows(outside)}, "
+            "which where or exclude leaves out. Take whole units for their members to agree."
+        )
+    return Units(leader, gaps, holders), data, notes
+
+
+def _left_behind(
+    columns: Columns,
+    step: Step,
+    empty: dict[Hashable, np.ndarray],
+    holder: dict[Hashable, np.ndarray],
+) -> np.ndarray:
+    """The rows out of scope that hold a value which the rest of their unit lacks."""
+    codes, found = (
+        pd.factorize(columns.get(step.unit, "unit"))[0],
+        np.zeros(len(columns.data), np.bool_),
+    )
+    for name in step.target:
+        found |= ~columns.gaps(name) & np.isin(codes, codes[empty[name] & (holder[name] < 0)])
+    return found
 
 
 def _first(codes: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -21,6 +21,12 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
     """The `rows` hold copies of observed cells, whose formats they keep."""
     if not len(rows):
         return column
+    for declared in column.details.get("ranges", ()):
+        if (hit := (values >= declared["lo"]) & (values <= declared["hi"])).any():
+            raise InputError(
+                f"The computed value {values[hit][0]:.15g} is one that the file declares missing "
+                f"in column {column.name!r}. Give the column a code that no amount can reach."
+            )
     marks = ["."] if table.source.format == "xlsx" else [table.style.decimal, ".", ","]
     for mark in marks:
         with suppress(InputError, pa.ArrowInvalid):
@@ -30,7 +36,8 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
                 return changed
     raise InputError(
         f"Column {column.name!r} cannot hold the computed values, such as {values.max():.15g}, as "
-        "it is stored. Give it a wider numeric type in the input."
+        "it is stored. Give it a wider numeric type in the input, and no missing or skip code "
+        "that an amount can reach."
     )
 
 
