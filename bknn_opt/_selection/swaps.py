@@ -16,9 +16,9 @@ from bknn_opt._selection.searches import cheaper_draws
 
 _PAIRS, _OVERHEAD = 100_000, 2000  # the work of a search, and of a round besides its pairs
 _MOVES = 250  # the shortest are kept, since their sums lie densest
-_AXES, _BOXES = 4, 12  # the grid has so many boxes to a standard deviation, on so many columns
+_AXES = 4  # columns of the grid
 _MATCHES = 16  # tried for one pair
-_NODES, _FEW_NODES, _HOPELESS = 1_000_000, 10_000, 1e14  # with so many draws, only a quick look
+_NODES, _FEW_NODES, _HOPELESS = 300_000, 10_000, 1e14  # with so many draws, only a quick look
 
 
 def _steps(problem: Problem, donors: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -83,7 +83,9 @@ def improve(
             np.argsort((moves[owner, slot] ** 2).sum(axis=1), kind="stable")[:_MOVES]
         )
         owner, slot, work = owner[some], slot[some], work - len(some) ** 2 // 2 - _OVERHEAD
-        box = np.maximum(moves[owner, slot].std(axis=0) / _BOXES, 4 * goal)[:_AXES]
+        # About one pair falls into a box.
+        boxes = (len(some) ** 2 / 2) ** (1 / min(len(gap), _AXES)) / 4
+        box = np.maximum(moves[owner, slot].std(axis=0) / boxes, 4 * goal)[:_AXES]
         taken = _best_moves(owner, moves[owner, slot], gap, box, goal)
         if not len(taken := taken[taken >= 0]):
             choice, taken = slots[free], np.zeros(1, np.int64)
