@@ -25,6 +25,7 @@ plugins:
             show_source: false
 nav:
   - Quick start: index.md
+  - Choose the options: choosing.md
   - How to:
       - Complete a whole file: complete.md
       - Diagnose infeasibility: diagnosing.md

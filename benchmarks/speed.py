@@ -1,6 +1,6 @@
 """Measure speed and memory beside the peers, and print the tables of docs/performance.md.
 
-    python benchmarks/speed.py            about 10 minutes
+    python benchmarks/speed.py            about 12 minutes
     python benchmarks/speed.py --quick    a hundredth of the rows, to check that it runs
 
 Each case runs in a fresh process, so that memory peaks do not carry over.

@@ -7,7 +7,8 @@ from scipy.stats import chisquare
 
 import bknn_opt as bk
 from bknn_opt._neighbours import search
-from bknn_opt._neighbours.index import Products, Tree
+from bknn_opt._neighbours.index import Products
+from bknn_opt._neighbours.tree import Tree
 
 
 def lists(data, names, k, rng=1, **options):
@@ -86,3 +87,21 @@ def test_categories_count_in_the_distance():
     dummies = pd.get_dummies(data, columns=["g"], drop_first=True)
     expected = oracles.nearest(dummies, [*names, "g_b", "g_c"], 4)
     np.testing.assert_equal(lists(data, [*names, "g"], 4), expected)
+
+
+@pytest.mark.parametrize("columns", [2, 9])
+@pytest.mark.parametrize("shape", ["normal", "grid", "skewed", "flat"])
+def test_the_tree_is_exact_in_awkward_clouds(shape, columns):
+    rng = np.random.default_rng(columns)
+    points = rng.normal(size=(3000, columns))
+    flat = points * (np.arange(3000) % 500 == 0)[:, None]
+    points = {"normal": points, "grid": points.round(), "skewed": np.exp(8 * points), "flat": flat}[
+        shape
+    ]
+    at = np.vstack([points[:40], rng.normal(size=(40, columns))])
+    apart = np.linalg.norm(at[:, None] - points, axis=2)
+    for width in (1, 21, 400):
+        distance, nearest = Tree(points).query(at, width)
+        np.testing.assert_allclose(distance, np.sort(apart)[:, :width], 1e-12)
+        np.testing.assert_allclose(distance, np.take_along_axis(apart, nearest, 1), 1e-12)
+        assert all(len(set(row)) == width for row in nearest.tolist())

@@ -19,7 +19,7 @@ from bknn_opt._selection.urn import Urn
 from bknn_opt.errors import SolverError
 
 _DIGITS = 30
-_SPARE_DIGITS = 2  # past those where unbalanced signs would add as much as one trail does
+_SPARE_DIGITS = 1  # past those where unbalanced signs would add as much as one trail does
 
 
 class Capped:

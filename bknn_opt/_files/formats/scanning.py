@@ -15,11 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bknn_opt._compute.jit import inner_kernel, lean_kernel
+from bknn_opt._compute.parallel import on_threads, spans
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt.errors import InputError
 
 _QUOTE, _CR, _LF = 34, 13, 10
+_BATCH = 2**16  # rows that are worth a thread
 
 
 class Scan:
@@ -58,7 +60,10 @@ class Scan:
 
     def cells(self, rows: np.ndarray, index: int) -> tuple[pa.Array, np.ndarray]:
         """One column's text, and which cells were quoted."""
-        return self._gathered(rows, index, index + 1, True)
+        batches = spans(len(rows), _BATCH) or [slice(0)]
+        found = on_threads(lambda span: self._gathered(rows[span], index, index + 1, True), batches)
+        text, quoted = zip(*found, strict=True)
+        return pa.concat_arrays(text), np.concatenate(quoted)
 
     def verbatim(self, rows: np.ndarray, start: int, stop: int) -> pa.Array:
         """Some adjacent columns as the file has them, separators included."""

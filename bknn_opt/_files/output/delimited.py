@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bknn_opt._compute.parallel import spans
+from bknn_opt._compute.parallel import on_threads, spans
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT, is_number, matches
 from bknn_opt._files.formats.decoding import Encoding
@@ -28,7 +28,7 @@ from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
 
-_BATCH = 1_000_000  # cells
+_BATCH, _AT_ONCE = 1_000_000, 8  # cells, and the batches held in memory
 _COMPRESSORS: dict[str, Callable[[Any], Any]] = {
     # Without a name and a time, so that one seed gives the same bytes.
     ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
@@ -72,8 +72,10 @@ def write_delimited(
 
     with path.open("wb") as raw, _COMPRESSORS.get(path.suffix.lower(), nullcontext)(raw) as file:
         file.write(encoding.mark + _encode(header + newline, encoding))
-        for span in spans(n, 1 + _BATCH // len(columns)):
-            file.write(encoded(span))
+        batches = spans(n, 1 + _BATCH // len(columns))
+        for some in spans(len(batches), _AT_ONCE):
+            for text in on_threads(encoded, batches[some]):
+                file.write(text)
 
 
 def _parts(
