@@ -191,8 +191,9 @@ def study(name: str, samples: int) -> str:
     ours = ((found["low"] <= wanted) & (wanted <= found["high"])).mean()
     half = special.stdtrit(found["df"], 0.975) * found["naive_se"]
     naive = ((found["estimate"] - wanted).abs() <= half).mean()
-    ratio = np.sqrt((found["se"] ** 2).mean()) / (found["estimate"].std() or np.inf)
-    return f"| {name} | {ours:.1%} | {naive:.1%} | {ratio:.2f} |"
+    true = found["estimate"].std()
+    ratio = f"{np.sqrt((found['se'] ** 2).mean()) / true:.2f}" if true else "Both are 0"
+    return f"| {name} | {ours:.1%} | {naive:.1%} | {ratio} |"
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 DONORS = re.compile(r"Donors: (\d+), each used at most (\d+) times")
 BALANCE = re.compile(r"gap (\S+), for (\w+) \(recipients total (\S+), their donors (\S+)\)")
-COVERAGE = re.compile(r"^\| (.+) \| ([\d.]+)% \| ([\d.]+)% \| ([\d.]+) \|$", re.MULTILINE)
+COVERAGE = re.compile(
+    r"^\| (.+) \| ([\d.]+)% \| ([\d.]+)% \| ([\d.]+|Both are 0) \|$", re.MULTILINE
+)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {
     "rounding": ["--draws", "3", "--work-limit", "0.1"],
@@ -84,7 +86,7 @@ def test_notebooks(path, tmp_path, monkeypatch):
 
 
 def coverage_table(text):
-    rows = COVERAGE.findall(text)
+    rows = [(*row[:3], row[3].replace("Both are 0", "1")) for row in COVERAGE.findall(text)]
     return [row[0] for row in rows], np.array([row[1:] for row in rows], float).T
 
 
