@@ -34,6 +34,11 @@ class Record:
         return self.group.problem
 
     @property
+    def feasible(self) -> bool:
+        """Whether ψ balances, in the class or in the whole that it is part of."""
+        return self.status in ("feasible", "overall")
+
+    @property
     def k(self) -> int:
         return self.donors.shape[1]
 

@@ -58,7 +58,7 @@ class Outcome:
     @cached_property
     def surroundings(self) -> Surroundings:
         found = (
-            surroundings(record, each, run.survey, t, self.y)
+            surroundings(record, each, run.survey, t)
             for run, t in self.parts
             for record in run.records
             for each in alike(run.survey, record.group, t, self.y)
@@ -106,10 +106,7 @@ def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donation
         steady = method.balances and predicts(step) and step.parts_of is None
         # Ratios are balanced, but predicted from the columns as they are.
         is_balanced = steady or (
-            method.balances
-            and on_all
-            and not survey.amounts
-            and record.status in ("feasible", "overall")
+            method.balances and on_all and not survey.amounts and record.feasible
         )
         for columns, j, respondents, values, factor in alike(survey, group, t, y):
             own, lists, given = problem.recipients[j], record.donors[j], record.chosen[j]

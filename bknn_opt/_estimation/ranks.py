@@ -50,7 +50,7 @@ class Surroundings(NamedTuple):
 
 
 def surroundings(
-    record: DrawnRecord, some: Alike, survey: Survey, t: int, y: np.ndarray
+    record: DrawnRecord, some: Alike, survey: Survey, t: int
 ) -> tuple[np.ndarray, ...]:
     group, j = record.group, some.members
     own, given = record.problem.recipients[j], record.chosen[j]
@@ -59,9 +59,10 @@ def surroundings(
     near = np.pad(near, ((0, 0), (0, _WIDTH - near.shape[1])), constant_values=-1).reshape(
         2, len(j), -1
     )
-    values = y[group.rows, 0][near]
     if survey.amounts:
         values = survey.amounts.written(t, group.rows[own, None], group.rows[near])
+    else:
+        values = some.values[near, 0]
     values[near < 0] = np.nan
     return group.rows[own], group.rows[given], values[0], values[1]
 

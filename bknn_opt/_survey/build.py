@@ -59,12 +59,12 @@ def survey_of(
     predictors, steady, blind = list(step.auxiliaries), list[Variable](), ~columns.scope
     if predicts(step):
         features, distance = features or Features(len(d), seed), list[Variable]()
-        predictors = add_features(features, columns, step)
+        predictors, outcomes = add_features(features, columns, step), to_predict(reading, step)
         for t in np.flatnonzero(lacks.any(axis=0)).tolist():
             # Several targets share a donor, so each may predict the others.
             matrix = features.matrix([n for n in predictors if n != step.target[t]], asked[:, t])
             blind[matrix.rows] |= matrix.gaps.all(axis=0) & lacks[matrix.rows, t]
-            found = predict(to_predict(reading, step), step, t, matrix, lacks[:, t], seed)
+            found = predict(outcomes, step, t, matrix, lacks[:, t], seed)
             distance, kept, steady = (
                 distance + found.distance,
                 kept + found.balanced,

@@ -22,7 +22,7 @@ from bknn_opt._wording import counted, free_name, number
 from bknn_opt.errors import ImbalanceWarning, InputError
 from bknn_opt.study import _rounding_plots
 from bknn_opt.study._advice import recommend
-from bknn_opt.study._rounding_rows import BALANCED, measure
+from bknn_opt.study._rounding_rows import measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -162,7 +162,7 @@ def rounding(
         for each in several("k", k) or ("auto",):
             varied = replace(split, step=split.step.but(k=each, n_jobs=1))
             plans.append((calibrate_or_raise(varied), size))
-    if any(each.status not in BALANCED for plan, _ in plans for each in plan.records):
+    if any(not each.feasible for plan, _ in plans for each in plan.records):
         message = "Some classes cannot be balanced; the column 'relaxed' counts them."
         warn([ImbalanceWarning(message)])
     workers = min(joblib.effective_n_jobs(n_jobs), len(methods) - 3)

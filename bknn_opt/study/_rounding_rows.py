@@ -19,7 +19,6 @@ from bknn_opt._selection.methods import method_of
 from bknn_opt._step import Step
 from bknn_opt._wording import flag_for
 
-BALANCED = ("feasible", "overall")
 FEWEST = 10  # draws; from fewer, a simulated variance is often far too small, and so is its error
 _PILOT = 12  # classes that are drawn first, to see whether the others fit into the time
 _FIGURES = (
@@ -47,7 +46,7 @@ def measure(
         "tolerance": step.tolerance if method.insists else np.nan,
         "draws": 0,
         "classes": len(plan.records),
-        "relaxed": sum(each.status not in BALANCED for each in plan.records),
+        "relaxed": sum(not each.feasible for each in plan.records),
     } | dict.fromkeys(_FIGURES, np.nan)
     row |= {
         "k_least": min(ks),
@@ -95,7 +94,7 @@ def measure(
 
 def _flags(plan: Calibrated, step: Step, changes: dict[str, Any]) -> str:
     options = {} if step.k == "auto" else {"k": step.k}
-    if any(each.status not in BALANCED for each in plan.records):
+    if any(not each.feasible for each in plan.records):
         options["on_infeasible"] = step.on_infeasible
     options |= changes
     if hasattr(method_of(step), "work_limit"):
