@@ -89,7 +89,8 @@ def impute(
         k: Neighbours for each recipient, capped at the donors available. `"auto"` takes, in each
             class, the smallest feasible k that meets the paper's bound k ≥ (n_m + q)/n_m.
         max_k: Where the search for k stops.
-        solver: `"newton"`, `"raking"` (the paper's algorithm) or `"cvxpy"`. All give the same ψ.
+        solver: `"newton"`, `"raking"` (the paper's algorithm) or `"cvxpy"`. All give the same ψ,
+            and if one stalls another takes over, with a warning.
         on_infeasible: `"raise"`, `"relax"` (the closest attainable balance, always found by
             Newton's method) or `"knn"` (equal probabilities).
         selection: `"cube"` follows ψ exactly and balances up to rounding. `"lottery"` follows
@@ -109,7 +110,7 @@ def impute(
     Raises:
         InputError: The data or an option cannot be used.
         InfeasibleError: Balance is out of reach; `.diagnosis` has the proof and the remedies.
-        SolverError: A solver stalled, which says nothing about feasibility.
+        SolverError: Every solver stalled, which says nothing about feasibility.
 
     Examples:
         >>> result = bk.impute(bk.datasets.example(), "RMT85", ["P85", "CS82"], rng=1)

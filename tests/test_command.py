@@ -145,10 +145,11 @@ def test_bad_input_gives_one_message_and_no_output(bknn, example, extra, message
     assert Path(example).read_bytes() == before
 
 
-def test_a_stalled_solver_exits_with_one(bknn):
+@pytest.mark.usefixtures("no_solver_works")
+def test_a_stall_of_every_solver_exits_with_one(bknn):
     Path("in.csv").write_text("x,y\n0,1\n1,2\n10,3\n11,4\n0,\n10,\n")
     arguments = ["--target", "y", "--aux", "x", "--solver", "raking", "-o", "out.csv"]
-    assert "stalled" in bknn("impute", "in.csv", *arguments, status=1).stderr
+    assert "proves nothing" in bknn("impute", "in.csv", *arguments, status=1).stderr
 
 
 def test_files_are_replaced_only_on_request(bknn, example):

@@ -58,8 +58,9 @@ def test_exact_matches_balance_at_one_but_auto_keeps_the_papers_bound():
 
 def test_a_stalled_solver_is_not_reported_as_infeasible(mu, monkeypatch):
     monkeypatch.setattr(newton, "solve", lambda cells: Solution("stalled", 0))
-    with pytest.raises(bk.SolverError, match="feasible at k = 20"):
-        bk.calibrate(mu, "RMT85", oracles.MU_AUX, k=20)
+    with pytest.warns(bk.SolverWarning, match="'newton' stalled, so cvxpy took over"):
+        plan = bk.calibrate(mu, "RMT85", oracles.MU_AUX, k=20)
+    assert plan.classes[["status", "solver"]].to_numpy().tolist() == [["feasible", "cvxpy"]]
 
 
 @pytest.mark.parametrize("seed", range(12))

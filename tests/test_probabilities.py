@@ -65,8 +65,10 @@ def test_a_solution_on_the_boundary_is_the_projection_on_its_face():
 def test_raking_says_when_it_stalls_on_the_boundary():
     # Balance is possible only if each recipient takes its exact match.
     data = pd.DataFrame({"x": [0, 1, 10, 11, 0, 10], "y": [1, 2, 3, 4, None, None]})
-    with pytest.raises(bk.SolverError, match=r"feasible.*raking.*boundary.*newton"):
-        bk.calibrate(data, "y", "x", k=2, solver="raking")
+    with pytest.warns(bk.SolverWarning, match="'raking' stalled, so newton took over"):
+        plan = bk.calibrate(data, "y", "x", k=2, solver="raking")
+    assert plan.classes["solver"][0] == "newton"
+    assert plan.probabilities.query("probability > 0")["donor"].tolist() == [0, 2]
     table = bk.cross_check(data, "y", "x", k=2).set_index("solver")
     assert table["status"]["raking"] == "stalled"
     assert table["max_difference"]["cvxpy"] < 1e-4
@@ -91,7 +93,7 @@ def test_cvxpy_goes_on_to_scs_when_clarabel_gives_up(mu, monkeypatch):
     plan = bk.calibrate(mu, "RMT85", MU_AUX, k=20, rng=1, solver="cvxpy")
     np.testing.assert_allclose(plan.probabilities["probability"], expected, atol=1e-4)
     monkeypatch.setattr(convex, "_ATTEMPTS", attempts[:1])
-    with pytest.raises(bk.SolverError, match="stalled"):
+    with pytest.warns(bk.SolverWarning, match="'cvxpy' stalled"):
         bk.calibrate(mu, "RMT85", MU_AUX, k=20, rng=1, solver="cvxpy")
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bknn_opt._engine.calibrate import first_k, search_in
+from bknn_opt._engine.calibrate import first_k, last_k, search_in
 from bknn_opt._feasibility.cap import CappedSearch, Crowding
 from bknn_opt._feasibility.conflicts import Explanation, explain, reachable, suspects
 from bknn_opt._feasibility.minimal_k import USUAL_K, KSearch
@@ -80,7 +80,7 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
             effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
             found = replace(found, boundary=solution.boundary, effective_donors=effective)
         return replace(found, lists=search.neighbours.lists[:, :k].copy())
-    last = max(first, min(largest_k(step), problem.most_donors))
+    last = last_k(problem, step)
     if isinstance(search, CappedSearch) and (crowding := search.crowding(last)):
         minimal, lists = search.smallest(first, step.max_k), search.neighbours.lists
         return Assessment(group, "cap_too_low", last, minimal, lists=lists, crowding=crowding)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from bknn_opt._engine.records import Record
+from bknn_opt._engine.solvers import Solvers, first_answer, unless_relaxing
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._feasibility.relax import relaxed_k
 from bknn_opt._neighbours import Neighbours
 from bknn_opt._probabilities import Solution, overall
 from bknn_opt._step import Step, largest_k
 from bknn_opt._survey.survey import Whole
-from bknn_opt.errors import SolverError
 
 _ENOUGH = 1.2  # k stops doubling when the classes' squared gaps are within this factor of the next
 
@@ -57,9 +58,11 @@ def joined(whole: Whole, parts: Sequence[Record], status: str) -> Record:
         whole.stacked([each.donors for each in parts]),
         whole.stacked([each.psi for each in parts], 0),
     )
-    return Record(
-        whole, donors, psi, status, parts[0].solver, parts[0].solution, parts=tuple(parts)
-    )
+    return Record(whole, donors, psi, status, parts[0].solution, parts=tuple(parts))
+
+
+def overall_solvers(classes: overall.Classes) -> Solvers:
+    return {"newton": partial(overall.solve, classes), "cvxpy": partial(overall.by_cvxpy, classes)}
 
 
 def share_out(whole: Whole, step: Step, search: KSearch, floors: Sequence[int]) -> Record | None:
@@ -68,49 +71,44 @@ def share_out(whole: Whole, step: Step, search: KSearch, floors: Sequence[int]) 
     assert isinstance(stacked, Stacked)
     last = min(largest_k(step), whole.problem.most_donors)
     first = min(min(floors) if step.k == "auto" else last, last)
-    k, status = search.smallest(first, last), "feasible"
-    if k is None:
-        if step.on_infeasible == "raise":
-            return None
-        status = "relaxed" if step.on_infeasible == "relax" else "knn"
-        k = relaxed_k(search, first, last) if status == "relaxed" else first
 
-    def at(k: int, solver: str) -> Record:
-        cells = [
-            s.neighbours.cells(max(k, own)) for s, own in zip(stacked.searches, floors, strict=True)
-        ]
-        classes = side_by_side(whole, [each.donors for each in cells])
-        if status == "knn":
-            solution = Solution("optimal", 0, classes.cells.uniform())
-        elif solver == "cvxpy":
-            solution = overall.by_cvxpy(classes)
-        else:
-            solution = overall.solve(classes, relaxed=status == "relaxed")
-        if solution.psi is None:
-            advice = "Use solver='newton'." if solver == "cvxpy" else "Raise k."
-            raise SolverError(
-                f"Overall balance is feasible at k = {k}, but solver={solver!r} stalled before "
-                f"reaching it. {advice}"
-            )
-        found = (
-            "overall" if status == "feasible" else status,
-            None if status == "knn" else solver,
-            solution,
-        )
-        parts = [
-            Record(part, own.donors, solution.psi[span, : own.donors.shape[1]].copy(), *found)
-            for part, own, span in zip(whole.parts, cells, whole.spans, strict=True)
-        ]
-        return joined(whole, parts, status)
+    def at(k: int, status: str, solver: str = "newton") -> Record:
+        pairs = zip(stacked.searches, floors, strict=True)
+        lists = [each.neighbours.cells(max(k, own)).donors for each, own in pairs]
+        return _solved(whole, lists, status, solver)
 
-    # At the smallest k every class is pushed to its limit, so longer lists are worth having.
-    k = min(2 * k, last) if status == "feasible" else k
-    record = at(k, "newton")
-    while status == "feasible" and k < last:
-        if _strain(record) <= _ENOUGH * _strain(wider := at(min(2 * k, last), "newton")):
-            break
-        record, k = wider, min(2 * k, last)
-    return at(k, step.solver) if status == "feasible" and step.solver != "newton" else record
+    with unless_relaxing(step):
+        if k := search.smallest(first, last):
+            # At the smallest k every class is pushed to its limit, so longer lists are worthwhile.
+            k = min(2 * k, last)
+            record = at(k, "feasible")
+            while k < last:
+                wider = at(min(2 * k, last), "feasible")
+                if _strain(record) <= _ENOUGH * _strain(wider):
+                    break
+                record, k = wider, min(2 * k, last)
+            return record if step.solver == "newton" else at(k, "feasible", step.solver)
+    if step.on_infeasible == "relax":
+        return at(relaxed_k(search, first, last), "relaxed")
+    return at(first, "knn") if step.on_infeasible == "knn" else None
+
+
+def _solved(whole: Whole, lists: Sequence[np.ndarray], status: str, solver: str) -> Record:
+    classes = side_by_side(whole, lists)
+    if status == "knn":
+        solution = Solution("optimal", 0, classes.cells.uniform(), solver=None)
+    elif status == "relaxed":
+        solution = overall.solve(classes, relaxed=True)
+    else:
+        cells = whole.problem.cells(classes.cells.donors)
+        solution = first_answer(overall_solvers(classes), solver, cells)
+    assert solution.psi is not None
+    in_class = "overall" if status == "feasible" else status
+    parts = [
+        Record(part, own, solution.psi[span, : own.shape[1]].copy(), in_class, solution)
+        for part, own, span in zip(whole.parts, lists, whole.spans, strict=True)
+    ]
+    return joined(whole, parts, status)
 
 
 def _strain(whole: Record) -> float:

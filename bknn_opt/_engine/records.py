@@ -25,9 +25,13 @@ class Record:
     donors: np.ndarray  # (n_m, k) rows of the class
     psi: np.ndarray  # (n_m, k)
     status: str  # "feasible", "relaxed", "knn", or "overall" for a class in a balanced whole
-    solver: str | None
     solution: Solution
     parts: tuple[Record, ...] = field(default=(), kw_only=True)  # the classes, if this is the whole
+
+    @staticmethod
+    def of(group: ActiveClass, cells: Cells, status: str, solution: Solution) -> Record:
+        assert solution.psi is not None
+        return Record(group, cells.donors, solution.psi, status, solution)
 
     @property
     def problem(self) -> Problem:
@@ -52,8 +56,7 @@ class Record:
         return np.abs(self.cells.gap(self.psi))
 
     def drawn(self, selected: Selected) -> DrawnRecord:
-        found = self.group, self.donors, self.psi, self.status, self.solver, self.solution
-        return DrawnRecord(*found, selected)
+        return DrawnRecord(self.group, self.donors, self.psi, self.status, self.solution, selected)
 
 
 @dataclass(frozen=True)

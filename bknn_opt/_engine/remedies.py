@@ -250,13 +250,8 @@ class _Finder:
         return []
 
     def _costed(self, kind: str, changes: Changes) -> list[WayOut]:
-        """With Newton in place of the user's solver, if that one would stall."""
-        for trial in (changes, changes | {"solver": "newton"})[
-            : 1 + (self.step.solver != "newton")
-        ]:
-            if cost := self.trials.cost(trial):
-                return [WayOut(kind, trial, cost)]
-        return []
+        cost = self.trials.cost(changes)
+        return [WayOut(kind, changes, cost)] if cost else []
 
     def _blockers(self, survey: Survey, search: KSearch) -> np.ndarray:
         last = max(self.trials.last_k(search, survey.step), 1)

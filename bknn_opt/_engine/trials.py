@@ -94,7 +94,7 @@ class Trials:
         return self._outcomes[key]
 
     def cost(self, changes: Changes) -> Cost | None:
-        """None unless the solver that was asked for finds ψ in every class, as `impute` must."""
+        """None unless ψ is found in every class, as `impute` must find it."""
         if (survey := self.rebuilt(changes)) is None:
             return None
         records: list[Record] = []

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bknn_opt._feasibility import lp
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._feasibility.reach import Verdict
 from bknn_opt._neighbours import Neighbours
@@ -19,7 +20,8 @@ class Crowding(NamedTuple):
 
     recipients: np.ndarray  # among the class's
     donors: np.ndarray  # rows of the class
-    cause: str  # "count": more than cap × donors; "balance": proved with λ; "stalled": unproved
+    cause: str  # "count": more than cap × donors; "balance": proved with λ
+    unserved: np.ndarray | None = None  # by count: the fewest without whom the rest can be served
 
 
 class CappedSearch(KSearch):
@@ -32,6 +34,13 @@ class CappedSearch(KSearch):
         if k not in self._counted:
             self._counted[k] = _too_many(self.neighbours.cells(k), self._cap)
         return self._counted[k] is None
+
+    def unserved(self, k: int) -> np.ndarray:
+        if len(stranded := self.stranded(k)) or self.serves(k):
+            return stranded
+        crowding = self._counted[k]
+        assert crowding is not None and crowding.unserved is not None
+        return crowding.unserved
 
     def at(self, k: int) -> Verdict:
         if k not in self._capped:
@@ -58,11 +67,14 @@ class CappedSearch(KSearch):
         if psi is not None and capped.loads(cells, psi).max() <= self._cap:
             return free
         solution, mu = capped.solve(cells, self._cap)
+        if solution.status == "stalled":  # the LP settles it, and leaves ψ to the solvers
+            solution = lp.balanced_psi(cells, self._cap)
+            if solution.psi is not None:
+                return Verdict()
         if solution.psi is not None:
             return Verdict(None, solution)
         sharing = np.flatnonzero(np.append(mu > 0, False)[cells.donors].any(axis=1))
-        cause = "balance" if solution.status == "infeasible" else "stalled"
-        self._joint[k] = Crowding(sharing, np.flatnonzero(mu > 0), cause)
+        self._joint[k] = Crowding(sharing, np.flatnonzero(mu > 0), "balance")
         return no
 
 
@@ -85,6 +97,6 @@ def _too_many(cells: Cells, cap: int) -> Crowding | None:
     if found.flow_value == n_m:
         return None
     reached = np.sort(csgraph.breadth_first_order(graph - found.flow > 0, source, True, False))
-    return Crowding(
-        reached[reached < n_m], reached[(reached >= n_m) & (reached < source)] - n_m, "count"
-    )
+    donors = reached[(reached >= n_m) & (reached < source)] - n_m
+    served = found.flow[[source], :n_m].toarray()[0] > 0
+    return Crowding(reached[reached < n_m], donors, "count", np.flatnonzero(~served))

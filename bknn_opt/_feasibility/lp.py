@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from bknn_opt._compute.interruptible import interruptibly
+from bknn_opt._probabilities import Solution
 from bknn_opt._probabilities.newton import PROOF_MARGIN
-from bknn_opt._problem import Cells
+from bknn_opt._problem import BALANCED, Cells
 from bknn_opt.errors import SolverError
 
 _MAX_ROUNDS = 3000
@@ -28,6 +29,13 @@ _HIGHS = {
     "dual_feasibility_tolerance": 1e-10,
     "time_limit": 120.0,
 }
+# Where the simplex method cannot meet those tolerances, another route usually can. Every answer
+# is checked afterwards, so the usual tolerances are a safe last try.
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"options": _HIGHS},
+    {"options": _HIGHS | {"presolve": False}, "method": "highs-ipm"},
+    {"options": {"time_limit": _HIGHS["time_limit"]}},
+)
 
 
 @dataclass(frozen=True)
@@ -36,17 +44,36 @@ class PhaseOne:
 
     gap: np.ndarray
     direction: np.ndarray
+    psi: np.ndarray | None = None  # if the LP had an unknown for each cell
 
 
-def full(cells: Cells) -> PhaseOne:
-    """The LP with one unknown a cell."""
+def full(cells: Cells, cap: int | None = None) -> PhaseOne:
+    """The LP with one unknown a cell. Under a `cap`, the direction alone is no proof."""
     j, c = np.nonzero(cells.donors >= 0)
     # Entries of order one suit the solver's absolute tolerances.
     weights = cells.d[j] * len(cells.d)
-    shares, direction = _solve(weights[:, None] * cells.a()[j, c], j)
+    limits = {} if cap is None else _cap_rows(cells.donors[j, c], cells.x.shape[1], cap)
+    shares, direction = _solve(weights[:, None] * cells.a()[j, c], j, **limits)
     psi = np.zeros(cells.donors.shape)
     psi[j, c] = shares
-    return PhaseOne(cells.gap(psi), direction)
+    return PhaseOne(cells.gap(psi), direction, psi)
+
+
+def balanced_psi(cells: Cells, cap: int | None = None) -> Solution:
+    """Some ψ that balances. It lies at a vertex, so it is far from the KL projection."""
+    found = full(cells, cap)
+    if np.abs(found.gap).max(initial=0) > BALANCED:
+        return Solution("infeasible", 0)
+    return Solution("inaccurate", 0, found.psi, solver="highs")
+
+
+def _cap_rows(donors: np.ndarray, q: int, cap: int) -> dict[str, Any]:
+    """Σ_j ψ_ij ≤ cap for each donor, as arguments of `linprog`."""
+    from scipy import sparse
+
+    m = len(donors)
+    loads = sparse.csr_array((np.ones(m), (donors, np.arange(m))), (donors.max() + 1, m + 2 * q))
+    return {"A_ub": loads, "b_ub": np.full(loads.shape[0], cap)}
 
 
 def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne:
@@ -69,26 +96,27 @@ def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne
     )
 
 
-def _solve(columns: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve(columns: np.ndarray, group: np.ndarray, **limits: Any) -> tuple[np.ndarray, np.ndarray]:
     """Mix the `columns` (m, q) within each group so that their sum has the least 1-norm."""
     from scipy import sparse
     from scipy.optimize import linprog
 
     m, q = columns.shape
     one_each = sparse.csr_array((np.ones(m), (group, np.arange(m))))
-    slack = sparse.eye_array(q)
+    slack = sparse.csr_array(np.eye(q))
     rows: Any = [[sparse.csr_array(columns.T), -slack, slack], [one_each, None, None]]
     program = partial(
         linprog,
         np.append(np.zeros(m), np.ones(2 * q)),
         A_eq=sparse.block_array(rows),
         b_eq=np.append(np.zeros(q), np.ones(one_each.shape[0])),
-        options=_HIGHS,
+        **limits,
     )
-    answer = interruptibly(program)
-    if not answer.success:
-        raise SolverError(
-            f"The feasibility LP failed, which proves nothing either way: {answer.message}"
-        )
-    shares = np.maximum(answer.x[:m], 0)
-    return shares / (one_each @ shares)[group], answer.eqlin.marginals[:q]
+    for settings in _ATTEMPTS:
+        if (answer := interruptibly(partial(program, **settings))).success:
+            shares = np.maximum(answer.x[:m], 0)
+            return shares / (one_each @ shares)[group], answer.eqlin.marginals[:q]
+    raise SolverError(
+        "The feasibility LP failed, which proves nothing either way. Balance fewer variables, or "
+        "set on_infeasible to 'relax'."
+    )

@@ -48,6 +48,10 @@ class KSearch:
         """Whether all can be given a donor at once, balance aside, if none is stranded."""
         return True
 
+    def unserved(self, k: int) -> np.ndarray:
+        """Recipients that must go without a donor at k, however far balance gives way."""
+        return self.stranded(k)
+
     @cached_property
     def hopeless(self) -> bool:
         """Whether balance is out of reach even with every admissible donor."""
@@ -62,7 +66,7 @@ class KSearch:
             if k >= last or self.hopeless:
                 return 0
             k = min(5 * k, last)
-        return k * (self.at(k).solution is not None)
+        return k
 
     def smallest(self, first: int, last: int) -> int | None:
         """The smallest feasible k from `first` to `last`: double, then bisect."""

@@ -115,6 +115,11 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
                 f"k = {k} is more than the donors that some recipients have{place}. "
                 f"They use all that they have, which is as few as {fewest}."
             )
+    asked = survey.step.solver
+    found, place = where(lambda each: each.feasible and each.solution.solver != asked)
+    if found:
+        others = " and ".join(sorted({str(each.solution.solver) for each in found}))
+        yield errors.SolverWarning(f"The solver {asked!r} stalled{place}, so {others} took over.")
     found, place = where(lambda each: each.solution.status == "inaccurate")
     if found:
         yield errors.SolverWarning(

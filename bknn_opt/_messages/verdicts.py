@@ -240,18 +240,16 @@ def _verdict(survey: Survey, each: Assessment) -> str:
 
 def crowded(survey: Survey, each: Assessment) -> str:
     assert each.crowding and survey.step.max_uses
-    own, donors, cause = each.crowding
+    own, donors, cause, _ = each.crowding
     who = named_rows(survey, np.sort(each.group.recipients[own]), "recipient")
     givers = named_rows(survey, np.sort(each.group.rows[donors]), "donor")
     if cause == "count":
         served = survey.step.max_uses * len(donors)
         return f"{who} have only {givers} between them, who can serve {served:,}."
-    proof = (
-        "A bound on the dual proves it"
-        if cause == "balance"
-        else "The solver stalled, so this is not proved"
+    return (
+        f"Balance would need more of {givers} than the cap allows, for {who}. A bound on the dual "
+        "proves it."
     )
-    return f"Balance would need more of {givers} than the cap allows, for {who}. {proof}."
 
 
 def _stranded(survey: Survey, group: SurveyClass, each: Assessment) -> Iterator[str]:

@@ -68,7 +68,7 @@ def _build(
         while middle <= last:
             if rows[middle, side] < cut:
                 middle += 1
-            elif rows[last, side] >= cut:
+            elif not rows[last, side] < cut:  # so that a NaN, too, ends the loop
                 last -= 1
             else:
                 numbers[middle], numbers[last] = numbers[last], numbers[middle]

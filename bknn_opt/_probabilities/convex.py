@@ -56,10 +56,14 @@ def solve(cells: Cells, cap: int | None = None) -> Solution:
     return best_answer(model, psi, cells, cells.gap)
 
 
+def can_hold(cells: Cells) -> bool:
+    return cells.counts.sum() <= MAX_CELLS
+
+
 def listed_cells(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's recipient and place in the list."""
     j, c = np.nonzero(cells.donors >= 0)
-    if len(j) > MAX_CELLS:
+    if not can_hold(cells):
         raise InputError(
             f"solver='cvxpy' takes up to {MAX_CELLS:,} cells (recipients × k) in a class, and "
             f"this one has {len(j):,}. Use solver='newton', which gives the same probabilities."
@@ -89,8 +93,9 @@ def best_answer(
         found /= found.sum(axis=1, keepdims=True)
         if np.abs(gap(found)).max(initial=0) <= BALANCED:
             if model.status == cp.OPTIMAL:
-                return Solution("optimal", iterations, found)
-            best = best if best.psi is not None else Solution("inaccurate", iterations, found)
+                return Solution("optimal", iterations, found, solver="cvxpy")
+            if best.psi is None:
+                best = Solution("inaccurate", iterations, found, solver="cvxpy")
     return best
 
 

@@ -46,7 +46,7 @@ def solve(cells: Cells) -> Solution:
             psi = psi * factors[unit_of]
             psi /= psi.sum(axis=1, keepdims=True)
     if np.abs(cells.gap(psi)).max(initial=0) <= BALANCED:
-        return Solution("optimal", sweep, psi)
+        return Solution("optimal", sweep, psi, solver="raking")
     return Solution("stalled", sweep)
 
 

@@ -19,6 +19,7 @@ class Solution:
     psi: np.ndarray | None = None  # (n_m, k)
     direction: np.ndarray | None = None  # (q,) Newton's proof of infeasibility
     boundary: bool = False  # balance forces some ψ_ij to zero
+    solver: str | None = "newton"  # which one found it; None if none was needed
 
 
 def kl_divergence(cells: Cells, psi: np.ndarray) -> float:

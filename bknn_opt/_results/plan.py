@@ -51,11 +51,12 @@ class Plan(base.View[Calibrated]):
         `boundary`, and the largest standardised gap under ψ, `std_gap`.
 
         The status is "feasible", "relaxed", "knn", "complete" where nothing is missing, or
-        "overall" where a class's gap is offset by the others'.
+        "overall" where a class's gap is offset by the others'. The solver is the one that found ψ,
+        which is another than the one asked for if that one stalled.
         """
         found = {
             r.group.key: (
-                *(r.k, r.status, r.solver),
+                *(r.k, r.status, r.solution.solver),
                 *(r.solution.iterations, r.solution.boundary, r.gaps.max(initial=0)),
             )
             for r in self._record.records

@@ -154,6 +154,8 @@ class _Generation:
 
     def _solve(self) -> tuple[Lottery, np.ndarray, np.ndarray] | None:
         """The best chances, the rows' prices and the reduced costs; None if the work ran out."""
+        if self._work < 0:
+            return None
         lp = self._lp
         pivot = 5000 + 2 * lp.getNumRow() ** 2 + 3 * self._draws.size
         lp.setOptionValue("simplex_iteration_limit", int(np.clip(self._work / pivot, 0, 1e9)))

@@ -11,7 +11,8 @@ import numpy as np
 from bknn_opt._compute.jit import kernel
 from bknn_opt._compute.random import uniform
 
-_NO_GAIN = 1e-12
+_NO_GAIN = 1e-12  # as a share of the largest price or cost; a smaller gain may be rounding
+_CHANGES = 20  # for each recipient, the most that a descent makes to one draw
 
 
 @kernel
@@ -50,9 +51,16 @@ def descend(v: np.ndarray, price: np.ndarray, draws: np.ndarray) -> int:
     m, k, q = v.shape
     step, gain, gap = np.empty((q, m * k)), np.empty(m * k), np.empty(q)
     cell, ends, pair, work = np.empty(m * k, np.int64), np.empty(m, np.int64), np.empty(m * k), 0
+    size = 1.0
+    for j in range(m):
+        for c in range(k):
+            if price[j, c] > -np.inf:
+                size = max(size, abs(price[j, c]))
+                for s in range(q):
+                    size = max(size, v[j, c, s] ** 2)
     for draw in draws:
-        while True:
-            n, best, first, second = 0, -_NO_GAIN, -1, -1
+        for _ in range(_CHANGES * m):
+            n, best, first, second = 0, -_NO_GAIN * size, -1, -1
             for s in range(q):
                 gap[s] = 0.0
                 for j in range(m):

@@ -116,7 +116,8 @@ class _Encoded:
         seen: dict[tuple[Hashable, Any], int] = {}
         twins = [seen.setdefault((c.source, c.level), len(seen)) for c in survey.balance]
         self._twins = np.array(twins, np.int64)
-        self._amounts = np.flatnonzero([column.level is None for column in survey.balance])
+        # The overall totals need one relation for all classes, which a fit in each would not give.
+        self._smooth = without_rounding_noise(self._x, kept) if step.overall else self._x
 
     def problem(self, rows: np.ndarray, part: slice, rank: np.ndarray) -> tuple[Problem, int]:
         """A class's problem, and how many of its rows can give to someone."""
@@ -144,7 +145,8 @@ class _Encoded:
             # Weights are shares of all the recipients, but a target's gap is over its own.
             own = np.einsum("j,jt->t", d, lacks[recipients])[self._x_target]
             scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
-        smooth = without_rounding_noise(x, self._amounts, complete)
+        smooth = without_rounding_noise(self._smooth[part], survey.kept)
+        smooth = smooth if complete.all() else np.nan_to_num(smooth)
         problem = Problem(
             smooth,
             x,
