@@ -1,15 +1,17 @@
 """Any text is a rule or an `InputError`, and a rule means what Python means by it."""
 
 import contextlib
+import unicodedata
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bknn_opt as bk
 from bknn_opt._rules import terms
+from bknn_opt._rules.syntax import Source, columns_in, quoted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
@@ -25,7 +27,7 @@ DATA = pd.DataFrame(
 )
 NAMES = "a b t day y donor.a donor.t donor. `a` ` ' 'x' '2020-01-03' '9999-99' 0 1.5 1e999 1j True"
 MARKS = "( ) [ ] , + - * / % ** < <= == != >= = in is not and or abs( min( missing( \\ \0 é \ud800"
-WORDS = f"{NAMES} {MARKS} None".split()
+WORDS = f"{NAMES} {MARKS} None column(".split()
 
 
 def admitted(rule):
@@ -97,3 +99,47 @@ def test_the_work_grows_in_line_with_the_nesting(monkeypatch):
         assert len(admitted("(0 <= " * depth + "y + a" + " <= 999)" * depth)) == 10
         counts.append(len(calls))
     assert 0 < counts[1] <= 5 * counts[0]
+
+
+texts = st.text(st.characters(), max_size=6) | st.text(
+    " \t\n\r\0\x1b\xa0`'\"\\#.:()aAﬁ1", max_size=6
+)
+names = (
+    texts
+    | st.sampled_from(["donor", "column", "missing", "if", "None", "Ｔrue", "ｄonor", "ｉｆ"])
+    | st.integers()
+    | st.floats(allow_nan=False)
+    | st.dates()
+    | st.tuples(texts, st.integers())
+)
+
+
+def lookalikes(name):
+    text = str(name)
+    found = [text.swapcase(), text.strip(), f" {text}", text.strip("`"), " ".join(text.split())]
+    found += [unicodedata.normalize("NFKC", text), quoted(name)]
+    return [each for each in found if each != text or isinstance(name, int | tuple)]
+
+
+@seeded
+@given(names)
+@example("")
+@example("\ud800")
+@example("long " * 2000)
+def test_any_name_is_quoted_so_that_it_means_that_column(name):
+    spelled = quoted(name)
+    assert spelled.isprintable()
+    for known in ([name, *lookalikes(name)], [*lookalikes(name), name]):
+        source = Source(f"not missing({spelled}) and donor.{spelled} == 'a`#'", "rule")
+        assert [source.column(node, known) for node in source.mentions()] == [name, name]
+        assert columns_in(f"{spelled} > 1", known) == [name]
+
+
+@settings(seeded, max_examples=60)
+@given(names, texts)
+@example("a", "long " * 2000)
+def test_any_level_of_any_column_chooses_its_rows(name, level):
+    data = pd.DataFrame({"(x)": 0, "(gaps)": [1, None, 2, None]})
+    data[name] = pd.Categorical.from_codes([0, 0, 1, 1], [level, f"not {level}"])
+    result = bk.impute(data, "(gaps)", "(x)", where=f"{quoted(name)} == {level!r}")
+    assert result.data["(gaps)"].fillna(0).tolist() == [1, 1, 2, 0]

@@ -87,6 +87,8 @@ def test_the_only_admissible_donor_may_be_the_farthest(rule):
         ("y <= incme", "incme", "net income"),
         ("y <= net income", "i", "backticks"),
         ("y <= `net income", "`", "Backticks"),
+        ("y <= column(x0)", "column(x0)", "one name"),
+        ("region == ‘n’", "‘", "curly quote"),
         ("y <= 3 # note", "#", "no meaning"),
         ("y + 1", "y + 1", "not a condition"),
         ("(y > 1) & (y < 3)", "(y > 1) & (y < 3)", "'and'"),
@@ -188,3 +190,60 @@ def test_balance_on_changes_the_totals_kept_but_not_the_neighbours(firms):
     np.testing.assert_equal(oracles.lists_of(plan), oracles.nearest(firms, ["x0", "x1"], 9))
     kept, other = oracles.weighted_gap(firms, ["net income", "x0"], plan.probabilities)
     assert abs(kept) < 1e-6 < abs(other)
+
+
+def chosen_column(columns, spelled):
+    """Each column is 1 in its own pair of rows, so the filled cell tells which was meant."""
+    marks = np.eye(len(columns)).repeat(2, axis=0)
+    data = pd.DataFrame(marks, columns=pd.Index(columns, dtype=object))
+    data = data.assign(x=0, y=[1, None] * len(columns))
+    (row,) = bk.impute(data, "y", "x", where=f"{spelled} == 1").donors["recipient"]
+    return columns[row // 2]
+
+
+@pytest.mark.parametrize(
+    ("spelled", "meant"),
+    [
+        ("`net\nincome`", "net income"),
+        ("`Q1\nDrives?`", "Q1\nDrives?"),
+        ("`Q1 Drives?`", "Q1 Drives?"),
+        (r"`a\tb`", r"a\tb"),
+        (r"column('a\tb')", "a\tb"),
+        ("`a``b`", "a``b"),
+        ("COLUMN", "column"),
+        ("column", "column"),
+        ("`7`", 7),
+        ("`8`", "8"),
+        ("column(8)", 8),
+        ("column(9)", "9"),
+    ],
+)
+def test_each_spelling_means_its_own_column(spelled, meant):
+    columns = ["net income", "Q1\nDrives?", "Q1 Drives?", r"a\tb", "a\tb", "a``b", "a`b", "column"]
+    assert chosen_column([*columns, 7, "8", 8, "9"], spelled) == meant
+
+
+def test_a_name_that_fits_two_columns_is_refused():
+    day = pd.Timestamp("2020-01-01")
+    for columns, spelled in ((["ab", "AB"], "Ab"), ([day, str(day)], f"`{day}`")):
+        with pytest.raises(bk.InputError, match="could be the column"):
+            chosen_column(columns, spelled)
+
+
+@pytest.mark.parametrize(
+    ("follow_up", "spelled"),
+    [
+        ("`km`", "`km`"),
+        ("km: a\nyear", "km: a\nyear"),
+        ("km: a\nyear", r"column('km: a\nyear')"),
+        ("km: a year", " `KM: a year` "),
+    ],
+)
+def test_the_command_takes_a_skip_pattern_between_awkward_names(bknn, follow_up, spelled):
+    rng = np.random.default_rng(0)
+    owns = np.arange(40) % 2
+    km = pd.Series(rng.normal(size=40)).where((owns == 1) & (np.arange(40) > 6))
+    data = pd.DataFrame({"Owner`s\tcar": owns, "km": rng.normal(size=40), follow_up: km})
+    data.to_csv("in.csv", index=False)
+    bknn("complete", "in.csv", "--applies", rf"{spelled}: column('Owner`s\tcar') == 1")
+    assert pd.read_csv("in_completed.csv")[follow_up].notna().tolist() == (owns == 1).tolist()

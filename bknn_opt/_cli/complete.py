@@ -203,15 +203,18 @@ def _load(
 
 
 def _pattern(table: Any, text: str) -> tuple[str, str | None]:
-    """The column's name may hold a colon too."""
-    name = max(
-        (n for n in table.columns if text.startswith(f"{n}:")),
-        key=len,
-        default=text.partition(":")[0],
-    )
-    if ":" not in text:
+    """The column is spelled as in the file or as in a rule. Its name may hold a colon too."""
+    from bknn_opt._rules.syntax import name_in
+
+    colons = [place for place, character in enumerate(text) if character == ":"]
+    if not colons:
         raise InputError(f"--applies takes 'COLUMN: CONDITION', not {text!r}.")
-    return table.resolve(name.strip().strip("`")), text[len(name) + 1 :].strip() or None
+    exact = {place: text[:place] for place in colons if text[:place] in table.columns}
+    spelled = {place: name_in(text[:place], table.columns) for place in colons}
+    names = exact or {place: name for place, name in spelled.items() if name is not None}
+    colon = max(names, default=colons[0])
+    name = names.get(colon, text[:colon].strip().strip("`"))
+    return table.resolve(name), text[colon + 1 :].strip() or None
 
 
 def _as_json(done: Completion) -> dict[str, Any]:

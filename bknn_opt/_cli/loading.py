@@ -151,7 +151,7 @@ def _mentioned(table: Table, text: str, role: str) -> list[str]:
     source, names = Source(text, role), []
     for node in source.mentions():
         try:
-            names.append(table.resolve(source.name(node)))
+            names.append(table.resolve(source.name(node, table.columns)))
         except InputError as error:
             source.fail(node, str(error))
     return names

@@ -208,12 +208,7 @@ class Compiler:
         return Term(typed.term.op, value=(name, "order"))
 
     def _column(self, node: ast.Name | ast.Attribute, side: str) -> _Typed:
-        known = {str(column): column for column in self._columns.data.columns}
-        text = self._source.name(node)
-        alike = [text] if text in known else [n for n in known if n.casefold() == text.casefold()]
-        if len(alike) != 1:
-            self._source.fail(node, f"There is no column {text!r}. {closest(text, known)}")
-        name = known[alike[0]]
+        name = self._source.column(node, self._columns.data.columns)
         series, key = self._columns.get(name, "part of a rule"), (name, "value")
         term, dtype = Term(side, value=key), series.dtype
         category = isinstance(dtype, pd.CategoricalDtype)

@@ -5,58 +5,104 @@ from __future__ import annotations
 import ast
 import keyword
 import re
+import unicodedata
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
+from contextlib import suppress
 from typing import NoReturn
 
+import numpy as np
+
+from bknn_opt._wording import closest
 from bknn_opt.errors import InputError
 
-_MAX_LENGTH = 5000
+CURLY_QUOTES = re.compile("[‘’‚‛“”„‟«»‹›]")  # what word processors make of ' and "
+
+_MAX_LENGTH = 5000  # outside quotes: the data decide how long names and levels are
 _MAX_DEPTH = 100
-_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]+`|[`#]""")
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'?|"(?:\\.|[^"\\])*"?|`[^`]+`|[`#]""")
+_BREAK = re.compile(r"[\r\n\t]")
+
+Mention = ast.Name | ast.Attribute
 
 
 class Source:
-    """A rule parsed by `ast`, which runs nothing."""
+    """A rule parsed by `ast`, which runs nothing.
+
+    A column is named plainly, in backticks, or by a Python literal as in `column('a\\tb')`.
+    """
 
     def __init__(self, text: str, role: str) -> None:
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"A {role} must be a condition written as text, not {text!r}.")
-        if len(text) > _MAX_LENGTH:
+        self._role = role
+        self._typed = text.strip()
+        self.text = _BREAK.sub(" ", self._typed)
+        if len(_QUOTED.sub("x", self.text)) > _MAX_LENGTH:
             raise InputError(f"A {role} may have {_MAX_LENGTH:,} characters. Split this one.")
-        self.text, self._role = re.sub(r"[\r\n\t]", " ", text).strip(), role
         # A quoted name becomes a plain one of the same length, so that positions stay true.
         self._plain = _QUOTED.sub(self._unquote, self.text)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self.tree = ast.parse(self._plain, mode="eval").body
+                tree = ast.parse(self._plain, mode="eval").body
         except SyntaxError as error:
             at = min((error.offset or 0) - 1 if error.offset else len(self.text), len(self.text))
-            equals = self._plain[at : at + 1] == "="
-            hint = "Write == to compare." if equals else "Put awkward names in `backticks`."
-            self._fail(at, at + 1, f"It cannot be read here. {hint}")
+            self._fail(at, at + 1, f"It cannot be read here. {_hint(self._plain[at : at + 1])}")
         except (RecursionError, MemoryError, ValueError):
             self._fail(0, 1, "It cannot be read.")
-        level: list[ast.AST] = [self.tree]
+        level: list[ast.AST] = [tree]
         for _ in range(_MAX_DEPTH):
             level = [child for node in level for child in ast.iter_child_nodes(node)]
         if level:
             self._fail(0, 1, "It is nested too deeply. Split it.")
+        calls = _ColumnCalls(self)
+        self.tree: ast.expr = calls.visit(tree)
+        self._literals = calls.literals
 
-    def name(self, node: ast.Name | ast.Attribute) -> str:
-        """The column name as it was typed, without `donor.` or backticks."""
+    def name(self, node: Mention, known: Iterable[Hashable] = ()) -> str:
+        """The column name as text, without `donor.` or quotes.
+
+        A line break or tab in backticks counts as a space, unless a `known` column has it there.
+        """
+        if node in self._literals:
+            return str(self._literals[node])
         start, stop = self._span(node)
         if isinstance(node, ast.Attribute):
             start = self._plain.rindex(".", start, stop) + 1
-        return self.text[start:stop].strip().strip("`")
+        typed = self._typed[start:stop].strip().strip("`")
+        spaced = _BREAK.sub(" ", typed)
+        if typed != spaced and any(str(each).casefold() == typed.casefold() for each in known):
+            return typed
+        return spaced
 
-    def mentions(self) -> list[ast.Name | ast.Attribute]:
+    def candidates(self, node: Mention, known: Iterable[Hashable]) -> list[Hashable]:
+        """The columns that a name may mean. Its case counts only where that tells them apart."""
+        columns = list(dict.fromkeys(known))
+        text = self.name(node, columns)
+        alike = [each for each in columns if str(each).casefold() == text.casefold()]
+        exact = [each for each in alike if str(each) == text]
+        # The number 1 and the text "1" look the same, but are quoted differently.
+        spelling = quoted(self._literals.get(node, text))
+        return [each for each in exact if quoted(each) == spelling] or exact or alike
+
+    def column(self, node: Mention, known: Collection[Hashable]) -> Hashable:
+        """The one column that a name means."""
+        found = self.candidates(node, known)
+        if not found:
+            text = self.name(node)
+            self.fail(node, f"There is no column {text!r}. {closest(text, known)}")
+        if len(found) > 1:
+            choices = " or ".join(map(repr, found))
+            self.fail(node, f"This could be the column {choices}. Spell it exactly, or rename one.")
+        return found[0]
+
+    def mentions(self) -> list[Mention]:
         """Every place that names a column."""
         nodes = list(ast.walk(self.tree))
         others = {n.func for n in nodes if isinstance(n, ast.Call)}
         others |= {n.value for n in nodes if isinstance(n, ast.Attribute)}
-        return [n for n in nodes if isinstance(n, ast.Name | ast.Attribute) and n not in others]
+        return [n for n in nodes if isinstance(n, Mention) and n not in others]
 
     def fail(self, node: ast.expr, problem: str) -> NoReturn:
         self._fail(*self._span(node), problem)
@@ -66,8 +112,9 @@ class Source:
         return len(raw[: node.col_offset].decode()), len(raw[: node.end_col_offset].decode())
 
     def _unquote(self, match: re.Match[str]) -> str:
-        if len(match[0]) == 1:
-            self._fail(*match.span(), "This has no meaning here. Backticks go round a whole name.")
+        if match[0] in ("`", "#"):
+            advice = "Backticks go round a whole name. Write one that holds a backtick as "
+            self._fail(*match.span(), f"This has no meaning here. {advice}{quoted('a`b')}.")
         return "x" * len(match[0]) if match[0].startswith("`") else match[0]
 
     def _fail(self, start: int, stop: int, problem: str) -> NoReturn:
@@ -77,11 +124,48 @@ class Source:
         ) from None
 
 
+class _ColumnCalls(ast.NodeTransformer):
+    """Puts a plain name in the place of each `column(...)`, and keeps what it stands for."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.literals: dict[Mention, object] = {}
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node.func:
+            case ast.Name(id="column") | ast.Attribute(ast.Name(id="donor"), "column") as name:
+                if len(node.args) == 1 and not node.keywords:
+                    with suppress(ValueError, TypeError, OverflowError):
+                        self.literals[name] = ast.literal_eval(node.args[0])
+                        return ast.copy_location(name, node)
+                self._source.fail(node, "column() takes one name, as in column('net income').")
+        return self.generic_visit(node)
+
+
+def _hint(character: str) -> str:
+    if CURLY_QUOTES.match(character):
+        return "This is a curly quote. Write a straight one, ' or \"."
+    return "Write == to compare." if character == "=" else "Put awkward names in `backticks`."
+
+
 def quoted(name: object) -> str:
-    """A column's name as a rule must spell it."""
+    """A column's name as a rule must spell it, in printable characters on one line."""
+    if isinstance(name, np.number | np.bool_):
+        name = name.item()
+    if not isinstance(name, str) and _is_literal(name):
+        return f"column({name!r})"
     text = str(name)
-    plain = text.isidentifier() and not keyword.iskeyword(text) and text != "donor"
-    return text if plain else f"`{text}`"
+    if not text or "`" in text or not text.isprintable():
+        return f"column({text!r})"
+    plain = text.isidentifier() and unicodedata.is_normalized("NFKC", text)
+    return text if plain and not keyword.iskeyword(text) and text != "donor" else f"`{text}`"
+
+
+def _is_literal(value: object) -> bool:
+    try:
+        return bool(ast.literal_eval(repr(value)) == value)
+    except (ValueError, SyntaxError):
+        return False
 
 
 def columns_in(
@@ -90,10 +174,18 @@ def columns_in(
     """The columns that a condition names, whatever their case."""
     if text is None:
         return []
-    source, exact = Source(text, role), {str(name): name for name in known}
-    folded = {name.casefold(): column for name, column in exact.items()}
-    names = (source.name(node) for node in source.mentions())
-    return [exact.get(n, folded.get(n.casefold())) for n in names if n.casefold() in folded]
+    source = Source(text, role)
+    columns = list(known)
+    return [name for node in source.mentions() for name in source.candidates(node, columns)[:1]]
+
+
+def name_in(text: str, known: Iterable[Hashable]) -> str | None:
+    """The name, if `text` is nothing but a name as a rule spells it."""
+    try:
+        source = Source(text, "name")
+    except InputError:
+        return None
+    return source.name(source.tree, known) if isinstance(source.tree, ast.Name) else None
 
 
 def all_of(*conditions: str | None) -> str | None:
