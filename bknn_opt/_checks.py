@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from fnmatch import fnmatchcase
 from numbers import Integral, Real
@@ -13,6 +14,9 @@ from bknn_opt.errors import InputError
 
 Check = Callable[[str, Any], Any]
 Names = Hashable | Sequence[Hashable]
+
+MOST_SWEEPS = 10**4
+_MOST_WORKERS = 10**6
 
 
 class OptionError(InputError):
@@ -42,8 +46,16 @@ def whole_number(name: str, value: Any, least: int = 1, word: str = "") -> Any:
     return int(value)
 
 
+def sweep_count(name: str, value: Any) -> int:
+    if (count := whole_number(name, value)) > MOST_SWEEPS:
+        raise OptionError(name, f"must be at most {MOST_SWEEPS:,}, not {count:,}. A few suffice.")
+    return count
+
+
 def not_negative(name: str, value: Any) -> float:
-    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    too_large = isinstance(value, int) and abs(value) > sys.float_info.max
+    if not number or too_large or not 0 <= float(value) < math.inf:
         raise OptionError(name, f"must be a finite number of 0 or more, not {value!r}.")
     return float(value)
 
@@ -82,7 +94,8 @@ def groups(name: str, value: Any) -> tuple[tuple[Any, ...], ...]:
 
 
 def workers(name: str, value: Any) -> int:
-    if not isinstance(value, Integral) or value == 0:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or not 0 < abs(value) <= _MOST_WORKERS:
         raise OptionError(name, f"must be a number of workers, or -1 for all, not {value!r}.")
     return int(value)
 

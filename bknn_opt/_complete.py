@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from bknn_opt._checks import Names, OptionError, optional, several, whole_number
+from bknn_opt._checks import Names, OptionError, optional, several, sweep_count
 from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain, StepFailure, run_chain
 from bknn_opt._engine.diagnose import diagnose_all
@@ -53,7 +53,7 @@ def complete(
             `{"age_at_move": "moved == 1"}`. `None` or `True` says that it always was. Other skip
             patterns are guessed, and the summary lists them.
         steps: Your own steps, to run in order in place of the automatic ones.
-        job: A job file that gives the steps, the sweeps and the seed.
+        job: A job file that gives the steps, the rows in scope, the sweeps and the seed.
         sweeps: How often the steps are run. By default three times, or once if they are your own.
         weights: Column of design weights.
         classes: Column(s) of imputation classes. One that has gaps is filled first.
@@ -77,14 +77,22 @@ def complete(
         ([('S82',), ('RMT85',)], 114)
     """
     shared = Step(NO_COLUMN, NO_COLUMN, weights=weights, classes=classes, id=id, **options)
+    sweeps = optional(sweep_count)("sweeps", sweeps)
+    frame = private_copy(data)
+    scope_known = True
     if job is not None:
         if steps is not None:
             raise InputError("Give either steps or a job, not both.")
         saved = Job.load(job)
+        if saved.first_row == 1:  # the command wrote it, and knows no index
+            saved = saved.renumbered(frame.index.tolist())
+        if saved.scope is None:
+            scope_known = shared.where is not None or bool(shared.exclude)
+        else:
+            shared = _inheriting(saved.scope, shared)
         steps, sweeps = saved.steps, sweeps or saved.sweeps
         rng = saved.seed if rng is None else rng
-    frame, seed = private_copy(data), seed_from(rng)
-    sweeps = optional(whole_number)("sweeps", sweeps)
+    seed = seed_from(rng)
     if steps is None:
         if applies is not None and not isinstance(applies, Mapping):
             raise OptionError("applies", f"must map columns to conditions, not {applies!r}.")
@@ -106,12 +114,17 @@ def complete(
                 "columns, ignore and applies shape the automatic steps. Put them in your own."
             )
         plan = Questionnaire([_inheriting(step, shared) for step in _listed_steps(steps)])
-        table = Columns(frame, next((step.id for step in plan.steps), id))
+        table = Columns(frame, next((step.id for step in plan.steps), shared.id))
         if job is not None:
             known = {str(name).casefold() for name in frame.columns}
-            saved.check(lambda name: str(name).casefold() in known or table.get(name, "a column"))
+            saved.check(
+                lambda name: str(name).casefold() in known or table.get(name, "a column"),
+                frame.columns,
+            )
         chain = _own(table, plan.steps, sweeps or 1, seed)
-    result = Completion(Completed(chain, plan.left, plan.guessed, shared, plan.suspected))
+    result = Completion(
+        Completed(chain, plan.left, plan.guessed, shared, plan.suspected, scope_known)
+    )
     warn(result.warnings)
     return result
 

@@ -3,93 +3,151 @@
 Version 1 has the keys `version`, `seed` and `sweeps`, a table `[read]` with the keywords of
 `bknn_opt.read`, a table `[every_step]` with options that the steps share, and a `[[step]]` for
 each.
+
+Version 2 adds what the steps cannot tell: a table `[scope]` with the rows and weights of the whole
+run, and the key `first_row`. It is written only where version 1 would lose these.
 """
 
 from __future__ import annotations
 
+import datetime
 import os
+import re
 import tomllib
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bknn_opt._checks import optional, several, whole_number
+from bknn_opt._checks import optional, several, sweep_count, whole_number
 from bknn_opt._compute.random import seed_from
+from bknn_opt._engine.chain import Chain
 from bknn_opt._files import ReadOptions, atomic
-from bknn_opt._rules.syntax import Source
-from bknn_opt._step import COLUMN_OPTIONS, OPTIONS, Step
+from bknn_opt._files.formats.decoding import as_utf8
+from bknn_opt._files.remarks import Remarks
+from bknn_opt._rules.syntax import CURLY_QUOTES, Source, first_parts, without
+from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
 from bknn_opt._wording import closest, listed
 from bknn_opt.errors import InputError
 
-VERSION = 1
-_KEYS = ("version", "seed", "sweeps", "read", "every_step", "step")
+_VERSION_1 = ("version", "seed", "sweeps", "read", "every_step", "step")
+_KEYS = {1: _VERSION_1, 2: (*_VERSION_1, "scope", "first_row")}
+_SCOPE = ("where", "exclude", "weights", "id")
+_ALL_ROWS = Step(NO_COLUMN, NO_COLUMN)
 
 
 @dataclass(frozen=True)
 class Job:
+    """The `where` and `exclude` of the scope add to those of each step, and bound the estimates."""
+
     steps: tuple[Step, ...]
     seed: int | None = None
     sweeps: int = 1
     read: dict[str, Any] = field(default_factory=dict)
+    scope: Step | None = _ALL_ROWS  # None if a job of version 1 leaves it open
+    first_row: int | None = None  # if `exclude` counts the rows, the number of the first
+
+    @classmethod
+    def of(cls, chain: Chain, shared: Step | None) -> Job:
+        """The job that repeats a chain, which was run with these `shared` options."""
+        if shared is None:
+            return cls(chain.steps, chain.seed, chain.sweeps, scope=None)
+        scope = _ALL_ROWS.but(**{key: getattr(shared, key) for key in _SCOPE})
+        left_out = set(scope.exclude)
+        steps = tuple(
+            step.but(
+                where=without(step.where, scope.where),
+                exclude=[row for row in step.exclude if row not in left_out],
+            )
+            for step in chain.steps
+        )
+        job = cls(steps, chain.seed, chain.sweeps, scope=scope)
+        index = chain.table.data.index
+        if job._excludes_by_index and index.tolist() == list(range(len(index))):
+            return replace(job, first_row=0)
+        return job
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Job:
+        content = _content(path)
         try:
-            content = tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
-            return cls._of(content)
-        except OSError as error:
-            raise InputError(f"Cannot read the job {path}: {error.strerror}.") from None
-        except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
-            raise InputError(f"The job {path} is not TOML in UTF-8: {error}") from None
+            return cls._checked(content)
         except InputError as error:
             raise InputError(f"In the job {path}, {error}") from None
 
     @classmethod
-    def _of(cls, content: dict[str, Any]) -> Job:
-        if (version := content.get("version")) != VERSION or isinstance(version, bool):
+    def _checked(cls, content: dict[str, Any]) -> Job:
+        version = content.get("version")
+        if (
+            not isinstance(version, int | float)
+            or isinstance(version, bool)
+            or version not in _KEYS
+        ):
             found = "is missing" if version is None else f"is {version!r}"
             raise InputError(
-                f"the key 'version' {found}, and this release reads version {VERSION}."
+                f"the key 'version' {found}, and this release reads versions {listed(list(_KEYS))}."
             )
-        _known("", content, _KEYS)
+        if version == 2 and "scope" not in content:
+            raise InputError("the key 'version' is 2, which needs a table [scope], even if empty.")
+        _known("", content, _KEYS[int(version)])
         read = _known("[read], ", content.get("read", {}), [f.name for f in fields(ReadOptions)])
-        for key, value in read.items():
-            with _blaming(f"[read], key {key!r}"):
-                if not isinstance(value, _READ_TYPES.get(key, str | int | float | list | dict)):
-                    raise InputError(f"it cannot be {value!r}.")
-                ReadOptions(**{key: value})
+        _check_read(read)
+        given = _known("[scope], ", content.get("scope", {}), _SCOPE)
+        _options("[scope]", given)
         shared = _known("[every_step], ", content.get("every_step", {}), OPTIONS)
         _options("[every_step]", shared)
-        if not isinstance(given := content.get("step", []), list):
-            raise InputError("the key 'step' must be a list of tables, each headed [[step]].")
-        steps = []
-        for place, own in enumerate(given, 1):
-            options = shared | _known(f"step {place}, ", own, OPTIONS)
-            target = options.get("target", [])
-            name = step_name(place, target if isinstance(target, list) else [target])
-            for key in ("target", "auxiliaries"):
-                if key not in options:
-                    raise InputError(f"{name} lacks the key {key!r}.")
-            _options(name, options)
-            steps.append(Step(**options))
-        seed = optional(partial(whole_number, least=0))("the key 'seed'", content.get("seed"))
+        inherited = {key: given[key] for key in ("weights", "id") if key in given}
+        steps = _steps(content.get("step", []), inherited | shared)
+        scope = _ALL_ROWS.but(**given)
+        if scope.exclude and steps:  # the first step's id names the rows of the whole chain
+            scope = scope.but(id=steps[0].id)
+        if (first_row := content.get("first_row")) not in (None, 0, 1):
+            raise InputError(f"the key 'first_row' must be 0 or 1, not {first_row!r}.")
         return cls(
-            tuple(steps), seed, whole_number("the key 'sweeps'", content.get("sweeps", 1)), read
+            steps,
+            optional(partial(whole_number, least=0))("the key 'seed'", content.get("seed")),
+            sweep_count("the key 'sweeps'", content.get("sweeps", 1)),
+            read,
+            None if version == 1 and _may_hide_a_scope(steps) else scope,
+            first_row,
         )
 
-    def check(self, resolve: Callable[[Any], object]) -> None:
-        """`resolve` raises an `InputError` for a name that is no column of the table."""
-        for place, step in enumerate(self.steps, 1):
+    def check(self, resolve: Callable[[Any], object], known: Collection[Hashable]) -> None:
+        """`resolve` raises an `InputError` for a name that means none of the `known` columns."""
+        places = {step_name(n, step.target): step for n, step in enumerate(self.steps, 1)}
+        for place, step in ({"[scope]": self.scope or _ALL_ROWS} | places).items():
             for key in (*COLUMN_OPTIONS, "where", "rules"):
-                with _blaming(f"In the job, {step_name(place, step.target)}, key {key!r}"):
-                    for name in several(key, getattr(step, key)):
-                        for each in [name] if key in COLUMN_OPTIONS else _mentioned(key, name):
-                            resolve(each)
+                with _blaming(f"In the job, {place}, key {key!r}"):
+                    for value in several(key, getattr(step, key)):
+                        names = [value] if key in COLUMN_OPTIONS else _mentioned(key, value, known)
+                        for name in names:
+                            if name != NO_COLUMN:
+                                resolve(name)
+
+    def renumbered(self, labels: Sequence[Hashable]) -> Job:
+        """With the rows that `exclude` counts under their `labels`.
+
+        The command counts rows from 1 and pandas from 0, and a job may pass between them.
+        """
+        if (first := self.first_row) is None or not self._excludes_by_index:
+            return self
+
+        def relabelled(step: Step) -> Step:
+            numbers = range(first, first + len(labels))
+            if unknown := [repr(row) for row in step.exclude if row not in numbers]:
+                raise InputError(
+                    f"The job excludes {listed(unknown)}, but the rows count from {first} to "
+                    f"{numbers[-1]}. Correct the key 'exclude'."
+                )
+            return step.but(exclude=[labels[numbers.index(row)] for row in step.exclude])
+
+        steps = tuple(map(relabelled, self.steps))
+        scope = self.scope and relabelled(self.scope)
+        return replace(self, steps=steps, scope=scope, first_row=None)
 
     def write(
         self,
@@ -100,7 +158,14 @@ class Job:
         """Comments mark the `guessed` skip patterns, and name the columns that were `left`."""
         import tomlkit
 
-        steps = [{k: _plain(k, v) for k, v in step.keywords().items()} for step in self.steps]
+        version = self._lowest_version()
+        scope = _keywords(self.scope) if self.scope and version == 2 else {}
+        scope = {key: scope[key] for key in _SCOPE if key in scope}
+        steps = [_keywords(step) for step in self.steps]
+        for options in steps:
+            for key in ("weights", "id"):
+                if key in scope and options.get(key) == scope[key]:
+                    del options[key]
         shared = {
             key: value
             for key, value in (steps[0] if len(steps) > 1 else {}).items()
@@ -108,10 +173,17 @@ class Job:
             and all(each.get(key) == value for each in steps)
         }
         document = tomlkit.document()
-        document.update({"version": VERSION, "seed": self.seed, "sweeps": self.sweeps})
+        document.update({"version": version, "seed": self.seed, "sweeps": self.sweeps})
+        if version == 2 and self.first_row is not None and self._excludes_by_index:
+            document["first_row"] = self.first_row
         for name, why in (left or {}).items():
-            document.add(tomlkit.comment(" ".join(f"Not used: {name} {why}".split())))
-        document.update({k: v for k, v in (("read", self.read), ("every_step", shared)) if v})
+            document.add(tomlkit.comment(_printable(f"Not used: {name} {why}")))
+        if self.read:
+            document["read"] = self.read
+        if version == 2:
+            document["scope"] = scope
+        if shared:
+            document["every_step"] = shared
         document.add(tomlkit.nl())
         document["step"] = tables = tomlkit.aot()
         for step, options in zip(self.steps, steps, strict=True):
@@ -123,11 +195,90 @@ class Job:
         with atomic(path) as temporary:
             temporary.write_text(tomlkit.dumps(document), encoding="utf-8")
 
+    def _lowest_version(self) -> int:
+        if self.scope is None:
+            return 1
+        narrowed = self.scope.where is not None or self.scope.exclude
+        counts_rows = self.first_row is not None and self._excludes_by_index
+        return 2 if narrowed or counts_rows or _may_hide_a_scope(self.steps) else 1
+
+    @property
+    def _excludes_by_index(self) -> bool:
+        """The first step's `id`, if it has one, names the rows for all."""
+        steps = [*self.steps, self.scope or _ALL_ROWS]
+        return steps[0].id is None and any(step.exclude for step in steps)
+
+
+def _may_hide_a_scope(steps: Sequence[Step]) -> bool:
+    """Version 1 writes the rows of the run like a skip pattern that all the steps have, and
+    without steps it has no weights either."""
+    if not steps:
+        return True
+    conditions = set.intersection(*(first_parts(step.where) for step in steps))
+    return bool(conditions or set.intersection(*(set(step.exclude) for step in steps)))
+
+
+def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The file as TOML, whatever encoding and line ends an editor gave it."""
+    try:
+        raw, encoding = as_utf8(Path(path).expanduser().read_bytes(), None, Remarks())
+    except OSError as error:
+        raise InputError(f"Cannot read the job {path}: {error.strerror}.") from None
+    except InputError:
+        raise InputError(f"The job {path} is not TOML in UTF-8. Save it as plain text.") from None
+    lines = [line.decode() for line in raw.splitlines()]
+    try:
+        content = tomllib.loads("\n".join([*lines, ""]))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The job {path} is not TOML: {_cause(error, lines)}") from None
+    if encoding.doubt:
+        raise InputError(f"The job {path} has accented text in an unknown encoding. Use UTF-8.")
+    return content
+
+
+def _cause(error: Exception, lines: list[str]) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    if curly := CURLY_QUOTES.search(lines[number - 1]):
+        return (
+            f'{error}. Line {number} has the curly quote {curly[0]}. Put straight quotes (") '
+            "round text, and use a plain text editor."
+        )
+    return str(error)
+
+
+def _steps(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
+    if not isinstance(given, list):
+        raise InputError("the key 'step' must be a list of tables, each headed [[step]].")
+    steps = []
+    for place, own in enumerate(given, 1):
+        options = shared | _known(f"step {place}, ", own, OPTIONS)
+        target = options.get("target", [])
+        name = step_name(place, target if isinstance(target, list) else [target])
+        for key in ("target", "auxiliaries"):
+            if key not in options:
+                raise InputError(f"{name} lacks the key {key!r}.")
+        _options(name, options)
+        with _blaming(name):
+            steps.append(Step(**options))
+    return tuple(steps)
+
+
+def _check_read(read: dict[str, Any]) -> None:
+    for key, value in read.items():
+        with _blaming(f"[read], key {key!r}"):
+            kind = _READ_TYPES.get(key, str | int | float | list | dict)
+            if not isinstance(value, kind) or (isinstance(value, bool) and key in _READ_TYPES):
+                raise InputError(f"it cannot be {value!r}.")
+            ReadOptions(**{key: value})
+    with _blaming("[read]"):
+        ReadOptions(**read)
+
 
 _READ_TYPES: dict[str, Any] = dict.fromkeys(
     ("format", "encoding", "sep", "decimal", "thousands"), str
 )
-_READ_TYPES["sheet"] = str | int
+_READ_TYPES |= {"sheet": str | int, "skip_rows": int, "label_rows": int}
 
 
 def step_name(place: int, target: Sequence[Hashable]) -> str:
@@ -156,15 +307,24 @@ def _options(place: str, options: dict[str, Any]) -> None:
         with _blaming(f"{place}, key {key!r}"):
             if isinstance(value, dict):
                 raise InputError("it cannot be a table.")
-            step = Step("", "").but(**{key: value})
+            step = _ALL_ROWS.but(**{key: value})
             seed_from(step.rng)
-            for text in several(key, getattr(step, key)) if key in ("where", "rules") else ():
+            for text in {"where": [value], "rules": step.rules}.get(key, ()):
                 _mentioned(key, text)
 
 
-def _mentioned(key: str, text: str) -> list[str]:
+def _mentioned(key: str, text: str, known: Collection[Hashable] = ()) -> list[str]:
     source = Source(text, "rule" if key == "rules" else "where condition")
-    return [source.name(node) for node in source.mentions()]
+    return [source.name(node, known) for node in source.mentions()]
+
+
+def _printable(text: str) -> str:
+    """A TOML comment has one line, and no control characters."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def _keywords(step: Step) -> dict[str, Any]:
+    return {key: _plain(key, value) for key, value in step.keywords().items()}
 
 
 def _plain(key: str, value: Any, nested: bool = False) -> Any:
@@ -173,9 +333,15 @@ def _plain(key: str, value: Any, nested: bool = False) -> Any:
         parts = [_plain("", each, key == "merge") for each in value]
         return parts[0] if key == "target" and len(parts) == 1 else parts
     value = value.item() if isinstance(value, np.generic) else value
-    if not isinstance(value, str | int | float):
+    if isinstance(value, str):
+        fits = not re.search("[\ud800-\udfff]", value)  # half a character has no UTF-8
+    elif isinstance(value, datetime.date):
+        fits = not getattr(value, "nanosecond", 0)
+    else:
+        fits = isinstance(value, int | float)
+    if not fits:
         raise InputError(
-            f"A job file holds only text and numbers, so it cannot hold {key or 'the name'} "
+            f"A job file holds only text, numbers and dates, so it cannot hold {key or 'the name'} "
             f"{value!r}."
         )
     return value

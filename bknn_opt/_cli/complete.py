@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bknn_opt._checks import MOST_SWEEPS
 from bknn_opt._cli import flags
 from bknn_opt._cli.command import handling, note_lines, outputs, print_json
 from bknn_opt._cli.estimates import Estimates, as_lines
@@ -30,6 +31,7 @@ from bknn_opt.errors import InputError
 if TYPE_CHECKING:
     from bknn_opt import Completion
     from bknn_opt._cli.loading import Loaded
+    from bknn_opt._job import Job
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Tuning:
     """Without a flag, each step keeps what `complete` chooses or its job says."""
 
     sweeps: Annotated[
-        int | None, method("N", "Times that each column is filled. Default: 3.", max=10**4)
+        int | None, method("N", "Times that each column is filled. Default: 3.", max=MOST_SWEEPS)
     ] = None
     k: Annotated[str | None, method("K", "Neighbours for every step.", "--k")] = None
     max_k: Annotated[int | None, method("N", "Where the search for k stops. Default: 50.")] = None
@@ -102,7 +104,8 @@ def complete(
     others = {"--report": files.report, "--write-job": files.write_job}
     replaces = files.overwrite_input and output.resolve() == file.resolve()
     with outputs(None if replaces else file, tables, others) as paths:
-        loaded, read, arguments, doubts = _load(file, scope, choice, tuning, wanted, reading)
+        job = Job.load(choice.job) if choice.job else None
+        loaded, read, arguments, doubts = _load(file, job, scope, choice, tuning, wanted, reading)
         if replaces:
             loaded.table.refuse_replacement()
         done = bk.complete(loaded.data, **arguments)
@@ -120,8 +123,10 @@ def complete(
             if wanted.linearised:
                 save.frame("--linearised", wanted.values(done, loaded), numbered=True)
             if files.write_job:
-                job = Job(done.steps, done.seed, done.sweeps, read)
-                job.write(paths["--write-job"], record.guessed, record.left)
+                scope_known = job is None or job.scope is not None
+                saved = Job.of(record.chain, record.shared if scope_known else None)
+                saved = replace(saved, read=read, first_row=1)
+                saved.write(paths["--write-job"], record.guessed, record.left)
             if files.report:
                 bk.report.write(done, paths["--report"], notes=[*loaded.table.guesses, *doubts])
     notes += save.notes
@@ -151,14 +156,18 @@ def _beside(file: Path) -> Path:
 
 
 def _load(
-    file: Path, scope: Scope, choice: Choice, tuning: Tuning, wanted: Estimates, reading: Reading
+    file: Path,
+    job: Job | None,
+    scope: Scope,
+    choice: Choice,
+    tuning: Tuning,
+    wanted: Estimates,
+    reading: Reading,
 ) -> tuple[Loaded, dict[str, Any], dict[str, Any], list[str]]:
     """The table; how it was read; the arguments of `complete`; and the columns left in doubt."""
     from bknn_opt._cli import loading
     from bknn_opt._files import ReadOptions, open_table
-    from bknn_opt._job import Job
 
-    job = Job.load(choice.job) if choice.job else None
     shared, read = (
         loading.step_from(scope, tuning),
         (job.read if job else {}) | loading.read_options(reading),
@@ -176,8 +185,11 @@ def _load(
     with handling("reading", file):
         table = open_table(file, ReadOptions(**read))
         if job:
-            job.check(lambda name: table.resolve(str(name)))
-        steps = [loading.resolved(table, step) for step in (job.steps if job else [shared])]
+            job.check(lambda name: table.resolve(str(name)), table.columns)
+            job = job.renumbered(range(1, len(table) + 1))
+        # The last holds the options of the whole run.
+        steps = [*job.steps, job.scope or shared] if job else [shared]
+        steps = [loading.resolved(table, step) for step in steps]
         chosen = [] if job else [table.resolve(name) for name in items(choice.columns)]
         data = loading.typed(
             table, steps, [*wanted.sizes, *chosen], wanted.groups, None if job else doubts
@@ -185,7 +197,13 @@ def _load(
     steps = [loading.with_row_names(data, step) for step in steps]
     arguments: dict[str, Any] = {"sweeps": tuning.sweeps}
     if job:
-        arguments = {"steps": steps, "sweeps": tuning.sweeps or job.sweeps, "rng": job.seed}
+        *own, whole = steps
+        arguments = whole.keywords() | {
+            "steps": [step.but(n_jobs=flags.within_cores(step.n_jobs)) for step in own],
+            "sweeps": job.sweeps if tuning.sweeps is None else tuning.sweeps,
+            "rng": job.seed,
+        }
+        del arguments["target"], arguments["auxiliaries"]
         arguments |= {name: getattr(shared, name) for name in given}
     else:
         ignored = [table.resolve(name) for name in items(choice.ignore)]
@@ -199,7 +217,7 @@ def _load(
     unread = [
         f"{name} is left as it is, and predicts nothing. {error}" for name, error in doubts.items()
     ]
-    return loading.Loaded(table, data, steps[0] if steps else shared), read, arguments, unread
+    return loading.Loaded(table, data, steps[0]), read, arguments, unread
 
 
 def _pattern(table: Any, text: str) -> tuple[str, str | None]:

@@ -11,11 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
+from bknn_opt._checks import OptionError, workers
 from bknn_opt._step import Step
 from bknn_opt.errors import InputError
 
 Many = list[str] | None
-_MOST_JOBS = 10**6
 
 
 def panel(name: str) -> Callable[..., Any]:
@@ -27,11 +27,16 @@ def panel(name: str) -> Callable[..., Any]:
     return flag
 
 
-def _workers(jobs: int | None) -> int | None:
+def within_cores(jobs: int | None) -> int | None:
     """More workers than cores give the same result, and can exhaust the memory."""
-    if jobs is not None and abs(jobs) > _MOST_JOBS:
-        raise typer.BadParameter(f"{jobs} is not a number of workers. Give -1 for all cores.")
     return jobs and min(jobs, os.cpu_count() or 1)
+
+
+def _workers(jobs: int | None) -> int | None:
+    try:
+        return None if jobs is None else within_cores(workers("--jobs", jobs))
+    except OptionError as error:
+        raise typer.BadParameter(str(error)) from None
 
 
 survey, _reading = panel("The survey"), panel("Reading the file (each overrides a guess)")

@@ -33,6 +33,7 @@ class Completed(NamedTuple):
     guessed: dict[Hashable, str]
     shared: Step  # the options that were given for all steps
     suspected: dict[Hashable, str]  # skip patterns that were not followed
+    scope_known: bool = True  # a job of version 1 may not say which rows its run covered
 
 
 class Completion(base.View[Completed]):
@@ -139,7 +140,9 @@ class Completion(base.View[Completed]):
 
     def write_job(self, path: str | os.PathLike[str]) -> None:
         """Save the seed and the steps as a job file, for `complete(data, job=path)` or `--job`."""
-        Job(self.steps, self.seed, self.sweeps).write(path, self._record.guessed, self._record.left)
+        record = self._record
+        job = Job.of(self._chain, record.shared if record.scope_known else None)
+        job.write(path, record.guessed, record.left)
 
     def summary(self) -> str:
         """One line for each column, the checks, the seed, and any warnings."""
@@ -181,4 +184,4 @@ class Completion(base.View[Completed]):
         table = self._chain.table.over(self._chain.table.data)
         data = self._filled()
         table.scope = rows_in_scope(table.over(data), self._record.shared)
-        return Estimates(data, table, weights.pop(), self._chain.runs)
+        return Estimates(data, table, weights.pop(), self._chain.runs, self._record.scope_known)

@@ -32,8 +32,14 @@ class Estimates:
     """From the runs that completed a table. Predictions are made once for each column."""
 
     def __init__(
-        self, completed: pd.DataFrame, table: Columns, weights: Hashable, runs: Sequence[Run]
+        self,
+        completed: pd.DataFrame,
+        table: Columns,
+        weights: Hashable,
+        runs: Sequence[Run],
+        scope_known: bool = True,
     ) -> None:
+        self._scope_known = scope_known
         self._runs, self._weights, self._columns = runs, weights, table.over(completed)
         self._table, self._columns.scope = table, table.scope
         self._d = np.where(table.scope, self._columns.weights(weights), 0.0)
@@ -133,6 +139,8 @@ class Estimates:
         if excluded := {row for step in steps for row in step.exclude}:
             left = counted(len(excluded), "excluded row")
             warn([IncompleteDataWarning(f"The estimates leave out {left}. Add them by hand.")])
+        if not self._scope_known:
+            self._warn_of_open_scope(names)
         below = [self._outcome(name) for name in over]
         for name in names:
             outcomes = [self._outcome(name), *below]
@@ -141,6 +149,17 @@ class Estimates:
             for label, rows in zip(labels, members, strict=True):
                 if len(inside := rows[asked[rows]]):
                     yield outcomes, label, inside
+
+    def _warn_of_open_scope(self, names: Sequence[Hashable]) -> None:
+        """A column that a step filled has that step's rows, whatever the scope was."""
+        filled = {name for run in self._runs for name in run.step.target}
+        if others := [name for name in names if name not in filled]:
+            message = (
+                f"The estimates of {listed(others)} cover all rows, but the run that wrote this "
+                "job may have had a where, an exclude or weights that version 1 does not record. "
+                "Set version = 2 in the job, and add a table [scope] that holds them, if any."
+            )
+            warn([IncompleteDataWarning(message)])
 
     def _estimable(self, names: Sequence[Hashable], ranked: bool) -> list[Hashable]:
         columns, why = self._columns, caveats.no_quantile if ranked else caveats.no_total

@@ -193,3 +193,19 @@ def all_of(*conditions: str | None) -> str | None:
     return (
         " and ".join(f"({each})" for each in given) if len(given) > 1 else next(iter(given), None)
     )
+
+
+def first_parts(condition: str | None) -> set[str]:
+    """Each `part` for which the condition may be `all_of(part, another)`."""
+    if not condition:
+        return set()
+    joints = re.finditer(r"\) and \(", condition) if condition.startswith("(") else ()
+    return {condition, *(condition[1 : joint.start()] for joint in joints)}
+
+
+def without(condition: str | None, first: str | None) -> str | None:
+    """What must be added to `first` to make the condition."""
+    if not condition or not first:
+        return condition
+    rest = condition[len(f"({first}) and (") : -1] or None
+    return rest if all_of(first, rest) == condition else condition
