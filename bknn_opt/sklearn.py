@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bknn_opt._checks import OptionError as _OptionError
 from bknn_opt._complete import SWEEPS as _SWEEPS
 from bknn_opt._complete import complete as _complete
 from bknn_opt._compute.random import seed_from as _seed_from
+from bknn_opt._rules.syntax import quoted as _quoted
+from bknn_opt._step import NO_COLUMN as _NO_COLUMN
 from bknn_opt._step import Step as _Step
 from bknn_opt._table.columns import Columns as _Columns
+from bknn_opt._table.frames import private_copy as _private_copy
 from bknn_opt._wording import listed as _listed
 from bknn_opt.errors import InputError
 
@@ -35,8 +39,13 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     `rng`. A few rows can seldom be balanced, so the default is to relax, with a warning; and the
     default selection is the cube, which suits repeated use.
 
+    A column of text is a category. A table that has one comes back as a pandas DataFrame, so that
+    each column keeps its type; an array comes back as an array of objects.
+
     Attributes:
-        training_: The rows seen in `fit`. Their observed values are the ones given out.
+        categories_: For the place of each column of text, its levels in `fit`.
+        training_: The rows seen in `fit`, with each level as its place in `categories_`. Their
+            observed values are the ones given out.
         donors_: Those of them that are complete.
         seed_: The seed of every `transform`, fixed in `fit`.
     """
@@ -60,27 +69,76 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> BalancedKNNImputer:
         """Keep the rows as donors. Their weights play no part in the method."""
-        X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
+        self._step()
+        try:
+            seed = _seed_from(self.random_state)
+        except _OptionError as error:
+            raise _OptionError("random_state", error.problem) from None
+        frame = _with_text(X)
+        categories = {} if frame is None else _categories(frame)
+        X = self._numbers(X, categories, reset=True)
         _weights(sample_weight, len(X))
         if len(empty := self.get_feature_names_out()[np.isnan(X).all(axis=0)]):
             raise InputError(
                 f"No row of X is complete, and none has {_listed(empty)}. Drop such columns."
             )
         self.training_, self.donors_ = X.copy(), X[~np.isnan(X).any(axis=1)]
-        self.seed_ = _seed_from(self.random_state)
+        self.categories_ = categories
+        self.seed_ = seed
         return self
 
     def transform(self, X: Any, sample_weight: Any = None) -> Any:
         """A completed copy of X. `sample_weight` holds the design weights of its rows."""
         check_is_fitted(self)
-        X = validate_data(
-            self,
-            X,
-            dtype=[np.float64, np.float32],
-            ensure_all_finite="allow-nan",
-            reset=False,
-            copy=True,
+        if not self.categories_:
+            return self._completed(self._numbers(X, {}, reset=False), {}, sample_weight)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        frame = _as_frame(X)
+        # A level that training lacks is never given out, but the row that has it keeps it.
+        categories = {
+            place: pd.Index([*known, *_levels(frame.iloc[:, place])], dtype=object).unique()
+            for place, known in self.categories_.items()
+        }
+        numbers = self._completed(
+            self._numbers(X, categories, reset=False), categories, sample_weight
         )
+        for place in range(frame.shape[1]):
+            column, values = frame.iloc[:, place], numbers[:, place]
+            if place in categories:
+                frame.isetitem(place, _decoded(column, values, categories[place]))
+            elif column.isna().any():
+                frame.isetitem(place, values)
+        return frame if _is_table(X) else frame.to_numpy(object)
+
+    def _step(self) -> _Step:
+        """The options of every step. Making it checks them."""
+        options = {k: v for k, v in self.get_params().items() if k != "random_state"}
+        return _Step(_NO_COLUMN, _NO_COLUMN, distance="predictive", **options)
+
+    def _numbers(self, X: Any, categories: dict[int, pd.Index], reset: bool) -> np.ndarray:
+        """X as a new array of floats, with each level as its place among the `categories`."""
+        frame = _as_frame(X) if categories else _with_text(X)
+        if frame is not None:
+            for place, name in enumerate(frame.columns):
+                column = frame.iloc[:, place]
+                if place in categories:
+                    codes = categories[place].get_indexer(column.astype(object))
+                    frame.isetitem(place, np.where(column.isna(), np.nan, codes))
+                elif _is_text(column):
+                    raise InputError(
+                        f"Column {name!r} of X holds text, but held numbers in fit. Correct it."
+                    )
+                elif column.dtype.kind == "O":
+                    frame.isetitem(place, _floats(column))
+            X = frame
+        kinds = [np.float64, np.float32]
+        return validate_data(
+            self, X, dtype=kinds, ensure_all_finite="allow-nan", reset=reset, copy=not reset
+        )
+
+    def _completed(
+        self, X: np.ndarray, categories: dict[int, pd.Index], sample_weight: Any
+    ) -> np.ndarray:
         weights, rows = _weights(sample_weight, len(X)), np.flatnonzero(np.isnan(X).any(axis=1))
         if not len(rows):
             return X
@@ -89,6 +147,8 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             rows, training = np.arange(len(X)), training[:0]
         table = pd.DataFrame(np.vstack([X[rows], training]), columns=names, dtype=float)
         table.index = [*rows, *(f"training {number}" for number in range(len(training)))]
+        for place in categories:
+            table[names[place]] = table[names[place]].astype("category")
         # Feature names are text, so the numbers that name these columns cannot clash.
         weight, blank, trained = -1, -2, -3
         table[weight] = np.append(weights[rows], np.ones(len(training)))
@@ -98,21 +158,18 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         )  # with one column, no predictor
         if len(training):  # its own gaps neither give nor receive
             table.attrs["skipped"] = dict.fromkeys(names, trained)
-        options = {k: v for k, v in self.get_params().items() if k != "random_state"}
         gaps = np.isnan(X).sum(axis=0)
         steps = [
-            _Step(
-                names[s], [*names[:s], *names[s + 1 :]] or blank, distance="predictive", **options
-            )
+            self._step().but(target=names[s], auxiliaries=[*names[:s], *names[s + 1 :]] or blank)
             for s in np.argsort(gaps, kind="stable")
             if gaps[s]
         ]
-        rules = [f"donor.`{trained}`"] if len(training) else []
+        rules = [f"donor.{_quoted(trained)}"] if len(training) else []
         sweeps = _SWEEPS if len(steps) > 1 else 1
         done = _complete(
             table, steps=steps, sweeps=sweeps, weights=weight, rules=rules, rng=self.seed_
         )
-        X[rows] = done.data[names].to_numpy()[: len(rows)]
+        X[rows] = done.data[names].to_numpy(float)[: len(rows)]
         return X
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
@@ -124,6 +181,69 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _is_table(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) or hasattr(X, "schema")
+
+
+def _as_frame(X: Any) -> pd.DataFrame:
+    if _is_table(X):
+        return _private_copy(X)
+    cells = np.array(X, dtype=object)
+    if isinstance(X, np.ndarray) and X.dtype.kind == "U":
+        cells[X == "nan"] = np.nan  # what NumPy makes of a NaN among text
+    return pd.DataFrame(cells, dtype=object)
+
+
+def _with_text(X: Any) -> pd.DataFrame | None:
+    """X as a frame, if it has a column of text. All else is left to scikit-learn's checks."""
+    if not _is_table(X):
+        cells = X if isinstance(X, np.ndarray) else np.asarray(X, dtype=object)
+        if cells.ndim != 2 or cells.dtype.kind not in "OU":
+            return None
+    frame = _as_frame(X)
+    return frame if any(_is_text(column) for _, column in frame.items()) else None
+
+
+def _floats(column: pd.Series) -> np.ndarray:
+    return column.astype(object).where(column.notna(), np.nan).to_numpy(float)
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Digits in a string count as numbers, as they do throughout scikit-learn."""
+    if column.dtype.kind not in "OU":
+        return False
+    try:
+        _floats(column)
+    except ValueError:
+        return True
+    except TypeError:  # such as the intervals of pandas.cut
+        return isinstance(column.dtype, pd.CategoricalDtype)
+    return False
+
+
+def _categories(frame: pd.DataFrame) -> dict[int, pd.Index]:
+    """Identifiers, and numbers that a few words spoil, are refused by name."""
+    columns = _Columns(frame, None)
+    return {
+        place: pd.Index(columns.variable(name, "X").levels, dtype=object)
+        for place, name in enumerate(frame.columns)
+        if _is_text(frame.iloc[:, place])
+    }
+
+
+def _levels(column: pd.Series) -> pd.Index:
+    return pd.Index(column.dropna().astype(object).unique(), dtype=object)
+
+
+def _decoded(column: pd.Series, codes: np.ndarray, levels: pd.Index) -> pd.Series:
+    """The completed column, in the type that it came in if that can hold the donors' levels."""
+    values = pd.Series(levels[codes.astype(np.int64)], column.index, dtype=object)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        new = _levels(values).difference(column.cat.categories, sort=False)
+        return values.astype(column.cat.add_categories(new).dtype if len(new) else column.dtype)
+    return values.astype(column.dtype) if column.dtype.kind in "OU" else values
 
 
 def _weights(sample_weight: Any, n: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 import numpy as np
 import oracles
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -105,3 +106,53 @@ def test_no_row_needs_to_be_complete_and_no_donor_carries_the_file():
     assert np.sqrt(((out - full)[gaps] ** 2).mean()) < 0.8  # two residuals of 0.5 differ by 0.71
     new = imputer.transform(X[:200] + 1e-3)
     assert all(np.isin(new[gaps[:200, s], s], X[:, s]).all() for s in range(30))
+
+
+def in_regions():
+    """x tells the region exactly, and the regions' alphabetical order is not that of x."""
+    row = np.arange(120)
+    full = pd.DataFrame({"x": row % 3 * 10 + row / 500, "n": row % 4})
+    full["region"] = np.array(["south", "west", "east"])[row % 3]
+    return full, full.assign(region=full["region"].mask(row % 7 == 0))
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.ImbalanceWarning")
+@pytest.mark.parametrize("dtype", [object, "string", "category", pd.ArrowDtype(pa.string())])
+def test_text_is_imputed_as_a_category(dtype):
+    full, data = (each.astype({"region": dtype}) for each in in_regions())
+    imputer = BalancedKNNImputer(k=3, random_state=1).set_output(transform="pandas")
+    pd.testing.assert_frame_equal(imputer.fit_transform(data), full)
+    assert data["region"].isna().sum() == 18
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+def test_text_in_arrays_and_new_batches():
+    full, data = in_regions()
+    imputer = BalancedKNNImputer(k=3, random_state=1)
+    for X in (data.to_numpy(), data.to_numpy().tolist(), data.to_numpy().astype(str)):
+        assert imputer.fit_transform(X)[:, 2].tolist() == full["region"].tolist()
+    imputer.fit(data)
+    new = pd.DataFrame({"x": [10.1, 20.1, 10.1], "n": 1, "region": [None, None, "north"]})
+    for dtype in (object, "category"):
+        out = imputer.transform(new.astype({"region": dtype}))
+        assert out["region"].tolist() == ["west", "east", "north"]
+    assert imputer.transform(new.assign(region=np.nan))["region"][1] == "east"
+    out = imputer.transform(new.assign(x=np.nan, region=["east", "south", "west"]))
+    assert (out["x"] // 10).tolist() == [2, 0, 1]
+    with pytest.raises(bk.InputError, match="'n' of X holds text"):
+        imputer.transform(new.assign(n="one"))
+
+
+def test_numbers_spoilt_by_a_word_are_no_category():
+    data = in_regions()[1].astype({"x": object})
+    data.loc[5, "x"] = "n/a"
+    with pytest.raises(bk.InputError, match=r"'x' holds text that is no number \('n/a'\)"):
+        BalancedKNNImputer().fit(data)
+
+
+@pytest.mark.parametrize("option", BalancedKNNImputer().get_params())
+def test_a_bad_option_is_refused_in_fit(option):
+    imputer = BalancedKNNImputer(**{option: -1})
+    with pytest.raises(bk.InputError, match=f"^{option} "):
+        imputer.fit([[1.0, 2.0], [3.0, 4.0]])
+    assert not hasattr(imputer, "n_features_in_")
