@@ -54,11 +54,14 @@ def quantiles(
             continue
         t, centre = student(share.df, (1 - level) / 2), spread.estimate
         half, plain, naive = share.high - centre, t * share.se, t * share.naive_se
+        # Any estimate lifts the function above q by one row's weight. Ties lift it further.
+        lift = centre - q - weights[values == estimate].max()
         if estimate == values[-1]:
             # Every row is at or below it, so the indicator shows no variance.
             half = plain = naive = t * np.sqrt(q * (1 - q) / domain.effective_size)
+            lift = 1 - q
         # Many rows at the estimate put the function far above q, and would hide lower values.
-        centre = q if centre - q > half / 2 else centre
+        centre = q if lift > half / 2 else centre
         se, naive_se = (
             (at(centre + each) - at(centre - each)) / (2 * t) for each in (plain, naive)
         )

@@ -1,4 +1,4 @@
-"""Two samples of MU284 with replicate weights. Run it to make figures.csv again; that needs R."""
+"""Samples for R's survey package. Run it to make the stored figures again; that needs R."""
 
 import subprocess
 import tempfile
@@ -23,6 +23,13 @@ def sample(kind):
     data["large"] = (data["P85"] > 15).astype(int)
     data["y"] = data["RMT85"] + data["LABEL"] / 1000
     return pd.concat([data, *(replicates(data, name) for name in METHODS)], axis=1)
+
+
+def domains():
+    """Twenty domains of 50 rows with no ties, where one weight may be 50 times another."""
+    row = np.arange(1000)
+    weights = (50 ** ((row * row * 31 + row * 7) % 997 / 997) ** 3).round(3)
+    return pd.DataFrame({"g": row // 50, "x": row % 7, "y": row * 389 % 1009, "w": weights})
 
 
 def stratum_sizes(data):
@@ -55,6 +62,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for kind in ("stratified", "clustered"):
             sample(kind).to_csv(Path(folder, f"{kind}.csv"), index=False)
-        subprocess.run(
-            ["Rscript", HERE / "figures.R", HERE / "figures.csv"], cwd=folder, check=True
-        )
+        domains().to_csv(Path(folder, "domains.csv"), index=False)
+        for name in ("figures", "quantiles"):
+            command = ["Rscript", HERE / f"{name}.R", HERE / f"{name}.csv"]
+            subprocess.run(command, cwd=folder, check=True)

@@ -26,3 +26,25 @@ def test_each_statistic_and_design(kind, method):
         assert table[columns].tail(len(wanted)).to_numpy() == pytest.approx(
             wanted[columns].to_numpy()
         )
+
+
+@pytest.mark.filterwarnings("ignore:.*beyond the data")
+def test_a_heavy_row_is_no_tie():
+    data, wanted = designs.domains(), pd.read_csv(designs.HERE / "quantiles.csv")
+    result = bk.impute(data, "y", "x", weights="w")
+    found = result.estimate("quantile", q=wanted["q"].unique(), by="g")
+    smallest, second, largest = (
+        wanted["domain"].map(data.groupby("g")["y"].agg(lambda y, n=n: sorted(y)[n]))
+        for n in (0, 1, -1)
+    )
+    # R claims an error of 0 at the largest value.
+    top = wanted["estimate"] == largest
+    assert top.sum() == 2
+    assert found["se"][top].isna().all()
+    assert (found["low"] < found["estimate"])[top].all()
+    # R takes the second value for a share that the smallest already holds.
+    passed_over = (found["estimate"] == smallest) | (found["low"] == smallest)
+    assert ((wanted["estimate"] == second) | (wanted["low"] == second))[passed_over].all()
+    same, columns = ~top & ~passed_over, ["estimate", "low", "high", "se"]
+    assert same.sum() == 95
+    pd.testing.assert_frame_equal(found[columns][same], wanted[columns][same], check_dtype=False)
