@@ -19,6 +19,12 @@ def listed(items: Sequence[Any] | Any, most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
+def either(choices: Iterable[str]) -> str:
+    """'a, b or c'."""
+    *others, last = choices
+    return f"{', '.join(others)} or {last}" if others else last
+
+
 def label_text(label: Any) -> str:
     """A row, class or level as users type it: 3.0 is '3', and ('a', 1) is 'a/1'."""
     if isinstance(label, tuple):

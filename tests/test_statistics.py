@@ -1,12 +1,16 @@
 """Quantiles, ratios, replicate weights and domains, after imputation."""
 
+import re
+
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from scipy import linalg, stats
 
 import bknn_opt as bk
 from bknn_opt._estimation import prediction, window
+from bknn_opt._estimation.request import STATISTICS
 
 AUX = ["P85", "P75", "CS82"]
 JK = {"replicates": "REPWT*", "replicate_method": "jk1"}
@@ -162,3 +166,89 @@ def test_the_command_writes_estimates_and_keeps_replicates_from_predicting(jackk
         *design,
     )
     assert len(pd.read_excel("e.xlsx")) == 4
+
+
+def test_many_rows_at_a_quantile_do_not_hide_the_values_below():
+    # 48% lie below 100, so the median may well; 90% lie at or below it.
+    y = np.concatenate([np.arange(96), np.full(84, 100), 101 + np.arange(20)])
+    table = bk.impute(pd.DataFrame({"y": y, "x": 0}), "y", "x").estimate("median")
+    half = stats.t.ppf(0.975, 199) * np.sqrt(0.9 * 0.1 / 199)
+    wanted = np.quantile(y, [0.5 - half, 0.5, 0.5 + half], method="inverted_cdf")
+    assert table.loc[0, ["low", "estimate", "high"]].tolist() == wanted.tolist()
+
+
+def replicated(method, clusters, seed, r=80, mean_weight=100):
+    """A sample whose clusters differ widely in size, with two clusters to a stratum."""
+    rng = np.random.default_rng(seed)
+    c = np.repeat(np.arange(clusters), np.ceil(3 * rng.lognormal(0, 1.2, clusters)).astype(int))
+    w = mean_weight * rng.uniform(0.5, 1.5, len(c))
+    out = c[:, None] == np.arange(clusters)
+    signs = linalg.hadamard(128)[c // 2 + 1, :r] * (2 * (c % 2) - 1)[:, None]
+    rows = linalg.hadamard(128)[:, :r]
+    factors = {
+        "jk1": lambda: ~out * clusters / (clusters - 1),
+        "jkn": lambda: ~out * (1 + (c[:, None] // 2 == np.arange(clusters) // 2)),
+        "brr": lambda: 1 + signs,
+        "fay": lambda: 1 + 0.9 * signs,
+        "sdr": lambda: 1 + 2**-1.5 * (rows[c + 1] - rows[c + 2]),
+        "bootstrap": lambda: (
+            rng.multinomial(clusters - 1, np.ones(clusters) / clusters, r).T[c]
+            * (clusters / (clusters - 1))
+        ),
+    }[method]()
+    weights = pd.DataFrame(factors * w[:, None]).add_prefix("REPWT")
+    return weights.assign(w=w, c=c, x=0, y=rng.normal(size=len(c)))
+
+
+def replicate_error(data, method, **options):
+    design = {"replicates": "REPWT*", "replicate_method": method, "replicate_scale": 1}
+    return bk.impute(data, "y", "x", weights="w", **options).estimate(**design)["se"][0]
+
+
+METHODS = ["jk1", "jkn", "brr", "fay", "sdr", "bootstrap"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_true_replicate_weights_pass_however_uneven_the_clusters(method):
+    for seed, clusters in enumerate([4, 4, 6, 10, 40]):
+        data = replicated(method, clusters, seed, r=32)
+        deviations = data["y"] @ data.filter(like="REPWT") - data["y"] @ data["w"]
+        assert replicate_error(data, method) == pytest.approx(np.linalg.norm(deviations))
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.IncompleteDataWarning")
+def test_a_replicate_may_leave_out_all_the_rows_in_scope():
+    data = replicated("brr", 40, 0).query("c != 1")
+    inside = data.query("c in [2, 4]")
+    assert (inside.filter(like="REPWT").sum() == 0).any()
+    error = replicate_error(data, "brr", where="c in [2, 4]")
+    assert error == pytest.approx(replicate_error(inside, "brr"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_column_that_is_no_replicate_weight_is_named(method):
+    data = replicated(method, 120, 0, r=32)
+    strays = {
+        "REPWT_one": 1,
+        "REPWT_zero": 0,
+        "REPWT_flag": data.index % 2,
+        "REPWT_factor": data["REPWT5"] / data["w"],
+        "REPWT_cents": data["REPWT5"] * 100,
+        "REPWT_id": 10_000 + data.index,
+        "REPWT_gap": data["REPWT5"].mask(data.index == 3),
+        "REPWT_text": "yes",
+    }
+    with pytest.raises(bk.InputError) as caught:
+        replicate_error(data.assign(**strays), method)
+    assert set(re.findall(r"REPWT\w+", str(caught.value))) == set(strays)
+
+
+def test_a_flag_is_named_among_weights_that_average_one():
+    with pytest.raises(bk.InputError, match="'REPWT' has one value"):
+        replicate_error(replicated("sdr", 40, 0, mean_weight=1).assign(REPWT=1), "sdr")
+
+
+def test_the_command_names_every_statistic_where_one_is_needed(bknn):
+    message = bknn("complete", "in.csv", "--strata", "REG", status=2).stderr
+    assert "--strata need --estimate" in message
+    assert all(name in message for name in STATISTICS)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from bknn_opt._cli.flags import Many, items, panel, parsed
-from bknn_opt._wording import free_name, number
+from bknn_opt._estimation.request import REPLICATE_SCALES, STATISTICS, Request
+from bknn_opt._wording import either, flag_for, free_name, number
 from bknn_opt.errors import BknnWarning, InputError
 
 if TYPE_CHECKING:
@@ -22,9 +23,7 @@ _estimating = panel("Estimates")
 
 @dataclass
 class Estimates:
-    estimate: Annotated[
-        Many, _estimating("WHAT", "total, mean, ratio, median or quantile, with errors.")
-    ] = None
+    estimate: Annotated[Many, _estimating("WHAT", f"{either(STATISTICS)}, with errors.")] = None
     strata: Annotated[Many, _estimating("A,B", "Columns of sampling strata.")] = None
     clusters: Annotated[Many, _estimating("A,B", "Columns of first-stage clusters.")] = None
     fpc: Annotated[str | None, _estimating("COLUMN", "Population size of the stratum.")] = None
@@ -33,9 +32,9 @@ class Estimates:
     q: Annotated[Many, _estimating("0.1,0.9", "The shares, for quantile.", "--q")] = None
     over: Annotated[str | None, _estimating("COLUMN", "The denominator, for ratio.")] = None
     replicates: Annotated[Many, _estimating("'REPWT*'", "Columns of replicate weights.")] = None
-    replicate_method: Annotated[
-        str | None, _estimating("NAME", "jk1, jkn, brr, fay, sdr or bootstrap.")
-    ] = None
+    replicate_method: Annotated[str | None, _estimating("NAME", f"{either(REPLICATE_SCALES)}.")] = (
+        None
+    )
     replicate_scale: Annotated[Many, _estimating("F,G", "Factors on the squared deviations.")] = (
         None
     )
@@ -64,10 +63,12 @@ class Estimates:
 
     def check(self) -> None:
         """Before the file is read, so that no long run is lost."""
-        from bknn_opt._estimation.request import Request
-
-        if not self.statistics and replace(self, level=Estimates.level) != Estimates(self.estimate):
-            raise InputError("The design flags and --linearised need --estimate total or mean.")
+        for name, value in vars(self).items():
+            given = name not in ("estimate", "level") and value != getattr(Estimates, name)
+            if given and not self.statistics:
+                raise InputError(
+                    f"Flags such as {flag_for(name)} need --estimate {either(STATISTICS)}."
+                )
         for flag, statistic in (("q", "quantile"), ("over", "ratio")):
             if getattr(self, flag) and statistic not in self.statistics:
                 raise InputError(f"--{flag} needs --estimate {statistic}.")

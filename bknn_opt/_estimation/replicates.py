@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,20 +12,10 @@ import numpy as np
 from bknn_opt._checks import OptionError, not_negative, one_of
 from bknn_opt._compute.parallel import single_threaded_blas, spans
 from bknn_opt._estimation.design import Design
+from bknn_opt._estimation.replicate_checks import check_replicates
+from bknn_opt._estimation.request import REPLICATE_SCALES
 from bknn_opt._table.columns import Columns
-from bknn_opt._wording import listed
-from bknn_opt.errors import InputError
-
-# The factor on each squared deviation, for R replicates and Fay's ρ.
-_SCALES: dict[str, Callable[[int, float], float] | None] = {
-    "jk1": lambda r, _: (r - 1) / r,
-    "jkn": None,
-    "brr": lambda r, _: 1 / r,
-    "fay": lambda r, rho: 1 / (r * (1 - rho) ** 2),
-    "sdr": lambda r, _: 4 / r,
-    "bootstrap": lambda r, _: 1 / (r - 1),
-}
-_ALIKE = 4 / 3  # the replicates' mean total is within this factor of the weights'
+from bknn_opt._wording import either, listed
 
 
 @dataclass(frozen=True)
@@ -64,30 +54,22 @@ def _replicates(change: np.ndarray, scale: np.ndarray) -> Replicates:
 def read_replicates(
     columns: Columns, d: np.ndarray, names: Sequence[Hashable], method: Any, scale: Any, fay: Any
 ) -> Replicates:
+    """`d` (N,) holds the weights. Out of scope they may be anything."""
     if len(names) < 2:
         raise OptionError("replicates", f"must name two columns or more, not {listed(names)}.")
-    factors, change = (
-        _factors(len(names), method, scale, fay),
-        np.zeros((len(d), len(names)), order="F"),
-    )
+    factors = _factors(len(names), method, scale, fay)
+    check_replicates(columns, d, names)
+    change = np.zeros((len(d), len(names)), order="F")
     for place, name in enumerate(names):
-        if (weights := columns.finite(name, "replicates")) is None:
-            raise InputError(f"{name!r} is given as a replicate weight, but does not hold numbers.")
-        advice = "Write 0 for a row that the replicate leaves out."
-        columns.refuse(name, np.isnan(weights), "is missing", advice)
-        np.divide(weights - d, d, out=change[:, place], where=d > 0)
-    if not 1 / _ALIKE < (ratio := 1 + np.average(change.mean(axis=1), weights=d)) < _ALIKE:
-        raise InputError(
-            f"The replicate weights ({listed(names, 2)}) sum to {ratio:.3g} times the weights. "
-            "Impute with the survey's weights, and if these are factors, multiply them by those."
-        )
+        replicate = columns.finite(name, "replicates")
+        np.divide(replicate - d, d, out=change[:, place], where=columns.scope)
     return _replicates(change, factors)
 
 
 def _factors(n: int, method: Any, scale: Any, fay: Any) -> np.ndarray:
     if method is None:
-        raise OptionError("replicate_method", f"is needed: one of {listed(list(_SCALES), 6)}.")
-    usual = _SCALES[one_of("replicate_method", method, _SCALES)]
+        raise OptionError("replicate_method", f"is needed: one of {either(REPLICATE_SCALES)}.")
+    usual = REPLICATE_SCALES[one_of("replicate_method", method, REPLICATE_SCALES)]
     if fay is not None and (method != "fay" or scale is not None):
         raise OptionError("fay", "goes only with the method 'fay', and in place of a scale.")
     if scale is not None:

@@ -1,8 +1,8 @@
-"""What is asked of `estimate`, checked."""
+"""What is asked of `estimate`, checked. The command's `--help` reads it, so it is light."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -10,6 +10,15 @@ from typing import Any
 from bknn_opt._checks import OptionError, one_name, one_of, several
 
 STATISTICS = ("total", "mean", "ratio", "median", "quantile")
+# The factor on each squared deviation, for R replicates and Fay's ρ.
+REPLICATE_SCALES: dict[str, Callable[[int, float], float] | None] = {
+    "jk1": lambda r, _: (r - 1) / r,
+    "jkn": None,
+    "brr": lambda r, _: 1 / r,
+    "fay": lambda r, rho: 1 / (r * (1 - rho) ** 2),
+    "sdr": lambda r, _: 4 / r,
+    "bootstrap": lambda r, _: 1 / (r - 1),
+}
 
 
 @dataclass

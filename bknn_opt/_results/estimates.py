@@ -110,7 +110,8 @@ class Estimates:
             found = matching("replicates", ask.replicates, self._table.data.columns)
             found = [name for name in found if name != self._weights]
             given = ask.replicate_method, ask.replicate_scale, ask.fay
-            replicates = read_replicates(self._table, self._d, found, *given)
+            d = self._columns.weights(self._weights)
+            replicates = read_replicates(self._table, d, found, *given)
             warn(caveats.of_replicates(found, steps))
             return replicates
         clusters = ask.clusters or tuple(step.unit for step in steps if step.unit is not None)[:1]
