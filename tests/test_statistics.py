@@ -216,6 +216,16 @@ def test_true_replicate_weights_pass_however_uneven_the_clusters(method):
         assert replicate_error(data, method) == pytest.approx(np.linalg.norm(deviations))
 
 
+@pytest.mark.parametrize("sizes", [[10, 10, 10, 10], [85, 5, 5, 5]])
+def test_a_bootstrap_may_draw_one_cluster_every_time(sizes):
+    c = np.repeat(np.arange(4), sizes)
+    counts = np.vstack([np.tile(1 - np.eye(4), (8, 1)), 3 * np.eye(4)[:1]])
+    data = pd.DataFrame(counts.T[c] * 4 / 3).add_prefix("REPWT").assign(w=1, x=0, y=c + 2)
+    totals = np.bincount(c, c + 2)
+    wanted = np.linalg.norm(counts @ totals * 4 / 3 - totals.sum())
+    assert replicate_error(data, "bootstrap") == pytest.approx(wanted)
+
+
 @pytest.mark.filterwarnings("ignore::bknn_opt.IncompleteDataWarning")
 def test_a_replicate_may_leave_out_all_the_rows_in_scope():
     data = replicated("brr", 40, 0).query("c != 1")

@@ -94,5 +94,8 @@ def _strays(profiles: dict[Hashable, _Profile]) -> Iterator[str]:
             yield f"{name!r} has one value wherever it is not 0, although the weights vary."
         elif not level and not erratic:
             yield f"{name!r} is 0 in every row."
-        elif level and abs(np.log(level) - centre) > limit:
+        # A bootstrap that keeps few rows has a high level, but an ordinary total.
+        elif level and (
+            np.log(level) < centre - limit or (np.log(level) > centre + limit and abs(total) > near)
+        ):
             yield f"{name!r} sums to {total:.3g} times the weights, unlike the other replicates."
