@@ -1,6 +1,7 @@
 """Ratios to a size, parts of a total, and units."""
 
 from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -232,7 +233,13 @@ def test_a_job_imputes_a_total_and_then_its_parts(tmp_path):
     done = bk.complete(data, steps=steps, **LOOSE)
     assert done.data[PARTS].sum(axis=1, skipna=False).equals(done.data["total"])
     assert set(done.ledger["how"]) == {"scaled", "prorated", "deduced"}
-    assert (done.estimate()["se"] > 0).all()
+    table, completed = done.estimate().set_index("target"), done.data[[*PARTS, "total"]]
+    assert table["estimate"].to_dict() == pytest.approx(completed.sum().to_dict())
+    root = len(data) ** 0.5
+    assert table["naive_se"].to_dict() == pytest.approx((completed.std() * root).to_dict())
+    assert table["se"].tolist() == pytest.approx((done.linearised().std() * root).tolist())
+    # Sizes and totals fix most of each value, so imputing adds little to the sampling error.
+    assert (table["se"] / table["naive_se"]).between(0.9, 1.25).all()
     done.write_job(tmp_path / "job.toml")
     assert bk.complete(data, job=tmp_path / "job.toml").data.equals(done.data)
 
@@ -288,3 +295,40 @@ def test_a_computed_value_is_not_written_as_a_missing_code(bknn):
     flags = ["--target", "y", "--aux", "size", "--scale-by", "size", "-o", "out.sav"]
     assert "declares missing" in bknn("impute", "in.sav", *flags, status=2).output
     assert "skip code" in bknn("impute", "in.csv", *flags, "--na", 99, status=2).output
+
+
+@pytest.mark.parametrize("option", [{"scale_by": "rest"}, {"parts_of": "total"}], ids=str)
+def test_z_of_a_computed_value_grows_with_what_the_recipient_has_to_fill(option):
+    # Too few respondents for a slope: a rate is predicted by the mean of the others' rates.
+    data = pd.DataFrame({"x": [0, 10, 20, 0, 20], "rest": [10, 20, 40, 50, 200], "c": 7})
+    data["a"] = [1, 6, 32, None, None]
+    data = data.assign(b=data["rest"] - data["a"], total=data["rest"] + 7, w=[1, 2, 4, 3, 5])
+    result = bk.impute(data, PARTS, "x", weights="w", k=1, balance_on=[], rng=1, **option)
+    given = [3 * 50 * (0.1 - 0.55), 0, 5 * 200 * (0.8 - 0.2) / 4]
+    wanted = [1 + given[0], 6, 32 + given[2], 50 * 0.4, 200 * 0.4]
+    assert result.linearised()["z_a"].tolist() == pytest.approx(wanted)
+
+
+def test_the_largest_remainders_get_what_rounding_leaves():
+    names, shares = list("abcde"), [3, 0, 17, 5, 12]
+    totals = [total for total in range(1, 75) if total % 37]
+    data = pd.DataFrame([shares, *[[None] * 5] * len(totals)], columns=names, dtype=float)
+    data = data.assign(total=[37, *totals], x=0)
+    result = bk.impute(data, names, "x", parts_of="total", balance_on=[], rng=1)
+    for total, found in zip(totals, result.data[names][1:].to_numpy().tolist(), strict=True):
+        exact = [Fraction(total * share, 37) for share in shares]
+        wanted = [int(each) for each in exact]
+        for place in sorted(range(5), key=lambda p: -(exact[p] % 1))[: total - sum(wanted)]:
+            wanted[place] += 1
+        assert found == wanted
+
+
+def test_a_unit_is_matched_on_the_mean_of_its_members_that_have_a_value():
+    members = pd.DataFrame({"h": -1, "age": [10, 21, 89, None], "rent": np.nan})
+    singles = pd.DataFrame({"age": range(0, 130, 3)}).eval("h = age").eval("rent = age")
+    couple = pd.DataFrame({"h": -2, "age": [5, 75], "rent": 1000})
+    data = pd.concat([singles, members, couple], ignore_index=True)
+    result = bk.impute(data, "rent", "age", unit="h", k=1, balance_on=[], rng=1)
+    assert result.data["rent"][data["h"] == -1].tolist() == [1000] * 4
+    alone = bk.impute(data[data["h"] != -2], "rent", "age", unit="h", k=1, balance_on=[], rng=1)
+    assert alone.data["rent"].tail(4).tolist() == [39] * 4

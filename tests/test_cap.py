@@ -1,5 +1,6 @@
 """A cap on the uses of a donor."""
 
+import cvxpy as cp
 import numpy as np
 import oracles
 import pandas as pd
@@ -102,3 +103,34 @@ def test_relaxing_under_a_tight_cap_does_not_stall(seed):
     data["y"] = data["x"].mask(rng.permutation(60) < 30)
     plan = bk.calibrate(data, "y", ["x", "c"], max_uses=1, on_infeasible="relax", rng=1)
     assert [each.solution.status for each in plan._record.records] == ["optimal"]
+    # Thirty donors serve thirty recipients, so each gives exactly once.
+    for role in ("donor", "recipient"):
+        sums = plan.probabilities.groupby(role)["probability"].sum()
+        assert sums.tolist() == pytest.approx([1] * 30, abs=1e-6)
+    assert sorted(plan.draw(rng=seed).donors["donor"]) == data.index[data["y"].notna()].tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_without_balance_psi_has_the_least_squared_gaps_or_is_nearest_to_equal(seed):
+    rng, names = np.random.default_rng(seed), ["u", "v"]
+    data = pd.DataFrame(rng.normal(size=(60, 2)), columns=names).assign(w=rng.uniform(1, 3, 60))
+    data["y"] = data["u"].mask(data["u"].rank() > 45)
+    options = {"weights": "w", "k": 20, "max_uses": 1, "rng": 1}
+    relaxed, plain = (
+        bk.calibrate(data, "y", names, on_infeasible=each, **options).probabilities
+        for each in ("relax", "knn")
+    )
+    size = data.loc[data["y"].isna(), "w"].sum() * data[names].std().to_numpy()
+    own, donor = (data.loc[plain[role]] for role in ("recipient", "donor"))
+    w = own["w"].to_numpy()
+    gaps = w[:, None] * (donor[names].to_numpy() - own[names].to_numpy()) / size
+    sums, loads = (pd.get_dummies(plain[role]).to_numpy(float).T for role in ("recipient", "donor"))
+    psi = cp.Variable(len(plain), nonneg=True)
+    limits = [sums @ psi == 1, loads @ psi <= 1]
+
+    least = cp.Problem(cp.Minimize(cp.norm2(gaps.T @ psi)), limits).solve("CLARABEL")
+    reached = np.linalg.norm(oracles.weighted_gap(data, names, relaxed) / size)
+    assert reached == pytest.approx(least, rel=2e-3)
+    cp.Problem(cp.Maximize(w @ cp.entr(psi)), limits).solve("CLARABEL")
+    assert plain["probability"].to_numpy() == pytest.approx(psi.value, abs=1e-3)
+    assert np.linalg.norm(gaps.T @ psi.value) > 1.1 * least

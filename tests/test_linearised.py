@@ -1,6 +1,7 @@
 """The linearised values, against the manual's formulas worked out without the package."""
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 
@@ -116,3 +117,66 @@ def test_skipped_cells_are_no_respondents_of_the_prediction():
     dz = data["w"] * result.linearised(by="g")["z_a_True"]
     expected = by_the_manual(data, result, "a", balanced=False)[0]
     np.testing.assert_allclose(dz, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("balance_on", [["u", "v"], ["u"]])
+def test_under_overall_balance_the_rounding_of_classes_cancels(balance_on):
+    data = survey(0)
+    options = {"weights": "w", "classes": "c", "overall": True, "selection": "cube", "rng": 1}
+    result = bk.impute(data, "a", ["u", "v"], balance_on=balance_on, **options)
+    balanced = len(balance_on) == 2
+    expected, rounding, _ = by_the_manual(data, result, "a", balanced)
+    rest = data["w"] * result.linearised(by="g")["z_a_True"] - expected
+    recipients = data[data["a"].isna()]
+    inside = recipients["w"] * recipients["g"]
+    shares = inside.groupby(recipients["c"]).sum() / recipients.groupby("c")["w"].sum()
+    # A class keeps what its share of the domain adds to the whole's. One row takes the remainder.
+    pooled = pd.Series(rounding) / shares * inside.sum() / recipients["w"].sum()
+    kept = pd.Series(rounding) - pooled
+    taken = rest.groupby(data["c"]).sum() - kept
+    assert sorted(taken, key=abs) == pytest.approx([0, pooled.sum()], abs=1e-8)
+    assert (pooled.abs() > 1e-3).all() == balanced
+
+
+def test_steps_that_fill_one_column_are_not_balanced_together():
+    data = survey(0).assign(first=lambda d: d.index < 80)
+    steps = [bk.Step("a", ["u", "v"], where=where) for where in ("first", "not first")]
+    options = {"classes": "c", "overall": True, "selection": "cube", "k": 20, "rng": 1}
+    z = bk.complete(data, steps=steps, **options).linearised(by="first")
+    assert z["z_a_True"].ne(0).equals(data["first"])
+    assert z["z_a_False"].ne(0).equals(~data["first"])
+
+
+def with_binary_predictors():
+    rng, n = np.random.default_rng(0), 600
+    x = pd.DataFrame(rng.integers(0, 2, (n, 6)).astype(float)).add_prefix("x")
+    y = (x @ [1, 1, 1, 1, 1, 1] + 0.3 * rng.normal(size=n)).mask(np.arange(n) % 10 == 0)
+    return x.assign(y=y, w=rng.uniform(1, 3, n), g=x["x0"] == 1), list(x)
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.PlausibilityWarning")
+def test_matching_on_a_prediction_adds_the_error_of_its_slopes():
+    data, names = with_binary_predictors()
+    result = bk.impute(data, "y", names, weights="w", distance="predictive", k=12, rng=1)
+    cells = result.plan.probabilities
+    cells = cells[data["g"].to_numpy()[cells["recipient"]]]
+    apart = -oracles.weighted_gap(data, names, cells)
+    x, y = (each - each.mean() for each in (data.dropna()[names], data["y"].dropna()))
+    residuals = y - x @ np.linalg.lstsq(x, y)[0]
+    wanted = x @ np.linalg.solve(x.T @ x, apart) * residuals
+    # Outside the domain, a respondent that is on none of its lists has no other term.
+    idle = x.index[~data["g"][x.index] & ~x.index.isin(cells["donor"])]
+    found = (data["w"] * result.linearised(by="g")["z_y_True"])[idle]
+    assert len(idle) > 50
+    # The package's fit has a slight ridge penalty.
+    assert np.linalg.norm(found - wanted[idle]) < 0.05 * np.linalg.norm(wanted[idle])
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+def test_matching_on_the_columns_adds_no_error_of_slopes():
+    data, names = with_binary_predictors()
+    data.loc[[1, 2, 3], "x1"] = np.nan
+    steps = [bk.Step("x1", "x2"), bk.Step("y", names, balance_on=[], k=12)]
+    done = bk.complete(data, steps=steps, weights="w", rng=1)
+    idle = data["y"].notna() & ~data["g"] & ~data.index.isin(done.ledger["donor"])
+    assert (done.linearised(by="g", columns="y")["z_y_True"][idle] == 0).all()

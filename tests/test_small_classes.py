@@ -5,7 +5,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, special, stats
 
 import bknn_opt as bk
 
@@ -161,3 +161,49 @@ def test_the_diagnosis_leads_with_barred_donors(mu):
     assert f"{mu['S'].isna().sum()} of 199 respondents cannot donate, for gaps in S" in first
     assert {each.kind for each in diagnosis.remedies[:2]} == {"distance", "auxiliaries"}
     assert "class" not in diagnosis.summary()
+
+
+def one_recipient_each(donors, weights):
+    """Each class has its recipient at x = 0, and its donors at these values."""
+    parts = [
+        pd.DataFrame({"c": c, "x": [0, *x], "y": [None, *x], "w": w}, dtype=float)
+        for c, (x, w) in enumerate(zip(donors, weights, strict=True))
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def test_a_relaxed_whole_weighs_a_thousand_times_as_much_as_a_class():
+    # Class 0 falls short by 1, and class 1 could make up for all but a hair of that.
+    reach = 0.99999
+    data = one_recipient_each([[-1, -2], [-2, reach]], [1, 1])
+    spreads, spread = data.groupby("c")["x"].std(), data["x"].std()
+
+    def objective(p):
+        gap = (1 - p) * reach - 2 * p
+        own = -special.entr([p, 1 - p]).sum() + 1e4 / 2 * (gap / spreads[1]) ** 2
+        return own / 2 + 1e3 * 1e4 / 2 * ((gap - 1) / 2 / spread) ** 2
+
+    wanted = optimize.minimize_scalar(objective, bounds=(0, 1), options={"xatol": 1e-12}).x
+    with pytest.warns(bk.ImbalanceWarning):
+        plan = bk.calibrate(data, "y", "x", classes="c", overall=True, k=2, on_infeasible="relax")
+    chances = plan.probabilities.set_index("donor")["probability"]
+    assert chances[[1, 4]].tolist() == pytest.approx([1, wanted], rel=1e-3)
+
+
+@pytest.mark.parametrize(("weight", "gain", "k"), [(0.29, 1.17, 4), (0.41, 1.23, 8)])
+def test_lists_double_while_that_cuts_the_squared_gaps_by_a_sixth(weight, gain, k):
+    # Class 0 falls short. Class 1 can help at any k, and class 2 only from its fifth donor.
+    far = [3 + place / 100 for place in range(12)]
+    donors = [[-1, -2, -3, -4, *(-5 * x for x in far)], [-1.5, 2, -2.1, 2.2, *far]]
+    data = one_recipient_each([*donors, [-0.01, 0.02, -0.03, 0.04, *far]], [1, 1, weight])
+    options = {"classes": "c", "weights": "w", "overall": True, "rng": 1}
+
+    def squared_gaps(k):
+        cells = bk.calibrate(data, "y", "x", k=k, **options).probabilities
+        donor = data.loc[cells["donor"]]
+        gaps = (donor["x"] * cells["probability"].to_numpy()).groupby(donor["c"]).sum()
+        return np.average((gaps / data.groupby("c")["x"].std()) ** 2, weights=[1, 1, weight])
+
+    short, longer, longest = map(squared_gaps, (4, 8, 16))
+    assert (short / longer, longer / longest) == pytest.approx((gain, 1), abs=0.02)
+    assert bk.calibrate(data, "y", "x", **options).k == k
