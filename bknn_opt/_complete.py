@@ -13,6 +13,7 @@ from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain, StepFailure, run_chain
 from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._engine.questionnaire import DEFAULTS, WITH_CLASSES, Questionnaire, plan_steps
+from bknn_opt._faults import Faults
 from bknn_opt._job import Job, step_name
 from bknn_opt._messages.verdicts import error_message
 from bknn_opt._results.base import warn
@@ -20,6 +21,7 @@ from bknn_opt._results.completion import Completed, Completion
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._rules.syntax import all_of
 from bknn_opt._step import NO_COLUMN, Step
+from bknn_opt._survey.build import check_columns, check_conditions
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
 from bknn_opt.errors import InfeasibleError, InputError, SolverError
@@ -107,7 +109,7 @@ def complete(
         )
         each = shared.but(**DEFAULTS | small | options)
         plan = plan_steps(table, each, wanted, several("ignore", ignore), applies or {})
-        chain = _automatic(table, plan, sweeps, seed)
+        chain = _run(table, plan.steps, sweeps or (SWEEPS if len(plan.steps) > 1 else 1), seed)
     else:
         if columns is not None or several("ignore", ignore) or applies:
             raise InputError(
@@ -121,7 +123,7 @@ def complete(
                 lambda name: str(name).casefold() in known or table.get(name, "a column"),
                 frame.columns,
             )
-        chain = _own(table, plan.steps, sweeps or 1, seed)
+        chain = _run(table, plan.steps, sweeps or 1, seed)
     result = Completion(
         Completed(chain, plan.left, plan.guessed, shared, plan.suspected, scope_known)
     )
@@ -143,22 +145,12 @@ def _inheriting(step: Step, shared: Step) -> Step:
     return shared.but(**step.keywords()).but(where=where, rules=rules, exclude=exclude)
 
 
-def _automatic(table: Columns, plan: Questionnaire, sweeps: int | None, seed: int) -> Chain:
-    """A step with no donor is taken out. The rest start again, so that their job repeats them."""
-    while True:
-        try:
-            return run_chain(
-                table, plan.steps, sweeps or (SWEEPS if len(plan.steps) > 1 else 1), seed
-            )
-        except StepFailure as failure:
-            step = plan.steps[failure.index]
-            if failure.survey is None or step.on_infeasible == "raise":
-                _raise(failure, step)
-            plan.left[step.target[0]] = "has a gap that no respondent may fill"
-            del plan.steps[failure.index]
-
-
-def _own(table: Columns, steps: list[Step], sweeps: int, seed: int) -> Chain:
+def _run(table: Columns, steps: list[Step], sweeps: int, seed: int) -> Chain:
+    with Faults() as faults:
+        for index, step in enumerate(steps):
+            for check in (check_columns, check_conditions):
+                with faults.apart(f"In {step_name(index + 1, step.target)}"):
+                    check(table, step)
     try:
         return run_chain(table, steps, sweeps, seed)
     except StepFailure as failure:

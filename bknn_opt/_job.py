@@ -11,6 +11,7 @@ run, and the key `first_row`. It is written only where version 1 would lose thes
 from __future__ import annotations
 
 import datetime
+import itertools
 import os
 import re
 import tomllib
@@ -26,12 +27,13 @@ import numpy as np
 from bknn_opt._checks import optional, several, sweep_count, whole_number
 from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain
+from bknn_opt._faults import Faults, for_each
 from bknn_opt._files import ReadOptions, atomic
 from bknn_opt._files.formats.decoding import as_utf8
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._rules.syntax import CURLY_QUOTES, Source, first_parts, without
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
-from bknn_opt._wording import closest, listed
+from bknn_opt._wording import closest, listed, printable
 from bknn_opt.errors import InputError
 
 _VERSION_1 = ("version", "seed", "sweeps", "read", "every_step", "step")
@@ -119,10 +121,11 @@ class Job:
     def check(self, resolve: Callable[[Any], object], known: Collection[Hashable]) -> None:
         """`resolve` raises an `InputError` for a name that means none of the `known` columns."""
         places = {step_name(n, step.target): step for n, step in enumerate(self.steps, 1)}
-        for place, step in ({"[scope]": self.scope or _ALL_ROWS} | places).items():
-            for key in (*COLUMN_OPTIONS, "where", "rules"):
-                with _blaming(f"In the job, {place}, key {key!r}"):
-                    for value in several(key, getattr(step, key)):
+        places = {"[scope]": self.scope or _ALL_ROWS} | places
+        with Faults() as faults:
+            for place, key in itertools.product(places, (*COLUMN_OPTIONS, "where", "rules")):
+                for value in several(key, getattr(places[place], key)):
+                    with faults.apart(f"In the job, {place}, key {key!r}"):
                         names = [value] if key in COLUMN_OPTIONS else _mentioned(key, value, known)
                         for name in names:
                             if name != NO_COLUMN:
@@ -177,7 +180,7 @@ class Job:
         if version == 2 and self.first_row is not None and self._excludes_by_index:
             document["first_row"] = self.first_row
         for name, why in (left or {}).items():
-            document.add(tomlkit.comment(_printable(f"Not used: {name} {why}")))
+            document.add(tomlkit.comment(printable(f"No step: {name} {why}")))
         if self.read:
             document["read"] = self.read
         if version == 2:
@@ -303,24 +306,20 @@ def _known(place: str, table: Any, keys: Collection[str]) -> dict[str, Any]:
 
 def _options(place: str, options: dict[str, Any]) -> None:
     """Check each key on its own, so that the error can name it."""
-    for key, value in options.items():
-        with _blaming(f"{place}, key {key!r}"):
-            if isinstance(value, dict):
-                raise InputError("it cannot be a table.")
-            step = _ALL_ROWS.but(**{key: value})
-            seed_from(step.rng)
-            for text in {"where": [value], "rules": step.rules}.get(key, ()):
-                _mentioned(key, text)
+    with Faults() as faults:
+        for key, value in options.items():
+            with faults.apart(f"{place}, key {key!r}"):
+                if isinstance(value, dict):
+                    raise InputError("it cannot be a table.")
+                step = _ALL_ROWS.but(**{key: value})
+                seed_from(step.rng)
+                texts = {"where": [value], "rules": step.rules}.get(key, ())
+                for_each(partial(_mentioned, key), texts)
 
 
 def _mentioned(key: str, text: str, known: Collection[Hashable] = ()) -> list[str]:
     source = Source(text, "rule" if key == "rules" else "where condition")
     return [source.name(node, known) for node in source.mentions()]
-
-
-def _printable(text: str) -> str:
-    """A TOML comment has one line, and no control characters."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def _keywords(step: Step) -> dict[str, Any]:

@@ -6,11 +6,12 @@ The command's `--help` reads this module, so it imports nothing heavy.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import KW_ONLY, MISSING, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, MISSING, Field, dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
 from bknn_opt import _checks as checks
+from bknn_opt._faults import for_each
 from bknn_opt._wording import as_keywords
 
 
@@ -69,9 +70,12 @@ class Step:
     rng: Any = _option(None)
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            if check := each.metadata["check"]:
-                object.__setattr__(self, each.name, check(each.name, getattr(self, each.name)))
+        def tidy(option: Field[Any]) -> None:
+            if check := option.metadata["check"]:
+                value = check(option.name, getattr(self, option.name))
+                object.__setattr__(self, option.name, value)
+
+        for_each(tidy, fields(self))
         for name, problem in _clashes(self):
             raise checks.OptionError(name, problem)
 
@@ -139,6 +143,12 @@ def balanced(step: Step) -> tuple[Hashable, ...]:
 def required_columns(step: Step) -> tuple[Hashable, ...]:
     """Those in which a gap bars a donor, besides the targets."""
     return (*(() if predicts(step) else step.auxiliaries), *balanced(step))
+
+
+def conditions_of(step: Step) -> list[tuple[str, str]]:
+    """The text of each, and what a message calls it."""
+    where = [] if step.where is None else [(step.where, "where condition")]
+    return where + [(rule, "rule") for rule in step.rules]
 
 
 def predicts(step: Step) -> bool:

@@ -34,6 +34,11 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
+def printable(text: str) -> str:
+    """On one line, with control characters written as Python escapes them."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
 def closest(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the known names nearest to a misspelt one."""
     names = [str(item) for item in known]

@@ -126,7 +126,7 @@ def test_columns_that_cannot_be_used_stay_and_are_named(data):
     notes = done.columns.set_index("column")["note"].dropna()
     assert set(notes.index) == {"id", "w", "comment", "health", "tick", "lists", "huge"}
     assert not done.imputed[notes.index].any(axis=None)
-    assert all(set(step.auxiliaries).isdisjoint(notes.index) for step in done.steps)
+    assert all(set(step.auxiliaries) & set(notes.index) == {"w"} for step in done.steps)
     assert all(f"\n  {name} " in done.summary() for name in odd)
 
 

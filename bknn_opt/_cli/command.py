@@ -18,6 +18,7 @@ import typer
 from typer.core import TyperCommand
 
 from bknn_opt._checks import OptionError
+from bknn_opt._faults import SeveralErrors
 from bknn_opt._wording import flag_for
 from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
 
@@ -114,10 +115,8 @@ def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
 
         message = error_message(record_of(error.diagnosis), flags=True)
         return "\n".join([*getattr(error, "__notes__", ()), message]), INFEASIBLE
-    except OptionError as error:
-        return f"Error: {flag_for(error.keyword)} {error.problem}", 2
     except InputError as error:
-        return f"Error: {error}", 2
+        return f"Error: {_with_flags(error)}", 2
     except (SolverError, _FileTooLargeError) as error:
         return f"Error: {error}", 1
     except MemoryError:
@@ -125,6 +124,14 @@ def _attempt(work: Callable[[], None]) -> tuple[str, int] | None:
     except KeyboardInterrupt:
         return "Interrupted.", 130
     return None
+
+
+def _with_flags(error: InputError) -> str:
+    if isinstance(error, SeveralErrors):
+        return error.worded(_with_flags)
+    if isinstance(error, OptionError):
+        return f"{flag_for(error.keyword)} {error.problem}"
+    return str(error)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from bknn_opt._cli.command import handling, note_lines, outputs, print_json
 from bknn_opt._cli.diagnose import as_json
 from bknn_opt._cli.estimates import Estimates, as_lines
 from bknn_opt._cli.flags import Json, Reading, Report, Selecting, Setup, Solving
-from bknn_opt.errors import InfeasibleError
+from bknn_opt.errors import BknnWarning, InfeasibleError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,12 +76,27 @@ def impute(
         if json:
             print_json(as_json(error.diagnosis, loaded.table.guesses))
         raise
+    unweighted = _of_unread_weights(loaded)
     if json:
-        print_json(_as_json(result, estimates) | {"guesses": loaded.table.guesses, "notes": notes})
+        content = _as_json(result, estimates, [*result.warnings, *unweighted])
+        print_json(content | {"guesses": loaded.table.guesses, "notes": notes})
         return
-    lines = [*loaded.describe(), result.summary(), *as_lines(estimates)]
+    lines = [*loaded.describe(), result.summary(), *(f"Warning: {each}" for each in unweighted)]
+    lines += as_lines(estimates)
     written = ", ".join(str(path) for path in (*tables.values(), files.report) if path)
     typer.echo("\n".join([*lines, f"Wrote {written}", *note_lines(notes)]))
+
+
+def _of_unread_weights(loaded: Loaded) -> list[BknnWarning]:
+    """`impute` sees only the columns that the flags name, so it cannot warn of the others."""
+    from bknn_opt._messages.notices import of_weights
+    from bknn_opt._survey.weights import named_like_weights
+    from bknn_opt._table.columns import Columns
+
+    names = [str(n) for n in named_like_weights(loaded.table.columns) if n not in loaded.data]
+    if not names or loaded.step.weights is not None:
+        return []
+    return list(of_weights(Columns(loaded.table.frame(names, doubts={}), None), [loaded.step]))
 
 
 def _write(
@@ -120,7 +135,9 @@ def _write(
     return save.notes
 
 
-def _as_json(result: Imputation, estimates: pd.DataFrame | None) -> dict[str, Any]:
+def _as_json(
+    result: Imputation, estimates: pd.DataFrame | None, warnings: list[BknnWarning]
+) -> dict[str, Any]:
     return {
         "feasible": bool(
             result.plan.classes["status"].isin(["feasible", "complete", "overall"]).all()
@@ -137,5 +154,5 @@ def _as_json(result: Imputation, estimates: pd.DataFrame | None) -> dict[str, An
         "checks": result.checks,
         "estimates": estimates,
         "left_out": result.plan.left_out.tolist(),
-        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in result.warnings],
+        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in warnings],
     }

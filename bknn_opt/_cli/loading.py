@@ -12,9 +12,10 @@ import pandas as pd
 from bknn_opt._checks import matching, several
 from bknn_opt._cli.command import announce_compilation, handling
 from bknn_opt._cli.flags import Many, Reading, items, parsed, since_cleared
+from bknn_opt._faults import Faults, for_each
 from bknn_opt._files import ReadOptions, Table, open_table
 from bknn_opt._rules.syntax import Source
-from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
+from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step, conditions_of
 from bknn_opt._wording import flag_for, label_text
 from bknn_opt.errors import InputError
 
@@ -80,10 +81,14 @@ def resolved(table: Table, step: Step) -> Step:
 
     def spelled(names: Any) -> Any:
         if isinstance(names, tuple):
-            return tuple(map(spelled, names))
+            return tuple(for_each(spelled, names))
         return names if names in (None, NO_COLUMN) else table.resolve(str(names))
 
-    return step.but(**{name: spelled(getattr(step, name)) for name in COLUMN_OPTIONS})
+    with Faults() as faults:
+        with faults.apart():
+            _in_conditions(table, step)
+        found = for_each(spelled, [getattr(step, name) for name in COLUMN_OPTIONS])
+    return step.but(**dict(zip(COLUMN_OPTIONS, found, strict=True)))
 
 
 def with_row_names(data: pd.DataFrame, step: Step) -> Step:
@@ -127,9 +132,7 @@ def typed(
     )
     amounts = [*(name for names in named.values() for name in names), *columns_like(table, also)]
     used += grouping + amounts
-    for step in steps:
-        used += [name for rule in step.rules for name in _mentioned(table, rule, "rule")]
-        used += [] if step.where is None else _mentioned(table, step.where, "where condition")
+    used += [name for step in steps for name in _in_conditions(table, step)]
     wanted = used if doubts is None else [*table.columns, *used]
     data = table.frame(
         [name for name in dict.fromkeys(wanted) if name not in identifiers],
@@ -145,6 +148,11 @@ def typed(
             data[name] = data[name].astype("Int64")
     announce_compilation()
     return data
+
+
+def _in_conditions(table: Table, step: Step) -> list[str]:
+    found = for_each(lambda pair: _mentioned(table, *pair), conditions_of(step))
+    return [name for names in found for name in names]
 
 
 def _mentioned(table: Table, text: str, role: str) -> list[str]:

@@ -122,12 +122,6 @@ def _calibrate_whole(whole: Whole, step: Step, search: KSearch) -> Record | None
     return share_out(whole, step, search, floors)
 
 
-def unserved(group: ActiveClass, step: Step) -> np.ndarray:
-    """The recipients, as places in the table, that no fallback can give a donor."""
-    k = last_k(group.problem, step) if step.max_uses else 1
-    return group.recipients[search_in(group).unserved(k)]
-
-
 def solvers_of(record: Record) -> Solvers:
     """Every solver that can find this record's ψ again."""
     if not isinstance(record.group, Whole):

@@ -1,7 +1,8 @@
 """Run steps one after another, each on what the others have filled so far.
 
 In a further sweep every step fills its own cells again, now from predictors that are complete.
-Only the last sweep's donors are kept.
+Only the last sweep's donors are kept. Where a step may give way, a recipient that no donor may
+serve is left out of it, and the rest are filled.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -18,21 +19,22 @@ from bknn_opt._checks import OptionError
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.records import Run
-from bknn_opt._engine.run import calibrate_all, draw
+from bknn_opt._engine.run import calibrate_all, draw, unserved_in
 from bknn_opt._prediction.features import Features
 from bknn_opt._prediction.gaps import start_gaps
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import Step, predicts
-from bknn_opt._survey.build import survey_of
+from bknn_opt._survey.build import rows_in_scope, survey_of
 from bknn_opt._survey.predicted import add_features
-from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._wording import listed
 from bknn_opt.errors import BknnError
 
 _DRAFT_K = 5  # before the last sweep, no search for k is worth its time
+_TOGETHER = 0.2  # by how much a column's share of gaps among recipients exceeds that among donors
 
 
 class StepFailure(Exception):
@@ -55,6 +57,13 @@ class Chain:
         """Each entry with the number of its step, counted from 1."""
         return [(n, entry) for n, run in enumerate(self.runs, 1) for entry in run.ledger]
 
+    def empty(self, name: Hashable) -> np.ndarray:
+        """(N,) the column's cells that no step filled."""
+        empty = self.table.gaps(name).copy()
+        for _, entry in self.ledger:
+            empty[entry.rows] &= entry.column != name
+        return empty
+
 
 def run_chain(table: Columns, steps: Sequence[Step], sweeps: int, seed: int) -> Chain:
     state = _State(table, steps, seed, sweeps)
@@ -64,14 +73,19 @@ def run_chain(table: Columns, steps: Sequence[Step], sweeps: int, seed: int) -> 
         step = step.but(
             rng=substream(seed if step.rng is None else seed_from(step.rng), sweep, index) % 2**53
         )
+        may_give_way = step.on_infeasible != "raise"
         if sweep < sweeps - 1 and predicts(step):
             selection = "cube" if method_of(step).balances else "independent"
-            k = min(_DRAFT_K, step.max_k) if step.k == "auto" else step.k
+            # A cap may need longer lists than the draft's to serve everyone.
+            k = min(_DRAFT_K, step.max_k) if step.k == "auto" and not step.max_uses else step.k
             step = step.but(k=k, on_infeasible="knn", selection=selection, solver="newton")
         try:
-            survey = state.survey(index, step, first=sweep == 0 and sweeps > 1)
-            if (calibrated := calibrate_all(survey)) is None:
-                raise StepFailure(index, survey)
+            build = partial(state.survey, index, step, first=sweep == 0 and sweeps > 1)
+            survey = build(())
+            while (calibrated := calibrate_all(survey)) is None:
+                if not may_give_way or not (more := unserved_in(survey)):
+                    raise StepFailure(index, survey)
+                survey = build((*survey.unserved, *more))
             state.record(index, draw(calibrated, step)[0])
         except BknnError as error:
             raise StepFailure(index) from error
@@ -100,7 +114,8 @@ class _State:
             except BknnError as error:
                 raise StepFailure(index) from error
 
-    def survey(self, index: int, step: Step, first: bool) -> Survey:
+    def survey(self, index: int, step: Step, unserved: tuple[Unserved, ...], first: bool) -> Survey:
+        """The step's survey without the rows `unserved`. `first` marks the first of many sweeps."""
         # A follow-up was filled to suit this step's last answers, so it is no evidence on them.
         emptied = set(step.target)
         for later, filters in zip(
@@ -114,18 +129,37 @@ class _State:
         for entry in self._entries(step.target, before=index):
             empty = np.zeros(len(columns.data), np.bool_)
             columns.withheld.setdefault(entry.column, empty)[entry.rows] = True
-        if first and predicts(step):
-            waiting = {name for later in self._steps[index + 1 :] for name in later.target}
-            names = [name for name in step.auxiliaries if name not in step.target]
-            start_gaps(
-                self._features, names, waiting, len(columns.data), substream(step.rng, "start")
-            )
-        survey = survey_of(columns, step, self._features)
-        # A filter that is empty because it did not apply itself settles the matter too.
+        for name, each in itertools.product(step.target, unserved):
+            empty = np.zeros(len(columns.data), np.bool_)
+            columns.withheld.setdefault(name, empty)[each.rows] = True
+        unused = self._start(index, step, columns) if first and predicts(step) else set()
+        survey = survey_of(columns, step, self._features, unused)
+        # If the filter question was itself skipped, its follow-ups were not asked either.
         settled = np.zeros(len(columns.data), np.bool_)
         for name in self._filters[index] & {e.column for e in self._entries(None, before=index)}:
             settled |= columns.gaps(name)
-        return replace(survey, undecided=survey.undecided & ~settled)
+        return replace(survey, undecided=survey.undecided & ~settled, unserved=unserved)
+
+    def _start(self, index: int, step: Step, columns: Columns) -> set[Hashable]:
+        """Give first values to the predictors that later steps fill, and name those among them
+        that must not predict yet.
+
+        These are the ones that are missing together with the target. They would be filled from
+        each other in every later sweep, and so keep whatever error their first values had.
+        """
+        earlier = {name for each in self._steps[: index + 1] for name in each.target}
+        waiting = {name for each in self._steps[index + 1 :] for name in each.target}
+        names = [name for name in step.auxiliaries if name not in step.target]
+        known = [name for name in step.target if name in self._features]
+        seed = substream(step.rng, "start")
+        start_gaps(self._features, [*names, *known], waiting - set(known), len(columns.data), seed)
+        scope = rows_in_scope(columns, step)
+        lacks = np.any([columns.gaps(name) & ~columns.skipped(name) for name in step.target], 0)
+        return {
+            name
+            for name in waiting.intersection(names) - earlier
+            if _missing_together(self._features.missing(name)[scope], lacks[scope])
+        }
 
     def record(self, index: int, run: Run) -> None:
         self.runs[index] = run
@@ -152,3 +186,9 @@ class _State:
             column = filled(self._table.get(name, "target").to_frame(name), entries)
             data.isetitem([each == name for each in data.columns].index(True), column.iloc[:, 0])
         return data
+
+
+def _missing_together(missing: np.ndarray, lacks: np.ndarray) -> bool:
+    if lacks.all() or not lacks.any():
+        return False
+    return bool(missing[lacks].mean() - missing[~lacks].mean() > _TOGETHER)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bknn_opt._engine.informative import shift_by_weights
 from bknn_opt._engine.records import Record, Run
 from bknn_opt._neighbours import distances
 from bknn_opt._table.columns import as_days, as_numbers
@@ -35,9 +36,11 @@ _FEWEST_USES = 10
 _LARGE_SHARE = 0.2  # of a target's recipients' weight
 _MANY_USES = 100  # or so many times an even load, whatever the share
 
+_LARGE_SHIFT = 0.5  # standard errors of a mean; with such a bias, 92% of intervals cover
+
 
 class Check(NamedTuple):
-    check: str  # "association", "distance" or "donor_share"
+    check: str  # "association", "distance", "donor_share" or "weights"
     target: Hashable
     subject: Any  # the other column, the class or the donor's place
     value: float
@@ -52,7 +55,9 @@ def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
     copied = [entry for entry in filled if entry.values is None]
     found = [check for entry in copied for check in _association(run, entry, data)]
     found += [_distance(run, filled[0].column)] if filled else []
-    return found + [_donor_share(run, t) for t, e in enumerate(run.given) if len(e.rows)]
+    targets = [t for t, entry in enumerate(run.given) if len(entry.rows)]
+    found += [_donor_share(run, t) for t in targets]
+    return found + [check for t in targets for check in _weights(run, t)]
 
 
 def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
@@ -144,6 +149,12 @@ def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:
     some = np.arange(0, len(chosen), -(-len(chosen) // _SAMPLE))
     found = distances(problem, np.column_stack([record.donors[:, 0], chosen, anyone]), some)[some]
     return np.nan_to_num(found)
+
+
+def _weights(run: Run, t: int) -> Iterator[Check]:
+    if shift := shift_by_weights(run, t):
+        biased = shift.beyond_chance and shift.size > _LARGE_SHIFT
+        yield Check("weights", run.step.target[t], run.step.weights, shift.size, 0.0, not biased)
 
 
 def _donor_share(run: Run, t: int) -> Check:

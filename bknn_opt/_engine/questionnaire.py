@@ -5,20 +5,22 @@ from __future__ import annotations
 import ast
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import single_threaded_blas
+from bknn_opt._engine.skip_patterns import SkipPatterns
+from bknn_opt._faults import Faults, for_each
 from bknn_opt._prediction.features import Features
-from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
-from bknn_opt._step import Step
-from bknn_opt._survey.build import rows_in_scope
+from bknn_opt._rules.syntax import Source, all_of, columns_in
+from bknn_opt._step import Step, predicts
+from bknn_opt._survey.build import check_conditions, rows_in_scope
 from bknn_opt._survey.roles import unusable
-from bknn_opt._survey.skips import guess_condition, near_condition, possible_filters
-from bknn_opt._table.columns import Columns
-from bknn_opt._wording import closest, listed
+from bknn_opt._survey.weights import replicate_weights
+from bknn_opt._table.columns import Columns, as_numbers
+from bknn_opt._wording import listed
 
 _MOST_PREDICTORS = 60  # for one step; in a wider table, those most correlated with its target
 _SAMPLE = 5000  # rows that these correlations are taken from
@@ -32,7 +34,7 @@ class Questionnaire:
     """The steps, and what was decided on the way to them."""
 
     steps: list[Step]
-    left: dict[Hashable, str] = field(default_factory=dict)  # neither predictor nor target, and why
+    left: dict[Hashable, str] = field(default_factory=dict)  # the columns that get no step, and why
     guessed: dict[Hashable, str] = field(default_factory=dict)  # skip patterns
     suspected: dict[Hashable, str] = field(default_factory=dict)  # and those not followed
 
@@ -45,109 +47,104 @@ def plan_steps(
     applies: Mapping[Hashable, str | bool | None],
 ) -> Questionnaire:
     """`shared` holds the options of every step; its target and auxiliaries mean nothing."""
-    for role, names in (("columns", wanted or ()), ("ignore", ignore), ("applies", applies)):
-        for name in names:
-            table.get(name, role)
-    if both := [name for name in wanted or () if name in ignore]:
-        raise OptionError("columns", f"names {listed(both)}, which is also to be ignored.")
-    for name, text in applies.items():
-        if not (text is None or text is True or isinstance(text, str)):
-            raise OptionError("applies", f"must give {name!r} a condition as text, not {text!r}.")
-    general = [rule for rule in shared.rules if _about_donors(table, rule)]
+    _check(table, shared, wanted or (), ignore, applies)
     table = table.over(table.data)
     table.scope = rows_in_scope(table, shared)
     left = _left_out(table, shared, ignore)
     usable = [name for name in table.data.columns if name not in left]
-    empty = {name: table.gaps(name) & table.scope for name in usable}
+    patterns = SkipPatterns(table, usable, applies)
     targets = [
         name
         for name in usable
         if (wanted is None or name in wanted or name in shared.classes)
-        and (empty[name] & ~table.skipped(name)).any()
+        and (patterns.empty[name] & ~table.skipped(name)).any()
     ]
     # Filling it would change which rows every other step covers.
     for name in columns_in(shared.where, table.data.columns):
         if name in targets:
             targets.remove(name)
             left[name] = "is named in where, which chooses the rows"
-    conditions, guessed = _scopes(table, targets, usable, empty, applies)
-    filters = {name: columns_in(text, usable) for name, text in conditions.items()}
-    if circular := [name for name in targets if name in _above(name, filters)]:
+    above = {name: patterns.above(name) for name in usable}
+    if circular := [name for name in targets if name in above[name]]:
         raise OptionError(
             "applies", f"makes {listed(circular)} depend on itself. Break the circle."
         )
     # Classes come first, then filters before their follow-ups, and else the fullest columns.
-    early = set(shared.classes).union(*(_above(name, filters) for name in shared.classes))
-    targets.sort(key=lambda n: (n not in early, len(_above(n, filters)), empty[n].sum()))
+    early = set(shared.classes).union(*(patterns.above(name) for name in shared.classes))
+    targets.sort(key=lambda n: (n not in early, len(above[n]), patterns.empty[n].sum()))
 
-    steps, screen = [], _Screen(table, usable)
+    steps = []
+    screen = _Screen(table, usable)
+    general = [rule for rule in shared.rules if _about_donors(rule)]
+    by_weights = [shared.weights] if predicts(shared) and _weights_vary(table, shared) else []
     for name in targets:
-        follow_ups = [other for other in usable if name in _above(other, filters)]
+        follow_ups = [other for other in usable if name in above[other]]
         classes = () if name in early else shared.classes
-        others = [n for n in usable if n not in (name, *follow_ups, *classes)] or list(classes)
+        others = [n for n in usable if n not in (name, *follow_ups, *classes)]
+        if not predicts(shared):  # a gap in an auxiliary would bar a donor, even a skipped one
+            others = [other for other in others if patterns.asked_alike(name, other)]
+        others = others or list(classes)
         if not others:
             left[name] = "has no other column to be predicted from"
             continue
         rules = [
             rule
             for rule in shared.rules
-            if rule in general or name in columns_in(rule, usable, "rule")
-        ]
-        rules += [
-            f"missing({quoted(answer)}) or ({conditions[other]})"
-            for other in follow_ups
-            if name in filters[other]
-            for answer in _proofs(other, filters, conditions)
-            if (empty[name] & ~empty[answer] & (empty[other] | (answer == other))).any()
+            if rule in general or name in columns_in(rule, table.data.columns, "rule")
         ]
         own = {} if classes else {"classes": (), "merge": (), "overall": False, "min_donors": None}
-        where = all_of(shared.where, conditions.get(name))
-        best = screen.best(name, others)
-        steps.append(shared.but(target=[name], auxiliaries=best, where=where, rules=rules, **own))
-    guesses = {name: guessed.get(name) for name in targets if name not in applies}
+        step = shared.but(
+            target=[name],
+            auxiliaries=[*screen.best(name, others), *by_weights],
+            where=all_of(shared.where, patterns.conditions.get(name)),
+            rules=[*rules, *patterns.proofs(name)],
+            **own,
+        )
+        steps.append(step)
+    guessed = {name: text for name, text in patterns.guessed.items() if name in targets}
     ignored = [name for name in ignore if name != shared.id and not unusable(table, name)]
-    return Questionnaire(
-        steps, left, guessed, _suspected(table, shared, guesses, [*usable, *ignored])
-    )
+    suspected = patterns.suspected([name for name in targets if name not in applies], ignored)
+    return Questionnaire(steps, left, guessed, suspected)
 
 
-def _about_donors(table: Columns, rule: str) -> bool:
-    """Its names are checked here, since a rule that goes to no step is never compiled."""
-    source, known = Source(rule, "rule"), [str(name) for name in table.data.columns]
-    for node in source.mentions():
-        if (name := source.name(node)).casefold() not in map(str.casefold, known):
-            source.fail(node, f"There is no column {name!r}. {closest(name, known)}")
-    return any(isinstance(node, ast.Attribute) for node in source.mentions())
+def _check(
+    table: Columns,
+    shared: Step,
+    wanted: Sequence[Hashable],
+    ignore: Sequence[Hashable],
+    applies: Mapping[Hashable, str | bool | None],
+) -> None:
+    """Every rule is checked here, since one that goes to no step is never compiled."""
+
+    def check_applies(name: Hashable) -> None:
+        if isinstance(text := applies[name], str):
+            check_conditions(table, shared.but(where=text.strip() or None, rules=()))
+        elif text is not None and text is not True:
+            raise OptionError("applies", f"must give {name!r} a condition as text, not {text!r}.")
+
+    named = {"columns": wanted, "ignore": ignore, "applies": applies, "classes": shared.classes}
+    named["weights"] = [] if shared.weights is None else [shared.weights]
+    with Faults() as faults:
+        for role, names in named.items():
+            with faults.apart():
+                for_each(partial(table.get, role=role), names)
+        with faults.apart():
+            for_each(check_applies, applies)
+        with faults.apart():
+            check_conditions(table, shared)
+        if both := [name for name in wanted if name in ignore]:
+            raise OptionError("columns", f"names {listed(both)}, which is also to be ignored.")
 
 
-def _proofs(
-    name: Hashable, filters: Mapping[Hashable, list[Hashable]], conditions: Mapping[Hashable, str]
-) -> list[Hashable]:
-    """A column, and those that cannot have been answered unless it was asked."""
-    found = [name]
-    for each in found:
-        found += [
-            other
-            for other, own in filters.items()
-            if set(own) == {each} and other not in found and "missing" not in conditions[other]
-        ]
-    return found
+def _about_donors(rule: str) -> bool:
+    return any(isinstance(node, ast.Attribute) for node in Source(rule, "rule").mentions())
 
 
-def _suspected(
-    table: Columns, shared: Step, guesses: Mapping[Hashable, str | None], names: list[Hashable]
-) -> dict[Hashable, str]:
-    """Skip patterns that a few answers contradict, or whose filter is ignored.
-
-    A stray answer can also cut a guess short, so the rows within each guess are searched too.
-    """
-    filters, found = possible_filters(table, names if guesses else ()), {}
-    for name, guess in guesses.items():
-        rows = rows_in_scope(table, shared.but(where=guess)) if guess else table.scope
-        others = [f for f in filters if f.name != name]
-        if text := near_condition(table.gaps(name), rows & ~table.skipped(name), others):
-            found[name] = all_of(guess, text) or text
-    return found
+def _weights_vary(table: Columns, shared: Step) -> bool:
+    if shared.weights is None or shared.weights in shared.classes:
+        return False
+    weights = table.get(shared.weights, "weights")
+    return as_numbers(weights) is not None and weights[table.scope].nunique() > 1
 
 
 def _left_out(table: Columns, shared: Step, ignore: Sequence[Hashable]) -> dict[Hashable, str]:
@@ -155,46 +152,13 @@ def _left_out(table: Columns, shared: Step, ignore: Sequence[Hashable]) -> dict[
     left = dict.fromkeys(
         markers.values() if isinstance(markers, dict) else (), "marks skipped cells"
     )
+    left |= dict.fromkeys(replicate_weights(table, shared.weights), "looks like a replicate weight")
     left |= dict.fromkeys(ignore, IGNORED)
     left |= {shared.weights: "holds the weights", shared.id: "names the rows"}
     repeated = table.data.columns[table.data.columns.duplicated()]
     left |= dict.fromkeys(repeated, "shares its name with another column")
     reasons = {name: left.get(name) or unusable(table, name) for name in table.data.columns}
     return {name: reason for name, reason in reasons.items() if reason}
-
-
-def _scopes(
-    table: Columns,
-    targets: list[Hashable],
-    usable: list[Hashable],
-    empty: dict[Hashable, np.ndarray],
-    applies: Mapping[Hashable, str | bool | None],
-) -> tuple[dict[Hashable, str], dict[Hashable, str]]:
-    """The condition of each column that has one, and those of them that are guesses."""
-    conditions = {
-        name: text
-        for name, text in applies.items()
-        if isinstance(text, str) and text.strip() not in ("", "True")
-    }
-    filters, guessed = possible_filters(table, usable), dict[Hashable, str]()
-    depends = {name: columns_in(text, usable) for name, text in conditions.items()}
-    # A column that is not filled is a follow-up all the same, and no evidence about its filter.
-    for name in sorted((n for n in usable if empty[n].any()), key=lambda n: -empty[n].sum()):
-        others = [f for f in filters if f.name != name and name not in _above(f.name, depends)]
-        if name not in applies and (text := guess_condition(empty[name], table.scope, others)):
-            conditions[name], depends[name] = text, columns_in(text, usable)
-            guessed |= {name: text} if name in targets else {}
-    return conditions, guessed
-
-
-def _above(name: Hashable, filters: Mapping[Hashable, list[Hashable]]) -> set[Hashable]:
-    """A column's filters, theirs, and so on."""
-    found: set[Hashable] = set()
-    waiting = [name]
-    while waiting:
-        new = set(filters.get(waiting.pop(), ())) - found
-        found, waiting = found | new, [*waiting, *new]
-    return found
 
 
 class _Screen:

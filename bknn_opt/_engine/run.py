@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._compute.random import seed_from, substream
-from bknn_opt._engine.calibrate import calibrate
+from bknn_opt._engine.calibrate import calibrate, last_k, search_in
 from bknn_opt._engine.records import Calibrated, Record, Run
 from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.urn import Urn
 from bknn_opt._step import Step
-from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt.errors import InputError
 
 _MAX_DRAWN_CELLS = 500_000_000
+_MOST_REASONS = 50  # that are sought in a class; each costs a pass over it
 
 
 def calibrate_all(survey: Survey) -> Calibrated | None:
@@ -24,6 +27,25 @@ def calibrate_all(survey: Survey) -> Calibrated | None:
     found = on_workers(calibrate, work, survey.step.n_jobs, "Calibrating classes")
     records = tuple(each for each in found if each is not None)
     return Calibrated(survey, records) if len(records) == len(found) else None
+
+
+def unserved_in(survey: Survey) -> list[Unserved]:
+    """The recipients that no fallback can give a donor, by their reason."""
+    by_reason: dict[tuple[tuple[str, ...], bool], list[int]] = {}
+    for group in survey.active:
+        search = search_in(group)
+        if len(stranded := group.recipients[search.stranded(1)]):
+            for place, row in enumerate(stranded):
+                if place < _MOST_REASONS:  # the rest are counted with the last one
+                    rules = tuple(survey.excluding_rules(group, row))
+                by_reason.setdefault((rules, False), []).append(row)
+        elif len(crowded := search.crowded_out(last_k(group.problem, survey.step))):
+            by_reason.setdefault(((), True), []).extend(group.recipients[crowded])
+
+    def members(rows: list[int]) -> np.ndarray:
+        return np.flatnonzero(np.isin(survey.units.leader, rows)) if survey.units else np.sort(rows)
+
+    return [Unserved(members(rows), *reason) for reason, rows in by_reason.items()]
 
 
 def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list[Run]:

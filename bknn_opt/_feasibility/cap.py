@@ -21,7 +21,7 @@ class Crowding(NamedTuple):
     recipients: np.ndarray  # among the class's
     donors: np.ndarray  # rows of the class
     cause: str  # "count": more than cap × donors; "balance": proved with λ
-    unserved: np.ndarray | None = None  # by count: the fewest without whom the rest can be served
+    left_over: np.ndarray  # by count, the fewest recipients without whom the rest can be served
 
 
 class CappedSearch(KSearch):
@@ -35,12 +35,10 @@ class CappedSearch(KSearch):
             self._counted[k] = _too_many(self.neighbours.cells(k), self._cap)
         return self._counted[k] is None
 
-    def unserved(self, k: int) -> np.ndarray:
-        if len(stranded := self.stranded(k)) or self.serves(k):
-            return stranded
+    def crowded_out(self, k: int) -> np.ndarray:
+        self.serves(k)
         crowding = self._counted[k]
-        assert crowding is not None and crowding.unserved is not None
-        return crowding.unserved
+        return crowding.left_over if crowding else super().crowded_out(k)
 
     def at(self, k: int) -> Verdict:
         if k not in self._capped:
@@ -74,7 +72,7 @@ class CappedSearch(KSearch):
         if solution.psi is not None:
             return Verdict(None, solution)
         sharing = np.flatnonzero(np.append(mu > 0, False)[cells.donors].any(axis=1))
-        self._joint[k] = Crowding(sharing, np.flatnonzero(mu > 0), "balance")
+        self._joint[k] = Crowding(sharing, np.flatnonzero(mu > 0), "balance", sharing[:0])
         return no
 
 

@@ -48,9 +48,9 @@ class KSearch:
         """Whether all can be given a donor at once, balance aside, if none is stranded."""
         return True
 
-    def unserved(self, k: int) -> np.ndarray:
-        """Recipients that must go without a donor at k, however far balance gives way."""
-        return self.stranded(k)
+    def crowded_out(self, k: int) -> np.ndarray:
+        """The fewest recipients without whom the search `serves` at k."""
+        return np.zeros(0, np.int64)
 
     @cached_property
     def hopeless(self) -> bool:

@@ -170,15 +170,15 @@ class AllDonors(Reach):
         chosen = np.empty(len(problem.d), np.int32)
         for pool in problem.pools:
             rows = problem.recipients[pool.recipients]
-            chosen[pool.recipients] = _best_admissible(pool, rows, self._scores(pool, direction))
+            chosen[pool.recipients] = best_admissible(pool, rows, self._scores(pool, direction))
         return chosen
 
     def on(self, columns: np.ndarray) -> AllDonors:
         return AllDonors(self.problem.on(columns))
 
 
-def _best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """For each recipient row, the pool's admissible donor with the highest score."""
+def best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For each recipient row, the pool's admissible donor with the highest score, if any."""
     if pool.reach is None:
         chosen = np.full(len(rows), pool.donors[scores.argmax()])
     else:

@@ -65,6 +65,16 @@ def of_table(table: pd.DataFrame) -> Iterator[BknnWarning]:
         )
 
 
+def of_unserved(name: Hashable, runs: Sequence[Run], asked: np.ndarray) -> Iterator[BknnWarning]:
+    """`asked` (N,) are the rows that the column is estimated over."""
+    rows = np.array([row for run in runs for each in run.survey.unserved for row in each.rows], int)
+    if len(rows := np.unique(rows[~asked[rows]])):
+        yield IncompleteDataWarning(
+            f"The estimates of {name!r} leave out {named_rows(runs[0].survey, rows)}, for which "
+            "there was no donor. Add them by hand."
+        )
+
+
 def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
     survey, name = run.survey, run.step.target[t]
     records = [each for each in run.records if survey.lacks[each.group.recipients, t].any()]

@@ -44,6 +44,14 @@ def message(run: Run, check: Check) -> str:
             f"{check.reference:.2g}. Balance fewer variables, lower k or max_k and "
             f"relax{predictive}."
         )
+    if check.check == "weights":
+        return (
+            f"The weights {other} predict {target} beyond what the auxiliaries do, and donors' "
+            f"weights differ from their recipients'. That biases the weighted mean of {target} by "
+            f"about {check.value:.2g} standard errors. Add {other} to the auxiliaries"
+            f"{' and use predictive distance' * (not predicts(step))}, or add the size or the "
+            "strata that the sample was drawn by."
+        )
     uses = (run.ledger[step.target.index(check.target)].donors == check.subject).sum()
     return (
         f"One donor, row {other}, gave {target} to {counted(uses, 'recipient')}, with "

@@ -10,10 +10,11 @@ import pandas as pd
 
 from bknn_opt._engine.chain import Chain
 from bknn_opt._engine.questionnaire import IGNORED
-from bknn_opt._engine.records import Calibrated
+from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._messages import notices
-from bknn_opt._messages.naming import named_classes
-from bknn_opt._wording import counted, label_text, listed
+from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._step import Step
+from bknn_opt._wording import counted, label_text, listed, printable
 from bknn_opt.errors import (
     BknnWarning,
     ImbalanceWarning,
@@ -40,7 +41,7 @@ def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[
             text = f"left as it is: {each.note}" + f" ({counted(each.missing, 'gap')})" * bool(
                 each.missing
             )
-        yield f"  {label_text(each.column):<{width}}  {text}"
+        yield f"  {printable(label_text(each.column)):<{width}}  {text}"
     if len(guessed := columns["column"][columns["guessed"]]):
         name = label_text(guessed.iloc[0])
         yield (
@@ -50,7 +51,7 @@ def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[
 
 
 def of_chain(
-    chain: Chain, left: Mapping[Hashable, str], suspected: Mapping[Hashable, str]
+    chain: Chain, shared: Step, left: Mapping[Hashable, str], suspected: Mapping[Hashable, str]
 ) -> Iterator[BknnWarning]:
     """The steps' own warnings, each with its target. Those of imbalance are gathered into one."""
     gaps, data = {}, chain.table.data
@@ -69,6 +70,9 @@ def of_chain(
                 f"{name}: for lack of donors, some came from a wider class"
                 f"{named_classes(run.survey, groups)}."
             )
+        yield from _of_unserved(chain, run)
+    ignored = [name for name, why in left.items() if why == IGNORED]
+    yield from notices.of_weights(chain.table, chain.steps or [shared], ignored)
     for column, text in suspected.items():
         if column not in left:
             label = label_text(column)
@@ -78,6 +82,7 @@ def of_chain(
                 f"Python applies={{{column!r}: {text!r}}}. If not, give True as the condition."
             )
     used = {name for step in chain.steps for name in (*step.target, *step.auxiliaries)}
+    used -= {step.weights for step in chain.steps}
     filled = np.logical_or.reduce([run.survey.lacks.any(axis=1) for run in chain.runs])
     if (
         chain.sweeps > 1
@@ -101,3 +106,22 @@ def of_chain(
             f"Gaps stay in {listed(stay, 8)}, which could not be used; the summary says why. To "
             "fill such a column, give a step for it."
         )
+
+
+def _of_unserved(chain: Chain, run: Run) -> Iterator[BknnWarning]:
+    step = run.step
+    for each in run.survey.unserved:
+        # Another step may have filled these cells since.
+        empty = np.any([chain.empty(name)[each.rows] for name in step.target], axis=0)
+        if not empty.any():
+            continue
+        if each.crowded:
+            why = f"max_uses = {step.max_uses} leaves them no donor. Raise it, or k or max_k"
+        elif each.rules:
+            rules = " and ".join(f"`{rule}`" for rule in each.rules)
+            why = f"every donor is excluded by {rules}. Correct these rows, or loosen the rule"
+        else:
+            why = "no respondent can donate to them"
+            why += ". Widen the classes, or give min_donors" if step.classes else ""
+        rows = named_rows(run.survey, each.rows[empty])
+        yield IncompleteDataWarning(f"{listed(step.target)} stays empty in {rows}: {why}.")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import shlex
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.urn import Selected
-from bknn_opt._step import required_columns
+from bknn_opt._step import Step, required_columns
 from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import counted
+from bknn_opt._survey.weights import likely_weights
+from bknn_opt._table.columns import Columns
+from bknn_opt._wording import counted, label_text, listed
 
 _MISSED = {
     "unreachable": "no choice of donors meets it",
@@ -48,6 +51,21 @@ def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.Bknn
         yield errors.IncompleteDataWarning(
             f"Gaps make `{survey.step.where}` unknown in {named_rows(survey, rows)}. They are "
             "not imputed and count in no estimate. Use missing() in the condition to settle them."
+        )
+
+
+def of_weights(
+    table: Columns, steps: Sequence[Step], ignored: Collection[Hashable] = ()
+) -> Iterator[errors.BknnWarning]:
+    """For a run without weights, on a table that seems to have some."""
+    if any(step.weights is not None for step in steps):
+        return
+    # The user has given these another meaning.
+    named = {*ignored, *(name for step in steps for name in (*step.target, step.id, step.scale_by))}
+    if found := likely_weights(table, [name for name in table.data.columns if name not in named]):
+        yield errors.PlausibilityWarning(
+            f"This run is unweighted, but {listed(found)} may hold design weights. If so, give "
+            f"--weights {shlex.quote(label_text(found[0]))}, or in Python weights={found[0]!r}."
         )
 
 

@@ -80,6 +80,10 @@ class Features:
         block.values[:, block.gaps] = values[:, block.gaps]
         block.gaps = np.zeros_like(block.gaps)
 
+    def missing(self, name: Hashable) -> np.ndarray:
+        """(N,) the variable's gaps in the user's table."""
+        return self._blocks[name].missing[self._place]
+
     def filled(self, name: Hashable) -> bool:
         return name in self and self._blocks[name].gaps is not self._blocks[name].missing
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bknn_opt._prediction.class_slopes import class_departures
 from bknn_opt._prediction.features import Matrix
 
 MOST_ROWS = 30_000  # respondents in a ridge fit; more add nothing that matching can use
@@ -23,10 +24,31 @@ _PROBE = 2000  # rows searched for repeats
 
 
 def cross_fitted(
-    matrix: Matrix, y: np.ndarray, responds: np.ndarray, estimator: Any = None
+    matrix: Matrix,
+    y: np.ndarray,
+    responds: np.ndarray,
+    estimator: Any = None,
+    classes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Predictions (n, outcomes) of `y`, which is read where a row `responds`."""
+    """Predictions (n, outcomes) of `y`, which is read where a row `responds`.
+
+    With `classes` (n,), the ridge gives each its own slopes as far as its size allows.
+    """
     x, known = matrix.x, np.flatnonzero(responds)
+    predictions = _pooled(matrix, y, known, estimator)
+    if classes is not None and estimator is None and len(x):
+        departures = class_departures(x, y - predictions, responds, classes)
+        if departures.any():
+            # To the first pooled fit these differences were noise, and blurred its other slopes.
+            predictions = _pooled(matrix, y - departures, known, None)
+            predictions = predictions + class_departures(x, y - predictions, responds, classes)
+            x = np.vstack([x, classes], dtype=np.float32)
+    varies = np.ptp(predictions, axis=0).any()
+    return _equal_for_equal_rows(x, predictions) if varies else predictions
+
+
+def _pooled(matrix: Matrix, y: np.ndarray, known: np.ndarray, estimator: Any) -> np.ndarray:
+    x = matrix.x
     count = min(_FOLDS if estimator is None else _ESTIMATOR_FOLDS, len(known))
     if count < 2 or not len(x):
         return np.tile(y[known].mean(axis=0), (len(y), 1))
@@ -46,7 +68,7 @@ def cross_fitted(
             (fit.slopes.T.astype(np.float32) @ x[:, fold]).T + fit.intercept
             for fit, fold in zip(fits, folds, strict=True)
         ]
-    return _equal_for_equal_rows(x, np.concatenate(parts))
+    return np.concatenate(parts)
 
 
 class Ridge(NamedTuple):

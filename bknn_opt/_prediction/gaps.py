@@ -2,24 +2,26 @@
 
 With P the inverse covariance of the features, those that a row lacks, M, have the conditional
 covariance P_MM⁻¹ and the conditional mean -P_MM⁻¹ (P x)_M, where x holds zeros at M.
+
+The model is fitted by EM (Dempster, Laird and Rubin, 1977). The observed cells' own means would not
+do: where response depends on another column, they are biased, and every gap would inherit that.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
-from bknn_opt._compute.jit import kernel
+from bknn_opt._compute.jit import inner_kernel, kernel
 from bknn_opt._compute.parallel import single_threaded_blas, spans
 from bknn_opt._compute.small import cholesky, solve_cholesky
 from bknn_opt._prediction.features import Features, Matrix
 
 _SAMPLE = 20_000  # rows that fix the covariance
-_FLOOR = (
-    0.02  # of its eigenvalues: dummies are collinear, and pairwise moments may not fit together
-)
+_FLOOR = 0.02  # of its eigenvalues, since dummies are collinear
+_EM_ROUNDS = 25
+_SETTLED = 0.002  # standard deviations; EM stops when no mean moves further in a round
 _CHUNK = 4096
 
 
@@ -52,12 +54,12 @@ def fill_gaps(matrix: Matrix, receives: np.ndarray, rng: np.random.Generator) ->
     if not len(gappy):
         return matrix
     x, gaps, variable = matrix.x, matrix.gaps, matrix.variable
-    observed = ~gaps[variable, :_SAMPLE]
-    x -= (x[:, :_SAMPLE].sum(axis=1) / np.maximum(observed.sum(axis=1), 1))[:, None]
-    x[gaps[variable]] = 0
-    inverse, spread = precision(x[:, :_SAMPLE], observed), np.sqrt(unshared(gaps, receives))
     rows = np.flatnonzero(gaps.any(axis=0))
     rows = rows[np.lexsort(np.packbits(gaps[gappy][:, rows], axis=0))]
+    mean, inverse = _normal_model(x[:, :_SAMPLE], ~gaps[variable, :_SAMPLE], rows[rows < _SAMPLE])
+    x -= mean[:, None]
+    x[gaps[variable]] = 0
+    spread = np.sqrt(unshared(gaps, receives))
     for span in spans(len(rows), _CHUNK):
         some = rows[span]
         own, noise = x[:, some].T, np.zeros((len(some), len(x)))
@@ -65,6 +67,7 @@ def fill_gaps(matrix: Matrix, receives: np.ndarray, rng: np.random.Generator) ->
             noise[receives[some]] = rng.standard_normal((receives[some].sum(), len(x)))
         lacks = gaps[:, some][variable].T.copy()
         x[:, some] += solve_on(inverse, lacks, -own @ inverse, noise * spread[variable]).T
+    x += mean[:, None]
     marks = 2 * (gaps[gappy] - gaps[gappy].mean(axis=1, keepdims=True, dtype=np.float32))
     curved = np.append(matrix.curved, np.zeros(len(gappy), np.bool_))
     return matrix._replace(
@@ -80,13 +83,90 @@ def unshared(gaps: np.ndarray, receives: np.ndarray) -> np.ndarray:
     return np.maximum(among[0] - among[1], 0) / np.maximum(among[0], 1e-12)
 
 
-def precision(x: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
-    """The inverse covariance of centred features (p, n), from the pairs that are `observed`."""
-    pairs: Any = x.shape[1]
-    if observed is not None:
-        pairs = np.maximum(observed.astype(np.float32) @ observed.T.astype(np.float32), 1)
-    values, vectors = np.linalg.eigh((x @ x.T).astype(float) / pairs)
-    return vectors / (np.maximum(values, 0) + _FLOOR + len(x) / x.shape[1] / 4) @ vectors.T
+def _normal_model(
+    x: np.ndarray, observed: np.ndarray, gappy: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the inverse covariance of features (p, n) that are 0 where not `observed`.
+
+    `gappy` lists the rows that have gaps, those with the same ones next to each other.
+    """
+    n = x.shape[1]
+    mean = x.sum(axis=1, dtype=float) / np.maximum(observed.sum(axis=1), 1)
+    centred = (x - mean[:, None].astype(np.float32)) * observed
+    pairs = observed.astype(np.float32) @ observed.T.astype(np.float32)
+    inverse = _inverted((centred @ centred.T) / np.maximum(pairs, 1), n)
+
+    whole = np.delete(x, gappy, axis=1).astype(float)
+    whole_sums = whole.sum(axis=1)
+    whole_products = whole @ whole.T
+    partial = np.ascontiguousarray(x[:, gappy].T, float)
+    lacks = np.ascontiguousarray(~observed[:, gappy].T)
+    for _ in range(_EM_ROUNDS):
+        expected, hidden = _expectations(inverse, mean, lacks, partial)
+        before = mean
+        mean = (whole_sums + expected.sum(axis=0)) / n
+        products = whole_products + expected.T @ expected + hidden
+        inverse = _inverted(products / n - np.outer(mean, mean), n)
+        if np.abs(mean - before).max() < _SETTLED:
+            break
+    return mean, inverse
+
+
+def precision(x: np.ndarray) -> np.ndarray:
+    """The inverse covariance of centred features (p, n)."""
+    return _inverted((x @ x.T) / x.shape[1], x.shape[1])
+
+
+def _inverted(covariance: np.ndarray, n: int) -> np.ndarray:
+    """With few rows for its size, the covariance is shrunk towards independence."""
+    values, vectors = np.linalg.eigh(covariance.astype(float))
+    return vectors / np.maximum(values, _FLOOR + len(values) / n) @ vectors.T
+
+
+@kernel
+def _expectations(
+    inverse: np.ndarray, mean: np.ndarray, lacks: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows (n, p) with each gap at its conditional mean, and the summed P_MM⁻¹."""
+    out, hidden = x.copy(), np.zeros(inverse.shape)
+    at, lower, covariance = np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros((0, 0))
+    for r in range(len(x)):
+        if _new_pattern(lacks, r):
+            at, lower = _factored(inverse, lacks[r])
+            covariance = np.zeros(lower.shape)
+            for s in range(len(at)):
+                covariance[s, s] = 1.0
+                solve_cholesky(lower, covariance[s])
+        for feature in at:
+            out[r, feature] = mean[feature]
+        for s in range(len(at)):
+            pull = 0.0
+            for t in range(len(mean)):
+                pull += inverse[at[s], t] * (x[r, t] - mean[t]) * (not lacks[r, t])
+            for t in range(len(at)):
+                out[r, at[t]] -= covariance[s, t] * pull
+                hidden[at[s], at[t]] += covariance[s, t]
+    return out, hidden
+
+
+@inner_kernel
+def _new_pattern(lacks: np.ndarray, r: int) -> bool:
+    changed = r == 0
+    for s in range(lacks.shape[1]):
+        changed |= lacks[r, s] != lacks[r - 1, s]
+    return changed
+
+
+@kernel
+def _factored(inverse: np.ndarray, lacks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features M that a row lacks, and the Cholesky factor of P_MM."""
+    at = np.nonzero(lacks)[0]
+    lower = np.empty((len(at), len(at)))
+    for s in range(len(at)):
+        for t in range(s + 1):
+            lower[s, t] = inverse[at[s], at[t]]
+    cholesky(lower, 0.0)
+    return at, lower
 
 
 @kernel
@@ -99,16 +179,8 @@ def solve_on(
     """
     out, at, lower = np.zeros(b.shape), np.zeros(0, np.int64), np.zeros((0, 0))
     for r in range(len(b)):
-        changed = r == 0
-        for s in range(b.shape[1]):
-            changed |= lacks[r, s] != lacks[r - 1, s]
-        if changed:
-            at = np.nonzero(lacks[r])[0]
-            lower = np.empty((len(at), len(at)))
-            for s in range(len(at)):
-                for t in range(s + 1):
-                    lower[s, t] = inverse[at[s], at[t]]
-            cholesky(lower, 0.0)
+        if _new_pattern(lacks, r):
+            at, lower = _factored(inverse, lacks[r])
         u = np.empty(len(at))
         for s in range(len(at)):
             u[s] = b[r, at[s]]

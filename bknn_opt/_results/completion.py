@@ -100,7 +100,8 @@ class Completion(base.View[Completed]):
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every gap that had to stay."""
-        found = list(of_chain(self._chain, self._record.left, self._record.suspected))
+        record = self._record
+        found = list(of_chain(self._chain, record.shared, record.left, record.suspected))
         return (*found, *(each for run, checks in self._checks for each in of_checks(run, checks)))
 
     def estimate(

@@ -187,6 +187,7 @@ class Estimates:
                 name, gaps, "is still missing", "Complete it too, or estimate another column."
             )
         warn(each for part in outcome.parts for each in caveats.of_target(*part))
+        warn(caveats.of_unserved(name, [run for run, _ in outcome.parts], outcome.asked))
         return outcome
 
     def _refuse_split_units(self, outcomes: list[Outcome], by: Sequence[Hashable]) -> None:

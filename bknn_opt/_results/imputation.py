@@ -151,7 +151,8 @@ class Imputation(base.View[Run]):
         "association" gives the rank correlation with another column that fell most, among the
         imputed rows and among their donors. "distance" gives the donors' mean distance and the
         nearest ones', in the class with the largest k. "donor_share" gives the busiest donor's
-        share of the imputed weight, and an even share.
+        share of the imputed weight, and an even share. "weights" gives the bias of the mean, in
+        standard errors, that comes of not matching on the weights.
         """
         return tables.checks((self._record, each) for each in self._checks)
 

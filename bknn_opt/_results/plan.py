@@ -38,7 +38,10 @@ class Plan(base.View[Calibrated]):
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened."""
-        return tuple(notices.of_plan(self._record))
+        survey = self._record.survey
+        # An auxiliary that is named like a weight was named on purpose.
+        unweighted = notices.of_weights(survey.columns, [survey.step], survey.step.auxiliaries)
+        return (*notices.of_plan(self._record), *unweighted)
 
     @property
     def left_out(self) -> pd.Index:

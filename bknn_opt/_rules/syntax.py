@@ -104,6 +104,16 @@ class Source:
         others |= {n.value for n in nodes if isinstance(n, ast.Attribute)}
         return [n for n in nodes if isinstance(n, Mention) and n not in others]
 
+    def parts(self) -> list[str]:
+        """The conditions that "and" joins at the top of this one; or else itself."""
+
+        def split(node: ast.expr) -> list[ast.expr]:
+            if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
+                return [part for each in node.values for part in split(each)]
+            return [node]
+
+        return [self._typed[slice(*self._span(node))] for node in split(self.tree)]
+
     def fail(self, node: ast.expr, problem: str) -> NoReturn:
         self._fail(*self._span(node), problem)
 

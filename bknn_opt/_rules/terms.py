@@ -88,10 +88,17 @@ class Term:
     def uses(self, side: str) -> bool:
         return side in self.operations
 
-    def conjuncts(self) -> Iterator[Term]:
-        if self.op == "and":
+    @cached_property
+    def columns(self) -> frozenset[Hashable]:
+        """Those that it reads in the row's own record."""
+        own = {self.value[0]} if self.op == "own" else set()
+        return frozenset(own.union(*[arg.columns for arg in self.args]))
+
+    def joined_by(self, op: str) -> Iterator[Term]:
+        """The terms that "and" or "or" joins at the top of this one; or else itself."""
+        if self.op == op:
             for arg in self.args:
-                yield from arg.conjuncts()
+                yield from arg.joined_by(op)
         else:
             yield self
 

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bknn_opt._faults import Faults
 from bknn_opt._step import Step
 from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.ledger import Entry
@@ -122,21 +123,27 @@ def parts(
     )
     y, total, receives = np.nan_to_num(values[:, :-1]), values[:, -1], lacks.any(axis=1)
     decimals = None if None in found else max(each or 0 for each in found)
-    for t, part in enumerate(step.target):
-        columns.refuse(
-            part, y[:, t] < 0, "is negative", "Parts are shared out in proportion, so none may be."
-        )
-        if decimals != 0 and columns.get(part, "target").dtype.kind in "iu":
-            raise InputError(
-                f"{part!r} is stored as whole numbers, but {name!r} or another part has decimals, "
-                "so they could not add up. Convert it to floats."
-            )
-    columns.refuse(name, receives & np.isnan(total), "is missing", "Impute it before its parts.")
     rest = total - y.sum(axis=1)
     rest = np.where(np.abs(rest) <= _SLACK * np.abs(total) * (decimals is None), 0, rest)
     rest = rest if decimals is None else rest.round(decimals) + 0.0
-    advice = "Nothing is left for the missing parts. Correct these rows, or exclude them."
-    columns.refuse(name, receives & (rest < 0), "is below the sum of its observed parts", advice)
+    with Faults() as faults:
+        for t, part in enumerate(step.target):
+            with faults.apart():
+                advice = "Parts are shared out in proportion, so none may be."
+                columns.refuse(part, y[:, t] < 0, "is negative", advice)
+            with faults.apart():
+                if decimals != 0 and columns.get(part, "target").dtype.kind in "iu":
+                    raise InputError(
+                        f"{part!r} is stored as whole numbers, but {name!r} or another part has "
+                        "decimals, so they could not add up. Convert it to floats."
+                    )
+        with faults.apart():
+            advice = "Impute it before its parts."
+            columns.refuse(name, receives & np.isnan(total), "is missing", advice)
+        advice = "Nothing is left for the missing parts. Correct these rows, or exclude them."
+        columns.refuse(
+            name, receives & (rest < 0), "is below the sum of its observed parts", advice
+        )
 
     deduced, whole = (
         lacks & ((lacks.sum(axis=1) == 1) | (rest == 0))[:, None],

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from bknn_opt._neighbours import inverse_sd
+from bknn_opt._problem import Pool
 from bknn_opt._step import largest_k
+from bknn_opt._survey.pools import narrow, split_by, without_donor
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import MISSING, encode, group_rows
 
@@ -37,16 +39,21 @@ def borrowed_rows(survey: Survey, parts: Sequence[np.ndarray]) -> list[np.ndarra
         return int(survey.may_donate(wider(level, codes), list(needs)).sum())
 
     lenders: list[Any] = []
+    everyone = np.flatnonzero(survey.scope)
     for rows in parts:
         lacks, lender = survey.lacks[rows], None
         patterns = set(map(tuple, np.unique(lacks[lacks.any(axis=1)], axis=0).tolist()))
         fewest = min(
             (survey.may_donate(rows, list(needs)).sum() for needs in patterns), default=np.inf
         )
+        ruled_out = _ruled_out(survey, rows[lacks.any(axis=1)], rows)
+        if len(ruled_out):  # borrowing cannot help those whom no donor in the file suits
+            ruled_out = np.setdiff1d(ruled_out, _ruled_out(survey, ruled_out, everyone))
         for level, codes in enumerate(levels):
-            if fewest < step.min_donors:
+            if fewest < step.min_donors or len(ruled_out):
                 lender = level, tuple(np.unique(codes[rows]).tolist())
                 fewest = min(donors(*lender, needs) for needs in patterns)
+                ruled_out = _ruled_out(survey, ruled_out, wider(*lender))
         lenders.append(lender)
 
     @cache
@@ -67,3 +74,15 @@ def borrowed_rows(survey: Survey, parts: Sequence[np.ndarray]) -> list[np.ndarra
 
     crowded = sum(len(wider(*each)) for each in lenders if each) > _MOST_BORROWED
     return [lent(rows, each) if each else none for rows, each in zip(parts, lenders, strict=True)]
+
+
+def _ruled_out(survey: Survey, recipients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Those `recipients` to whom the rules leave no donor among the `rows`."""
+    if not survey.rules or not len(recipients):
+        return recipients[:0]
+    pools = []
+    for members in split_by(survey.lacks[recipients]):
+        first = recipients[members[0]]
+        pool = Pool(members, rows[survey.may_donate(rows, survey.lacks[first])], ())
+        pools += narrow(pool, recipients, survey.rules_for(first), survey.rule_values)
+    return recipients[without_donor(pools, recipients)]

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bknn_opt._checks import OptionError
-from bknn_opt._compute.random import seed_from
+from bknn_opt._compute.random import seed_from, substream
+from bknn_opt._faults import Faults, for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
+from bknn_opt._rules.syntax import quoted
 from bknn_opt._rules.terms import ROW
-from bknn_opt._step import Step, balanced, predicts
+from bknn_opt._step import COLUMN_OPTIONS, Step, balanced, conditions_of, predicts
 from bknn_opt._survey.amounts import Scaled
 from bknn_opt._survey.classes import cut_into_classes
-from bknn_opt._survey.predicted import add_features, predict
+from bknn_opt._survey.follow_ups import proofs_among, steer
+from bknn_opt._survey.predicted import add_features, predict, without_gaps
 from bknn_opt._survey.reading import read, to_predict
 from bknn_opt._survey.survey import BalanceColumn, Survey
 from bknn_opt._survey.whole import whole_of
@@ -33,44 +38,74 @@ def survey_of(
     columns: Columns,
     step: Step,
     features: Features | None = None,
+    unused: Collection[Hashable] = (),
 ) -> Survey:
-    """A chain passes the `features` that its steps share."""
+    """A chain passes the `features` that its steps share, and any auxiliaries that are not to
+    predict yet."""
     seed = seed_from(step.rng)
-    compiler = Compiler(columns)
-    applies = np.column_stack([~columns.skipped(name) for name in step.target])
-    columns.scope = np.logical_or.reduce(applies.T)
-    columns.scope, undecided = _scope(columns, compiler, step)
-    asked = applies & columns.scope[:, None]
-    empty = _gaps_to_fill(columns, step, asked)
-    reading, table, doubts = read(columns, step, asked, empty), columns, compiler.doubts
-    columns, asked, lacks, units, amounts = reading[:5]
+    table = columns
+    with Faults() as faults:
+        with faults.apart():
+            check_conditions(table, step)
+        check_columns(table, step)
+        compiler = Compiler(table)
+        applies = np.column_stack([~table.skipped(name) for name in step.target])
+        table.scope = np.logical_or.reduce(applies.T)
+        table.scope, undecided = _scope(table, compiler, step)
+        asked = applies & table.scope[:, None]
+        with faults.apart():
+            empty = _gaps_to_fill(table, step, asked)
+            reading = read(table, step, asked, empty)
+            columns = reading.work
+        with faults.apart():
+            variables = _variables(columns, step)
+        with faults.apart():
+            d = columns.weights(step.weights)
+        numbers = for_each(partial(columns.finite, role="target"), step.target)
+    _, asked, lacks, units, amounts = reading[:5]
     if columns is not table:
+        doubts = compiler.doubts
         compiler = Compiler(columns)
         compiler.doubts = doubts
-    features = None if units else features  # a chain's are of rows
-    names = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
-    names |= {name: "balance_on" for name in balanced(step) if name not in names}
-    variables = {name: columns.variable(name, role) for name, role in names.items()}
-    has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
-    d, kept = columns.weights(step.weights), [variables[name] for name in balanced(step)]
-    kept = list(map(amounts.ratio, kept)) if isinstance(amounts, Scaled) else kept
-    numeric = {name: columns.finite(name, "target") for name in step.target}
     rules = tuple(compiler.compile(rule, "rule") for rule in step.rules)
-    predictors, steady, blind = list(step.auxiliaries), list[Variable](), ~columns.scope
-    if predicts(step):
-        features, distance = features or Features(len(d), seed), list[Variable]()
-        predictors, outcomes = add_features(features, columns, step), to_predict(reading, step)
+    has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
+    kept = [variables[name] for name in balanced(step)]
+    kept = list(map(amounts.ratio, kept)) if isinstance(amounts, Scaled) else kept
+    numeric = dict(zip(step.target, numbers, strict=True))
+
+    proofs = []
+    # The paper's method on its own takes a rule as it stands.
+    if (predicts(step) or features is not None) and len(step.target) == 1 and not amounts:
+        proofs = proofs_among(rules, step.target[0], (*step.auxiliaries, *step.classes))
+    features = None if units else features  # a chain's are of rows
+    predictors = list(step.auxiliaries)
+    distance: list[Variable] = []
+    steady: list[Variable] = []
+    blind = ~columns.scope
+    steering = None
+    if predicts(step) or proofs:
+        features = features or Features(len(d), seed)
+        predictors = [name for name in add_features(features, columns, step) if name not in unused]
+        outcomes = to_predict(reading, step)
         for t in np.flatnonzero(lacks.any(axis=0)).tolist():
             # Several targets share a donor, so each may predict the others.
-            matrix = features.matrix([n for n in predictors if n != step.target[t]], asked[:, t])
-            blind[matrix.rows] |= matrix.gaps.all(axis=0) & lacks[matrix.rows, t]
-            found = predict(outcomes, step, t, matrix, lacks[:, t], seed)
-            distance, kept, steady = (
-                distance + found.distance,
-                kept + found.balanced,
-                steady + found.steady,
+            names = [name for name in predictors if name != step.target[t]]
+            matrix = features.matrix(names, asked[:, t])
+            # Every row has a weight, so beside other predictors it does not count as known.
+            telling = np.array(
+                [name != step.weights or len(names) == 1 for name in names], np.bool_
             )
-    else:
+            blind[matrix.rows] |= matrix.gaps[telling].all(axis=0) & lacks[matrix.rows, t]
+            matrix = without_gaps(matrix, lacks[:, t], seed, t)
+            if proofs:
+                rng = np.random.default_rng(substream(seed, "steering"))
+                steering = steer(proofs, compiler.values, matrix, lacks[:, t], d, rng)
+            if predicts(step):
+                found = predict(outcomes, step, t, matrix, lacks[:, t])
+                distance += found.distance
+                kept += found.balanced
+                steady += found.steady
+    if not predicts(step):
         distance = [variables[name] for name in step.auxiliaries]
         blind = ~np.logical_or.reduce([has[name] for name in step.auxiliaries])
     pairs = [
@@ -107,6 +142,7 @@ def survey_of(
         doubts=tuple(compiler.doubts),
         rule_values=compiler.values | ({ROW: np.arange(len(d))} if amounts else {}),
         classes=(),
+        steering=steering,
     )
     survey = replace(survey, classes=cut_into_classes(survey, steady))
     return (
@@ -116,11 +152,42 @@ def survey_of(
     )
 
 
+def check_columns(table: Columns, step: Step) -> None:
+    """That the table has each column which the step names."""
+    # The id was checked with the table.
+    roles = [role for role in COLUMN_OPTIONS if role != "id"]
+    named = [(name, role) for role in roles for name in _named(getattr(step, role), role)]
+    for_each(lambda pair: table.get(*pair), named)
+
+
+def _named(value: Any, role: str) -> tuple[Hashable, ...]:
+    """A tuple is several names, but in an option that takes one it is a name with levels."""
+    if value is None:
+        return ()
+    return (value,) if role in ("weights", "scale_by", "parts_of", "unit") else value
+
+
+def check_conditions(table: Columns, step: Step) -> None:
+    for_each(lambda pair: Compiler(table).compile(*pair), conditions_of(step))
+
+
+def _variables(columns: Columns, step: Step) -> dict[Hashable, Variable]:
+    """The columns that are matched or balanced on as they are."""
+    roles = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
+    roles |= {name: "balance_on" for name in balanced(step) if name not in roles}
+    found = for_each(lambda pair: columns.variable(*pair), roles.items())
+    return dict(zip(roles, found, strict=True))
+
+
 def rows_in_scope(table: Columns, step: Step) -> np.ndarray:
     """The rows that `where` and `exclude` do not rule out, whatever their gaps."""
     columns = table.over(table.data)
     scope, undecided = _scope(columns, Compiler(columns), step)
-    return scope | (undecided & ~columns.labels.to_flat_index().isin(step.exclude))
+    return scope | (undecided & ~_excluded(columns, step))
+
+
+def _excluded(columns: Columns, step: Step) -> np.ndarray:
+    return np.asarray(columns.labels.to_flat_index().isin(step.exclude), np.bool_)
 
 
 def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray, np.ndarray]:
@@ -134,13 +201,14 @@ def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray
             advice = "So where cannot be decided there, and they would not be imputed. " + (
                 f"Impute {name!r} first, on its own and without where; then the other targets."
                 if len(step.target) > 1
-                else f"Write it as a rule to restrict donors, or start with 'missing({name}) or'."
+                else "Write it as a rule to restrict donors, or start with "
+                f"'missing({quoted(name)}) or'."
             )
             gaps = columns.gaps(name) & ~columns.skipped(name)
             columns.refuse(name, undecided & gaps, "is missing", advice)
     if step.exclude:
         named = columns.labels.to_flat_index()
-        excluded = named.isin(step.exclude)
+        excluded = _excluded(columns, step)
         if len(unknown := set(step.exclude) - set(named[excluded])):
             raise OptionError(
                 "exclude",
@@ -155,11 +223,12 @@ def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray
 
 def _gaps_to_fill(columns: Columns, step: Step, asked: np.ndarray) -> np.ndarray:
     gaps = [columns.gaps(name) & asked[:, t] for t, name in enumerate(step.target)]
-    for name, lacking, size in zip(step.target, gaps, asked.sum(axis=0), strict=True):
-        if lacking.sum() == size:
-            columns.refuse(
-                name, lacking, "is missing everywhere,", "There is no donor to copy from."
-            )
+    columns.refuse_each(
+        (name, lacking, "is missing everywhere,", "There is no donor to copy from.")
+        for name, lacking, size in zip(step.target, gaps, asked.sum(axis=0), strict=True)
+        if lacking.sum() == size
+    )
+    for name, lacking in zip(step.target, gaps, strict=True):
         if len(step.target) == 1 and name in (*step.auxiliaries, *balanced(step)):
             where = f": it is missing in {columns.rows(lacking)}" if lacking.any() else ""
             raise InputError(

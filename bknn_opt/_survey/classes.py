@@ -16,7 +16,7 @@ from bknn_opt._problem import Pool, Problem
 from bknn_opt._step import predicts
 from bknn_opt._survey.borrowing import borrowed_rows
 from bknn_opt._survey.collinear import without_rounding_noise
-from bknn_opt._survey.pools import narrow, split_by
+from bknn_opt._survey.pools import narrow, narrow_preferring, split_by
 from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
 from bknn_opt._table.columns import MISSING, Variable, encode, group_rows
 from bknn_opt._wording import closest, label_text
@@ -138,8 +138,14 @@ class _Encoded:
             can_give |= gives
             known = has[row, self._z_variable].nonzero()[0].tolist()
             columns = tuple(s for s in known if (t := self._z_target[s]) is None or lacks[row, t])
+            pool = Pool(members, gives.nonzero()[0], columns)
             rules = survey.rules_for(rows[row])
-            pools += narrow(Pool(members, gives.nonzero()[0], columns), recipients, rules, values)
+            if steering := survey.steering:
+                preferred = [survey.rules_for(rows[row], terms) for terms in steering.terms]
+                choice = steering.answer[rows[recipients]]
+                pools += narrow_preferring(pool, recipients, rules, values, choice, preferred)
+            else:
+                pools += narrow(pool, recipients, rules, values)
         d, x = survey.balance_weights[rows[recipients]], x if complete.all() else np.nan_to_num(x)
         if lacks.shape[1] > 1:
             # Weights are shares of all the recipients, but a target's gap is over its own.

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bknn_opt._feasibility.reach import best_admissible
 from bknn_opt._problem import Pool
 from bknn_opt._rules.terms import Admits, Term, Values
 
@@ -29,7 +30,7 @@ def split_by(keys: np.ndarray) -> list[np.ndarray]:
 def narrow(pool: Pool, rows: np.ndarray, rules: Sequence[Term], values: Values) -> list[Pool]:
     """Split `pool`; `rows` is `Problem.recipients`."""
     pools, pairwise = [pool], []
-    for term in (part for rule in rules for part in rule.conjuncts()):
+    for term in (part for rule in rules for part in rule.joined_by("and")):
         split = _split_all(pools, rows, term, values, _MAX_COPIES * len(pool.donors))
         if split is None:
             pairwise.append(term)
@@ -42,6 +43,44 @@ def narrow(pool: Pool, rows: np.ndarray, rules: Sequence[Term], values: Values) 
     if threshold is not None:
         pools = [part for each in pools for part in _by_threshold(each, rows, threshold, values)]
     return [replace(each, admits=admits) for each in pools]
+
+
+def narrow_preferring(
+    pool: Pool,
+    rows: np.ndarray,
+    rules: Sequence[Term],
+    values: Values,
+    choice: np.ndarray,
+    preferred: Sequence[Sequence[Term]],
+) -> list[Pool]:
+    """As `narrow`, with the terms `preferred[choice[j]]` too wherever they leave recipient j a
+    donor. `choice` is (n_m,), with -1 for no preference."""
+
+    def narrowed(members: np.ndarray, terms: Sequence[Term]) -> list[Pool]:
+        some = replace(pool, recipients=members)
+        return narrow(some, rows, [*rules, *terms], values) if len(members) else []
+
+    pools: list[Pool] = []
+    rest = pool.recipients
+    for number, terms in enumerate(preferred):
+        members = rest[choice[rest] == number]
+        members = np.setdiff1d(members, without_donor(narrowed(members, terms), rows))
+        pools += narrowed(members, terms)
+        rest = np.setdiff1d(rest, members)
+    return pools + narrowed(rest, ())
+
+
+def without_donor(pools: Sequence[Pool], rows: np.ndarray) -> np.ndarray:
+    """The recipients of these pools that admit none of their donors."""
+    found = [np.zeros(0, np.int64)]
+    for pool in pools:
+        if not len(pool.donors):
+            found.append(pool.recipients)
+        elif pool.admits is not None:
+            own = rows[pool.recipients]
+            tried = best_admissible(pool, own, np.zeros(len(pool.donors)))
+            found.append(pool.recipients[~pool.admits(own, tried)])
+    return np.concatenate(found)
 
 
 def _split_all(

@@ -10,11 +10,20 @@ import numpy as np
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import on_threads, single_threaded_blas
 from bknn_opt._compute.random import substream
+from bknn_opt._faults import for_each
 from bknn_opt._prediction.features import Features, Matrix
 from bknn_opt._prediction.fits import cross_fitted
 from bknn_opt._prediction.gaps import fill_gaps
 from bknn_opt._step import Step
-from bknn_opt._table.columns import Columns, Variable, as_days, as_levels, as_numbers
+from bknn_opt._table.columns import (
+    MISSING,
+    Columns,
+    Variable,
+    as_days,
+    as_levels,
+    as_numbers,
+    group_rows,
+)
 from bknn_opt._wording import label_text
 
 _MOST_BALANCED = 8  # levels of a category, the commonest
@@ -34,11 +43,14 @@ def add_features(features: Features, columns: Columns, step: Step) -> list[Hasha
 
     def add(variable: Variable) -> None:
         values = np.where(columns.scope, variable.values, np.nan)
+        if variable.name == step.weights:
+            # Where units are sampled by size, the size is proportional to 1/w.
+            values = 1 / np.where(values > 0, values, np.nan)
         features.add(variable.name, values, variable.levels is not None)
 
     new = [name for name in step.auxiliaries if name not in features]
-    on_threads(add, [columns.variable(name, "auxiliaries") for name in new])
-    # One fit serves all classes, each at its own level.
+    on_threads(add, for_each(lambda name: columns.variable(name, "auxiliaries"), new))
+    # The pooled fit gives each class its own level.
     names = list(step.auxiliaries)
     for name in step.classes:
         if name not in features:
@@ -49,18 +61,24 @@ def add_features(features: Features, columns: Columns, step: Step) -> list[Hasha
     return names
 
 
-def predict(
-    columns: Columns, step: Step, t: int, matrix: Matrix, lacks: np.ndarray, seed: int
-) -> Predicted:
-    """For target number t. `matrix` covers the rows where it is asked."""
+def without_gaps(matrix: Matrix, lacks: np.ndarray, seed: int, t: int) -> Matrix:
+    """The predictors of target number t, whose recipients are `lacks` (N,)."""
+    rng = np.random.default_rng(substream(seed, "gaps", t))
+    with single_threaded_blas():
+        return fill_gaps(matrix, lacks[matrix.rows], rng)
+
+
+def predict(columns: Columns, step: Step, t: int, matrix: Matrix, lacks: np.ndarray) -> Predicted:
+    """For target number t. `matrix` has no gaps, and covers the rows where it is asked."""
     target, rows, receives = step.target[t], matrix.rows, lacks[matrix.rows]
-    y, levels, centre, sd = _outcomes(columns, target, rows, ~receives)
+    y, levels, centre, sd = outcomes(columns, target, rows, ~receives)
     estimator = None if isinstance(step.distance, str) else step.distance
     if hasattr(estimator, "predict_proba") and len(np.unique(y[:, 0])) > _CLASSIFIER_LEVELS:
         raise OptionError("distance", f"is a classifier, but {target!r} holds amounts.")
+    codes, labels = group_rows(columns, step.classes, "classes", gaps=MISSING)
+    classes = codes[rows] if len(labels) > 1 else None
     with single_threaded_blas():
-        rng = np.random.default_rng(substream(seed, "gaps", t))
-        predictions = _checked(fill_gaps(matrix, receives, rng), y, ~receives, estimator, target)
+        predictions = _checked(matrix, y, ~receives, estimator, classes, target)
         points = predictions
         if len(levels) > 1:
             axes = np.linalg.eigh(np.cov(predictions.T))[1][:, ::-1]
@@ -82,7 +100,7 @@ def predict(
     )
 
 
-def _outcomes(
+def outcomes(
     columns: Columns, target: Hashable, rows: np.ndarray, responds: np.ndarray
 ) -> tuple[np.ndarray, list[Any], float, float]:
     """The target standardised, or a 0/1 column for each level; the levels; the mean and the sd."""
@@ -99,10 +117,15 @@ def _outcomes(
 
 
 def _checked(
-    matrix: Matrix, y: np.ndarray, responds: np.ndarray, estimator: Any, target: Hashable
+    matrix: Matrix,
+    y: np.ndarray,
+    responds: np.ndarray,
+    estimator: Any,
+    classes: np.ndarray | None,
+    target: Hashable,
 ) -> np.ndarray:
     try:
-        predictions = np.asarray(cross_fitted(matrix, y, responds, estimator), dtype=float)
+        predictions = np.asarray(cross_fitted(matrix, y, responds, estimator, classes), dtype=float)
     except (ValueError, TypeError) as error:
         if estimator is None:
             raise

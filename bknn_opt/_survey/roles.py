@@ -11,9 +11,6 @@ from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_numbers
 from bknn_opt.errors import InputError
 
 _ID = re.compile(r"(?i:(^|[^a-z])id(ent|entifier)?|uuid|seqn)$|[a-z]I[Dd]$")
-_REPLICATE = re.compile(
-    r"(rep(l|lic|licate)?_?(w|wt|wgt|weight)|(wt|wgt|weight)_?rep|^p?wgtp)_?\d+$", re.I
-)
 _FEW_ROWS = 50  # up to this, values may all differ by chance
 _FEWEST_RESPONDENTS = 3
 
@@ -30,8 +27,6 @@ def unusable(columns: Columns, name: Hashable) -> str | None:
         return "has only one value, so a gap may mean something else" if n else "is empty"
     numbers = as_numbers(values)
     if numbers is not None:
-        if _REPLICATE.search(str(name)):
-            return "looks like a replicate weight"
         whole = distinct > n / 20 and bool((numbers == np.floor(numbers)).all())
         serial = n == distinct == len(series) > _FEW_ROWS and bool((np.diff(numbers) == 1).all())
         # NEWID is one, and PAID is not.

@@ -1,132 +1,155 @@
 """Guess skip patterns: a column that is always empty at some values of another, its filter.
 
-A filter is a category, a number with few values, or a whole number such as age that empties the
-column below or above a threshold.
+Empty cells count as evidence only against the nonresponse next to them. The oldest people may all
+have failed to answer, if those a little younger seldom did.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from numbers import Real
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._rules.syntax import all_of, quoted
-from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
-from bknn_opt._wording import label_text
+from bknn_opt._rules.syntax import all_of
+from bknn_opt._survey.filters import ByThreshold, ByValue, Filter, Filters
 
-_MOST_VALUES = 30  # of a filter that is read value by value
-_MOST_WHOLE = 130  # of a whole number that is read as a threshold
 _MOST_FILTERS = 3  # for one column
-_FEWEST_ROWS = 10  # that a pattern must cover; a few neighbouring rows are often lost together
-_CHANCE = 1e-6  # that all the filters tried give such a pattern by luck
-_CHANCE_OF_ONE = 0.05  # a value with fewer rows than this needs may be empty by luck
-_STRAY = 0.03  # share of rows that may have answered a question they should have skipped
+_CHANCE_OF_ONE = 0.05  # rows that are all empty with a greater chance may be so by luck
+_NEAR_ROWS = 50  # the fewest inside a threshold that show the nonresponse there
+_EDGE_ANSWERS = 8  # the first so many inside a threshold show how abruptly the answers start
+_ABRUPT = 0.4  # their rate of response must be this share of the overall one
 
 
-class Filter(NamedTuple):
-    name: Hashable
-    codes: np.ndarray  # (N,) -1 in the gaps
-    values: list[Any]  # by code; in order, if they are numbers
-    by_threshold: bool
+class Standard(NamedTuple):
+    """How much evidence a pattern needs."""
+
+    chance: float  # that all the filters and thresholds tried give such a pattern by luck
+    fewest_rows: int  # a few neighbouring rows are often lost together
+    strays: float  # share of rows that may have answered a question they should have skipped
+    abrupt: bool  # answers must stop at a threshold, and not fade towards it
 
 
-def possible_filters(columns: Columns, names: Iterable[Hashable]) -> list[Filter]:
-    found = []
-    for name in names:
-        series = columns.get(name, "a filter")
-        numbers = as_numbers(series)
-        if series.iloc[:2000].nunique() > _MOST_WHOLE or "`" in str(name):
-            continue
-        if numbers is None and as_days(series) is not None:
-            continue
-        codes, values = as_levels(series, columns.scope)
-        whole = numbers is not None and all(float(value).is_integer() for value in values)
-        if 1 < len(values) <= (_MOST_WHOLE if whole or numbers is None else _MOST_VALUES):
-            found.append(Filter(name, codes, values, whole and len(values) > _MOST_VALUES))
-    return found
+FOLLOWED = Standard(chance=1e-6, fewest_rows=10, strays=0.0, abrupt=True)
+SUSPECTED = Standard(chance=1e-6, fewest_rows=30, strays=0.03, abrupt=False)
+# A skip code shows that there is a filter. It only remains to find which.
+CODED = Standard(chance=1e-3, fewest_rows=3, strays=0.05, abrupt=False)
 
 
-def guess_condition(empty: np.ndarray, rows: np.ndarray, filters: Sequence[Filter]) -> str | None:
+class Pattern(NamedTuple):
+    condition: str
+    off: np.ndarray  # (N,) the rows where it is false
+
+
+def guess_condition(
+    empty: np.ndarray,
+    rows: np.ndarray,
+    filters: Filters,
+    usable: Callable[[Hashable], bool],
+    standard: Standard,
+) -> str | None:
     """The condition under which a column applies, judged from where it is `empty` among `rows`."""
     conditions: list[str] = []
+    # Each of the filters may be the lucky one.
+    needed = np.log(max(len(filters), 1) / standard.chance)
+    run = min(standard.fewest_rows, FOLLOWED.fewest_rows)
     for _ in range(_MOST_FILTERS):
-        found = [(each, _emptied(each, empty, rows, len(filters))) for each in filters]
-        sizes = [np.isin(each.codes[rows], off).sum() if len(off) else 0 for each, off in found]
-        if not any(sizes):
+        tried = filters.worth_trying(empty, rows, run, 2 if standard.strays else 0)
+        found = [_pattern(by, empty, rows, standard, needed) for by in tried if usable(by.name)]
+        if not (patterns := [each for each in found if each]):
             break
-        best, off = found[int(np.argmax(sizes))]
-        conditions.append(_condition(best, off))
-        rows = rows & ~np.isin(best.codes, off)
+        best = max(patterns, key=lambda each: (each.off & rows & empty).sum())
+        conditions.append(best.condition)
+        rows = rows & ~best.off
     return all_of(*conditions)
 
 
-def near_condition(empty: np.ndarray, rows: np.ndarray, filters: Sequence[Filter]) -> str | None:
-    """A condition that would be guessed, were it not for a few stray answers."""
-    for by in filters:
-        filled, blank = _counts(by, empty, rows)
-        # In a column that is nearly empty everywhere, a few answers are the rule.
-        limit = min(_STRAY, filled.sum() / max(filled.sum() + blank.sum(), 1) / 10)
-        excess = filled - limit * (filled + blank)
-        stray = excess < 0
-        if by.by_threshold:  # from each end, as far as the answers stay rare
-            ends = [np.append(0, each.cumsum()).argmin() for each in (excess, excess[::-1])]
-            stray[:] = True
-            stray[ends[0] : len(stray) - ends[1]] = False
-        if blank[stray].sum() >= 3 * _FEWEST_ROWS:
-            tidied = empty | np.append(stray, False)[by.codes]
-            if len(off := _emptied(by, tidied, rows, len(filters))):
-                return _condition(by, off)
-    return None
-
-
-def _counts(by: Filter, empty: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The filled and the empty cells at each of the filter's codes, (2, codes)."""
+def _pattern(
+    by: Filter, empty: np.ndarray, rows: np.ndarray, standard: Standard, needed: float
+) -> Pattern | None:
+    """`needed` is the evidence that it takes: minus the logarithm of a chance."""
     kind = np.where(rows, 2 * (by.codes + 1) + empty, 0)
-    return np.bincount(kind, minlength=2 * len(by.values) + 2)[2:].reshape(-1, 2).T
+    filled, blank = np.bincount(kind, minlength=2 * len(by.values) + 2)[2:].reshape(-1, 2).T
+    if not filled.any() or blank.sum() < standard.fewest_rows:
+        return None
+    # In a column that is nearly empty everywhere, a few answers are the rule.
+    strays = min(standard.strays, filled.sum() / (filled.sum() + blank.sum()) / 10)
+    standard = standard._replace(strays=strays)
+    # Each value, or threshold, was picked among this many.
+    picking = np.log(len(filled))
+    if isinstance(by, ByValue):
+        off = _empty_values(by, filled, blank, standard, needed, picking)
+        return Pattern(by.condition(off), np.isin(by.codes, off)) if len(off) else None
+    return _thresholds(by, filled, blank, standard, needed + picking)
 
 
-def _emptied(by: Filter, empty: np.ndarray, rows: np.ndarray, tried: int) -> np.ndarray:
-    """The filter's codes at which the column is always empty, if that is beyond chance."""
-    filled, blank = _counts(by, empty, rows)
-    if not filled.any() or not blank.any():
-        return np.zeros(0, np.int64)
-    surprise = -np.log(blank.sum() / (blank.sum() + filled.sum()))  # of one row being empty
-    if by.by_threshold:
-        first, last = np.flatnonzero(filled)[[0, -1]]
-        runs = [np.arange(first), np.arange(last + 1, len(filled))]
-    else:
-        runs = [np.flatnonzero((filled == 0) & (blank > 0))]
-    elsewhere = (blank[filled > 0].sum() + 1) / (blank[filled > 0].sum() + filled.sum() + 2)
-    off = [np.zeros(0, np.int64)]
-    for run in runs:
-        run = run if by.by_threshold else run[elsewhere ** blank[run] < _CHANCE_OF_ONE]
-        # Each value was picked for being empty, among that many others.
-        picked = 1 if by.by_threshold else len(run)
-        evidence = blank[run].sum() * max(surprise, -np.log(elsewhere)) - picked * np.log(
-            len(filled)
-        )
-        off += [run] * bool(evidence > np.log(tried / _CHANCE) and blank[run].sum() >= _FEWEST_ROWS)
-    return np.concatenate(off)
+def _empty_values(
+    by: ByValue,
+    filled: np.ndarray,
+    blank: np.ndarray,
+    standard: Standard,
+    needed: float,
+    picking: float,
+) -> np.ndarray:
+    """The codes at which the column is empty beyond chance."""
+    size = filled + blank
+    silent = (blank > 0) & (filled <= standard.strays * size)
+    asked = np.flatnonzero(~silent & (size > 0))
+    if not silent.any() or not len(asked):
+        return asked[:0]
+    rate = np.full(len(size), (blank[asked].sum() + 1) / (size[asked].sum() + 2))
+    if by.ordered:
+        after = asked.searchsorted(np.arange(len(size)))
+        beside = asked[np.clip([after - 1, after], 0, len(asked) - 1)]
+        # Two rows at the overall rate keep a rare neighbour from deciding.
+        rate = np.maximum(rate, ((blank[beside] + 2 * rate) / (size[beside] + 2)).min(axis=0))
+    evidence = -np.log(rate) * (blank - filled)
+    off = np.flatnonzero(silent & (evidence > -np.log(_CHANCE_OF_ONE)))
+    enough = (evidence[off] - picking).sum() > needed and blank[off].sum() >= standard.fewest_rows
+    return off if enough else off[:0]
 
 
-def _condition(by: Filter, off: np.ndarray) -> str:
-    name, on = quoted(by.name), np.setdiff1d(np.arange(len(by.values)), off)
+def _thresholds(
+    by: ByThreshold, filled: np.ndarray, blank: np.ndarray, standard: Standard, needed: float
+) -> Pattern | None:
+    excess = filled - standard.strays * (filled + blank)
+    starts = [_first_answered(excess[::way], filled[::way]) for way in (1, -1)]
+    first, last = starts[0], len(filled) - 1 - starts[1]
+    if first > last:
+        return None
+    inside = slice(first, last + 1)
+    low = _beyond(blank[:first][::-1], filled[inside], blank[inside], standard, needed)
+    high = _beyond(blank[last + 1 :], filled[inside][::-1], blank[inside][::-1], standard, needed)
+    if not low and not high:
+        return None
+    off = (by.codes >= 0) & ((by.codes < first) & bool(low) | (by.codes > last) & bool(high))
+    ends = (first, first - low) if low else None, (last, last + high) if high else None
+    return Pattern(by.condition(*ends), off)
 
-    def text(code: int) -> str:
-        value = by.values[code]
-        plain = isinstance(value, Real | np.bool_) and abs(float(value)) < 2**53
-        return label_text(value) if plain else repr(label_text(value))
 
-    if by.by_threshold:
-        below, above = on[0] > 0, on[-1] < len(by.values) - 1
-        return (
-            f"{text(on[0])} <= " * bool(below and above)
-            + name
-            + (f" <= {text(on[-1])}" if above else f" >= {text(on[0])}")
-        )
-    codes, signs = (on, ("==", "in")) if len(on) <= len(off) else (off, ("!=", "not in"))
-    if len(codes) == 1:
-        return f"{name} {signs[0]} {text(codes[0])}"
-    return f"{name} {signs[1]} [{', '.join(map(text, codes))}]"
+def _first_answered(excess: np.ndarray, filled: np.ndarray) -> int:
+    """The first code with an answer, after those where answers are rare enough to be strays."""
+    start = int(np.append(0, excess.cumsum()).argmin())
+    return start + int((filled[start:] > 0).argmax())
+
+
+def _beyond(
+    outside: np.ndarray, filled: np.ndarray, blank: np.ndarray, standard: Standard, needed: float
+) -> int:
+    """0 if the empty cells `outside` a threshold may be nonresponse. Otherwise, how many codes out
+    they surely are not. All counts are by code, starting at the threshold."""
+    from scipy.special import betaln
+
+    if (run := outside.sum()) < standard.fewest_rows:
+        return 0
+    answers, rows = filled.cumsum(), (filled + blank).cumsum()
+    edge = min(int(answers.searchsorted(_EDGE_ANSWERS)), len(rows) - 1)
+    if standard.abrupt and answers[edge] / rows[edge] < _ABRUPT * answers[-1] / rows[-1]:
+        return 0
+    near = min(int(rows.searchsorted(max(2 * run, _NEAR_ROWS))), len(rows) - 1)
+    # The chance of the run, with a beta distribution for the nonresponse nearby.
+    missed, answered = rows[near] - answers[near] + 1, answers[near] + 1
+    if betaln(missed, answered) - betaln(missed + run, answered) <= needed:
+        return 0
+    by_luck = np.log(_CHANCE_OF_ONE) / np.log(missed / (missed + answered))
+    return 1 + int(min(outside.cumsum().searchsorted(by_luck), len(outside) - 1))

@@ -17,6 +17,7 @@ from bknn_opt._rules.terms import Admits, Term, Values
 from bknn_opt._selection.urn import Targets
 from bknn_opt._step import Step
 from bknn_opt._survey.amounts import Amounts, Scaled
+from bknn_opt._survey.follow_ups import Steering
 from bknn_opt._survey.units import Units
 from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.ledger import Entry
@@ -91,6 +92,15 @@ class Whole(ActiveClass):
 
 
 @dataclass(frozen=True)
+class Unserved:
+    """Rows to which no donor may give, for one reason."""
+
+    rows: np.ndarray  # places in the table
+    rules: tuple[str, ...]  # that exclude their donors, if any do
+    crowded: bool  # they have donors, but `max_uses` gives those to others
+
+
+@dataclass(frozen=True)
 class Survey:
     columns: Columns  # over a private copy of the table
     work: Columns  # the same rows, as the matching sees them
@@ -120,6 +130,8 @@ class Survey:
     rule_values: Values
     classes: tuple[SurveyClass, ...]
     whole: Whole | None = None  # with overall balance over several classes
+    steering: Steering | None = None  # for a filter that its follow-ups settle in some rows
+    unserved: tuple[Unserved, ...] = ()  # recipients that a chain had to take out of scope
 
     @property
     def data(self) -> pd.DataFrame:
@@ -179,13 +191,13 @@ class Survey:
         )
         return np.where(self.lacks[rows, t], given, 0.0)
 
-    def rules_for(self, row: int) -> list[Term]:
-        """The rules as they apply to a recipient: to the values that it would be given."""
+    def rules_for(self, row: int, rules: Sequence[Term] | None = None) -> list[Term]:
+        """The step's rules, or others, as they apply to the values that a recipient would get."""
         lacking = {
             self.step.target[t]: partial(self.amounts.written, t) if self.amounts else None
             for t in self.lacks[row].nonzero()[0].tolist()
         }
-        return [rule.completed(lacking) for rule in self.rules]
+        return [rule.completed(lacking) for rule in (self.rules if rules is None else rules)]
 
     def names(self, rows: np.ndarray) -> pd.Index:
         """The names of rows, as one column even if the index has levels."""

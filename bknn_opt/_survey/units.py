@@ -64,6 +64,7 @@ def as_units(
     given = [name for name in (step.weights, step.scale_by, step.parts_of) if name is not None]
     strict = dict.fromkeys([*step.target, *given, *step.classes, *ruled])
     copies, means, varied, rows = {}, {}, [], np.flatnonzero(columns.scope)
+    disagreements = []
     for name in dict.fromkeys([*strict, *step.auxiliaries, *balanced(step)]):
         series = columns.get(name, "a column")
         has, values = ~columns.gaps(name) & columns.scope, pd.factorize(series)[0]
@@ -74,12 +75,13 @@ def as_units(
             advice = (
                 f"The rows that share {step.unit!r} must agree. Correct them, or keep one value."
             )
-            columns.refuse(
-                name, has & np.isin(codes, codes[differs]), "differs within a unit,", advice
-            )
+            at_odds = has & np.isin(codes, codes[differs])
+            disagreements.append((name, at_odds, "differs within a unit,", advice))
+            continue
         varied.append(name)
         if (numbers := columns.finite(name, "auxiliaries")) is not None:
             means[name] = pd.Series(numbers).groupby(codes).transform("mean").to_numpy()
+    columns.refuse_each(disagreements)
     known = ((name, holder, rows[holder[rows] >= 0]) for name, holder in copies.items())
     data = filled(columns.data, [Entry(name, some, holder[some]) for name, holder, some in known])
     for name, mean in means.items():

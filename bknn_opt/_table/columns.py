@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bknn_opt._faults import for_each
 from bknn_opt._wording import closest, counted, label_text, listed
 from bknn_opt.errors import InputError
 
@@ -47,8 +48,14 @@ class Columns:
         if id_column is not None:
             ids = self.get(id_column, "id")
             advice = "Give each row its own identifier, or leave out id."
-            self.refuse(id_column, ids.isna().to_numpy(), "is missing", advice)
-            self.refuse(id_column, ids.duplicated(keep=False).to_numpy(), "is repeated", advice)
+            missing = ids.isna().to_numpy()
+            repeated = ids.duplicated(keep=False).to_numpy() & ~missing
+            self.refuse_each(
+                [
+                    (id_column, missing, "is missing", advice),
+                    (id_column, repeated, "is repeated", advice),
+                ]
+            )
             self.labels = pd.Index(ids)
 
     def over(self, data: pd.DataFrame) -> Columns:
@@ -98,6 +105,10 @@ class Columns:
         if (bad := bad & self.scope).any():
             raise InputError(f"{name!r} {problem} in {self.rows(bad)}. {advice}")
 
+    def refuse_each(self, cases: Iterable[tuple[Hashable, np.ndarray, str, str]]) -> None:
+        """`refuse` for several cases, in one error."""
+        for_each(lambda case: self.refuse(*case), cases)
+
     def rows(self, which: np.ndarray) -> str:
         labels = self.labels[which]
         return f"{counted(len(labels), 'row')} ({listed(labels)})"
@@ -106,21 +117,24 @@ class Columns:
         return np.ones(len(self.data)) if name is None else self.positive(name, "weights")
 
     def positive(self, name: Hashable, role: str) -> np.ndarray:
-        values = self.finite(name, role)
+        values = as_numbers(self.get(name, role))
         if values is None:
             self._refuse_text(name, self.get(name, role), f"As {role} it must hold numbers.")
         advice = f"As {role} it must be above zero. Correct these rows or leave them out."
-        self.refuse(name, np.isnan(values), "is missing", advice)
-        self.refuse(name, values <= 0, "is negative or zero", advice)
+        self.refuse_each(
+            [
+                *_too_large(name, values),
+                (name, np.isnan(values), "is missing", advice),
+                (name, values <= 0, "is negative or zero", advice),
+            ]
+        )
         return values
 
     def finite(self, name: Hashable, role: str) -> np.ndarray | None:
         """The column as floats, or None if it does not hold numbers."""
         values = as_numbers(self.get(name, role))
         if values is not None:
-            advice = "Correct these values, or set them to missing."
-            self.refuse(name, np.isinf(values), "is infinite", advice)
-            self.refuse(name, np.abs(values) > 1e100, "is too large to square", advice)
+            self.refuse_each(_too_large(name, values))
         return values
 
     def variable(self, name: Hashable, role: str) -> Variable:
@@ -160,6 +174,15 @@ class Columns:
         found = listed([repr(word) for word in series[words].astype(str).unique()], 3)
         self.refuse(name, words, f"holds text that is no number ({found})", advice)
         raise InputError(f"{name!r} holds numbers as text or as categories. {advice}")
+
+
+def _too_large(name: Hashable, values: np.ndarray) -> list[tuple[Hashable, np.ndarray, str, str]]:
+    advice = "Correct these values, or set them to missing."
+    infinite = np.isinf(values)
+    return [
+        (name, infinite, "is infinite", advice),
+        (name, (np.abs(values) > 1e100) & ~infinite, "is too large to square", advice),
+    ]
 
 
 def as_numbers(series: pd.Series) -> np.ndarray | None:

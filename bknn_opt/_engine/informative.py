@@ -1,0 +1,82 @@
+"""Whether the weights say something of a target that the matching does not know.
+
+Then a recipient with a large weight gets the values of donors with small ones, and the weighted
+mean is biased however well the auxiliaries balance. The test is DuMouchel and Duncan's (1983):
+among respondents, regress the target on what is matched on, and on the weight too.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_opt._compute.parallel import single_threaded_blas
+from bknn_opt._engine.records import Run
+from bknn_opt._survey.predicted import outcomes
+from bknn_opt._table.columns import MISSING, encode, group_rows
+
+_SAMPLE = 5000  # respondents, and recipients
+_ROWS_PER_SLOPE = 5
+_SPARE_ROWS = 20
+_MOST_OUTCOMES = 5
+_BEYOND_CHANCE = 4.0  # standard errors of the estimated shift
+
+
+class Shift(NamedTuple):
+    """In the weighted mean, or in a level's share, as a multiple of its standard error."""
+
+    size: float
+    beyond_chance: bool
+
+
+def shift_by_weights(run: Run, t: int) -> Shift | None:
+    """For target number t. None if the weights are matched on, or there is too little to go by."""
+    survey, step = run.survey, run.step
+    if step.weights is None or step.weights in (*step.auxiliaries, *step.classes):
+        return None
+    entry = run.given[t]
+    known = np.flatnonzero(survey.holds[:, t] & survey.complete)
+    known = known[:: 1 + len(known) // _SAMPLE]
+    matched = [each for each in survey.distance if each.target in (None, t)]
+    classes = group_rows(survey.work, step.classes, "classes", gaps=MISSING)[0][known]
+    slopes = sum(each.width for each in matched) + 2
+    if len(known) < _ROWS_PER_SLOPE * slopes + len(np.unique(classes)) + _SPARE_ROWS:
+        return None
+    if np.ptp(survey.d[known]) == 0:
+        return None
+
+    def within_classes(values: np.ndarray) -> np.ndarray:
+        counts = np.maximum(np.bincount(classes), 1)
+        means = np.column_stack([np.bincount(classes, each) / counts for each in values.T])
+        return values - means[classes]
+
+    def of_weight(rows: np.ndarray) -> np.ndarray:
+        """A size is proportional to 1/w. A recipient's own weight may be far from the rest."""
+        w = survey.d[rows].clip(survey.d[known].min(), survey.d[known].max())
+        return np.column_stack([1 / w, np.log(w)]) / [np.mean(1 / survey.d[known]), 1]
+
+    y = outcomes(survey.work, step.target[t], known, np.ones(len(known), np.bool_))[0]
+    y = y[:, :_MOST_OUTCOMES]
+    basis = survey.amounts.basis if survey.amounts else np.ones(len(survey.d))
+    if survey.amounts:
+        y = (survey.amounts.y[known, t] / basis[known])[:, None]
+    spread = y.std(axis=0)
+    x = within_classes(encode(matched, known))
+    x /= np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+    both = within_classes(np.hstack([of_weight(known), y]))
+    d = (survey.d * basis)[survey.asked[:, t]]
+    own = (survey.d * basis)[entry.rows] / d.sum()
+    with single_threaded_blas():
+        w, y = np.hsplit(both - x @ np.linalg.lstsq(x, both, rcond=1e-6)[0], [2])
+        # Each respondent's say in the shift. Directions that x explains are left out.
+        fitting = np.linalg.pinv(w, rtol=1e-3) * (np.abs(w).max() > 1e-6)
+        apart = own @ (of_weight(entry.donors) - of_weight(entry.rows))
+        influence = apart @ fitting
+        shift = influence @ y
+        leverage = np.einsum("is,si->i", w, fitting).clip(max=0.99)
+        errors = (y - w @ (fitting @ y)) / (1 - leverage)[:, None]
+    noise = np.sqrt(np.einsum("i,il->l", influence**2, errors**2))
+    size = np.abs(shift) / np.maximum(spread * np.sqrt((d**2).sum()) / d.sum(), 1e-300)
+    worst = int(np.argmax(size))
+    return Shift(float(size[worst]), bool(abs(shift[worst]) > _BEYOND_CHANCE * noise[worst]))

@@ -1,0 +1,186 @@
+"""The condition under which each question was asked, and what its answers prove of its filters."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bknn_opt._rules.compiler import Compiler
+from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
+from bknn_opt._survey.filters import Filters, literal
+from bknn_opt._survey.skips import CODED, FOLLOWED, SUSPECTED, guess_condition
+from bknn_opt._table.columns import Columns
+
+_STRAY = 0.03  # a share of rows up to this is a slip, and not the way the file was coded
+_MOST_FILLERS = 3
+_ASKED_ANYWAY = 0.1  # answers this common where it did not apply, against where it did
+
+
+class SkipPatterns:
+    """The conditions that were given in `applies`, and guesses for the other `usable` columns."""
+
+    def __init__(
+        self,
+        table: Columns,
+        usable: Sequence[Hashable],
+        applies: Mapping[Hashable, str | bool | None],
+    ) -> None:
+        self._table = table
+        self._usable = usable
+        # A column that cannot be filled, such as free text, still shows that it was asked.
+        known = [n for n in table.data.columns if n in applies or table.skipped(n).any()]
+        self._follow_ups = list(dict.fromkeys([*usable, *known]))
+        self.empty = {name: table.gaps(name) & table.scope for name in self._follow_ups}
+        self.conditions = {
+            name: text
+            for name, text in applies.items()
+            if isinstance(text, str) and text.strip() not in ("", "True")
+        }
+        self._filters = {name: self._named_in(text) for name, text in self.conditions.items()}
+        self.guessed: dict[Hashable, str] = {}
+        # A column that is not filled is a follow-up all the same, and no evidence about its filter.
+        gappy = [name for name, empty in self.empty.items() if empty.any() and name not in applies]
+        for name in sorted(gappy, key=lambda name: -self.empty[name].sum()):
+            if text := self._guess(name):
+                self.conditions[name] = self.guessed[name] = text
+                self._filters[name] = self._named_in(text)
+
+    def above(self, name: Hashable) -> set[Hashable]:
+        """A column's filters, theirs, and so on."""
+        found: set[Hashable] = set()
+        waiting = [name]
+        while waiting:
+            new = set(self._filters.get(waiting.pop(), ())) - found
+            found |= new
+            waiting += new
+        return found
+
+    def asked_alike(self, name: Hashable, other: Hashable) -> bool:
+        """Whether `other` is asked of everyone, or under the same condition as `name`."""
+        return self.conditions.get(other) in (None, self.conditions.get(name)) or (
+            other in self.above(name)
+        )
+
+    def suspected(
+        self, names: Sequence[Hashable], ignored: Sequence[Hashable]
+    ) -> dict[Hashable, str]:
+        """Patterns that a few answers contradict, that fade in, or whose filter is `ignored`.
+
+        A stray answer can also cut a guess short, so the rows within each guess are searched too.
+        """
+        found = {}
+        filters = Filters(self._table, [*self._usable, *ignored]) if ignored else self._possible
+        for name in names:
+            guess = self.guessed.get(name)
+            rows = self._table.scope & ~self._table.skipped(name) & (self._truth(guess) != 0)
+            others = set(self._table.data.columns) - {name}
+            if text := guess_condition(
+                self.empty[name], rows, filters, others.__contains__, SUSPECTED
+            ):
+                found[name] = all_of(guess, text) or text
+        return found
+
+    def proofs(self, name: Hashable) -> list[str]:
+        """Rules that keep a filter's imputed values in line with what its follow-ups show."""
+        rules: list[str] = []
+        for follow_up in self._follow_ups:
+            if name in self._filters.get(follow_up, ()):
+                for witness in self._witnesses(follow_up):
+                    # An answered follow-up speaks for itself, and its own follow-ups add nothing.
+                    unsettled = self.empty[name] & (self.empty[follow_up] | (witness == follow_up))
+                    rules += self._shown_by(witness, self.conditions[follow_up], name, unsettled)
+        return rules
+
+    @cached_property
+    def _possible(self) -> Filters:
+        return Filters(self._table, self._usable)
+
+    def _named_in(self, condition: str) -> list[Hashable]:
+        return [n for n in columns_in(condition, self._table.data.columns) if n in self._usable]
+
+    def _guess(self, name: Hashable) -> str | None:
+        def usable(other: Hashable) -> bool:
+            return other != name and name not in self.above(other)
+
+        scope, skipped = self._table.scope, self._table.skipped(name)
+        text = guess_condition(self.empty[name], scope, self._possible, usable, FOLLOWED)
+        if not skipped.any():
+            return text
+        rows = scope & (skipped | ~self.empty[name]) & (self._truth(text) != 0)
+        return all_of(text, guess_condition(skipped, rows, self._possible, usable, CODED))
+
+    def _truth(self, condition: str | None) -> np.ndarray:
+        """(N,) 1 where it holds, 0 where it does not, and NaN where a gap leaves that open."""
+        if condition is None:
+            return np.ones(len(self._table.data))
+        compiler = Compiler(self._table)
+        term = compiler.compile(condition, "where condition")
+        return np.broadcast_to(term.evaluate(compiler.values, slice(None)), self._table.scope.shape)
+
+    def _witnesses(self, name: Hashable) -> list[Hashable]:
+        """A column, and those that cannot have been answered unless it was asked."""
+        found = [name]
+        for each in found:
+            found += [
+                other
+                for other, own in self._filters.items()
+                if set(own) == {each}
+                and other not in found
+                and "missing" not in self.conditions[other]
+            ]
+        return found
+
+    def _shown_by(
+        self, witness: Hashable, condition: str, name: Hashable, unsettled: np.ndarray
+    ) -> Iterator[str]:
+        """A rule for each kind of cell that the witness has in the `unsettled` rows of the filter
+        `name`: an answer, a skip code, or a filler such as 0."""
+        table, column = self._table, quoted(witness)
+        truth = np.where(table.scope, self._truth(condition), np.nan)
+
+        def not_asked(cells: np.ndarray, same_in_donor: str) -> str:
+            """If such cells stand where the question applied too, like respondents decide."""
+            known = truth[cells & ~np.isnan(truth)]
+            return f"not ({condition})" if known.sum() <= _STRAY * len(known) else same_in_donor
+
+        if (unsettled & (skipped := table.skipped(witness))).any():
+            marker = quoted(table.data.attrs["skipped"][witness])
+            shown = not_asked(skipped, f"donor.{marker}")
+            yield f"not missing({column}) or not {marker} or {shown}"
+        if not (unsettled & (answered := ~table.gaps(witness))).any():
+            return
+        fillers = self._fillers(witness, truth == 0)
+        if len(fillers) > _MOST_FILLERS:
+            return
+        for text, cells in fillers.items():
+            answered &= ~cells
+            if (unsettled & cells).any():
+                same = f"(not missing(donor.{column}) and donor.{column} == {text})"
+                yield f"missing({column}) or {column} != {text} or {not_asked(cells, same)}"
+        # Only the parts that name this filter, since its donor cannot mend the others.
+        source = Source(condition, "where condition")
+        proved = all_of(*(part for part in source.parts() if name in self._named_in(part)))
+        if (unsettled & answered).any() and not _asked_anyway(answered, self._truth(proved)):
+            silent = [f"missing({column})", *(f"{column} == {text}" for text in fillers)]
+            yield " or ".join([*silent, f"({proved})"])
+
+    def _fillers(self, name: Hashable, not_asked: np.ndarray) -> dict[str, np.ndarray]:
+        """The values that stand where the question did not apply, as a condition writes them, and
+        the cells that hold each."""
+        series = self._table.get(name, "a follow-up")
+        counts = series[not_asked & ~self.empty[name]].value_counts()
+        common = max(2, _STRAY * not_asked.sum())
+        texts = {literal(value): (value, n) for value, n in counts.iloc[:100].items() if n}
+        return {
+            text: series.eq(value).to_numpy(bool, na_value=False)
+            for text, (value, n) in texts.items()
+            if n >= common or text == "0"
+        }
+
+
+def _asked_anyway(answered: np.ndarray, truth: np.ndarray) -> bool:
+    """Whether answers are so common where the condition fails that they prove nothing."""
+    strays, rest = answered[truth == 0], answered[truth == 1]
+    return bool(strays.sum() > 2 and strays.mean() * len(rest) > _ASKED_ANYWAY * rest.sum())

@@ -1,0 +1,180 @@
+"""The columns that could be a filter question, and the conditions that can be written on them.
+
+A category, or a number with few values, is read value by value. Any other number, and a date, is
+read by thresholds.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._rules.syntax import quoted
+from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
+from bknn_opt._wording import label_text
+
+_MOST_VALUES = 30  # of a number that is read value by value
+_MOST_LEVELS = 130  # of a category, and of a whole number whose thresholds need no rounding
+_FEWEST_STEPS = 4  # a number with fewer values is a code, whose order means nothing
+_EXTREMES = 100  # rows kept from each end of a number
+_SECONDS = 86_400
+
+
+@dataclass(frozen=True, eq=False)
+class ByValue:
+    name: Hashable
+    codes: np.ndarray  # (N,) -1 in the gaps
+    values: list[Any]  # by code
+    ordered: bool
+
+    def condition(self, off: np.ndarray) -> str:
+        """That the filter has none of the codes `off`."""
+        on = np.setdiff1d(np.arange(len(self.values)), off)
+        codes, signs = (on, ("==", "in")) if len(on) <= len(off) else (off, ("!=", "not in"))
+        texts = [literal(self.values[code]) for code in codes]
+        if len(texts) == 1:
+            return f"{quoted(self.name)} {signs[0]} {texts[0]}"
+        return f"{quoted(self.name)} {signs[1]} [{', '.join(texts)}]"
+
+
+@dataclass(frozen=True, eq=False)
+class ByThreshold:
+    name: Hashable
+    numbers: np.ndarray  # (N,) NaN in the gaps; dates count in days
+    zone: str | None = None  # for a date, the offset from UTC to write, which may be ""
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return np.unique(self.numbers[~np.isnan(self.numbers)])
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        return np.where(np.isnan(self.numbers), -1, self.values.searchsorted(self.numbers))
+
+    def extremes(self) -> np.ndarray:
+        """(2, _EXTREMES) the rows with the lowest values and with the highest, outermost first."""
+        found = []
+        for signed in (self.numbers, -self.numbers):
+            rows = np.argpartition(signed, min(_EXTREMES, len(signed)) - 1)[:_EXTREMES]
+            found.append(rows[np.argsort(signed[rows], kind="stable")])
+        return np.array(found)
+
+    def condition(self, low: tuple[int, int] | None, high: tuple[int, int] | None) -> str:
+        """Each end has two codes: the outermost with an answer, and one that is surely beyond."""
+        name = quoted(self.name)
+        upper = ""
+        if high:
+            text, at_answer, _ = self._between(*high)
+            upper = f" {'<=' if at_answer else '<'} {text}"
+        if not low:
+            return name + upper
+        text, _, at_beyond = self._between(*low)
+        equal = "" if at_beyond else "="
+        return f"{text} <{equal} {name}{upper}" if high else f"{name} >{equal} {text}"
+
+    def _between(self, answered: int, beyond: int) -> tuple[str, bool, bool]:
+        """The roundest limit from one code's value to the other's, and whether it is either."""
+        inner, outer = self.values[[answered, beyond]].tolist()
+        if self.zone is None and len(self.values) <= _MOST_LEVELS and not (self.values % 1).any():
+            return label_text(inner), True, False
+        roundings = _round_numbers if self.zone is None else _round_dates
+        for limit, text in roundings(inner, up=outer > inner):  # noqa: B007
+            if min(inner, outer) <= limit <= max(inner, outer):
+                break
+        # A column of single precision holds 0.1 as another number.
+        same = np.float32 if self.zone is None else float
+        at_answer = bool(same(limit) == same(inner))
+        if self.zone and "T" not in text:
+            text = str(np.datetime64(text, "m"))
+        text = text if self.zone is None else repr(text + self.zone)
+        return text, at_answer, not at_answer and bool(same(limit) == same(outer))
+
+
+Filter = ByValue | ByThreshold
+
+
+def _round_numbers(value: float, up: bool) -> Iterator[tuple[float, str]]:
+    """The value rounded one way to ever more digits."""
+    exact = Decimal(repr(value))
+    for digits in range(-1, 18):
+        step = Decimal(1).scaleb(exact.adjusted() - digits)
+        rounded = float(exact.quantize(step, ROUND_CEILING if up else ROUND_FLOOR)) + 0.0
+        yield rounded, label_text(rounded)
+
+
+def _round_dates(days: float, up: bool) -> Iterator[tuple[float, str]]:
+    """The same to the year, the month, the day and the second."""
+    seconds = round(days * _SECONDS, 3)
+    moment = np.datetime64(int(np.ceil(seconds) if up else np.floor(seconds)), "s")
+    for unit in "YMDs":
+        rounded = moment.astype(f"M8[{unit}]")
+        rounded = rounded + 1 if up and rounded < moment else rounded
+        text = str(rounded if unit == "s" else rounded.astype("M8[D]"))
+        yield int(rounded.astype("M8[s]").astype(np.int64)) / _SECONDS, text
+
+
+def literal(value: Any) -> str:
+    """A cell's value as a condition must write it."""
+    if isinstance(value, datetime.date):
+        return repr(value.isoformat())
+    plain = isinstance(value, Real | np.bool_ | Decimal) and abs(float(value)) < 2**53
+    return label_text(value) if plain else repr(label_text(value))
+
+
+class Filters:
+    """All possible filters of a table."""
+
+    def __init__(self, columns: Columns, names: Iterable[Hashable]) -> None:
+        found = [_as_filter(columns, name) for name in names]
+        self._by_value = [each for each in found if isinstance(each, ByValue)]
+        self._by_threshold = [each for each in found if isinstance(each, ByThreshold)]
+        self._extremes = np.array([each.extremes() for each in self._by_threshold])
+
+    def __len__(self) -> int:
+        return len(self._by_value) + len(self._by_threshold)
+
+    def worth_trying(
+        self, empty: np.ndarray, rows: np.ndarray, run: int, strays: int
+    ) -> list[Filter]:
+        """A threshold needs a `run` of empty cells at one end, with no more answers than `strays`.
+
+        Most numbers fail that at a glance, and are never sorted.
+        """
+        if not self._by_threshold:
+            return [*self._by_value]
+        inside = rows[self._extremes]
+        answers = inside & (inside.cumsum(axis=2) <= run) & ~empty[self._extremes]
+        hopeful = np.flatnonzero(answers.sum(axis=2).min(axis=1) <= strays)
+        return [*self._by_value, *(self._by_threshold[place] for place in hopeful)]
+
+
+def _as_filter(columns: Columns, name: Hashable) -> Filter | None:
+    series = columns.get(name, "a filter")
+    numbers = as_numbers(series)
+    if numbers is None and (days := as_days(series)) is not None:
+        if series.dtype.kind == "m":  # a condition cannot write a duration
+            return None
+        zone = "+00:00" if pd.notna(series).any() and _has_zone(series) else ""
+        return ByThreshold(name, np.where(columns.scope, days, np.nan), zone)
+    if numbers is not None:
+        numbers = np.where(columns.scope, numbers, np.nan)
+        seen = numbers[~np.isnan(numbers)]
+        if any(len(pd.unique(some)) > _MOST_VALUES for some in (seen[:2000], seen)):
+            # Conditions compare longer whole numbers as text.
+            return ByThreshold(name, numbers) if np.abs(seen).max() < 2**53 else None
+    codes, values = as_levels(series, columns.scope)
+    if not 1 < len(values) <= _MOST_LEVELS:
+        return None
+    return ByValue(name, codes, values, numbers is not None and len(values) >= _FEWEST_STEPS)
+
+
+def _has_zone(dates: pd.Series) -> bool:
+    return getattr(dates.dropna().iloc[0], "tzinfo", None) is not None
