@@ -1,0 +1,249 @@
+"""What holds for every configuration, checked from the data and the public tables alone."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from configurations import PARTS, RULES
+
+import bknn_opt as bk
+
+
+def check(configuration):
+    """Run it and say how it ended: "answered", "infeasible" or "refused"."""
+    data, before = configuration.data, configuration.data.copy()
+    checker = {"impute": check_impute, "diagnose": check_diagnose, "complete": check_complete}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("ignore", bk.BknnWarning)
+        outcome = checker[configuration.function](data, configuration.options)
+    pd.testing.assert_frame_equal(data, before)
+    return outcome
+
+
+def check_impute(data, options):
+    try:
+        result = bk.impute(data, **options)
+    except bk.InputError as error:
+        return refused(error, data, options)
+    except bk.InfeasibleError as error:
+        if options["on_infeasible"] != "raise":
+            assert {"no_donor", "cap_too_low"} & set(verdicts(error.diagnosis))
+        check_remedy(error.diagnosis, data, options)
+        return "infeasible"
+    check_imputation(result, data, options)
+    return "answered"
+
+
+def check_diagnose(data, options):
+    try:
+        diagnosis = bk.diagnose(data, **options)
+    except bk.InputError as error:
+        return refused(error, data, options)
+    assert diagnosis.summary().startswith("Feasible") == diagnosis.feasible
+    for table in ("conflicts", "ranges", "direction", "culprits", "gaps"):
+        assert isinstance(getattr(diagnosis, table), pd.DataFrame)
+    try:
+        plan = bk.calibrate(data, **options | {"on_infeasible": "raise"})
+    except bk.InfeasibleError:
+        assert not diagnosis.feasible
+        check_remedy(diagnosis, data, options)
+        return "infeasible"
+    assert diagnosis.feasible
+    assert plan.classes["status"].isin(["feasible", "overall", "complete"]).all()
+    return "answered"
+
+
+def check_complete(data, options):
+    if "steps" in options:
+        options = options | {"steps": [bk.Step(**step) for step in options["steps"]]}
+    try:
+        done = bk.complete(data, **options)
+    except bk.InputError as error:
+        return refused(error, data, options)
+    except bk.InfeasibleError as error:
+        assert options["on_infeasible"] == "raise"
+        assert not error.diagnosis.feasible
+        return "infeasible"
+    check_cells(done, data)
+    ledger = done.ledger
+    for number, step in enumerate(done.steps, 1):
+        check_donors(ledger[ledger["step"] == number], done.data, step.keywords())
+    check_rules(ledger, done.data, options.get("rules", ()))
+    check_remaining_gaps(done, data, options)
+    if "worth" in options.get("applies", ()):
+        check_filter(done, data)
+    assert done.summary().startswith(f"Filled {len(ledger):,} cell")
+    with tempfile.TemporaryDirectory() as folder:
+        done.write_job(job := Path(folder, "job.toml"))
+        again = bk.complete(data, job=job)
+    pd.testing.assert_frame_equal(again.data, done.data)
+    pd.testing.assert_frame_equal(again.ledger, ledger)
+    if len(names := [name for name in ("y", "amount", "kind") if name in set(ledger["column"])]):
+        table = done.estimate("mean", columns=names[:1])
+        assert np.isfinite(table["estimate"]).all()
+        pd.testing.assert_frame_equal(again.estimate("mean", columns=names[:1]), table)
+    return "answered"
+
+
+def refused(error, data, options):
+    """An error about the input names a column or an option."""
+    names = [*data.columns, *options]
+    assert any(str(name) in str(error) for name in names), error
+    return "refused"
+
+
+def verdicts(diagnosis):
+    return diagnosis.classes["verdict"]
+
+
+def check_remedy(diagnosis, data, options):
+    """One of the remedies, by turns, must give a valid imputation."""
+    if remedies := diagnosis.remedies:
+        remedy = remedies[options["rng"] % len(remedies)]
+        changed = {"selection": "cube"} | options | remedy.options
+        check_imputation(bk.impute(data, **changed), data, changed)
+
+
+def in_scope(data, options):
+    rows = pd.Series(True, data.index)
+    if options.get("where"):
+        rows &= data.eval(options["where"], engine="python").astype(bool)
+    names = data[options["id"]] if options.get("id") else data.index.to_series()
+    return rows & ~names.isin(options.get("exclude", ()))
+
+
+def check_imputation(result, data, options):
+    check_cells(result, data)
+    scope, targets = in_scope(data, options), options["target"]
+    assert result.data.loc[scope, targets].notna().all(axis=None)
+    assert not result.imputed[~scope].any(axis=None)
+    check_donors(result.ledger, result.data, options)
+    check_rules(result.ledger, result.data, options.get("rules", ()))
+    check_probabilities(result, options)
+    if not {"scale_by", "parts_of", "unit"} & set(options):
+        check_balance(result, data, options)
+    if "unit" in options:
+        assert (result.data[scope].groupby("household")["rent"].nunique() == 1).all()
+    elif data[targets[0]].dtype == float and len(result.ledger):
+        weights = data["w"] if "weights" in options else 1
+        table = result.estimate("total").set_index("target")
+        total = (result.data[targets[0]] * weights)[scope].sum()
+        np.testing.assert_allclose(table.loc[targets[0], "estimate"], total, atol=1e-7)
+    assert result.summary()
+
+
+def check_cells(result, data):
+    """Observed cells stay, and the ledger holds each filled cell once, with its source."""
+    filled = data.isna() & result.data.notna()
+    pd.testing.assert_frame_equal(result.data.mask(filled), data)
+    assert result.imputed.equals(filled[result.imputed.columns])
+    ledger = result.ledger
+    assert len(ledger) == filled.sum().sum()
+    for (name, how), cells in ledger.groupby(["column", "how"]):
+        rows, donors = cells["recipient_row"], cells["donor_row"]
+        assert rows.is_unique
+        assert filled[name].iloc[rows].all()
+        given, theirs = result.data[name].iloc[rows].to_numpy(), data[name].iloc[donors].to_numpy()
+        if how in ("copied", "shared"):
+            assert (given == theirs).all()
+        elif how == "scaled":
+            size = data["size"].to_numpy()
+            np.testing.assert_allclose(given, theirs * size[rows] / size[donors], atol=0.5 + 1e-9)
+        else:
+            records = result.data.iloc[rows].dropna(subset=PARTS)
+            assert (records[PARTS].sum(axis=1) == records["turnover"]).all()
+            assert (given >= 0).all()
+
+
+def check_donors(ledger, completed, options):
+    """Donors are in scope and in the recipient's class, and keep to the cap."""
+    cells = ledger[~ledger["how"].isin(["deduced", "shared"])]
+    rows, donors = cells["recipient_row"].to_numpy(), cells["donor_row"].to_numpy()
+    scope = in_scope(completed, {**options, "where": None}).to_numpy()
+    assert scope[rows].all()
+    assert scope[donors].all()
+    if options.get("classes") and not options.get("min_donors") and not options.get("merge"):
+        labels = completed[list(options["classes"])].fillna(-1).to_numpy()
+        assert (labels[rows] == labels[donors]).all()
+    if options.get("max_uses") and len(cells):
+        record = completed["household"].to_numpy() if "unit" in options else np.arange(len(scope))
+        assert (
+            pd.Series(record[rows]).groupby(record[donors]).nunique().max() <= options["max_uses"]
+        )
+
+
+def check_rules(ledger, completed, rules):
+    for rule in rules:
+        columns, holds = RULES[rule]
+        cells = ledger[ledger["how"] != "deduced"]
+        cells = cells[cells["column"].isin(columns)] if columns else cells
+        row, donor = (
+            completed.iloc[cells[places]].reset_index(drop=True)
+            for places in ("recipient_row", "donor_row")
+        )
+        assert holds(row, donor).all(), rule
+
+
+def check_probabilities(result, options):
+    cells = result.plan.probabilities
+    assert (cells["probability"] >= 0).all()
+    np.testing.assert_allclose(cells.groupby("recipient_row")["probability"].sum(), 1, atol=1e-9)
+    assert (result.donors["probability"] > 0).all()
+    if options.get("max_uses") and len(cells):
+        assert cells.groupby("donor_row")["probability"].sum().max() <= options["max_uses"] + 1e-6
+    classes = result.plan.classes
+    assert (classes["std_gap"][classes["status"] == "feasible"] <= 1e-8).all()
+    gave_way = classes["status"].isin(["relaxed", "knn"]).any()
+    assert gave_way == any(isinstance(each, bk.ImbalanceWarning) for each in result.warnings)
+    assert not gave_way or options["on_infeasible"] != "raise"
+
+
+def check_balance(result, data, options):
+    """The reported totals of each numeric auxiliary, summed again from the data."""
+    weights = data["w"].to_numpy() if "weights" in options else np.ones(len(data))
+    cells, drawn = result.plan.probabilities, result.donors.assign(probability=1.0)
+    balanced = result.plan.classes["status"].isin(["feasible", "overall", "complete"]).all()
+    for line in result.overall_balance.itertuples():
+        if line.variable not in data:
+            continue
+        x = data[line.variable].to_numpy(float)
+        counts = data[line.target].isna().to_numpy() & ~np.isnan(x)
+
+        def total(pairs, side, x=x, counts=counts):
+            pairs = pairs[counts[pairs["recipient_row"]]]
+            return (weights[pairs["recipient_row"]] * pairs["probability"] * x[pairs[side]]).sum()
+
+        found = total(drawn, "recipient_row"), total(cells, "donor_row"), total(drawn, "donor_row")
+        rounding = 1e-9 * weights.sum() * np.nanmax(np.abs(x))
+        np.testing.assert_allclose([line.wanted, line.expected, line.achieved], found, 0, rounding)
+        if balanced:
+            # A column that others determine is balanced through them, to 1e-5 of its spread.
+            slack = 1e-4 * weights[counts].sum() * (np.nanmax(x) - np.nanmin(x))
+            assert abs(found[1] - found[0]) <= slack + rounding
+
+
+def check_remaining_gaps(done, data, options):
+    """A cell stays empty only if its question did not apply, or with a warning."""
+    said = " ".join(str(each) for each in done.warnings)
+    targets = {name: step for step in done.steps for name in step.target}
+    for name in data.columns[data.isna().any()]:
+        rows = in_scope(done.data, options) & done.data[name].isna()
+        if f"{name}_skipped" in data:
+            rows &= ~data[f"{name}_skipped"]
+        if name in targets and targets[name].where:
+            rows &= done.data.eval(targets[name].where, engine="python").astype(bool)
+        asked_for = name in options.get("columns", data) and name not in options.get("ignore", ())
+        if rows.any() and (name in targets or (asked_for and "steps" not in options)):
+            assert name in said, f"{name} stays empty without a word"
+
+
+def check_filter(done, data):
+    """Only owners are given a worth, and what was reported settles who is one."""
+    owns = done.data["owns"][done.imputed["owns"]]
+    assert (done.data["owns"][done.imputed["worth"]] == 1).all()
+    assert (owns[data["worth"] > 0] == 1).all()
+    if "worth_skipped" in data:
+        assert (owns[data["worth_skipped"]] == 0).all()
