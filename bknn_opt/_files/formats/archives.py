@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bz2
 import gzip
 import lzma
 import re
@@ -12,26 +11,36 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, gettempdir
-from typing import Any
 
 from bknn_opt._files.formats.detection import BY_SUFFIX, COMPRESSED, table_suffix
+from bknn_opt._files.formats.streams import CHUNK, bzip2_chunks, xz_chunks
+from bknn_opt._files.formats.zip_members import table_member
 from bknn_opt._files.paths import cause
 from bknn_opt._files.remarks import Remarks
-from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
-_OPENERS: dict[bytes, Callable[[Path], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
 # Surveys shrink 5 to 50 times. A small file may expand further, since that costs little.
 _MOST_EXPANSION, _ALWAYS_ALLOWED = 200, 2**26
-_CHUNK = 2**20
-_DOCUMENTATION = re.compile(
-    r".*(read.?me|licen[cs]e|copying|citation|code.?book|dictionary|manifest|notes).*\.txt", re.I
-)
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def _gzip_chunks(path: Path) -> Iterator[bytes]:
+    with gzip.open(path) as stream:
+        while chunk := stream.read(CHUNK):
+            yield chunk
+
+
+def _zip_chunks(path: Path, member: str) -> Iterator[bytes]:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+        while chunk := stream.read(CHUNK):
+            yield chunk
+
+
+_READERS: dict[bytes, Callable[[Path], Iterator[bytes]]] = {
+    rb"\x1f\x8b": _gzip_chunks,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bzip2_chunks,  # a block, or the end of an empty stream
+    rb"\xfd7zXZ\x00": xz_chunks,
+}
 
 
 @contextmanager
@@ -39,15 +48,16 @@ def unpacked(path: Path, guesses: Remarks) -> Iterator[Path]:
     """The file itself, or a temporary copy of the table that is packed in it."""
     with path.open("rb") as file:
         start = file.read(16)
-    opener = next((each for sign, each in _OPENERS.items() if re.match(sign, start)), None)
+    reader = next((each for sign, each in _READERS.items() if re.match(sign, start)), None)
     limit = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * path.stat().st_size)
-    if opener:
+    if reader:
         if path.suffix.lower() not in COMPRESSED:
             guesses.add("compressed, although its name does not say so")
-        suffix, chunks = table_suffix(path), _chunks(opener, path, limit)
+        suffix = table_suffix(path)
+        chunks = reader(path)
     elif start.startswith(b"PK") and (member := _member(path, limit, guesses)):
         suffix = PurePosixPath(member).suffix.lower()
-        chunks = _chunks(lambda _: _open_member(path, member), path, limit)
+        chunks = _zip_chunks(path, member)
     else:
         yield path
         return
@@ -56,26 +66,37 @@ def unpacked(path: Path, guesses: Remarks) -> Iterator[Path]:
         copy = Path(folder, "table" + (suffix if suffix in BY_SUFFIX else ""))
         try:
             with copy.open("wb") as target:
-                target.writelines(chunks)
+                target.writelines(_checked(chunks, limit))
         except OSError as error:
             raise InputError(f"It cannot be unpacked in {gettempdir()}: {cause(error)}.") from error
         yield copy
 
 
-def _chunks(opener: Callable[[Path], Any], path: Path, limit: int) -> Iterator[bytes]:
+def _checked(chunks: Iterator[bytes], limit: int) -> Iterator[bytes]:
     size = 0
+    with _explaining_failure():
+        for chunk in chunks:
+            size += len(chunk)
+            if size > limit:
+                break
+            yield chunk
+    _refuse_expansion(size, limit)
+
+
+@contextmanager
+def _explaining_failure() -> Iterator[None]:
     try:
-        with opener(path) as stream:
-            while size <= limit and (chunk := stream.read(_CHUNK)):
-                size += len(chunk)
-                yield chunk
+        yield
+    except InputError:  # a ValueError, but no sign of damage
+        raise
     except RuntimeError as error:
         raise InputError(
             "The archive needs a password or uses an unusual method. Unpack it first."
         ) from error
     except _DAMAGE as error:
-        raise InputError(f"The compressed file is damaged or cut short ({error}).") from error
-    _refuse_expansion(size, limit)
+        raise InputError(
+            f"The compressed file is damaged or cut short ({error}). Get a new copy of it."
+        ) from error
 
 
 def _refuse_expansion(size: int, limit: int) -> None:
@@ -86,17 +107,11 @@ def _refuse_expansion(size: int, limit: int) -> None:
         )
 
 
-@contextmanager
-def _open_member(path: Path, member: str) -> Iterator[Any]:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-        yield stream
-
-
 def _member(path: Path, limit: int, guesses: Remarks) -> str | None:
     """The name of the table in a zip archive; None for a workbook, which is an archive too."""
     try:
         with zipfile.ZipFile(path) as archive:
-            entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+            entries = archive.infolist()
     except (*_DAMAGE, NotImplementedError) as error:
         if path.suffix.lower() == ".zip":
             raise InputError("The zip archive is damaged or cut short.") from error
@@ -107,15 +122,14 @@ def _member(path: Path, limit: int, guesses: Remarks) -> str | None:
         return None
     if "mimetype" in sizes:
         raise InputError("The file is an OpenDocument file, such as .ods. Save it as .xlsx.")
-    # macOS and Excel leave hidden companions beside a file.
-    names = [e.filename for e in entries if not re.search(r"(^|/)(\.[^./]|~\$)", e.filename)]
-    tables = [name for name in names if PurePosixPath(name).suffix.lower() in BY_SUFFIX]
-    tables = [name for name in tables if not _DOCUMENTATION.fullmatch(name)] or tables or names
-    if len(tables) != 1:
-        held = listed([repr(name) for name in tables]) or "nothing"
+    # Of archives joined end to end, zipfile shows only the last. A marker may take four bytes.
+    if min((entry.header_offset for entry in entries), default=0) > 4:
         raise InputError(
-            f"A zip archive must hold one table, but this holds {held}. Unpack the one to use."
+            "The zip archive has content that its index does not list, as when two archives are "
+            "joined. Pack the table again."
         )
-    _refuse_expansion(sizes[tables[0]], limit)
-    guesses.add(f"{tables[0]!r}, the only table in the archive")
-    return tables[0]
+    with _explaining_failure(), zipfile.ZipFile(path) as archive:
+        member = table_member(archive)
+    _refuse_expansion(member.file_size, limit)
+    guesses.add(f"{member.filename!r}, the only table in the archive")
+    return member.filename

@@ -48,7 +48,11 @@ _SIGNATURES = {
 }
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain .xlsx",
-    b"\x1f\x8b": "compressed twice. Unpack it first",
+    **dict.fromkeys((b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY"), "compressed twice. Unpack it first"),
+    **dict.fromkeys(
+        (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a"),
+        "packed with Zstandard, 7-Zip or RAR. Unpack it first",
+    ),
     **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\0\0"), "an R data file. Export it as CSV"),
     b"%PDF": "a PDF document. Export the table as CSV",
     b"**COMPRESSED**": "a SAS CPORT file, which only SAS reads. Export it with the XPORT engine",
@@ -71,7 +75,7 @@ def table_suffix(path: Path) -> str:
 def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
     """The format to read. A name that contradicts the content is an error."""
     with path.open("rb") as file:
-        start = file.read(32)
+        start = file.read(512)
     if not start:
         raise InputError("The file is empty.")
     if wanted is not None:
@@ -83,6 +87,8 @@ def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
     for signature, advice in _UNREADABLE.items():
         if start.startswith(signature):
             raise InputError(f"The file is {advice}.")
+    if start[257:].startswith((b"ustar\0", b"ustar  \0")):
+        raise InputError("The file is a tar archive. Unpack it first.")
     found = next((name for sign, name in _SIGNATURES.items() if start.startswith(sign)), None)
     named = BY_SUFFIX.get(table_suffix(path))
     if named is None:
