@@ -1,8 +1,11 @@
 import dataclasses
+import uuid
 
 import numpy as np
 import oracles
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import bknn_opt as bk
@@ -123,3 +126,90 @@ def test_donors_and_balance_stay_inside_classes_of_several_columns(data):
         rows = data.loc[[*cells["recipient"], *cells["donor"]]]
         assert (rows["a"].eq(a) & rows["b"].eq(b)).all()
         assert oracles.weighted_gap(data, ["x0"], cells) == pytest.approx(0, abs=1e-7)
+
+
+ROWS = 150
+
+
+def repeated(*cells):
+    return list(cells) * (ROWS // len(cells))
+
+
+def in_polars(cells, dtype=None):
+    return lambda data: pl.from_pandas(data).with_columns(z=pl.Series(cells, dtype=dtype))
+
+
+def in_arrow(cells):
+    return lambda data: pa.Table.from_pandas(data).append_column("z", cells)
+
+
+def in_pandas(cells):
+    return lambda data: data.assign(z=pd.arrays.ArrowExtensionArray(cells))
+
+
+WORDS = repeated(["a", "b"], [], None)
+RECORDS = repeated({"n": 2**60 + 1}, {"n": None}, None)  # floats would lose the last digit
+LONG = repeated(2**100, -1, None)
+SETS = repeated({1}, {2, 3}, None)
+KEYS = repeated(uuid.UUID(int=1), uuid.UUID(int=2), None)
+ARROW = {
+    "list": pa.array(WORDS),
+    "list of views": pa.array(WORDS, pa.list_(pa.string_view())),
+    "list view": pa.array(WORDS, pa.list_view(pa.string())),
+    "struct": pa.array(RECORDS),
+    "map": pa.array(repeated([("a", 1)], None), pa.map_(pa.string(), pa.int8())),
+    "null level": pa.DictionaryArray.from_arrays(repeated(0, 1, 2), ["a", None, "a"]),
+    "levels that are lists": pa.DictionaryArray.from_arrays(repeated(0, 1), pa.array([[1], [2]])),
+    "runs": pa.RunEndEncodedArray.from_arrays([50, ROWS], ["a", "b"]),
+    "uuid": pa.array([key and key.bytes for key in KEYS], pa.uuid()),
+}
+RARE = {
+    "polars list": (in_polars(WORDS), WORDS),
+    "polars struct": (in_polars(RECORDS), RECORDS),
+    "polars Int128": (in_polars(LONG, pl.Int128), LONG),
+    "polars Object": (in_polars(SETS, pl.Object), SETS),
+    **{f"Arrow {name}": (in_arrow(cells), cells.to_pylist()) for name, cells in ARROW.items()},
+    **{f"pandas {name}": (in_pandas(cells), cells.to_pylist()) for name, cells in ARROW.items()},
+}
+
+
+@pytest.mark.filterwarnings("ignore:Gaps stay in z")
+@pytest.mark.parametrize("kind", RARE)
+def test_a_column_of_a_rare_type_is_carried_through(data, kind):
+    build, cells = RARE[kind]
+    table = build(data)
+    options = {"selection": "cube", "rng": 1}
+    imputed = bk.impute(table, "y", "x0", **options).data
+    assert imputed["y"].equals(bk.impute(data, "y", "x0", **options).data["y"])
+    assert str(bk.diagnose(table, "y", "x0", rng=1)) == str(bk.diagnose(data, "y", "x0", rng=1))
+    completed = bk.complete(table, columns=["y"], sweeps=1, rng=1).data
+    assert completed["y"].notna().all()
+    for found in (imputed["z"], completed["z"]):
+        assert [None if gone else c for c, gone in zip(found, found.isna(), strict=True)] == cells
+
+
+@pytest.mark.parametrize("kind", ["polars list", "polars Object", "pandas list", "pandas struct"])
+def test_a_nested_column_in_use_is_refused_by_name(data, kind):
+    with pytest.raises(bk.InputError, match="'z' holds lists or the like"):
+        bk.impute(RARE[kind][0](data), "y", ["x0", "z"])
+
+
+def test_arrow_types_and_the_order_of_levels_are_kept(data):
+    table = in_pandas(ARROW["list"])(data)
+    assert bk.impute(table, "y", "x0", selection="cube").data["z"].dtype == table["z"].dtype
+    halves = [
+        pa.DictionaryArray.from_arrays([0, 1, 2] * 25, levels, ordered=True)
+        for levels in (["low", None, "high"], ["high", "low", None])
+    ]
+    months = pa.array(pd.period_range("2020-01", periods=ROWS, freq="M").array)
+    table = in_arrow(pa.chunked_array(halves))(data).append_column("month", months)
+    found = bk.impute(table, "y", "x0", selection="cube").data
+    assert found["z"].dtype == pd.CategoricalDtype(["low", "high"], ordered=True)
+    assert found["z"].cat.codes.tolist() == [0, -1, 1] * 25 + [1, 0, -1] * 25
+    assert found["month"].dtype == "period[M]"
+
+
+def test_values_that_python_cannot_hold_are_refused_by_name(data):
+    beyond_9999 = pa.array(repeated(5_000_000), pa.int32()).cast(pa.date32())
+    with pytest.raises(bk.InputError, match=r"'z' is stored as date32.*leave it out"):
+        bk.impute(in_arrow(beyond_9999)(data), "y", "x0")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bknn_opt._table.frames import comparable
 from bknn_opt._wording import closest, counted, label_text, listed
 from bknn_opt.errors import InputError
 
@@ -71,7 +72,7 @@ class Columns:
             )
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are called {name!r}. Rename all but one.")
-        return self.data.iloc[:, places[0]]
+        return comparable(self.data.iloc[:, places[0]])
 
     def gaps(self, target: Hashable) -> np.ndarray:
         """Nullable floats can hold NaN as well as NA, and pandas counts only the second."""
