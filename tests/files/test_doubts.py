@@ -32,6 +32,14 @@ def save(tmp_path):
         (";", ["1,25", "25", "21,25", "1,21"] * 3),
         ("\t", ["1,12", "2", "2,3"]),
         (";", ["1,3", "2", "2,3"] * 4),
+        (",", ["1,5", "2,5", "3"]),
+        (";", ["1,5", "2", "1", "5", "3,5", "-9", "999"] * 3),
+        (";", ["1,2", "1", "2"] * 9),
+        (";", ["3,1", "2", "1,2", "3", "2,3"] * 9),
+        (";", ["3,1", "1", "2", "3", "1,2", "2,3", "1,4"]),
+        (";", ["1,3", "2,97", "2"]),
+        (";", [*map(str, range(1, 25)), "3,7", "11,25"]),
+        (";", ["01,05", "02", "03,11"]),
     ],
 )
 def test_lists_of_ticked_answers_are_not_taken_for_decimals(save, sep, cells):
@@ -45,7 +53,19 @@ def test_lists_of_ticked_answers_are_not_taken_for_decimals(save, sep, cells):
 
 
 @pytest.mark.parametrize(
-    "cells", [["1,5", "2,5", "3"], ["1,3", "2,2"], ["1,3", "0,7"], ["7,2", "1,3"], ["1,3", "250"]]
+    "cells",
+    [
+        ["0,5", "1,5", "2"],
+        ["1,5", "7,5", "5"],
+        ["1,5", "2,5", "40"],
+        ["1,5", "2,0"],
+        ["1,3", "2,2"],
+        ["1,3", "0,7"],
+        ["7,2", "1,3"],
+        ["1,3", "250"],
+        ["1,65", "1,8", "1,72", "2"],
+        ["1,99", "2,99", "3"],
+    ],
 )
 def test_real_decimal_commas_are_read(save, cells):
     numbers = [float(cell.replace(",", ".")) for cell in cells]
@@ -60,8 +80,27 @@ def test_a_run_of_decimals_is_no_list(save, sep, count, parts):
     assert read(save(sep, x=cells, i=range(count)))["x"].tolist() == numbers
 
 
-def test_another_column_can_vouch_for_decimal_commas(save):
-    assert read(save(x=["1,3", "2"], y=["10,25", "0,5"]))["x"].tolist() == [1.3, 2]
+def test_decimal_commas_elsewhere_do_not_make_amounts_of_lists(save):
+    path = save(";", media=["1,5", "2", "2,5"], pay=["10,25", "0,5", "7"])
+    assert read(path, columns=["pay"])["pay"].tolist() == [10.25, 0.5, 7]
+    for options in ({}, {"thousands": "point"}):
+        with pytest.raises(InputError, match=r"'media'.*ticked"):
+            read(path, **options)
+    assert (
+        "media: read as numbers, but could be lists" in read(path, decimal=",").attrs["guesses"][-1]
+    )
+
+
+def test_lists_are_no_evidence_of_the_decimal_mark(save):
+    with pytest.raises(InputError, match="'weight' is ambiguous"):
+        read(save(";", media=["1,5", "2"], weight=["1.234", "2.125"]), columns=["weight"])
+
+
+def test_lists_of_long_codes_are_not_taken_for_thousands(save):
+    path = save(jobs=["101,205", "205", "310", "101,205,310"], pay=[0.5, 1, 2, 3])
+    with pytest.raises(InputError, match=r"--categorical jobs.*--thousands comma"):
+        read(path)
+    assert read(path, thousands="comma")["jobs"][0] == 101_205
 
 
 def test_lists_stay_text_in_another_format(save, tmp_path):

@@ -38,7 +38,7 @@ DAY = pd.Timestamp
 @pytest.mark.parametrize(
     ("cells", "options", "values", "guess"),
     [
-        (["1,5", "2"], {}, [1.5, 2], "decimal comma (--decimal)"),
+        (["7,5", "2"], {}, [7.5, 2], "decimal comma (--decimal)"),
         (["1.234", "1.234.567"], {}, [1234, 1234567], "thousands (--thousands)"),
         (["1.234", "0.125"], {}, [1.234, 0.125], ""),
         (["1.234", "12"], {"decimal": "comma"}, [1234, 12], "--thousands"),
@@ -47,7 +47,7 @@ DAY = pd.Timestamp
         (["1,23,456", "1,234"], {}, [123456, 1234], "--thousands"),
         (["−1,5", "+2", "1,5E+03", ",5"], {}, [-1.5, 2, 1500, 0.5], ""),
         (["1", "NA", ".", "#N/A", " ", ".a"], {}, [1] + [None] * 5, "'#N/A' is missing"),
-        (["1,5", "-99,00", "-99"], {"na": -99}, [1.5, None, None], "'-99' is missing (--na)"),
+        (["7,5", "-99,00", "-99"], {"na": -99}, [7.5, None, None], "'-99' is missing (--na)"),
         (["1", "refused"], {"na": {"X": "refused"}}, [1, None], "--na"),
         (["1", "2", "-99"], {"na": "i=-99"}, [1, 2, -99], "-99 counts as a real value"),
         (["EU", "NA"], {}, ["EU", None], "--keep NA"),

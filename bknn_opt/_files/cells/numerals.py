@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import Doubt, column_flag
 from bknn_opt._files.cells.text import all_match, distinct, matches, spelled_with, trimmed
+from bknn_opt._files.cells.tick_lists import could_be_tick_lists
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Guess
 
@@ -21,14 +22,6 @@ _NAMES = {".": "point", ",": "comma", " ": "space", "'": "apostrophe"}
 # How many rows of the other columns are searched for evidence of the decimal mark.
 _EVIDENCE_ROWS = 20_000
 
-# Answers to "tick all that apply", such as 1,3, could pass for decimal numbers.
-_CODE = r"[1-9]\d?"
-# A lone answer may also be negative, for refused. A last 0 is that of a decimal, as in 2,0.
-_ANSWER = rf"^(?:-?\d\d?|(?:0|{_CODE})(?:,{_CODE})+)$"
-_USUAL_BOXES = range(1, 21)
-# So many real numbers would hardly all have larger decimals than units.
-_TELLING = 10
-
 
 class NumberStyle:
     """Decides how a file spells its numbers: from the options, the column, then the file."""
@@ -37,6 +30,8 @@ class NumberStyle:
         self._columns = columns
         self._sep = sep
         self._thousands = options.thousands
+        # With either of these, the user has said what a comma among digits is.
+        self._comma_explained = options.decimal is not None or options.thousands == ","
         self._decimal = options.decimal or _OTHER.get(options.thousands or "")
         marks = [self._decimal] if self._decimal else [".", ","]
         self._patterns = {mark: self._pattern(mark) for mark in marks}
@@ -86,12 +81,12 @@ class NumberStyle:
         if not unusual.any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         spelled = text.filter(unusual)
+        if not amounts and (commas := matches(spelled, ",")).any():
+            self._question_commas(name, text, spelled.filter(commas)[0].as_py(), marks, guess)
         mark = marks[0] if len(marks) == 1 else self._settle(name, text.filter(~stored), guess)
         if mark == "." and not matches(spelled, r"[^0-9.eE-]").any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        if mark == "," and self._decimal is None and (commas := matches(spelled, ",")).any():
-            if not amounts:
-                self._refuse_lists(name, text, distinct(spelled, commas)[0])
+        if mark == "," and self._decimal is None and matches(spelled, ",").any():
             guess("decimal comma", "--decimal")
         for grouper in self._groupers(mark):
             if matches(spelled, _GROUPERS[grouper]).any():
@@ -102,20 +97,27 @@ class NumberStyle:
         text = pc.replace_with_mask(text, pa.array(unusual), pc.utf8_ltrim(spelled, "+"))
         return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
-    def _refuse_lists(self, name: str, text: pa.Array, example: str) -> None:
+    def _question_commas(
+        self, name: str, text: pa.Array, example: str, marks: list[str], guess: Guess
+    ) -> None:
         """Stop if cells such as 1,3 may as well list the boxes that were ticked."""
-        if self._sep == "," and "." in self._evidence:
+        categorical = column_flag("--categorical", name)
+        lists = could_be_tick_lists(text)
+        if self._comma_explained:
+            if lists:
+                guess("read as numbers, but could be lists of ticked answers", "--categorical")
+            return
+        if marks == [","] and self._decimal is None and self._sep == "," and "." in self._evidence:
             reason = "but other columns have decimal points"
-        elif _look_like_lists(text, commas_expected=False) and _look_like_lists(
-            text, commas_expected=self._sep == ";" or self._has_decimal_commas
-        ):
+        elif lists:
             reason = "which could be lists of ticked answers"
         else:
             return
-        categorical = column_flag("--categorical", name)
+        flags = {",": "--decimal comma", ".": "--thousands comma"}
+        as_numbers = " or ".join(flags[mark] for mark in marks)
         raise Doubt(
             f"Column {name!r} has cells such as {example!r}, {reason}. Give {categorical} if "
-            "these are lists of codes, or --decimal comma if they are numbers "
+            f"these are lists of codes, or {as_numbers} if they are numbers "
             f"({column_flag('--numeric', name)} for this column alone).",
             categorical,
         )
@@ -127,7 +129,7 @@ class NumberStyle:
             return "."
         # Points in a comma-separated file are decimal, unless the file hints otherwise.
         usual = self._sep == "," and not matches(text, ",").any()
-        if usual and self._evidence != {","}:
+        if usual and {mark for mark, _ in self._witnesses} != {","}:
             return "."
         example = distinct(text, doubtful)[0]
         # 695 beside 1.440 points to thousands, whatever a column of codes such as 47.11 suggests.
@@ -159,43 +161,18 @@ class NumberStyle:
 
     @cached_property
     def _evidence(self) -> set[str]:
-        return {mark for mark, _ in self._witnesses}
-
-    @cached_property
-    def _has_decimal_commas(self) -> bool:
-        """Whether some column has commas that cannot be those of lists."""
-        return any(
-            mark == "," and not _look_like_lists(text, commas_expected=self._sep == ";")
-            for mark, text in self._witnesses
-        )
+        """The decimal marks that the file shows. Commas that may be those of lists show nothing."""
+        return {mark for mark, text in self._witnesses if not could_be_tick_lists(text)}
 
     @property
     def decimal(self) -> str:
         """The mark with which to write new numbers into the same file."""
         if self._decimal:
             return self._decimal
-        return "," if self._evidence == {","} and self._has_decimal_commas else "."
-
-
-def _look_like_lists(text: pa.Array, *, commas_expected: bool) -> bool:
-    """Whether the cells could well be lists. It takes more where decimal commas are expected."""
-    if not matches(text[:100], _ANSWER).all():
-        return False
-    kinds = pc.unique(text)
-    if not matches(kinds, _ANSWER).all():
-        return False
-    answers = [[int(code) for code in cell.split(",")] for cell in kinds.to_pylist()]
-    lists = [codes for codes in answers if len(codes) > 1]
-    later = {code for codes in lists for code in codes[1:]}
-    # Nobody ticks a box twice, and 1,5 beside 2,5 are halves.
-    if not lists or later == {5} or any(len(set(codes)) < len(codes) for codes in lists):
-        return False
-    ascending = all(codes == sorted(codes) for codes in lists)
-    # Boxes such as 0 for none or 99 for other need more: each later code also comes first.
-    recurring = later <= {codes[0] for codes in answers}
-    if not recurring and any(code not in _USUAL_BOXES for codes in lists for code in codes):
-        return False
-    if commas_expected:
-        return ascending and len(lists) > 1 and len(text) >= _TELLING
-    # Lists in the order of ticking draw on the same codes in each place.
-    return ascending or recurring
+        # Commas that may be those of lists are more likely decimal among semicolons, or as halves.
+        likely = {
+            mark
+            for mark, text in self._witnesses
+            if self._sep == ";" or all_match(text, r"^[^,]*(?:,5)?$")
+        }
+        return "," if self._evidence | likely == {","} else "."
