@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 _LEGAL = {
     "sav": re.compile(r"[^\W\d_][\w.@#$]*(?<!\.)"),
@@ -20,41 +21,72 @@ _RESERVED = {
     "sas": re.compile("_N_|_ERROR_|_NUMERIC_|_CHARACTER_|_ALL_", re.IGNORECASE),
 }
 _LONGEST = {"sav": 64, "dta": 32, "sas": 32}
+# The column that marks another's imputed cells.
+_FLAG = re.compile(r"(.+)(_imputed(?:_\d{1,4})?)", re.DOTALL)
 
 
 def legal_names(names: Sequence[str], package: str) -> list[str]:
-    """The names, each changed only if the package would refuse it."""
+    """The names, each changed only if the package would refuse it or it would mislead."""
     # Only Stata tells Income from income.
     key = str if package == "dta" else str.casefold
+    known = set(names)
+    flags = {n: m.groups() for n in names if (m := _FLAG.fullmatch(n)) and m[1] in known}
     taken: set[str] = set()
-    result: list[str] = []
+    renamed: dict[str, str] = {}
     for name in names:
-        stays = _is_legal(name, package) and key(name) not in taken
-        result.append(name if stays else "")
-        taken.add(key(result[-1]))
-    for index, name in enumerate(names):
-        if result[index]:
+        if _is_legal(name, package) and key(name) not in taken:
+            renamed[name] = name
+            taken.add(key(name))
+    # Flags come last, because each is named after the new name of its column.
+    for name in [n for n in names if n not in flags] + sorted(flags, key=len):
+        column, suffix = flags.get(name, (name, ""))
+        # Where income gave way to Income, income_imputed would seem to flag the latter.
+        displaced = name in flags and renamed[column] != column and key(column) in taken
+        if name in renamed and not displaced:
             continue
-        stem = candidate = _simplified(name, package)
-        number = 1
-        while key(candidate) in taken:
-            number += 1
-            candidate = f"{stem[: _LONGEST[package] - len(str(number)) - 1]}_{number}"
-        result[index] = candidate
-        taken.add(key(candidate))
-    return result
+        stem = renamed[column] if name in flags else _simplified(name, package)
+        for short in _shortenings(stem, _LONGEST[package] - len(suffix), package):
+            names_another = short != stem and key(short) in taken
+            if key(short + suffix) not in taken and not names_another:
+                renamed[name] = short + suffix
+                taken.add(key(short + suffix))
+                break
+    return [renamed[name] for name in names]
+
+
+def _length(name: str, package: str) -> int:
+    return len(name) if package == "dta" else len(name.encode())
 
 
 def _is_legal(name: str, package: str) -> bool:
-    length = len(name) if package == "dta" else len(name.encode())
     return bool(
         _LEGAL[package].fullmatch(name)
         and not _RESERVED[package].fullmatch(name)
-        and length <= _LONGEST[package]
+        and _length(name, package) <= _LONGEST[package]
     )
 
 
 def _simplified(name: str, package: str) -> str:
+    """The name in characters that every package allows, at any length."""
     letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    stem = re.sub(r"\W+", "_", letters).strip("_")[: _LONGEST[package]]
-    return stem if _is_legal(stem, package) else f"v_{stem}"[: _LONGEST[package]].rstrip("_")
+    stem = re.sub(r"\W+", "_", letters).strip("_")
+    return stem if _is_legal(stem[: _LONGEST[package]], package) else f"v_{stem}".rstrip("_")
+
+
+def _shortenings(stem: str, room: int, package: str) -> Iterator[str]:
+    """The stem within `room`, and then numbered variants of it, without end."""
+    yield _shortened(stem, room, package)
+    for number in itertools.count(2):
+        yield f"{_shortened(stem, room - len(str(number)) - 1, package)}_{number}"
+
+
+def _shortened(stem: str, room: int, package: str) -> str:
+    """Cut from the middle: related variables differ at the end, as in _w1 and _w2."""
+    if _length(stem, package) <= room:
+        return stem
+    endings = (stem[word.start() :] for word in re.finditer(r"_|(?<![\d_])\d", stem))
+    ending = next((each for each in endings if _length(each, package) <= room // 3), "")
+    start = stem[:room]
+    while _length(start + ending, package) > room:
+        start = start[:-1]
+    return (start.rstrip("_.") or start) + ending
