@@ -147,7 +147,7 @@ def test_dates_and_times_cross_every_format(suffix, tmp_path):
     found = read(tmp_path / f"out.{suffix}")
     assert found["day"].tolist() == pd.to_datetime(frame["day"]).tolist()
     assert found["moment"].tolist() == frame["moment"].tolist()
-    assert found["clock"].tolist() == ["08:30:00", np.nan, "23:00:01"]
+    assert found["clock"].equals(pd.Series([30_600, np.nan, 82_801]))
     load = {"sav": pyreadstat.read_sav, "dta": pyreadstat.read_dta, "xpt": pyreadstat.read_xport}
     if suffix in load:
         other = load[suffix](tmp_path / f"out.{suffix}")[0]

@@ -22,7 +22,8 @@ from bknn_opt._files.cells.doubts import Doubt, code_flag, column_flag
 from bknn_opt._files.cells.labels import category_names
 from bknn_opt._files.cells.missing import find_gaps, suspect_codes, suspect_serials
 from bknn_opt._files.cells.numerals import NumberStyle
-from bknn_opt._files.cells.text import among, as_text, distinct, matches, trimmed
+from bknn_opt._files.cells.text import all_match, among, as_text, distinct, matches, trimmed
+from bknn_opt._files.cells.times import CLOCK, LOOSE_CLOCK, parse_seconds
 from bknn_opt._files.remarks import Guess, Remarks
 from bknn_opt._wording import counted, label_text
 from bknn_opt.errors import InputError
@@ -120,6 +121,8 @@ class ColumnReader:
 
     def _names(self) -> Any:
         """Groups need only be told apart, so 12 beside 12A raises no doubt."""
+        if len(self.text) and all_match(self.text, LOOSE_CLOCK):
+            return self._codes_as_categories()
         try:
             values = self._typed()
             if not isinstance(values, np.ndarray) or self.stored.all():
@@ -195,6 +198,10 @@ class ColumnReader:
         kept = {code.number for code in self.wishes.codes if code.flag == KEEP}
         for code in (label_text(value) for value in suspect_codes(values) if value not in kept):
             self.guess(f"{code} counts as a real value", code_flag(NA, self.name, code))
+        return self._amounts(values)
+
+    def _amounts(self, values: np.ndarray) -> np.ndarray:
+        """The observed values in their rows, as integers if all are there and whole."""
         whole = (values == np.floor(values)) & (np.abs(values) <= EXACT_LIMIT)
         if self.observed.all() and whole.all():
             return values.astype(np.int64)
@@ -216,7 +223,9 @@ class ColumnReader:
         return stay
 
     def _words(self, numbers: np.ndarray) -> Any:
-        """Dates or categories, unless the column is really numbers with some cells amiss."""
+        """Times, dates or categories, unless the column is numbers with some cells amiss."""
+        if (seconds := self._seconds()) is not None:
+            return self._amounts(seconds)
         if self.wishes.numeric:
             self._refuse_strays(~numbers, "numbers")
         dates = matches(self.text, DATE)
@@ -237,6 +246,24 @@ class ColumnReader:
             self.guess("mostly words with some numbers, so read as categories", "--numeric")
         self._refuse_doubtful_level()
         return self._categories(self.text)
+
+    def _seconds(self) -> np.ndarray | None:
+        """The observed cells in seconds, if they are times of day or durations."""
+        loose = matches(self.text, LOOSE_CLOCK)
+        if not loose.any():
+            return None
+        clocks = matches(self.text, CLOCK)
+        if loose.all() and (clocks.all() or self.wishes.numeric):
+            self.guess("times are taken in seconds", "--categorical")
+            if not clocks.all():
+                self.guess(f"{distinct(self.text, ~clocks)[0]} is hours and minutes", "")
+            return parse_seconds(self.text)
+        if loose.all():
+            example = distinct(self.text, ~clocks)[0]
+            self.guess(f"times without seconds, such as {example}, are categories", "--numeric")
+        elif self.wishes.numeric or self._prevail(clocks):
+            self._refuse_strays(~loose, "times")
+        return None
 
     def _refuse_doubtful_level(self) -> None:
         """Stop if a word taken as missing is as likely to be one of the column's categories."""

@@ -55,7 +55,13 @@ _SCALES = {
         "date": Scale(r"([AEJS]?DATE|MOYR|QYR|WKYR)[\d.]*", _SECOND, "SDATE10"),
     },
     "dta": {
-        "time": Scale(r"%-?tcHH:MM(:SS)?", 1000, "%tcHH:MM:SS"),
+        # Any format that shows a part of the clock and none of the date.
+        "time": Scale(
+            r"%-?tc(?=.*([Hh]{2}|MM|mm|SS|ss))"
+            r"([Hh]{2}|MM|mm|SS|ss|\.s{1,3}|[aApP]\.?[mM]\.?|!.|[-.,:_/\\+ ])+",
+            1000,
+            "%tcHH:MM:SS",
+        ),
         "datetime": Scale(r"%-?tc.*", 1000, "%tc"),
         "date": Scale(r"%-?t?d.*", _DAY, "%td"),
     },
@@ -76,6 +82,10 @@ _FIRST_DAY, _LAST_DAY = np.array(["0001-01-01", "9999-12-31"], "datetime64[D]").
 
 def calendar_for(display: str, package: str) -> Callable[[np.ndarray], Dated] | None:
     """What makes dates or times of numbers in this format, or None if they are just numbers."""
+    if package == "dta" and re.fullmatch(
+        _SCALES["dta"]["time"].formats, display.replace("tC", "tc")
+    ):
+        return partial(_stata_times, "tC" in display)
     if package == "dta" and (found := re.match(r"%-?t([wmqhybC])", display)):
         return partial(_stata_dates, found[1])
     for kind, scale in _SCALES[package].items():
@@ -91,7 +101,24 @@ def _seconds(_: np.ndarray) -> Dated:
 
 
 def _no_dates(stray: float, what: str = "date") -> Dated:
-    return Dated(None, f"{label_text(float(stray))} is no {what}, so the stored numbers are taken")
+    taken = "numbers" if what == "date" else "seconds"
+    return Dated(None, f"{label_text(float(stray))} is no {what}, so the stored {taken} are taken")
+
+
+def _stata_times(leap_seconds: bool, values: np.ndarray) -> Dated:
+    """Milliseconds under a format that shows only the clock."""
+    observed = values[~np.isnan(values)]
+    # Over a year from Stata's day zero, they are moments whose date the format hides.
+    if len(observed) and np.median(np.abs(observed)) > 366 * _DAY / 1000:
+        return _stata_dates("C", values) if leap_seconds else _to_dates("datetime", "dta", values)
+    times = _to_dates("time", "dta", values)
+    if times.cells is not None:
+        return times
+    if (beyond := np.abs(observed) >= 2**53).any():
+        return _no_dates(observed[beyond][0])
+    micro = np.round(np.nan_to_num(values) * 1000).astype(np.int64)
+    durations = pa.array(micro, pa.duration("us"), mask=np.isnan(values))
+    return Dated(durations, "durations are taken in seconds")
 
 
 def _stata_dates(letter: str, values: np.ndarray) -> Dated:

@@ -18,6 +18,7 @@ import pyarrow as pa
 
 from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.text import TEXT
+from bknn_opt._files.cells.times import as_clock
 from bknn_opt._files.formats.excel_faults import find_faults, find_formulas
 from bknn_opt._files.formats.layout import Grid, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
@@ -108,6 +109,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
             continue
         name = column_name(heading, index)
         cells = np.fromiter((rows[row][index] for row in layout.data), object, len(text))
+        text = _with_long_times(text, cells)
         numbers = np.array([type(cell.value) in (int, float) for cell in cells])
         fault = f"Column {name!r} {faults[index]}" if index in faults else None
         column = Column(name, pa.array(text, TEXT), heading, numbers=numbers, native=cells)
@@ -120,6 +122,16 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
         left_out.append(f"{counted(len(formulas), 'formula')}, of which only the values are kept")
     details = {"sheet": sheet.title, "epoch": book.epoch, "layout": layout}
     return Source("xlsx", columns, layout.data + 1, "row", guesses, left_out, details)
+
+
+def _with_long_times(text: list[str], cells: np.ndarray) -> list[str]:
+    """Excel formats 25:00 as a duration and 23:00 as a time. One column must spell both alike."""
+    if not any(isinstance(cell.value, dt.time) for cell in cells):
+        return text
+    return [
+        as_clock(cell.value.total_seconds()) if isinstance(cell.value, dt.timedelta) else spelled
+        for spelled, cell in zip(text, cells, strict=True)
+    ]
 
 
 def _rows(sheet: Any) -> Iterator[Any]:
@@ -175,12 +187,17 @@ def _shows_time(shape: str) -> bool:
     return bool(is_date_format(shape))
 
 
+def _shows_only_clock(shape: str) -> bool:
+    return ":" in shape and not _DAY.search(shape)
+
+
 def _moment(serial: float, shape: str, epoch: dt.datetime) -> Any:
     """The date, time or duration that a number stands for; None if the calendar has none."""
     from openpyxl.styles.numbers import is_timedelta_format
     from openpyxl.utils.datetime import WINDOWS_EPOCH, from_excel
 
-    duration = is_timedelta_format(shape)
+    # Under a format that shows only the clock, 1.5 is 36 hours and no day in 1900.
+    duration = is_timedelta_format(shape) or (1 <= serial < 366 and _shows_only_clock(shape))
     if not duration and serial < 61:
         # Excel has no days below 0. Other programs put the years before 1900 there.
         if _NEGATIVE_CODE.fullmatch(label_text(serial)):

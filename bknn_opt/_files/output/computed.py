@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import datetime as dt
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from bknn_opt._files.cells.column import Column
-from bknn_opt._files.cells.text import is_text, plain
+from bknn_opt._files.cells.text import is_text, matches, plain, trimmed
+from bknn_opt._files.cells.times import LOOSE_CLOCK, as_clock
 from bknn_opt._files.formats.excel import Cell
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
+
+_IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndarray) -> Column:
@@ -27,10 +33,9 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
                 f"The computed value {values[hit][0]:.15g} is one that the file declares missing "
                 f"in column {column.name!r}. Give the column a code that no amount can reach."
             )
-    marks = ["."] if table.source.format == "xlsx" else [table.style.decimal, ".", ","]
-    for mark in marks:
+    for store in _ways_to_store(table, column):
         with suppress(InputError, pa.ArrowInvalid):
-            changed = _stored(column, rows, values, mark)
+            changed = store(column, rows, values)
             found = pd.Series(table.reader(changed, Remarks()).values()).iloc[rows]
             if np.allclose(found.to_numpy(float), values, 1e-6, 0):
                 return changed
@@ -41,11 +46,32 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
     )
 
 
+def _ways_to_store(table: Table, column: Column) -> list[Callable[..., Column]]:
+    """To be tried in turn, until the numbers read back as they were meant."""
+    if column.calendar is not None and table.source.format != "parquet":
+        # Stata's times are stored in milliseconds, and read in seconds unless they are --numeric.
+        return [partial(_as_serials, scale=scale) for scale in (1, 1000)]
+    marks = ["."] if table.source.format == "xlsx" else [table.style.decimal, ".", ","]
+    return [partial(_stored, mark=mark) for mark in marks]
+
+
+def _as_serials(column: Column, rows: np.ndarray, values: np.ndarray, scale: int) -> Column:
+    assert column.serials is not None
+    serials = column.serials.copy()
+    serials[rows] = values * scale
+    return replace(column, serials=serials, native=serials).dated()
+
+
 def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> Column:
     cells, order = plain(column.cells), np.arange(len(column.cells))
     order[rows] = len(order) + np.arange(len(rows))
     if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
         new = pa.array(values).cast(cells.type)
+    elif pa.types.is_time(cells.type) or pa.types.is_duration(cells.type):
+        ticks = pa.array(np.round(values * _IN_A_SECOND[cells.type.unit]))
+        new = ticks.cast(f"int{cells.type.bit_width}").view(cells.type)
+    elif matches(trimmed(column.text().take(rows)), LOOSE_CLOCK).any():
+        new = pa.array(map(as_clock, values.tolist())).cast(cells.type)
     else:
         # 12.50 beside 3.00 says that every value has two decimals.
         copied = column.text().take(rows).to_pylist()
@@ -64,5 +90,15 @@ def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> 
         native[rows] = values if native.dtype != object else new.to_pylist()
         return replace(changed, native=native)
     for row, value in zip(rows, values.tolist(), strict=True):
-        native[row] = Cell(int(value) if value.is_integer() else value, native[row].number_format)
-    return replace(changed, native=native, numbers=numbers | (order >= len(order)))
+        native[row] = _cell_like(native[row], value)
+    numbers = numbers.copy()
+    numbers[rows] = [cell.serial is None for cell in native[rows]]
+    return replace(changed, native=native, numbers=numbers)
+
+
+def _cell_like(donor: Cell, value: float) -> Cell:
+    if isinstance(donor.value, (dt.time, dt.timedelta)):
+        # A workbook counts time in days.
+        duration = dt.timedelta(seconds=value)
+        return Cell(duration, donor.number_format, serial=duration / dt.timedelta(days=1))
+    return Cell(int(value) if value.is_integer() else value, donor.number_format)
