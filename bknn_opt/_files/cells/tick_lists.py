@@ -42,7 +42,9 @@ def could_be_tick_lists(text: pa.Array) -> bool:
         return max(later) < _MOST_BOXES or len(lists) < len(answers)
     boxes = {code for code in first | later if code >= 0} - _SPECIAL_BOXES
     below_one = any(codes[0] == 0 for codes in lists)
-    if ascending and not below_one and boxes <= _USUAL_BOXES and later & boxes:
+    usual = boxes <= _USUAL_BOXES and bool(later & boxes) and not below_one
+    # Measurements would seldom all ascend, or come out whole in half of the rows.
+    if usual and (ascending or matches(text, ",").mean() <= 0.5):
         return True
     # A rare box may never come first. Most boxes are then still seen alone, and few go unused.
     alone = {codes[0] for codes in answers if len(codes) == 1}
