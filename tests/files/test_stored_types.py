@@ -5,6 +5,7 @@ import uuid
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
@@ -182,3 +183,9 @@ def test_a_gap_does_not_rename_intervals(tmp_path):
     found = read(tmp_path / "in.parquet")["band"]
     assert found.cat.categories.tolist() == ["(0, 1]", "(1, 2]"]
     assert found.cat.codes.tolist() == [1, -1, 0]
+
+
+def test_integers_of_128_bits_are_not_taken_for_damage(tmp_path):
+    pl.DataFrame({"z": pl.Series([2**100], dtype=pl.Int128)}).write_parquet(tmp_path / "in.parquet")
+    with pytest.raises(InputError, match=r"Int128.*Cast such columns"):
+        read(tmp_path / "in.parquet")

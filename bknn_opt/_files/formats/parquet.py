@@ -14,14 +14,24 @@ import pyarrow.compute as pc
 from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.formats.arrow_types import readable
 from bknn_opt._files.formats.layout import column_name
+from bknn_opt.errors import InputError
 
 
 def read_parquet(path: Path) -> Source:
     import pyarrow.parquet as pq
 
-    with path.open("rb") as stream, pq.ParquetFile(stream) as file:
-        table = file.read().unify_dictionaries()
-        coded = _categories(table.schema, file.metadata.metadata or {})
+    try:
+        with path.open("rb") as stream, pq.ParquetFile(stream) as file:
+            table = file.read().unify_dictionaries()
+            coded = _categories(table.schema, file.metadata.metadata or {})
+    except pa.ArrowNotImplementedError as error:
+        # Arrow then shows none of the schema, so the column cannot be named.
+        if "more than 64 bits" not in str(error):
+            raise
+        raise InputError(
+            "A column holds integers of 128 bits (polars' Int128 or UInt128), which Arrow cannot "
+            "read. Cast such columns to Int64 or String, and save the file again."
+        ) from error
     columns = []
     for index, field in enumerate(table.schema):
         stored = table.column(index).combine_chunks()
