@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
+WORKERS ?= auto
 SURVEY := --target RMT85 --aux P85,P75,CS82 --id LABEL --seed 1
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-lowest lint docs benchmark
 
 demo: .venv/.installed
 	mkdir -p demo
@@ -11,6 +13,9 @@ demo: .venv/.installed
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -q -n $(WORKERS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -34,3 +39,13 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@ .venv/.installed
+
+# The lowest declared versions first. The test tools are then fitted around them, and move none.
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install -q uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct \
+		-r pyproject.toml --extra sklearn --extra dask
+	$(LOWEST)/bin/uv pip freeze --python $(LOWEST) > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/uv pip install -q --python $(LOWEST) -c $(LOWEST)/versions.txt -e ".[test]"
+	touch $@

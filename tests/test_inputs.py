@@ -1,4 +1,5 @@
 import dataclasses
+import datetime as dt
 import uuid
 
 import numpy as np
@@ -213,3 +214,11 @@ def test_values_that_python_cannot_hold_are_refused_by_name(data):
     beyond_9999 = pa.array(repeated(5_000_000), pa.int32()).cast(pa.date32())
     with pytest.raises(bk.InputError, match=r"'z' is stored as date32.*leave it out"):
         bk.impute(in_arrow(beyond_9999)(data), "y", "x0")
+
+
+@pytest.mark.parametrize("dtype", [object, "date32[pyarrow]", "datetime64[s]"])
+def test_the_last_day_of_9999_is_a_date(data, dtype):
+    ends = repeated(dt.date(2020, 1, 1), dt.date(2024, 6, 1), dt.date(9999, 12, 31))
+    table = data.assign(end=pd.Series(ends, dtype=dtype))
+    result = bk.impute(table, "y", ["x0", "x1", "end"], where="end < '9999-12-31'", rng=1)
+    assert result.data["y"].isna().equals(data["y"].isna() & (data.index % 3 == 2))

@@ -36,6 +36,9 @@ class Command(TyperCommand):
     """Says so when a flag that takes one value is repeated, since the earlier ones are dropped."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # Older releases of typer would crash on it in a path, before `_checked` sees the value.
+        if nulls := [each for each in args if "\0" in each]:
+            ctx.fail(f"{nulls[0]!r} holds a null character.")
         *_, met = self.make_parser(ctx).parse_args(list(args))
         for flag, count in Counter(met).items():
             if count > 1 and not (flag.multiple or getattr(flag, "is_flag", False)):

@@ -86,6 +86,8 @@ def _from_arrow(name: Hashable, cells: pa.ChunkedArray) -> pd.Series:
     # Inside lists and structs, pandas would turn whole numbers with gaps into floats.
     if pa.types.is_nested(cells.type):
         return _as_stored(name, cells)
+    if cells.type == pa.uuid():  # which older releases of pyarrow give to pandas as bytes
+        return _as_objects(name, cells)
     try:
         # Only as part of a table do periods and intervals come back as such.
         return pa.table([cells], ["cells"]).to_pandas(types_mapper=_nullable)["cells"]
