@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 WORKERS ?= auto
 SURVEY := --target RMT85 --aux P85,P75,CS82 --id LABEL --seed 1
 
-.PHONY: demo test test-lowest lint docs benchmark
+.PHONY: demo test test-lowest soak lint docs benchmark
 
 demo: .venv/.installed
 	mkdir -p demo
@@ -16,6 +16,9 @@ test: .venv/.dev
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -q -n $(WORKERS)
+
+soak: .venv/.dev
+	$(BIN)/python tests/random_runs/soak.py $(SOAK)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

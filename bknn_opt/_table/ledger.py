@@ -12,8 +12,6 @@ import pandas as pd
 
 from bknn_opt.errors import InputError
 
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
 
 @dataclass(frozen=True)
 class Entry:
@@ -28,7 +26,7 @@ class Entry:
 
 def filled(data: pd.DataFrame, ledger: Iterable[Entry]) -> pd.DataFrame:
     """A copy of the table with the ledger's cells filled, in order, and every dtype kept."""
-    data = data.copy(deep=not _COPIES_ON_WRITE)
+    data = data.copy(deep=False)
     for entry in ledger:
         place = [name == entry.column for name in data.columns].index(True)
         column, source = data.iloc[:, place], np.arange(len(data))
