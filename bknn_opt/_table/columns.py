@@ -72,7 +72,7 @@ class Columns:
         return other
 
     def get(self, name: Hashable, role: str) -> pd.Series:
-        places = np.flatnonzero([column == name for column in self.data.columns])
+        places = np.flatnonzero([column == name for column in self.data.columns.tolist()])
         if not len(places):
             raise InputError(
                 f"There is no column {name!r} (given as {role}). {closest(name, self.data.columns)}"

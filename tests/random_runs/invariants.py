@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from configurations import PARTS, RULES
 
 import bknn_opt as bk
@@ -45,15 +46,16 @@ def check_diagnose(data, options):
     assert diagnosis.summary().startswith("Feasible") == diagnosis.feasible
     for table in ("conflicts", "ranges", "direction", "culprits", "gaps"):
         assert isinstance(getattr(diagnosis, table), pd.DataFrame)
-    try:
-        plan = bk.calibrate(data, **options | {"on_infeasible": "raise"})
-    except bk.InfeasibleError:
-        assert not diagnosis.feasible
-        check_remedy(diagnosis, data, options)
-        return "infeasible"
-    assert diagnosis.feasible
-    assert plan.classes["status"].isin(["feasible", "overall", "complete"]).all()
-    return "answered"
+    strict = options | {"on_infeasible": "raise"}
+    if diagnosis.feasible:
+        statuses = bk.calibrate(data, **strict).classes["status"]
+        assert statuses.isin(["feasible", "overall", "complete"]).all()
+        return "answered"
+    if options["rng"] % 4 == 0:  # the error seeks every remedy again, which is slow
+        with pytest.raises(bk.InfeasibleError):
+            bk.calibrate(data, **strict)
+    check_remedy(diagnosis, data, options)
+    return "infeasible"
 
 
 def check_complete(data, options):

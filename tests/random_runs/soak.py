@@ -15,6 +15,7 @@ import traceback
 from collections import Counter
 
 import joblib
+import pytest
 from configurations import configuration
 from invariants import check
 
@@ -29,7 +30,7 @@ def run(seed):
     start = time.perf_counter()
     try:
         outcome = check(configuration(seed))
-    except Exception as error:
+    except (Exception, pytest.fail.Exception) as error:
         outcome = "failed"
         place = traceback.extract_tb(error.__traceback__)[-1]
         reason = " ".join(str(error).split())[:160]
