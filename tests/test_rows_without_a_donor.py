@@ -44,6 +44,21 @@ def test_a_later_step_may_fill_what_an_earlier_one_could_not(shops):
     assert done.estimate("total")["estimate"][0] == done.data["wages"].sum()
 
 
+@pytest.mark.parametrize("option", ["parts_of", "scale_by"])
+def test_what_is_computed_from_an_empty_cell_stays_empty_too(shops, option):
+    shops.loc["shop 4", "sales"] = 5
+    shops["staff"] = (shops["wages"] * 0.7).round()
+    shops["owner"] = shops["wages"] - shops["staff"]
+    steps = [
+        bk.Step("wages", "sales", rules="wages <= sales"),
+        bk.Step(["staff", "owner"], "sales", **{option: "wages"}),
+    ]
+    with pytest.warns(bk.IncompleteDataWarning) as said:
+        done = bk.complete(shops, steps=steps, on_infeasible="relax", selection="cube", rng=1)
+    assert done.data.index[done.data.isna().any(axis=1)].tolist() == ["shop 4"]
+    assert any("(shop 4): so does wages" in str(each.message) for each in said)
+
+
 def test_a_class_borrows_where_the_rules_leave_it_no_donor(shops):
     shops.loc[shops["town"] == 1, "wages"] += 30
     shops.loc["shop 4", "sales"] = 30

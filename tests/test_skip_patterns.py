@@ -40,7 +40,7 @@ ZONED = VISITS.dt.tz_localize("UTC").dt.tz_convert("Europe/Zurich")
         (YEARS.astype(int), YEARS < 65, "f <= 64"),
         (VISITS, VISITS >= "2022-03-01", "f >= '2022-03-01'"),
         (VISITS.dt.date, VISITS < "2022-01-01", "f < '2022-01-01'"),
-        (ZONED, VISITS >= "2022-03-01", "f >= '2022-03-01T00:00+00:00'"),
+        (ZONED, ZONED >= "2022-03-01", "f >= '2022-03-01'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -170,6 +170,41 @@ def test_a_filter_that_is_lost_with_its_follow_ups_is_not_taken_for_a_no():
     )
 
 
+@pytest.mark.parametrize(
+    ("asked", "unanswered"),
+    [
+        ("tenure == 'rents' and income >= 0.3", lambda inside: 0.1),
+        ("tenure == 'rents' or income < 0.3", lambda inside: 0.1),
+        ("tenure == 'rents'", lambda inside: np.where(inside, 0.05, 0.8)),
+    ],
+    ids=["and", "or", "answered more often in one group"],
+)
+def test_the_shares_are_right_within_groups_too(asked, unanswered):
+    truth, rng = households(9, 12_000)
+    inside = truth["income"] >= 0.3 if "income" in asked else truth["region"] == 0
+    truth["rent"] = pd.Series(rng.normal(900, 100, len(truth))).where(truth.eval(asked))
+    data = lose(truth.drop(columns="value"), rng, tenure=0.35, rent=unanswered(inside))
+    filled = bk.complete(data, applies={"rent": asked}, sweeps=1, rng=1).data
+    off = (filled["tenure"] == "rents") * 1.0 - (truth["tenure"] == "rents")
+    assert off.groupby(inside).mean().abs().max() < 0.02
+
+
+def test_a_follow_up_behind_two_filters_applies_as_often_as_it_should():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.integers(0, 2, (8000, 2)) * 1.0, columns=["works", "drives"])
+    truth["age"] = rng.normal(size=8000)
+    truth["miles"] = pd.Series(rng.normal(size=8000)).where(truth.eval("works * drives == 1"))
+    done = bk.complete(lose(truth, rng, works=0.25, drives=0.25, miles=0.25), rng=1)
+    assert done.data["miles"].count() == pytest.approx(truth["miles"].count(), rel=0.045)
+
+
+def test_a_question_that_either_of_two_filters_leads_to_is_pointed_out():
+    job, pension = np.random.default_rng(0).choice(["yes", "no"], (2, 600))
+    data = asked_where("job", job, (job == "yes") | (pension == "yes")).assign(pension=pension)
+    with pytest.warns(bk.PlausibilityWarning, match=r"unless \w+ == 'yes' or \w+ == 'yes'"):
+        bk.complete(data, rng=1)
+
+
 def test_weights_count_in_what_the_follow_ups_prove():
     """Only the heavy rows answer the follow-up when they skip the filter."""
     truth, rng = households(2)
@@ -217,7 +252,8 @@ def test_a_stray_answer_does_not_undo_the_proof_or_strand_its_row():
     stray = data.index[data["tenure"].isna() & (data["region"] == 0)][0]
     data.loc[[stray, data["tenure"].eq("owns").idxmax()], "rent"] = 500
     done = bk.complete(data, applies={"rent": "region > 0 and tenure == 'rents'"}, rng=1)
-    assert (done.data["tenure"][done.imputed["tenure"] & data["rent"].notna()] == "rents").all()
+    proved = done.imputed["tenure"] & data["rent"].notna() & (data["region"] > 0)
+    assert (done.data["tenure"][proved] == "rents").all()
     assert done.data["tenure"].notna().all()
 
 

@@ -53,6 +53,24 @@ def test_impute_warns_of_the_bias_that_the_weights_show(distance):
     assert "failed" in result.summary()
 
 
+def test_impute_warns_of_strata_whose_means_do_not_follow_their_weights():
+    rng = np.random.default_rng(0)
+    stratum, rain = rng.integers(0, 4, 1200), rng.normal(size=1200)
+    crop = rain + np.take([2, -2, 2, -2], stratum) + rng.normal(size=1200)
+    data = pd.DataFrame({"rain": rain, "w": np.take([8, 4, 2, 1], stratum)})
+    data["crop"] = pd.Series(crop).mask(rng.random(1200) < 0.35)
+    with pytest.warns(bk.PlausibilityWarning, match="weights w predict crop"):
+        bk.impute(data, "crop", "rain", weights="w", k=10, rng=1)
+
+
+def test_repeated_weighings_are_no_replicates():
+    data = farms(9, 300)[1].rename(columns={"w": "weight"})
+    names = [f"weight{visit}" for visit in range(5)]
+    data[names] = data[["weight"]].to_numpy() * np.random.default_rng(0).normal(1, 0.02, (300, 5))
+    with pytest.warns(bk.PlausibilityWarning, match="unweighted"):
+        assert set(names) < set(bk.complete(data, rng=1).steps[0].auxiliaries)
+
+
 @pytest.mark.parametrize("case", ["size is matched", "ratio", "random weights", "classes"])
 def test_weights_that_add_nothing_pass(case):
     for seed in range(15):

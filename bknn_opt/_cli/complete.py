@@ -194,6 +194,8 @@ def _load(
         data = loading.typed(
             table, steps, [*wanted.sizes, *chosen], wanted.groups, None if job else doubts
         )
+    if job:  # estimates come in the order of the columns, as in the run that wrote the job
+        data = data[[name for name in (*table.columns, *table.markers) if name in data]]
     steps = [loading.with_row_names(data, step) for step in steps]
     arguments: dict[str, Any] = {"sweeps": tuning.sweeps}
     if job:

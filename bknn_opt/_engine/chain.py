@@ -81,7 +81,7 @@ def run_chain(table: Columns, steps: Sequence[Step], sweeps: int, seed: int) -> 
             step = step.but(k=k, on_infeasible="knn", selection=selection, solver="newton")
         try:
             build = partial(state.survey, index, step, first=sweep == 0 and sweeps > 1)
-            survey = build(())
+            survey = build(state.left_by_earlier(index))
             while (calibrated := calibrate_all(survey)) is None:
                 if not may_give_way or not (more := unserved_in(survey)):
                     raise StepFailure(index, survey)
@@ -139,6 +139,19 @@ class _State:
         for name in self._filters[index] & {e.column for e in self._entries(None, before=index)}:
             settled |= columns.gaps(name)
         return replace(survey, undecided=survey.undecided & ~settled, unserved=unserved)
+
+    def left_by_earlier(self, index: int) -> tuple[Unserved, ...]:
+        """The recipients of a step whose size or total found no donor."""
+        step = self._steps[index]
+        if (name := step.parts_of if step.scale_by is None else step.scale_by) is None:
+            return ()
+        columns = self._table.over(self._data)
+        left = np.zeros(len(self._data), np.bool_)
+        for run in (run for place, run in self.runs.items() if place < index):
+            for each in run.survey.unserved if name in run.step.target else ():
+                left[each.rows] = True
+        left &= columns.gaps(name) & np.any([self._table.gaps(t) for t in step.target], axis=0)
+        return (Unserved(np.flatnonzero(left), lacking=name),) if left.any() else ()
 
     def _start(self, index: int, step: Step, columns: Columns) -> set[Hashable]:
         """Give first values to the predictors that later steps fill, and name those among them

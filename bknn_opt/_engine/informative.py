@@ -20,6 +20,7 @@ _SAMPLE = 5000  # respondents, and recipients
 _ROWS_PER_SLOPE = 5
 _SPARE_ROWS = 20
 _MOST_OUTCOMES = 5
+_MOST_STRATA = 20
 _BEYOND_CHANCE = 4.0  # standard errors of the estimated shift
 
 
@@ -40,10 +41,12 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
     known = known[:: 1 + len(known) // _SAMPLE]
     matched = [each for each in survey.distance if each.target in (None, t)]
     classes = group_rows(survey.work, step.classes, "classes", gaps=MISSING)[0][known]
-    slopes = sum(each.width for each in matched) + 2
+    strata = np.unique(survey.d[known])
+    terms = len(strata) if len(strata) <= _MOST_STRATA else 3
+    slopes = sum(each.width for each in matched) + terms
     if len(known) < _ROWS_PER_SLOPE * slopes + len(np.unique(classes)) + _SPARE_ROWS:
         return None
-    if np.ptp(survey.d[known]) == 0:
+    if len(strata) < 2:
         return None
 
     def within_classes(values: np.ndarray) -> np.ndarray:
@@ -52,9 +55,12 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
         return values - means[classes]
 
     def of_weight(rows: np.ndarray) -> np.ndarray:
-        """A size is proportional to 1/w. A recipient's own weight may be far from the rest."""
-        w = survey.d[rows].clip(survey.d[known].min(), survey.d[known].max())
-        return np.column_stack([1 / w, np.log(w)]) / [np.mean(1 / survey.d[known]), 1]
+        """A few weights are those of strata, in no order. Otherwise 1/w may be a size."""
+        w = survey.d[rows].clip(strata[0], strata[-1])
+        if len(strata) <= _MOST_STRATA:
+            return np.eye(terms)[strata.searchsorted(w)]
+        w = w / np.median(strata)
+        return np.column_stack([1 / w, np.log(w), np.log(w) ** 2])
 
     y = outcomes(survey.work, step.target[t], known, np.ones(len(known), np.bool_))[0]
     y = y[:, :_MOST_OUTCOMES]
@@ -68,7 +74,7 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
     d = (survey.d * basis)[survey.asked[:, t]]
     own = (survey.d * basis)[entry.rows] / d.sum()
     with single_threaded_blas():
-        w, y = np.hsplit(both - x @ np.linalg.lstsq(x, both, rcond=1e-6)[0], [2])
+        w, y = np.hsplit(both - x @ np.linalg.lstsq(x, both, rcond=1e-6)[0], [terms])
         # Each respondent's say in the shift. Directions that x explains are left out.
         fitting = np.linalg.pinv(w, rtol=1e-3) * (np.abs(w).max() > 1e-6)
         apart = own @ (of_weight(entry.donors) - of_weight(entry.rows))

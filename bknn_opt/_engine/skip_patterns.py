@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
 from bknn_opt._survey.filters import Filters, literal
-from bknn_opt._survey.skips import CODED, FOLLOWED, SUSPECTED, guess_condition
+from bknn_opt._survey.skips import CODED, FOLLOWED, SUSPECTED, either_condition, guess_condition
 from bknn_opt._table.columns import Columns
 
 _STRAY = 0.03  # a share of rows up to this is a slip, and not the way the file was coded
@@ -66,7 +67,8 @@ class SkipPatterns:
     def suspected(
         self, names: Sequence[Hashable], ignored: Sequence[Hashable]
     ) -> dict[Hashable, str]:
-        """Patterns that a few answers contradict, that fade in, or whose filter is `ignored`.
+        """Patterns that a few answers contradict, that fade in, that need either of two filters,
+        or whose filter is `ignored`.
 
         A stray answer can also cut a guess short, so the rows within each guess are searched too.
         """
@@ -75,10 +77,9 @@ class SkipPatterns:
         for name in names:
             guess = self.guessed.get(name)
             rows = self._table.scope & ~self._table.skipped(name) & (self._truth(guess) != 0)
-            others = set(self._table.data.columns) - {name}
-            if text := guess_condition(
-                self.empty[name], rows, filters, others.__contains__, SUSPECTED
-            ):
+            usable = partial(operator.ne, name)
+            text = guess_condition(self.empty[name], rows, filters, usable, SUSPECTED)
+            if text := text or either_condition(self.empty[name], rows, filters, usable):
                 found[name] = all_of(guess, text) or text
         return found
 
@@ -159,12 +160,19 @@ class SkipPatterns:
             if (unsettled & cells).any():
                 same = f"(not missing(donor.{column}) and donor.{column} == {text})"
                 yield f"missing({column}) or {column} != {text} or {not_asked(cells, same)}"
-        # Only the parts that name this filter, since its donor cannot mend the others.
-        source = Source(condition, "where condition")
-        proved = all_of(*(part for part in source.parts() if name in self._named_in(part)))
-        if (unsettled & answered).any() and not _asked_anyway(answered, self._truth(proved)):
-            silent = [f"missing({column})", *(f"{column} == {text}" for text in fillers)]
-            yield " or ".join([*silent, f"({proved})"])
+        # A donor can mend only the parts that name this filter. Where another part is false, an
+        # answer is a stray one.
+        proved, silent = [], [f"missing({column})", *(f"{column} == {text}" for text in fillers)]
+        for part in Source(condition, "where condition").parts():
+            named = dict.fromkeys(columns_in(part, table.data.columns))
+            if name in named:
+                proved.append(part)
+            else:
+                unknown = "".join(f"missing({quoted(each)}) or " for each in named)
+                silent.append(f"not ({unknown}({part}))")
+        own = all_of(*proved)
+        if (unsettled & answered).any() and not _asked_anyway(answered, self._truth(own)):
+            yield " or ".join([*silent, f"({own})"])
 
     def _fillers(self, name: Hashable, not_asked: np.ndarray) -> dict[str, np.ndarray]:
         """The values that stand where the question did not apply, as a condition writes them, and

@@ -115,7 +115,9 @@ def _of_unserved(chain: Chain, run: Run) -> Iterator[BknnWarning]:
         empty = np.any([chain.empty(name)[each.rows] for name in step.target], axis=0)
         if not empty.any():
             continue
-        if each.crowded:
+        if each.lacking is not None:
+            why = f"so does {label_text(each.lacking)}, which it is computed from"
+        elif each.crowded:
             why = f"max_uses = {step.max_uses} leaves them no donor. Raise it, or k or max_k"
         elif each.rules:
             rules = " and ".join(f"`{rule}`" for rule in each.rules)

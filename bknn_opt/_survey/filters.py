@@ -49,7 +49,7 @@ class ByValue:
 class ByThreshold:
     name: Hashable
     numbers: np.ndarray  # (N,) NaN in the gaps; dates count in days
-    zone: str | None = None  # for a date, the offset from UTC to write, which may be ""
+    dates: bool = False
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -83,18 +83,15 @@ class ByThreshold:
     def _between(self, answered: int, beyond: int) -> tuple[str, bool, bool]:
         """The roundest limit from one code's value to the other's, and whether it is either."""
         inner, outer = self.values[[answered, beyond]].tolist()
-        if self.zone is None and len(self.values) <= _MOST_LEVELS and not (self.values % 1).any():
+        if not self.dates and len(self.values) <= _MOST_LEVELS and not (self.values % 1).any():
             return label_text(inner), True, False
-        roundings = _round_numbers if self.zone is None else _round_dates
+        roundings = _round_dates if self.dates else _round_numbers
         for limit, text in roundings(inner, up=outer > inner):  # noqa: B007
             if min(inner, outer) <= limit <= max(inner, outer):
                 break
         # A column of single precision holds 0.1 as another number.
-        same = np.float32 if self.zone is None else float
+        same = float if self.dates else np.float32
         at_answer = bool(same(limit) == same(inner))
-        if self.zone and "T" not in text:
-            text = str(np.datetime64(text, "m"))
-        text = text if self.zone is None else repr(text + self.zone)
         return text, at_answer, not at_answer and bool(same(limit) == same(outer))
 
 
@@ -118,7 +115,7 @@ def _round_dates(days: float, up: bool) -> Iterator[tuple[float, str]]:
         rounded = moment.astype(f"M8[{unit}]")
         rounded = rounded + 1 if up and rounded < moment else rounded
         text = str(rounded if unit == "s" else rounded.astype("M8[D]"))
-        yield int(rounded.astype("M8[s]").astype(np.int64)) / _SECONDS, text
+        yield int(rounded.astype("M8[s]").astype(np.int64)) / _SECONDS, repr(text)
 
 
 def literal(value: Any) -> str:
@@ -134,12 +131,12 @@ class Filters:
 
     def __init__(self, columns: Columns, names: Iterable[Hashable]) -> None:
         found = [_as_filter(columns, name) for name in names]
-        self._by_value = [each for each in found if isinstance(each, ByValue)]
+        self.by_value = [each for each in found if isinstance(each, ByValue)]
         self._by_threshold = [each for each in found if isinstance(each, ByThreshold)]
         self._extremes = np.array([each.extremes() for each in self._by_threshold])
 
     def __len__(self) -> int:
-        return len(self._by_value) + len(self._by_threshold)
+        return len(self.by_value) + len(self._by_threshold)
 
     def worth_trying(
         self, empty: np.ndarray, rows: np.ndarray, run: int, strays: int
@@ -149,21 +146,22 @@ class Filters:
         Most numbers fail that at a glance, and are never sorted.
         """
         if not self._by_threshold:
-            return [*self._by_value]
+            return [*self.by_value]
         inside = rows[self._extremes]
         answers = inside & (inside.cumsum(axis=2) <= run) & ~empty[self._extremes]
         hopeful = np.flatnonzero(answers.sum(axis=2).min(axis=1) <= strays)
-        return [*self._by_value, *(self._by_threshold[place] for place in hopeful)]
+        return [*self.by_value, *(self._by_threshold[place] for place in hopeful)]
 
 
 def _as_filter(columns: Columns, name: Hashable) -> Filter | None:
     series = columns.get(name, "a filter")
     numbers = as_numbers(series)
+    if getattr(series.dtype, "tz", None):  # a condition reads a date in the column's own zone
+        series = series.dt.tz_localize(None)
     if numbers is None and (days := as_days(series)) is not None:
         if series.dtype.kind == "m":  # a condition cannot write a duration
             return None
-        zone = "+00:00" if pd.notna(series).any() and _has_zone(series) else ""
-        return ByThreshold(name, np.where(columns.scope, days, np.nan), zone)
+        return ByThreshold(name, np.where(columns.scope, days, np.nan), dates=True)
     if numbers is not None:
         numbers = np.where(columns.scope, numbers, np.nan)
         seen = numbers[~np.isnan(numbers)]
@@ -174,7 +172,3 @@ def _as_filter(columns: Columns, name: Hashable) -> Filter | None:
     if not 1 < len(values) <= _MOST_LEVELS:
         return None
     return ByValue(name, codes, values, numbers is not None and len(values) >= _FEWEST_STEPS)
-
-
-def _has_zone(dates: pd.Series) -> bool:
-    return getattr(dates.dropna().iloc[0], "tzinfo", None) is not None

@@ -5,14 +5,14 @@ then owners less often. If p is the share of owners among like respondents, and 
 proved among like recipients, the rest must get (p - a) / (1 - a), or there would be too many.
 
 With several such rules, an *answer* is one combination of their conditions being true or false.
-Each recipient's chances of the answers that its rules allow are raked to the predicted totals.
+Each recipient's chances of the answers that its rules allow are raked to the predicted chances.
 Matching alone would give the chances before raking. The difference is made up by steering some
 recipients, picked at random, to donors with one answer.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -22,9 +22,11 @@ from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._prediction.features import Matrix
 from bknn_opt._prediction.fits import cross_fitted
 from bknn_opt._rules.terms import Term, Values
+from bknn_opt._survey.pools import split_by
 
 _LEAST_CHANCE = 0.002  # raking cannot move a chance of zero
-_RAKINGS = 200
+_RAKINGS, _TABLE_RAKINGS = 200, 30
+_TINY = 1e-9
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -33,6 +35,7 @@ class Proof(NamedTuple):
 
     silent: Term  # the follow-up says nothing about this row
     condition: Term  # what it otherwise proves of the target
+    context: list[Term]  # its parts that are about other columns, such as `age >= 16`
 
 
 class Steering(NamedTuple):
@@ -50,7 +53,10 @@ def proofs_among(
         binding = [each for each in parts if target in each.columns or each.uses("donor")]
         silent = [each for each in parts if each not in binding]
         if binding and any(e.uses("missing") and e.columns.isdisjoint(predictors) for e in silent):
-            found.append(Proof(_any_of(silent), _any_of(binding)))
+            own = rule.completed({target: None})
+            pieces = [piece for part in own.joined_by("or") for piece in part.own_parts()]
+            context = [each for each in pieces if each.columns <= set(predictors)]
+            found.append(Proof(_any_of(silent), _any_of(binding), context))
     return found
 
 
@@ -65,37 +71,41 @@ def steer(
     lacks: np.ndarray,
     d: np.ndarray,
     rng: np.random.Generator,
-) -> Steering | None:
-    """`matrix` has no gaps, and covers the rows where the target is asked. None if no one is."""
+) -> Steering:
+    """`matrix` has no gaps, and covers the rows where the target is asked."""
     rows = matrix.rows
     receives = lacks[rows]
-    recipients = rows[receives]
 
-    def holds(term: Term, at: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(term.evaluate(values, at, at) != 0, at.shape)
+    def at_rows(terms: Iterable[Term]) -> np.ndarray:
+        columns = [np.broadcast_to(t.evaluate(values, rows, rows), rows.shape) for t in terms]
+        return np.column_stack([np.zeros((len(rows), 0)), *columns])
 
-    silent = np.column_stack([holds(each.silent, recipients) for each in proofs])
-    given = np.column_stack([holds(each.condition, rows) for each in proofs])
+    silent = at_rows(each.silent for each in proofs) != 0
+    given = at_rows(each.condition for each in proofs) != 0
     answers = np.unique(given[~receives], axis=0)
     allowed = (silent[:, None] | answers).all(axis=2)
-    if allowed.all() or len(answers) < 2:
-        return None
-    allowed |= ~allowed.any(axis=1, keepdims=True)  # such a recipient has no donor anyway
+    has = (given[:, None] == answers).all(axis=2)
 
-    predicted = _chances(matrix, (given[:, None] == answers).all(axis=2) * 1.0, ~receives)
-    matched = _shares(predicted * allowed)
-    raked = _raked(matched, d[recipients], np.einsum("j,ja->a", d[recipients], predicted))
-    # As many as possible are left to the matching, which needs no model to be right.
-    unsteered = np.where(allowed, raked / np.where(allowed, matched, 1), np.inf).min(axis=1)
-    steered = np.maximum(raked - unsteered[:, None] * matched, 0).cumsum(axis=1)
+    # Where the follow-up is not asked anyway, its silence says nothing. So such rows go apart.
+    context = np.nan_to_num(at_rows(term for each in proofs for term in each.context), nan=-1)
+    context = context[:, np.isin(context, (-1, 0, 1)).all(axis=0)]
+    steered = np.zeros(allowed.shape)
+    for alike in split_by(context):
+        recipients = alike[receives[alike]]
+        seen = np.flatnonzero(has[alike[~receives[alike]]].any(axis=0))
+        if len(seen) > 1 and not allowed[np.ix_(recipients, seen)].all():
+            some = matrix._replace(x=matrix.x[:, alike])
+            with single_threaded_blas():
+                predicted = _chances(some, has[np.ix_(alike, seen)] * 1.0, ~receives[alike])
+                steered[np.ix_(recipients, seen)] = _to_steer(
+                    matrix._replace(x=matrix.x[:, recipients]),
+                    predicted,
+                    allowed[np.ix_(recipients, seen)],
+                    d[rows[recipients]],
+                )
 
-    # Evenly spread tickets keep the number that is steered close to its expectation.
-    tickets = np.empty(len(recipients))
-    order = np.lexsort((d[recipients], *steered.T))
-    tickets[order] = (rng.random() + _GOLDEN * np.arange(len(order))) % 1
-    drawn = (steered <= tickets[:, None]).sum(axis=1)
     answer = np.full(len(lacks), -1)
-    answer[recipients] = np.where(drawn < len(answers), drawn, -1)
+    answer[rows[receives]] = _picked(steered[receives], d[rows[receives]], rng)
     terms = [
         [
             proof.condition if true else Term("not", (proof.condition,))
@@ -110,10 +120,8 @@ def _chances(matrix: Matrix, y: np.ndarray, responds: np.ndarray) -> np.ndarray:
     """The share of each answer among respondents with about the same prediction as a recipient."""
     from scipy.optimize import isotonic_regression
 
-    with single_threaded_blas():
-        predictions = cross_fitted(matrix, y, responds)
     chances = []
-    for own, prediction in zip(y.T, predictions.T, strict=True):
+    for own, prediction in zip(y.T, cross_fitted(matrix, y, responds).T, strict=True):
         points, point, counts = np.unique(
             prediction[responds], return_inverse=True, return_counts=True
         )
@@ -122,15 +130,64 @@ def _chances(matrix: Matrix, y: np.ndarray, responds: np.ndarray) -> np.ndarray:
     return _shares(np.maximum(np.column_stack(chances), _LEAST_CHANCE))
 
 
+def _to_steer(
+    matrix: Matrix, predicted: np.ndarray, allowed: np.ndarray, d: np.ndarray
+) -> np.ndarray:
+    """Each recipient's chance to be steered to each answer. `matrix` holds only the recipients."""
+    allowed = allowed | ~allowed.any(axis=1, keepdims=True)  # such a row has no donor anyway
+    matched = _shares(predicted * allowed)
+    totals = d @ predicted
+    wanted = _among_like(matrix, predicted, allowed, _raked(matched, d, totals))
+    wanted = _raked(wanted, d, totals)
+    # As many as possible are left to the matching, which needs no model to be right.
+    unsteered = np.where(allowed, wanted / np.where(allowed, matched, 1), np.inf).min(axis=1)
+    return np.maximum(wanted - unsteered[:, None] * matched, 0)
+
+
+def _among_like(
+    matrix: Matrix, predicted: np.ndarray, allowed: np.ndarray, raked: np.ndarray
+) -> np.ndarray:
+    """The chances if follow-ups are answered more often by some kinds of people than by others.
+
+    The *evidence* of a row is the set of answers that it allows. Its chance follows from the
+    chances `raked` over all recipients, plus a fit to what those leave unexplained. Then each
+    recipient's table of evidence by answer is raked to both of its margins.
+    """
+    kinds, kind = np.unique(allowed, axis=0, return_inverse=True)
+    shows = kind.reshape(-1, 1) == np.arange(len(kinds))
+    given_answer = _shares(raked.T @ shows + _TINY * kinds.T + _TINY**2).T  # (evidence, answers)
+    table = predicted[:, None] * given_answer * kinds
+    evidence = table.sum(axis=2)
+    evidence += cross_fitted(matrix, shows - evidence, np.ones(len(shows), np.bool_))
+    evidence = _shares(np.maximum(evidence, _LEAST_CHANCE))
+    for _ in range(_TABLE_RAKINGS):
+        table *= (predicted / np.maximum(table.sum(axis=1), _TINY))[:, None]
+        table *= (evidence / table.sum(axis=2))[:, :, None]
+    return _shares(table[shows])
+
+
 def _raked(chances: np.ndarray, d: np.ndarray, totals: np.ndarray) -> np.ndarray:
     """Multiply each answer's odds by one factor, until the weighted totals are these, or as near
     as the zeros allow."""
     for _ in range(_RAKINGS):
-        reached = np.einsum("j,ja->a", d, chances)
+        reached = d @ chances
         if np.allclose(reached, totals, rtol=1e-4, atol=0):
             break
-        chances = _shares(chances * totals / np.maximum(reached, 1e-12 * totals))
+        chances = _shares(chances * totals / np.maximum(reached, _TINY * totals))
     return chances
+
+
+def _picked(chances: np.ndarray, d: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """An answer for each row, or -1 with the chance that is left.
+
+    Evenly spread tickets keep the number of each close to its expectation.
+    """
+    ends = chances.cumsum(axis=1)
+    order = np.lexsort((d, *ends.T))
+    tickets = np.empty(len(order))
+    tickets[order] = (rng.random() + _GOLDEN * np.arange(len(order))) % 1
+    drawn = (ends <= tickets[:, None]).sum(axis=1)
+    return np.where(drawn < chances.shape[1], drawn, -1)
 
 
 def _shares(parts: np.ndarray) -> np.ndarray:

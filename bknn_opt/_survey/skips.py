@@ -64,12 +64,40 @@ def guess_condition(
     return all_of(*conditions)
 
 
+def either_condition(
+    empty: np.ndarray, rows: np.ndarray, filters: Filters, usable: Callable[[Hashable], bool]
+) -> str | None:
+    """A condition "A or B", found as a pattern among the rows where A is false.
+
+    A is tried for the values at which the column is empty most strikingly.
+    """
+    rate = empty[rows].sum() / max(rows.sum(), 1)
+    values = []
+    for by in (each for each in filters.by_value if usable(each.name)):
+        filled, blank = _counts(by, empty, rows)
+        size = np.maximum(filled + blank, 1)
+        excess = (blank - rate * size) / np.sqrt(size) * (blank >= SUSPECTED.fewest_rows)
+        values.append((excess.max(), by, excess.argmax()))
+    values.sort(key=lambda each: -each[0])
+    stricter = SUSPECTED._replace(chance=SUSPECTED.chance / max(len(filters), 1), strays=0.0)
+    for excess, by, code in values[:_MOST_FILTERS]:
+        inside = rows & (by.codes == code)
+        if excess > 0 and (text := guess_condition(empty, inside, filters, usable, stricter)):
+            return f"{by.condition(np.array([code]))} or {text}"
+    return None
+
+
+def _counts(by: Filter, empty: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The filled and the empty cells at each of the filter's codes, (2, codes)."""
+    kind = np.where(rows, 2 * (by.codes + 1) + empty, 0)
+    return np.bincount(kind, minlength=2 * len(by.values) + 2)[2:].reshape(-1, 2).T
+
+
 def _pattern(
     by: Filter, empty: np.ndarray, rows: np.ndarray, standard: Standard, needed: float
 ) -> Pattern | None:
     """`needed` is the evidence that it takes: minus the logarithm of a chance."""
-    kind = np.where(rows, 2 * (by.codes + 1) + empty, 0)
-    filled, blank = np.bincount(kind, minlength=2 * len(by.values) + 2)[2:].reshape(-1, 2).T
+    filled, blank = _counts(by, empty, rows)
     if not filled.any() or blank.sum() < standard.fewest_rows:
         return None
     # In a column that is nearly empty everywhere, a few answers are the rule.
@@ -146,7 +174,7 @@ def _beyond(
     edge = min(int(answers.searchsorted(_EDGE_ANSWERS)), len(rows) - 1)
     if standard.abrupt and answers[edge] / rows[edge] < _ABRUPT * answers[-1] / rows[-1]:
         return 0
-    near = min(int(rows.searchsorted(max(2 * run, _NEAR_ROWS))), len(rows) - 1)
+    near = min(int(rows.searchsorted(max(run, _NEAR_ROWS))), len(rows) - 1)
     # The chance of the run, with a beta distribution for the nonresponse nearby.
     missed, answered = rows[near] - answers[near] + 1, answers[near] + 1
     if betaln(missed, answered) - betaln(missed + run, answered) <= needed:

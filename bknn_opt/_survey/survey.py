@@ -96,8 +96,9 @@ class Unserved:
     """Rows to which no donor may give, for one reason."""
 
     rows: np.ndarray  # places in the table
-    rules: tuple[str, ...]  # that exclude their donors, if any do
-    crowded: bool  # they have donors, but `max_uses` gives those to others
+    rules: tuple[str, ...] = ()  # that exclude their donors, if any do
+    crowded: bool = False  # they have donors, but `max_uses` gives those to others
+    lacking: Hashable | None = None  # their size or total, which an earlier step left empty
 
 
 @dataclass(frozen=True)

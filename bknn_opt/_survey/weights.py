@@ -15,7 +15,7 @@ _WEIGHT = re.compile(
     (samp(le|ling)?|design|survey|final|fin|base|person|pers?|hh|household|pop|ps|[adfp])?
     [\W_]?(weights?|wgts?|wght|wts?|gewicht|poids|peso|pond(eration)?)[\W_]?(final|\d{1,2})?
     | pw | pwgtp | wgtp | finlwt\d* | wt(int|mec)\w+ | wtss\w* | \w*llcpwt | asecwt | wtfinl
-    | (pspw|anwe|dwe)i?ght | db090 | rb050 | pb040 | w_fstuwt
+    | (pspw|anwe|dwe)i?ght | db090 | rb050 | pb040 | w_fstuwt | wtfa\w* | marsupwt
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -27,6 +27,7 @@ _REPLICATE = re.compile(
 _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 _FEWEST_REPLICATES = 4
 _SURELY_REPLICATES = 16  # so many may track a column that is not named like a weight
+_LEAST_SPREAD = 0.15
 _SAMPLE = 5000
 
 
@@ -103,5 +104,7 @@ def _tracks(replicates: np.ndarray, weight: np.ndarray) -> bool:
     # How far a row's mean factor would be from 1 if its factors were drawn independently.
     error = np.sqrt(factors.var(axis=1, ddof=1).mean() / factors.shape[1])
     apart = np.sqrt(np.mean((factors.mean(axis=1) - 1) ** 2))
+    # Repeated measurements of one thing track it too, but far more closely.
+    varies = factors.std() > _LEAST_SPREAD or (factors == 0).any()
     totals = replicates[positive].sum(axis=0) / weight.sum()
-    return bool(apart <= 1.3 * error + 0.02 and np.median(np.abs(totals - 1)) < 0.2)
+    return bool(varies and apart <= 1.3 * error + 0.02 and np.median(np.abs(totals - 1)) < 0.2)
