@@ -68,9 +68,10 @@ def test_any_name_can_be_a_filter(name, tmp_path):
         (lambda years: years.round(), lambda age: 0.1 + 0.85 * expit((age - 80) / 4)),
         (lambda years: years, lambda age: expit((age - 60) / 4)),
         (lambda years: years.round(), lambda age: expit((age - 65) / 3)),
+        (lambda years: years, lambda age: ((age - 18) / 69) ** 4),
         (lambda years: years // 5 * 5, lambda age: 0.05 + 0.92 * expit((age - 70) / 4)),
     ],
-    ids=["to 95%", "to 100%, decimals", "to 100%", "age groups"],
+    ids=["to 95%", "to 100%, decimals", "to 100%", "ever faster", "age groups"],
 )
 def test_nonresponse_that_rises_smoothly_is_no_skip_pattern(ages, nonresponse):
     guessed = 0

@@ -16,6 +16,7 @@ import numpy as np
 
 from bknn_opt._compute.jit import kernel
 from bknn_opt._compute.parallel import on_threads, single_threaded_blas
+from bknn_opt._probabilities.dual import UNDERFLOW
 from bknn_opt._probabilities.solution import Solution
 from bknn_opt._problem import BALANCED, Cells
 
@@ -177,7 +178,8 @@ def _tilt(
                 score += lam[s] * cells.unit[j, s] * (cells.x[i, s] - cells.own[j, s])
             psi[j, c], top = score, max(top, score)
         for c in range(cells.counts[j]):
-            psi[j, c] = np.exp(psi[j, c] - top)
+            below = psi[j, c] - top
+            psi[j, c] = np.exp(below) if below > UNDERFLOW else 0.0
             total += psi[j, c]
         for c in range(cells.counts[j]):
             psi[j, c] /= total

@@ -29,7 +29,7 @@ from bknn_opt._compute.jit import ZERO, inner_kernel, kernel
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._problem import Cells, Loaded, add_moments, empty_loaded, load
 
-_UNDERFLOW = -60  # a score this far below the top adds under 1e-26 to a sum of at least 1
+UNDERFLOW = -60  # a score this far below the top adds under 1e-26 to a sum of at least 1
 _SHRINKING = -0.2  # a step changes log ψ_ij by about -1 if it tends to zero, and by about 0 if not
 _TINY = 1e-3  # a larger ψ_ij is never taken for one that tends to zero
 
@@ -117,7 +117,7 @@ def _softmax(scores: np.ndarray) -> tuple[float, float]:
         top = max(top, scores[c])
     for c in range(len(scores)):
         below = scores[c] - top
-        scores[c] = 1.0 if below == 0 else np.exp(below) if below > _UNDERFLOW else 0.0
+        scores[c] = 1.0 if below == 0 else np.exp(below) if below > UNDERFLOW else 0.0
         total += scores[c]
     for c in range(len(scores)):
         scores[c] *= 1 / total

@@ -174,9 +174,16 @@ def _beyond(
     edge = min(int(answers.searchsorted(_EDGE_ANSWERS)), len(rows) - 1)
     if standard.abrupt and answers[edge] / rows[edge] < _ABRUPT * answers[-1] / rows[-1]:
         return 0
-    near = min(int(rows.searchsorted(max(run, _NEAR_ROWS))), len(rows) - 1)
-    # The chance of the run, with a beta distribution for the nonresponse nearby.
-    missed, answered = rows[near] - answers[near] + 1, answers[near] + 1
+    window = max(run, _NEAR_ROWS)
+    near, next_in = np.minimum(rows.searchsorted([window, 2 * window]), len(rows) - 1)
+    response = answers[near] / rows[near]
+    if next_in > near:
+        # Where response falls towards the threshold, it would go on falling beyond it.
+        further = (answers[next_in] - answers[near]) / (rows[next_in] - rows[near])
+        fall = max(further - response, 0) / (rows[next_in] / 2)
+        response = np.maximum(response - fall * (rows[near] / 2 + np.arange(run)), 0).mean()
+    # The chance of the run, with a beta distribution for the response.
+    missed, answered = (1 - response) * rows[near] + 1, response * rows[near] + 1
     if betaln(missed, answered) - betaln(missed + run, answered) <= needed:
         return 0
     by_luck = np.log(_CHANCE_OF_ONE) / np.log(missed / (missed + answered))
