@@ -2,8 +2,8 @@
 
     python benchmarks/known_truth.py [--samples 400] [--jobs N] [--case TEXT]
 
-It prints the second table of docs/accuracy.md. Each case draws a sample from a model, makes gaps
-in it, and estimates a mean whose value in that model is known.
+It prints the second table of docs/accuracy.md. Each case draws a sample from a model, deletes cells
+of it, and estimates a mean whose value in that model is known.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ ROWS = 600
 
 
 class Sample(NamedTuple):
-    full: pd.DataFrame  # before the gaps were made
+    full: pd.DataFrame  # before any cell was deleted
     data: pd.DataFrame
     truth: float  # the mean of the column "y", over the rows that it applies to
     options: dict
@@ -34,8 +34,8 @@ def lost(rng: np.random.Generator, log_odds: np.ndarray | float) -> np.ndarray:
     return rng.random(ROWS) < special.expit(log_odds)
 
 
-def masked(full: pd.DataFrame, **gaps: np.ndarray) -> pd.DataFrame:
-    return full.assign(**{name: full[name].mask(gap) for name, gap in gaps.items()})
+def masked(full: pd.DataFrame, **missing: np.ndarray) -> pd.DataFrame:
+    return full.assign(**{name: full[name].mask(rows) for name, rows in missing.items()})
 
 
 def readings(rng: np.random.Generator, level: np.ndarray) -> pd.DataFrame:
@@ -154,10 +154,10 @@ CASES: dict[str, Callable[[np.random.Generator], Sample]] = {
     "Response depends on two predictors": by_predictors,
     "Four close readings, each lost on its own": scattered,
     "Block: the four are lost together": block,
-    "Block, and 12% more gaps in each reading": block_and_scattered,
+    "Block, and 12% more of each reading is lost": block_and_scattered,
     "Block, of which one column is filled": block_one_column,
     "Block, in two classes with opposite slopes": block_in_classes,
-    "Not at random: the block's cause has 12% gaps too": block_without_its_cause,
+    "Not at random: the block's cause is 12% missing too": block_without_its_cause,
     "Weights: sampled by a size that is not recorded": sampled_by_size,
     "Weights: an oversampled stratum that is not recorded": oversampled_stratum,
     "Classes: 30 of 20 rows": small_classes,
@@ -175,7 +175,7 @@ def mean(data: pd.DataFrame) -> float:
 
 
 def study(name: str, samples: int, first: int = 0) -> pd.DataFrame:
-    """A row for each sample. An `error` is against the same sample before its gaps were made."""
+    """A row for each sample. An `error` is against the same sample before any deletion."""
     rows = []
     for seed in range(first, first + samples):
         full, data, truth, options = CASES[name](np.random.default_rng(seed))

@@ -13,7 +13,7 @@ from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain, StepFailure, run_chain
 from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._engine.questionnaire import DEFAULTS, WITH_CLASSES, Questionnaire, plan_steps
-from bknn_opt._faults import Faults
+from bknn_opt._faults import ErrorCollector
 from bknn_opt._job import Job, step_name
 from bknn_opt._messages.verdicts import error_message
 from bknn_opt._results.base import warn
@@ -86,8 +86,9 @@ def complete(
         if steps is not None:
             raise InputError("Give either steps or a job, not both.")
         saved = Job.load(job)
-        if saved.first_row == 1:  # the command wrote it, and knows no index
-            saved = saved.renumbered(frame.index.tolist())
+        # The command counts rows from 1, and an id that is given now names them anew.
+        if saved.first_row == 1 or id is not None:
+            saved = saved.renumbered(Columns(frame, id).labels.tolist())
         if saved.scope is None:
             scope_known = shared.where is not None or bool(shared.exclude)
         else:
@@ -146,10 +147,10 @@ def _inheriting(step: Step, shared: Step) -> Step:
 
 
 def _run(table: Columns, steps: list[Step], sweeps: int, seed: int) -> Chain:
-    with Faults() as faults:
+    with ErrorCollector() as errors:
         for index, step in enumerate(steps):
             for check in (check_columns, check_conditions):
-                with faults.apart(f"In {step_name(index + 1, step.target)}"):
+                with errors.catching(f"In {step_name(index + 1, step.target)}"):
                     check(table, step)
     try:
         return run_chain(table, steps, sweeps, seed)

@@ -31,38 +31,38 @@ class SeveralErrors(InputError):
         return "\n".join(lines)
 
 
-class Faults:
+class ErrorCollector:
     """Gathers the errors of checks that do not depend on each other, and raises them at the end.
 
-    with Faults() as faults:
+    with ErrorCollector() as errors:
         for name in names:
-            with faults.apart():
+            with errors.catching():
                 check(name)
     """
 
     def __init__(self) -> None:
         self._found: dict[str, InputError] = {}
 
-    def __enter__(self) -> Faults:
+    def __enter__(self) -> ErrorCollector:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if isinstance(error, InputError):
-            self.add(error)
+            self._add(error)
         elif error is not None:
             return
         if errors := list(self._found.values()):
             raise (errors[0] if len(errors) == 1 else SeveralErrors(errors)) from None
 
     @contextmanager
-    def apart(self, place: str = "") -> Iterator[None]:
+    def catching(self, place: str = "") -> Iterator[None]:
         """An error ends only this block. Its message gets the `place` in front."""
         try:
             yield
         except InputError as error:
-            self.add(error, place)
+            self._add(error, place)
 
-    def add(self, error: InputError, place: str = "") -> None:
+    def _add(self, error: InputError, place: str = "") -> None:
         for each in error.errors if isinstance(error, SeveralErrors) else [error]:
             self._found.setdefault(str(each), InputError(f"{place}: {each}") if place else each)
 
@@ -70,10 +70,8 @@ class Faults:
 def for_each(check: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
     """The results of `check`, or one error for all the items that fail it."""
     results = []
-    with Faults() as faults:
+    with ErrorCollector() as errors:
         for item in items:
-            try:
+            with errors.catching():
                 results.append(check(item))
-            except InputError as error:
-                faults.add(error)
     return results

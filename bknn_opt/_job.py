@@ -15,6 +15,7 @@ import itertools
 import os
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
@@ -27,7 +28,7 @@ import numpy as np
 from bknn_opt._checks import optional, several, sweep_count, whole_number
 from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain
-from bknn_opt._faults import Faults, for_each
+from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._files import ReadOptions, atomic
 from bknn_opt._files.formats.decoding import as_utf8
 from bknn_opt._files.remarks import Remarks
@@ -107,7 +108,8 @@ class Job:
         scope = _ALL_ROWS.but(**given)
         if scope.exclude and steps:  # the first step's id names the rows of the whole chain
             scope = scope.but(id=steps[0].id)
-        if (first_row := content.get("first_row")) not in (None, 0, 1):
+        first_row = content.get("first_row")
+        if repr(first_row) not in ("None", "0", "1"):  # 1.0 and true equal 1, but count no rows
             raise InputError(f"the key 'first_row' must be 0 or 1, not {first_row!r}.")
         return cls(
             steps,
@@ -122,10 +124,10 @@ class Job:
         """`resolve` raises an `InputError` for a name that means none of the `known` columns."""
         places = {step_name(n, step.target): step for n, step in enumerate(self.steps, 1)}
         places = {"[scope]": self.scope or _ALL_ROWS} | places
-        with Faults() as faults:
+        with ErrorCollector() as errors:
             for place, key in itertools.product(places, (*COLUMN_OPTIONS, "where", "rules")):
                 for value in several(key, getattr(places[place], key)):
-                    with faults.apart(f"In the job, {place}, key {key!r}"):
+                    with errors.catching(f"In the job, {place}, key {key!r}"):
                         names = [value] if key in COLUMN_OPTIONS else _mentioned(key, value, known)
                         for name in names:
                             if name != NO_COLUMN:
@@ -139,6 +141,8 @@ class Job:
         if (first := self.first_row) is None or not self._excludes_by_index:
             return self
 
+        uses = Counter(labels)
+
         def relabelled(step: Step) -> Step:
             numbers = range(first, first + len(labels))
             if unknown := [repr(row) for row in step.exclude if row not in numbers]:
@@ -146,7 +150,13 @@ class Job:
                     f"The job excludes {listed(unknown)}, but the rows count from {first} to "
                     f"{numbers[-1]}. Correct the key 'exclude'."
                 )
-            return step.but(exclude=[labels[numbers.index(row)] for row in step.exclude])
+            named = [labels[numbers.index(row)] for row in step.exclude]
+            if shared := [repr(label) for label in named if uses[label] > 1]:
+                raise InputError(
+                    f"The job excludes {listed(shared)}, which other rows are called too. Give "
+                    "each row its own name in the index, or name an id."
+                )
+            return step.but(exclude=named)
 
         steps = tuple(map(relabelled, self.steps))
         scope = self.scope and relabelled(self.scope)
@@ -306,9 +316,9 @@ def _known(place: str, table: Any, keys: Collection[str]) -> dict[str, Any]:
 
 def _options(place: str, options: dict[str, Any]) -> None:
     """Check each key on its own, so that the error can name it."""
-    with Faults() as faults:
+    with ErrorCollector() as errors:
         for key, value in options.items():
-            with faults.apart(f"{place}, key {key!r}"):
+            with errors.catching(f"{place}, key {key!r}"):
                 if isinstance(value, dict):
                     raise InputError("it cannot be a table.")
                 step = _ALL_ROWS.but(**{key: value})

@@ -237,3 +237,20 @@ def test_a_job_is_read_however_an_editor_saved_it(mark, encoding, end):
     Path("j.toml").write_bytes(mark + text.replace("\n", end).encode(encoding))
     assert Job.load("j.toml") == Job.load("plain.toml")
     assert Job.load("j.toml").steps[0].auxiliaries == ("age", "café")
+
+
+def test_a_job_that_counts_rows_excludes_the_same_one_under_any_names(tmp_path):
+    data = pd.DataFrame({"x": range(12), "y": [1.0, None, None, *range(9)]})
+    data["label"] = [5, 2, 7, *range(20, 29)]
+    job = tmp_path / "job.toml"
+    job.write_text(
+        'version = 2\nseed = 1\nfirst_row = 1\n[scope]\nexclude = [3]\n[[step]]\ntarget = "y"\n'
+        'auxiliaries = ["x"]\nselection = "cube"\n'
+    )
+    filled = bk.complete(data, job=job, id="label").data
+    assert filled.index[filled["y"].isna()].tolist() == [2]
+    with pytest.raises(bk.InputError, match="other rows are called too"):
+        bk.complete(data.set_axis([*range(6)] * 2), job=job)
+    job.write_text(job.read_text().replace("first_row = 1", "first_row = 1.0"))
+    with pytest.raises(bk.InputError, match="must be 0 or 1"):
+        bk.complete(data, job=job)

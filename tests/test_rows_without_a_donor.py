@@ -132,3 +132,14 @@ def test_the_command_names_every_bad_flag_and_name(bknn, shops):
     said = bknn(*command, "--aux", "sales", "--solver", "x", "--landing", "y", status=2).stderr
     assert "- --solver cannot" in said
     assert "- --landing cannot" in said
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.PlausibilityWarning")
+def test_a_cap_is_searched_under_a_pairwise_rule_with_nothing_to_balance(shops):
+    """The recipients all have the same nearest donors, so k must grow past the usual."""
+    shops["sales"] = shops["sales"].where(shops["wages"].notna(), 100 + shops["w"])
+    rule = "abs(donor.sales - sales) <= 60"
+    options = {"balance_on": [], "max_uses": 1, "rules": rule, "rng": 1}
+    result = bk.impute(shops, "wages", "sales", **options)
+    assert result.donors["donor"].is_unique
+    assert result.plan.k >= 25

@@ -67,8 +67,9 @@ def test_relaxing_answers_even_if_no_solver_settles_the_verdict(no_solver_works,
     with pytest.raises(bk.SolverError, match="proves nothing") as caught:
         bk.impute(data, "y", names, **options)
     assert "Status" not in str(caught.value)
-    with pytest.warns(bk.BknnWarning):
+    with pytest.warns(bk.BknnWarning) as said:
         result = bk.impute(data, "y", names, on_infeasible="relax", **options)
+    assert any("Every solver stalled" in str(each.message) for each in said)
     assert result.data["y"].notna().all()
     assert result.overall_balance.eval("abs(expected / wanted - 1)").max() < 1e-3
 

@@ -157,6 +157,14 @@ def test_replicates_show_which_column_is_the_weight():
         assert bk.complete(data, rng=1).steps[0].auxiliaries == ("area", "rain", "factor")
 
 
+def test_answers_from_0_to_2_are_no_replicates_of_a_weight_near_1():
+    data = farms(10, 300)[1]
+    rng = np.random.default_rng(0)
+    data["w"] = rng.uniform(0.7, 1.3, 300)
+    data[names := ["q1", "q2", "q3", "q4"]] = rng.integers(0, 3, (300, 4))
+    assert set(names) < set(bk.complete(data, weights="w", rng=1).steps[0].auxiliaries)
+
+
 def test_a_numbered_family_of_answers_still_predicts():
     data = farms(8, 300)[1]
     rng = np.random.default_rng(0)

@@ -12,7 +12,7 @@ import pandas as pd
 from bknn_opt._checks import matching, several
 from bknn_opt._cli.command import announce_compilation, handling
 from bknn_opt._cli.flags import Many, Reading, items, parsed, since_cleared
-from bknn_opt._faults import Faults, for_each
+from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._files import ReadOptions, Table, open_table
 from bknn_opt._rules.syntax import Source
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step, conditions_of
@@ -84,8 +84,8 @@ def resolved(table: Table, step: Step) -> Step:
             return tuple(for_each(spelled, names))
         return names if names in (None, NO_COLUMN) else table.resolve(str(names))
 
-    with Faults() as faults:
-        with faults.apart():
+    with ErrorCollector() as errors:
+        with errors.catching():
             _in_conditions(table, step)
         found = for_each(spelled, [getattr(step, name) for name in COLUMN_OPTIONS])
     return step.but(**dict(zip(COLUMN_OPTIONS, found, strict=True)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from bknn_opt._engine.overall import Stacked, joined, overall_solvers, share_out, side_by_side
 from bknn_opt._engine.records import Record
-from bknn_opt._engine.solvers import Solvers, first_answer, solvers_for, unless_relaxing
+from bknn_opt._engine.solvers import Solvers, first_answer, solvers_for, with_fallback
 from bknn_opt._feasibility.cap import CappedSearch
 from bknn_opt._feasibility.minimal_k import KSearch, bisect, paper_bound
 from bknn_opt._feasibility.relax import relax, relaxed_k
@@ -58,11 +58,19 @@ def calibrate(group: ActiveClass, step: Step, search: KSearch | None = None) -> 
         return None
     if isinstance(group, Whole):
         return _calibrate_whole(group, step, search)
-    with unless_relaxing(step):
-        if k := search.smallest(first, largest_k(step)):
-            return _balanced(group, step, search, k)
-    if step.on_infeasible == "raise":
-        return None
+    return with_fallback(
+        step,
+        lambda: _at_smallest_k(group, step, search, first),
+        lambda: _fall_back(group, step, search, first),
+    )
+
+
+def _at_smallest_k(group: ActiveClass, step: Step, search: KSearch, first: int) -> Record | None:
+    k = search.smallest(first, largest_k(step))
+    return _balanced(group, step, search, k) if k else None
+
+
+def _fall_back(group: ActiveClass, step: Step, search: KSearch, first: int) -> Record | None:
     if step.max_uses:
         return _fall_back_under_cap(group, step, search, first)
     if step.on_infeasible == "knn":
@@ -99,7 +107,7 @@ def _fall_back_under_cap(
     solution = capped.unbalanced(cells, step.max_uses, relaxed)
     if solution.psi is None:
         free = cells._replace(unit=0 * cells.unit)
-        solution = first_answer(solvers_for(free, step.max_uses), "cvxpy", free, step.max_uses)
+        solution = first_answer(solvers_for(free, step.max_uses), "newton", free, step.max_uses)
         solution = replace(solution, status="inaccurate") if relaxed else solution
     return Record.of(group, cells, "relaxed" if relaxed else "knn", solution)
 
@@ -109,7 +117,8 @@ def _calibrate_whole(whole: Whole, step: Step, search: KSearch) -> Record | None
     assert isinstance(search.neighbours, Stacked)
     searches, floors, alone = search.neighbours.searches, [], True
     for part, each in zip(whole.parts, searches, strict=True):
-        first, k = first_k(part.problem, step), None
+        first = first_k(part.problem, step)
+        k = None
         if alone or step.k == "auto":
             with suppress(SolverError):  # the whole has a verdict of its own
                 k = each.smallest(first, largest_k(step))

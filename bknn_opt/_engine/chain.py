@@ -34,7 +34,7 @@ from bknn_opt._wording import listed
 from bknn_opt.errors import BknnError
 
 _DRAFT_K = 5  # before the last sweep, no search for k is worth its time
-_TOGETHER = 0.2  # by how much a column's share of gaps among recipients exceeds that among donors
+_TOGETHER = 0.2  # by how much a column's missing share among recipients exceeds the donors'
 
 
 class StepFailure(Exception):

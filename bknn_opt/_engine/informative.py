@@ -7,12 +7,14 @@ among respondents, regress the target on what is matched on, and on the weight t
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._engine.records import Run
+from bknn_opt._prediction.class_slopes import centred_in_classes, summing
 from bknn_opt._survey.predicted import outcomes
 from bknn_opt._table.columns import MISSING, encode, group_rows
 
@@ -49,10 +51,8 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
     if len(strata) < 2:
         return None
 
-    def within_classes(values: np.ndarray) -> np.ndarray:
-        counts = np.maximum(np.bincount(classes), 1)
-        means = np.column_stack([np.bincount(classes, each) / counts for each in values.T])
-        return values - means[classes]
+    by_class = summing(classes, classes.max() + 1)
+    within_classes = partial(centred_in_classes, classes=classes, by_class=by_class)
 
     def of_weight(rows: np.ndarray) -> np.ndarray:
         """A few weights are those of strata, in no order. Otherwise 1/w may be a size."""
@@ -70,18 +70,18 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
     spread = y.std(axis=0)
     x = within_classes(encode(matched, known))
     x /= np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
-    both = within_classes(np.hstack([of_weight(known), y]))
+    regressands = within_classes(np.hstack([of_weight(known), y]))
     d = (survey.d * basis)[survey.asked[:, t]]
-    own = (survey.d * basis)[entry.rows] / d.sum()
+    shares = (survey.d * basis)[entry.rows] / d.sum()
     with single_threaded_blas():
-        w, y = np.hsplit(both - x @ np.linalg.lstsq(x, both, rcond=1e-6)[0], [terms])
+        w, y = np.hsplit(regressands - x @ np.linalg.lstsq(x, regressands, rcond=1e-6)[0], [terms])
         # Each respondent's say in the shift. Directions that x explains are left out.
-        fitting = np.linalg.pinv(w, rtol=1e-3) * (np.abs(w).max() > 1e-6)
-        apart = own @ (of_weight(entry.donors) - of_weight(entry.rows))
-        influence = apart @ fitting
+        pseudo_inverse = np.linalg.pinv(w, rtol=1e-3) * (np.abs(w).max() > 1e-6)
+        weight_difference = shares @ (of_weight(entry.donors) - of_weight(entry.rows))
+        influence = weight_difference @ pseudo_inverse
         shift = influence @ y
-        leverage = np.einsum("is,si->i", w, fitting).clip(max=0.99)
-        errors = (y - w @ (fitting @ y)) / (1 - leverage)[:, None]
+        leverage = np.einsum("is,si->i", w, pseudo_inverse).clip(max=0.99)
+        errors = (y - w @ (pseudo_inverse @ y)) / (1 - leverage)[:, None]
     noise = np.sqrt(np.einsum("i,il->l", influence**2, errors**2))
     size = np.abs(shift) / np.maximum(spread * np.sqrt((d**2).sum()) / d.sum(), 1e-300)
     worst = int(np.argmax(size))

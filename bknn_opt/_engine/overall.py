@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from bknn_opt._engine.records import Record
-from bknn_opt._engine.solvers import Solvers, first_answer, unless_relaxing
+from bknn_opt._engine.solvers import Solvers, first_answer, with_fallback
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._feasibility.relax import relaxed_k
 from bknn_opt._neighbours import Neighbours
@@ -77,20 +77,25 @@ def share_out(whole: Whole, step: Step, search: KSearch, floors: Sequence[int]) 
         lists = [each.neighbours.cells(max(k, own)).donors for each, own in pairs]
         return _solved(whole, lists, status, solver)
 
-    with unless_relaxing(step):
-        if k := search.smallest(first, last):
-            # At the smallest k every class is pushed to its limit, so longer lists are worthwhile.
-            k = min(2 * k, last)
-            record = at(k, "feasible")
-            while k < last:
-                wider = at(min(2 * k, last), "feasible")
-                if _strain(record) <= _ENOUGH * _strain(wider):
-                    break
-                record, k = wider, min(2 * k, last)
-            return record if step.solver == "newton" else at(k, "feasible", step.solver)
-    if step.on_infeasible == "relax":
+    def balanced() -> Record | None:
+        if not (k := search.smallest(first, last)):
+            return None
+        # At the smallest k every class is pushed to its limit, so longer lists are worth having.
+        k = min(2 * k, last)
+        record = at(k, "feasible")
+        while k < last:
+            wider = at(min(2 * k, last), "feasible")
+            if _strain(record) <= _ENOUGH * _strain(wider):
+                break
+            record, k = wider, min(2 * k, last)
+        return record if step.solver == "newton" else at(k, "feasible", step.solver)
+
+    def fallback() -> Record:
+        if step.on_infeasible == "knn":
+            return at(first, "knn")
         return at(relaxed_k(search, first, last), "relaxed")
-    return at(first, "knn") if step.on_infeasible == "knn" else None
+
+    return with_fallback(step, balanced, fallback)
 
 
 def _solved(whole: Whole, lists: Sequence[np.ndarray], status: str, solver: str) -> Record:

@@ -12,7 +12,7 @@ import numpy as np
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._engine.skip_patterns import SkipPatterns
-from bknn_opt._faults import Faults, for_each
+from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.syntax import Source, all_of, columns_in
 from bknn_opt._step import Step, predicts
@@ -81,7 +81,7 @@ def plan_steps(
         follow_ups = [other for other in usable if name in above[other]]
         classes = () if name in early else shared.classes
         others = [n for n in usable if n not in (name, *follow_ups, *classes)]
-        if not predicts(shared):  # a gap in an auxiliary would bar a donor, even a skipped one
+        if not predicts(shared):  # a missing auxiliary bars a donor, even if it was skipped
             others = [other for other in others if patterns.asked_alike(name, other)]
         others = others or list(classes)
         if not others:
@@ -97,7 +97,7 @@ def plan_steps(
             target=[name],
             auxiliaries=[*screen.best(name, others), *by_weights],
             where=all_of(shared.where, patterns.conditions.get(name)),
-            rules=[*rules, *patterns.proofs(name)],
+            rules=[*rules, *patterns.edit_rules(name)],
             **own,
         )
         steps.append(step)
@@ -124,13 +124,13 @@ def _check(
 
     named = {"columns": wanted, "ignore": ignore, "applies": applies, "classes": shared.classes}
     named["weights"] = [] if shared.weights is None else [shared.weights]
-    with Faults() as faults:
+    with ErrorCollector() as errors:
         for role, names in named.items():
-            with faults.apart():
+            with errors.catching():
                 for_each(partial(table.get, role=role), names)
-        with faults.apart():
+        with errors.catching():
             for_each(check_applies, applies)
-        with faults.apart():
+        with errors.catching():
             check_conditions(table, shared)
         if both := [name for name in wanted if name in ignore]:
             raise OptionError("columns", f"names {listed(both)}, which is also to be ignored.")

@@ -27,6 +27,7 @@ class Record:
     status: str  # "feasible", "relaxed", "knn", or "overall" for a class in a balanced whole
     solution: Solution
     parts: tuple[Record, ...] = field(default=(), kw_only=True)  # the classes, if this is the whole
+    stalled: bool = field(default=False, kw_only=True)  # every solver did, so this is the fallback
 
     @staticmethod
     def of(group: ActiveClass, cells: Cells, status: str, solution: Solution) -> Record:
@@ -56,7 +57,8 @@ class Record:
         return np.abs(self.cells.gap(self.psi))
 
     def drawn(self, selected: Selected) -> DrawnRecord:
-        return DrawnRecord(self.group, self.donors, self.psi, self.status, self.solution, selected)
+        found = self.group, self.donors, self.psi, self.status, self.solution
+        return DrawnRecord(*found, selected, stalled=self.stalled)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt.errors import InputError
 
 _MAX_DRAWN_CELLS = 500_000_000
-_MOST_REASONS = 50  # that are sought in a class; each costs a pass over it
+_MOST_REASONS = 50  # rows of a class whose rules are named; each costs a pass over it
 
 
 def calibrate_all(survey: Survey) -> Calibrated | None:
@@ -36,8 +36,7 @@ def unserved_in(survey: Survey) -> list[Unserved]:
         search = search_in(group)
         if len(stranded := group.recipients[search.stranded(1)]):
             for place, row in enumerate(stranded):
-                if place < _MOST_REASONS:  # the rest are counted with the last one
-                    rules = tuple(survey.excluding_rules(group, row))
+                rules = tuple(survey.excluding_rules(group, row)) if place < _MOST_REASONS else ()
                 by_reason.setdefault((rules, False), []).append(row)
         elif len(crowded := search.crowded_out(last_k(group.problem, survey.step))):
             by_reason.setdefault(((), True), []).extend(group.recipients[crowded])

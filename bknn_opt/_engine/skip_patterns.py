@@ -42,8 +42,10 @@ class SkipPatterns:
         self._filters = {name: self._named_in(text) for name, text in self.conditions.items()}
         self.guessed: dict[Hashable, str] = {}
         # A column that is not filled is a follow-up all the same, and no evidence about its filter.
-        gappy = [name for name, empty in self.empty.items() if empty.any() and name not in applies]
-        for name in sorted(gappy, key=lambda name: -self.empty[name].sum()):
+        incomplete = [
+            name for name, empty in self.empty.items() if empty.any() and name not in applies
+        ]
+        for name in sorted(incomplete, key=lambda name: -self.empty[name].sum()):
             if text := self._guess(name):
                 self.conditions[name] = self.guessed[name] = text
                 self._filters[name] = self._named_in(text)
@@ -83,15 +85,15 @@ class SkipPatterns:
                 found[name] = all_of(guess, text) or text
         return found
 
-    def proofs(self, name: Hashable) -> list[str]:
+    def edit_rules(self, name: Hashable) -> list[str]:
         """Rules that keep a filter's imputed values in line with what its follow-ups show."""
         rules: list[str] = []
         for follow_up in self._follow_ups:
             if name in self._filters.get(follow_up, ()):
-                for witness in self._witnesses(follow_up):
+                for item in self._with_dependants(follow_up):
                     # An answered follow-up speaks for itself, and its own follow-ups add nothing.
-                    unsettled = self.empty[name] & (self.empty[follow_up] | (witness == follow_up))
-                    rules += self._shown_by(witness, self.conditions[follow_up], name, unsettled)
+                    unsettled = self.empty[name] & (self.empty[follow_up] | (item == follow_up))
+                    rules += self._shown_by(item, self.conditions[follow_up], name, unsettled)
         return rules
 
     @cached_property
@@ -113,14 +115,14 @@ class SkipPatterns:
         return all_of(text, guess_condition(skipped, rows, self._possible, usable, CODED))
 
     def _truth(self, condition: str | None) -> np.ndarray:
-        """(N,) 1 where it holds, 0 where it does not, and NaN where a gap leaves that open."""
+        """(N,) 1 where it holds, 0 where it does not, and NaN where that is unknown."""
         if condition is None:
             return np.ones(len(self._table.data))
         compiler = Compiler(self._table)
         term = compiler.compile(condition, "where condition")
         return np.broadcast_to(term.evaluate(compiler.values, slice(None)), self._table.scope.shape)
 
-    def _witnesses(self, name: Hashable) -> list[Hashable]:
+    def _with_dependants(self, name: Hashable) -> list[Hashable]:
         """A column, and those that cannot have been answered unless it was asked."""
         found = [name]
         for each in found:
@@ -134,11 +136,11 @@ class SkipPatterns:
         return found
 
     def _shown_by(
-        self, witness: Hashable, condition: str, name: Hashable, unsettled: np.ndarray
+        self, item: Hashable, condition: str, name: Hashable, unsettled: np.ndarray
     ) -> Iterator[str]:
-        """A rule for each kind of cell that the witness has in the `unsettled` rows of the filter
+        """A rule for each kind of cell that the item has in the `unsettled` rows of the filter
         `name`: an answer, a skip code, or a filler such as 0."""
-        table, column = self._table, quoted(witness)
+        table, column = self._table, quoted(item)
         truth = np.where(table.scope, self._truth(condition), np.nan)
 
         def not_asked(cells: np.ndarray, same_in_donor: str) -> str:
@@ -146,13 +148,13 @@ class SkipPatterns:
             known = truth[cells & ~np.isnan(truth)]
             return f"not ({condition})" if known.sum() <= _STRAY * len(known) else same_in_donor
 
-        if (unsettled & (skipped := table.skipped(witness))).any():
-            marker = quoted(table.data.attrs["skipped"][witness])
+        if (unsettled & (skipped := table.skipped(item))).any():
+            marker = quoted(table.data.attrs["skipped"][item])
             shown = not_asked(skipped, f"donor.{marker}")
             yield f"not missing({column}) or not {marker} or {shown}"
-        if not (unsettled & (answered := ~table.gaps(witness))).any():
+        if not (unsettled & (answered := ~table.gaps(item))).any():
             return
-        fillers = self._fillers(witness, truth == 0)
+        fillers = self._fillers(item, truth == 0)
         if len(fillers) > _MOST_FILLERS:
             return
         for text, cells in fillers.items():
@@ -162,17 +164,18 @@ class SkipPatterns:
                 yield f"missing({column}) or {column} != {text} or {not_asked(cells, same)}"
         # A donor can mend only the parts that name this filter. Where another part is false, an
         # answer is a stray one.
-        proved, silent = [], [f"missing({column})", *(f"{column} == {text}" for text in fillers)]
+        proved = []
+        uninformative = [f"missing({column})", *(f"{column} == {text}" for text in fillers)]
         for part in Source(condition, "where condition").parts():
             named = dict.fromkeys(columns_in(part, table.data.columns))
             if name in named:
                 proved.append(part)
             else:
                 unknown = "".join(f"missing({quoted(each)}) or " for each in named)
-                silent.append(f"not ({unknown}({part}))")
+                uninformative.append(f"not ({unknown}({part}))")
         own = all_of(*proved)
         if (unsettled & answered).any() and not _asked_anyway(answered, self._truth(own)):
-            yield " or ".join([*silent, f"({own})"])
+            yield " or ".join([*uninformative, f"({own})"])
 
     def _fillers(self, name: Hashable, not_asked: np.ndarray) -> dict[str, np.ndarray]:
         """The values that stand where the question did not apply, as a condition writes them, and

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 
+from bknn_opt._engine.records import Record
 from bknn_opt._feasibility import lp
 from bknn_opt._probabilities import SOLVERS, Solution, capped, convex
 from bknn_opt._problem import Cells
@@ -25,9 +26,20 @@ def solvers_for(cells: Cells, cap: int | None) -> dict[str, Callable[[], Solutio
     }
 
 
-def unless_relaxing(step: Step) -> AbstractContextManager[None]:
-    """With a fallback, a balance that no solver can settle is treated as out of reach."""
-    return nullcontext() if step.on_infeasible == "raise" else suppress(SolverError)
+def with_fallback(
+    step: Step, balanced: Callable[[], Record | None], fallback: Callable[[], Record | None]
+) -> Record | None:
+    """The `balanced` record, or else the step's fallback, if it has one.
+
+    The fallback also serves where no solver can settle the balance, and the record then says so.
+    """
+    if step.on_infeasible == "raise":
+        return balanced()
+    try:
+        return balanced() or fallback()
+    except SolverError:
+        record = fallback()
+        return record and replace(record, stalled=True)
 
 
 def first_answer(solvers: Solvers, asked: str, cells: Cells, cap: int | None = None) -> Solution:

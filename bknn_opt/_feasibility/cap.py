@@ -20,7 +20,7 @@ class Crowding(NamedTuple):
 
     recipients: np.ndarray  # among the class's
     donors: np.ndarray  # rows of the class
-    cause: str  # "count": more than cap × donors; "balance": proved with λ
+    cause: str  # "count": more than cap × donors; "balance": proved with λ; "lp": by the LP
     left_over: np.ndarray  # by count, the fewest recipients without whom the rest can be served
 
 
@@ -65,14 +65,13 @@ class CappedSearch(KSearch):
         if psi is not None and capped.loads(cells, psi).max() <= self._cap:
             return free
         solution, mu = capped.solve(cells, self._cap)
-        if solution.status == "stalled":  # the LP settles it, and leaves ψ to the solvers
-            solution = lp.balanced_psi(cells, self._cap)
-            if solution.psi is not None:
-                return Verdict()
         if solution.psi is not None:
             return Verdict(None, solution)
+        cause = "lp" if solution.status == "stalled" else "balance"
+        if cause == "lp" and lp.balanced_psi(cells, self._cap).psi is not None:
+            return Verdict()  # which leaves ψ to the other solvers
         sharing = np.flatnonzero(np.append(mu > 0, False)[cells.donors].any(axis=1))
-        self._joint[k] = Crowding(sharing, np.flatnonzero(mu > 0), "balance", sharing[:0])
+        self._joint[k] = Crowding(sharing, np.flatnonzero(mu > 0), cause, sharing[:0])
         return no
 
 

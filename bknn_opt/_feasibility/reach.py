@@ -71,7 +71,7 @@ class Reach(ABC):
             if solution.direction is not None:
                 return Verdict(solution.direction)
         answer = self.phase_one()
-        if np.abs(answer.gap).max() <= BALANCED:
+        if np.abs(answer.gap).max(initial=0) <= BALANCED:
             return Verdict()
         if self.proves(answer.direction):
             return Verdict(answer.direction)

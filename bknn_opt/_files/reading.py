@@ -110,7 +110,7 @@ def read(
 
     Args:
         path: The file. It may be compressed (gzip, bzip2, xz), or a zip that holds one table.
-        columns: The columns to read; all by default. Faults in others are then no obstacle.
+        columns: The columns to read; all by default. ErrorCollector in others are then no obstacle.
         format: `"csv"`, `"tsv"`, `"xlsx"`, `"parquet"`, `"sav"`, `"dta"`, `"xpt"` or
             `"sas7bdat"`, if the file's name does not say.
         sheet: A workbook's sheet, by name or by position counted from 1.

@@ -71,7 +71,7 @@ def of_unserved(name: Hashable, runs: Sequence[Run], asked: np.ndarray) -> Itera
     if len(rows := np.unique(rows[~asked[rows]])):
         yield IncompleteDataWarning(
             f"The estimates of {name!r} leave out {named_rows(runs[0].survey, rows)}, for which "
-            "there was no donor. Add them by hand."
+            "there was no donor. Loosen the rule or the cap, or fill them yourself."
         )
 
 

@@ -123,7 +123,7 @@ def _of_unserved(chain: Chain, run: Run) -> Iterator[BknnWarning]:
             rules = " and ".join(f"`{rule}`" for rule in each.rules)
             why = f"every donor is excluded by {rules}. Correct these rows, or loosen the rule"
         else:
-            why = "no respondent can donate to them"
+            why = "there is no admissible donor"
             why += ". Widen the classes, or give min_donors" if step.classes else ""
         rows = named_rows(run.survey, each.rows[empty])
         yield IncompleteDataWarning(f"{listed(step.target)} stays empty in {rows}: {why}.")

@@ -133,6 +133,11 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
                 f"k = {k} is more than the donors that some recipients have{place}. "
                 f"They use all that they have, which is as few as {fewest}."
             )
+    found, place = where(lambda each: each.stalled)
+    if found or (plan.whole and plan.whole.stalled):
+        yield errors.SolverWarning(
+            f"Every solver stalled{place}, so the fallback was used. Balance may be feasible."
+        )
     asked = survey.step.solver
     found, place = where(lambda each: each.feasible and each.solution.solver != asked)
     if found:

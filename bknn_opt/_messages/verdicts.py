@@ -246,6 +246,8 @@ def crowded(survey: Survey, each: Assessment) -> str:
     if cause == "count":
         served = survey.step.max_uses * len(donors)
         return f"{who} have only {givers} between them, who can serve {served:,}."
+    if cause == "lp":
+        return "The feasibility LP finds no probabilities that both balance and keep to the cap."
     return (
         f"Balance would need more of {givers} than the cap allows, for {who}. A bound on the dual "
         "proves it."

@@ -47,7 +47,7 @@ def class_departures(
     return departures
 
 
-def _summing(groups: np.ndarray, size: int) -> Any:
+def summing(groups: np.ndarray, size: int) -> Any:
     """The matrix whose product with rows of values sums them by group."""
     from scipy import sparse
 
@@ -55,7 +55,7 @@ def _summing(groups: np.ndarray, size: int) -> Any:
     return sparse.csr_array((np.ones(n), (groups, np.arange(n))), (size, n))
 
 
-def _centred(values: np.ndarray, classes: np.ndarray, by_class: Any) -> np.ndarray:
+def centred_in_classes(values: np.ndarray, classes: np.ndarray, by_class: Any) -> np.ndarray:
     counts = np.maximum(by_class.sum(axis=1), 1)
     return values - (by_class @ values / counts[:, None])[classes]
 
@@ -69,13 +69,14 @@ def _differences(
     """
     from scipy.special import chdtrc
 
-    by_class = _summing(classes, classes.max() + 1)
-    x = _centred(x.T, classes, by_class)
+    by_class = summing(classes, classes.max() + 1)
+    x = centred_in_classes(x.T, classes, by_class)
     x_squared = x**2
     spread = by_class @ x_squared
     counted = (spread > 1e-6) & (np.bincount(classes) >= _FEWEST)[:, None]
-    chi_squares, excess = [], np.zeros(x.shape[1])
-    for e in _centred(residuals, classes, by_class).T:
+    chi_squares = []
+    excess = np.zeros(x.shape[1])
+    for e in centred_in_classes(residuals, classes, by_class).T:
         scores = (by_class @ (x * e[:, None])) * counted
         # Summed row by row, the variance allows for errors that grow with the size.
         noise = (by_class @ (x_squared * e[:, None] ** 2)) * counted
@@ -93,9 +94,9 @@ def _fitted(
 ) -> np.ndarray:
     """Each row's b_cᵀx, from the respondents in the other folds of its class. x is (n, m)."""
     n_classes = classes.max() + 1
-    x = _centred(x, classes, _summing(classes, n_classes))
+    x = centred_in_classes(x, classes, summing(classes, n_classes))
     fold = np.arange(len(x)) * _FOLDS // len(x)
-    by_part = _summing(classes * _FOLDS + fold, n_classes * _FOLDS)
+    by_part = summing(classes * _FOLDS + fold, n_classes * _FOLDS)
     both = np.hstack([x, e])
     products = np.stack([by_part @ (both * (each * responds)[:, None]) for each in x.T], axis=1)
     products = products.reshape(n_classes, _FOLDS, *products.shape[1:])

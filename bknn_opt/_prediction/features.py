@@ -81,7 +81,7 @@ class Features:
         block.gaps = np.zeros_like(block.gaps)
 
     def missing(self, name: Hashable) -> np.ndarray:
-        """(N,) the variable's gaps in the user's table."""
+        """(N,) where the variable is missing in the user's table."""
         return self._blocks[name].missing[self._place]
 
     def filled(self, name: Hashable) -> bool:

@@ -4,7 +4,7 @@ With P the inverse covariance of the features, those that a row lacks, M, have t
 covariance P_MM⁻¹ and the conditional mean -P_MM⁻¹ (P x)_M, where x holds zeros at M.
 
 The model is fitted by EM (Dempster, Laird and Rubin, 1977). The observed cells' own means would not
-do: where response depends on another column, they are biased, and every gap would inherit that.
+do: where response depends on another column, they are biased, and so would the filled cells be.
 """
 
 from __future__ import annotations
@@ -84,11 +84,11 @@ def unshared(gaps: np.ndarray, receives: np.ndarray) -> np.ndarray:
 
 
 def _normal_model(
-    x: np.ndarray, observed: np.ndarray, gappy: np.ndarray
+    x: np.ndarray, observed: np.ndarray, incomplete: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the inverse covariance of features (p, n) that are 0 where not `observed`.
 
-    `gappy` lists the rows that have gaps, those with the same ones next to each other.
+    `incomplete` lists the rows with missing cells, those with the same ones next to each other.
     """
     n = x.shape[1]
     mean = x.sum(axis=1, dtype=float) / np.maximum(observed.sum(axis=1), 1)
@@ -96,11 +96,11 @@ def _normal_model(
     pairs = observed.astype(np.float32) @ observed.T.astype(np.float32)
     inverse = _inverted((centred @ centred.T) / np.maximum(pairs, 1), n)
 
-    whole = np.delete(x, gappy, axis=1).astype(float)
+    whole = np.delete(x, incomplete, axis=1).astype(float)
     whole_sums = whole.sum(axis=1)
     whole_products = whole @ whole.T
-    partial = np.ascontiguousarray(x[:, gappy].T, float)
-    lacks = np.ascontiguousarray(~observed[:, gappy].T)
+    partial = np.ascontiguousarray(x[:, incomplete].T, float)
+    lacks = np.ascontiguousarray(~observed[:, incomplete].T)
     for _ in range(_EM_ROUNDS):
         expected, hidden = _expectations(inverse, mean, lacks, partial)
         before = mean
@@ -127,8 +127,9 @@ def _inverted(covariance: np.ndarray, n: int) -> np.ndarray:
 def _expectations(
     inverse: np.ndarray, mean: np.ndarray, lacks: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows (n, p) with each gap at its conditional mean, and the summed P_MM⁻¹."""
-    out, hidden = x.copy(), np.zeros(inverse.shape)
+    """The rows (n, p) with each missing cell at its conditional mean, and the summed P_MM⁻¹."""
+    out = x.copy()
+    hidden = np.zeros(inverse.shape)
     at, lower, covariance = np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros((0, 0))
     for r in range(len(x)):
         if _new_pattern(lacks, r):

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bknn_opt._faults import Faults
+from bknn_opt._faults import ErrorCollector
 from bknn_opt._step import Step
 from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.ledger import Entry
@@ -126,18 +126,18 @@ def parts(
     rest = total - y.sum(axis=1)
     rest = np.where(np.abs(rest) <= _SLACK * np.abs(total) * (decimals is None), 0, rest)
     rest = rest if decimals is None else rest.round(decimals) + 0.0
-    with Faults() as faults:
+    with ErrorCollector() as errors:
         for t, part in enumerate(step.target):
-            with faults.apart():
+            with errors.catching():
                 advice = "Parts are shared out in proportion, so none may be."
                 columns.refuse(part, y[:, t] < 0, "is negative", advice)
-            with faults.apart():
+            with errors.catching():
                 if decimals != 0 and columns.get(part, "target").dtype.kind in "iu":
                     raise InputError(
                         f"{part!r} is stored as whole numbers, but {name!r} or another part has "
                         "decimals, so they could not add up. Convert it to floats."
                     )
-        with faults.apart():
+        with errors.catching():
             advice = "Impute it before its parts."
             columns.refuse(name, receives & np.isnan(total), "is missing", advice)
         advice = "Nothing is left for the missing parts. Correct these rows, or exclude them."

@@ -11,7 +11,7 @@ import numpy as np
 
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import seed_from, substream
-from bknn_opt._faults import Faults, for_each
+from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import quoted
@@ -19,8 +19,8 @@ from bknn_opt._rules.terms import ROW
 from bknn_opt._step import COLUMN_OPTIONS, Step, balanced, conditions_of, predicts
 from bknn_opt._survey.amounts import Scaled
 from bknn_opt._survey.classes import cut_into_classes
-from bknn_opt._survey.follow_ups import proofs_among, steer
-from bknn_opt._survey.predicted import add_features, predict, without_gaps
+from bknn_opt._survey.follow_ups import assign_outcomes, filter_edits
+from bknn_opt._survey.predicted import add_features, predict, predictors_of
 from bknn_opt._survey.reading import read, to_predict
 from bknn_opt._survey.survey import BalanceColumn, Survey
 from bknn_opt._survey.whole import whole_of
@@ -44,8 +44,8 @@ def survey_of(
     predict yet."""
     seed = seed_from(step.rng)
     table = columns
-    with Faults() as faults:
-        with faults.apart():
+    with ErrorCollector() as errors:
+        with errors.catching():
             check_conditions(table, step)
         check_columns(table, step)
         compiler = Compiler(table)
@@ -53,16 +53,17 @@ def survey_of(
         table.scope = np.logical_or.reduce(applies.T)
         table.scope, undecided = _scope(table, compiler, step)
         asked = applies & table.scope[:, None]
-        with faults.apart():
+        with errors.catching():
             empty = _gaps_to_fill(table, step, asked)
             reading = read(table, step, asked, empty)
             columns = reading.work
-        with faults.apart():
+        with errors.catching():
             variables = _variables(columns, step)
-        with faults.apart():
+        with errors.catching():
             d = columns.weights(step.weights)
         numbers = for_each(partial(columns.finite, role="target"), step.target)
-    _, asked, lacks, units, amounts = reading[:5]
+    asked, lacks = reading.asked, reading.lacks
+    units, amounts = reading.units, reading.amounts
     if columns is not table:
         doubts = compiler.doubts
         compiler = Compiler(columns)
@@ -73,33 +74,26 @@ def survey_of(
     kept = list(map(amounts.ratio, kept)) if isinstance(amounts, Scaled) else kept
     numeric = dict(zip(step.target, numbers, strict=True))
 
-    proofs = []
-    # The paper's method on its own takes a rule as it stands.
+    edits = []
+    # Plain `impute` applies rules without the correction for filters.
     if (predicts(step) or features is not None) and len(step.target) == 1 and not amounts:
-        proofs = proofs_among(rules, step.target[0], (*step.auxiliaries, *step.classes))
+        edits = filter_edits(rules, step.target[0], (*step.auxiliaries, *step.classes))
     features = None if units else features  # a chain's are of rows
     predictors = list(step.auxiliaries)
     distance: list[Variable] = []
     steady: list[Variable] = []
     blind = ~columns.scope
-    steering = None
-    if predicts(step) or proofs:
+    assigned = None
+    if predicts(step) or edits:
         features = features or Features(len(d), seed)
         predictors = [name for name in add_features(features, columns, step) if name not in unused]
         outcomes = to_predict(reading, step)
         for t in np.flatnonzero(lacks.any(axis=0)).tolist():
-            # Several targets share a donor, so each may predict the others.
-            names = [name for name in predictors if name != step.target[t]]
-            matrix = features.matrix(names, asked[:, t])
-            # Every row has a weight, so beside other predictors it does not count as known.
-            telling = np.array(
-                [name != step.weights or len(names) == 1 for name in names], np.bool_
-            )
-            blind[matrix.rows] |= matrix.gaps[telling].all(axis=0) & lacks[matrix.rows, t]
-            matrix = without_gaps(matrix, lacks[:, t], seed, t)
-            if proofs:
+            matrix, unknown = predictors_of(features, predictors, step, t, reading, seed)
+            blind[unknown] = True
+            if edits:
                 rng = np.random.default_rng(substream(seed, "steering"))
-                steering = steer(proofs, compiler.values, matrix, lacks[:, t], d, rng)
+                assigned = assign_outcomes(edits, compiler.values, matrix, lacks[:, t], d, rng)
             if predicts(step):
                 found = predict(outcomes, step, t, matrix, lacks[:, t])
                 distance += found.distance
@@ -142,7 +136,7 @@ def survey_of(
         doubts=tuple(compiler.doubts),
         rule_values=compiler.values | ({ROW: np.arange(len(d))} if amounts else {}),
         classes=(),
-        steering=steering,
+        assigned=assigned,
     )
     survey = replace(survey, classes=cut_into_classes(survey, steady))
     return (

@@ -140,9 +140,9 @@ class _Encoded:
             columns = tuple(s for s in known if (t := self._z_target[s]) is None or lacks[row, t])
             pool = Pool(members, gives.nonzero()[0], columns)
             rules = survey.rules_for(rows[row])
-            if steering := survey.steering:
-                preferred = [survey.rules_for(rows[row], terms) for terms in steering.terms]
-                choice = steering.answer[rows[recipients]]
+            if assigned := survey.assigned:
+                preferred = [survey.rules_for(rows[row], terms) for terms in assigned.terms]
+                choice = assigned.outcome[rows[recipients]]
                 pools += narrow_preferring(pool, recipients, rules, values, choice, preferred)
             else:
                 pools += narrow(pool, recipients, rules, values)

@@ -19,11 +19,11 @@ from bknn_opt._table.columns import Variable
 _EXACT = 1e-13  # a misfit below this share of the column's range is left as it is
 _NO_PART = 1e-5  # a standardised slope below this is itself only noise
 _ROUNDING = 1e-4  # standard deviations; the most that a row outside the fit may be moved
-_WILD_MISFIT = 0.1
+_OUTLIER_RESIDUAL = 0.1  # standard deviations
 
 
 def without_rounding_noise(x: np.ndarray, variables: Sequence[Variable]) -> np.ndarray:
-    """`x` (n, q) encodes the `variables`, with NaN in the gaps. Without noise, it is returned.
+    """`x` (n, q) encodes the `variables`, with NaN where missing. Without noise, x is returned.
 
     A target's predictions can depend on each other and on the auxiliaries. Those of another target
     are summed over other recipients, and so are no part of the same equations.
@@ -65,7 +65,7 @@ def _smoothed(x: np.ndarray, given: list[int], free: list[int]) -> np.ndarray:
         # A row that lacks only some unrelated column has the same noise, and must lose it too.
         rows = complete | (np.abs(noise) < _ROUNDING)
         # Wild values have no say in what is dependent, and their misfit is no rounding.
-        if _EXACT * np.abs(own[rows]).max() < np.abs(noise[rows]).max() < _WILD_MISFIT:
+        if _EXACT * np.abs(own[rows]).max() < np.abs(noise[rows]).max() < _OUTLIER_RESIDUAL:
             smooth = x.copy() if smooth is x else smooth
             smooth[rows, column] -= noise[rows] / scale[column]
     return smooth

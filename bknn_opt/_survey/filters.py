@@ -31,7 +31,7 @@ _SECONDS = 86_400
 @dataclass(frozen=True, eq=False)
 class ByValue:
     name: Hashable
-    codes: np.ndarray  # (N,) -1 in the gaps
+    codes: np.ndarray  # (N,) -1 where missing
     values: list[Any]  # by code
     ordered: bool
 
@@ -48,7 +48,7 @@ class ByValue:
 @dataclass(frozen=True, eq=False)
 class ByThreshold:
     name: Hashable
-    numbers: np.ndarray  # (N,) NaN in the gaps; dates count in days
+    numbers: np.ndarray  # (N,) NaN where missing; dates count in days
     dates: bool = False
 
     @cached_property

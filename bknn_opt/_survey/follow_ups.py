@@ -4,10 +4,10 @@ A rule such as `missing(worth) or owns == 1` makes owners of those who gave a wo
 then owners less often. If p is the share of owners among like respondents, and a the share so
 proved among like recipients, the rest must get (p - a) / (1 - a), or there would be too many.
 
-With several such rules, an *answer* is one combination of their conditions being true or false.
-Each recipient's chances of the answers that its rules allow are raked to the predicted chances.
-Matching alone would give the chances before raking. The difference is made up by steering some
-recipients, picked at random, to donors with one answer.
+With several such rules, an *outcome* is one combination of their conditions being true or false.
+Each recipient's chances of the outcomes that its rules allow are raked to the predicted chances.
+Matching alone would give the chances before raking. To make up the difference, some recipients are
+picked at random and assigned an outcome, which their donors must then have.
 """
 
 from __future__ import annotations
@@ -30,33 +30,35 @@ _TINY = 1e-9
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Proof(NamedTuple):
-    """The rule `silent or condition`."""
+class FilterEdit(NamedTuple):
+    """The rule `uninformative or condition`."""
 
-    silent: Term  # the follow-up says nothing about this row
+    uninformative: Term  # the follow-up says nothing about this row
     condition: Term  # what it otherwise proves of the target
     context: list[Term]  # its parts that are about other columns, such as `age >= 16`
 
 
-class Steering(NamedTuple):
-    answer: np.ndarray  # (N,) the number of the answer that a recipient is steered to, or -1
-    terms: list[list[Term]]  # for each answer, the conditions that make it
+class AssignedOutcomes(NamedTuple):
+    outcome: np.ndarray  # (N,) the number of the outcome that a recipient was assigned, or -1
+    terms: list[list[Term]]  # for each outcome, the conditions that make it
 
 
-def proofs_among(
+def filter_edits(
     rules: Sequence[Term], target: Hashable, predictors: Collection[Hashable]
-) -> list[Proof]:
+) -> list[FilterEdit]:
     """The rules that bind the target unless some column that does not predict it is missing."""
     found = []
     for rule in rules:
         parts = list(rule.joined_by("or"))
         binding = [each for each in parts if target in each.columns or each.uses("donor")]
-        silent = [each for each in parts if each not in binding]
-        if binding and any(e.uses("missing") and e.columns.isdisjoint(predictors) for e in silent):
+        uninformative = [each for each in parts if each not in binding]
+        if binding and any(
+            e.uses("missing") and e.columns.isdisjoint(predictors) for e in uninformative
+        ):
             own = rule.completed({target: None})
             pieces = [piece for part in own.joined_by("or") for piece in part.own_parts()]
             context = [each for each in pieces if each.columns <= set(predictors)]
-            found.append(Proof(_any_of(silent), _any_of(binding), context))
+            found.append(FilterEdit(_any_of(uninformative), _any_of(binding), context))
     return found
 
 
@@ -64,15 +66,15 @@ def _any_of(terms: list[Term]) -> Term:
     return reduce(lambda one, other: Term("or", (one, other)), terms)
 
 
-def steer(
-    proofs: Sequence[Proof],
+def assign_outcomes(
+    edits: Sequence[FilterEdit],
     values: Values,
     matrix: Matrix,
     lacks: np.ndarray,
     d: np.ndarray,
     rng: np.random.Generator,
-) -> Steering:
-    """`matrix` has no gaps, and covers the rows where the target is asked."""
+) -> AssignedOutcomes:
+    """`matrix` is complete, and covers the rows where the target is asked."""
     rows = matrix.rows
     receives = lacks[rows]
 
@@ -80,16 +82,16 @@ def steer(
         columns = [np.broadcast_to(t.evaluate(values, rows, rows), rows.shape) for t in terms]
         return np.column_stack([np.zeros((len(rows), 0)), *columns])
 
-    silent = at_rows(each.silent for each in proofs) != 0
-    given = at_rows(each.condition for each in proofs) != 0
-    answers = np.unique(given[~receives], axis=0)
-    allowed = (silent[:, None] | answers).all(axis=2)
-    has = (given[:, None] == answers).all(axis=2)
+    uninformative = at_rows(each.uninformative for each in edits) != 0
+    given = at_rows(each.condition for each in edits) != 0
+    outcomes = np.unique(given[~receives], axis=0)
+    allowed = (uninformative[:, None] | outcomes).all(axis=2)
+    has = (given[:, None] == outcomes).all(axis=2)
 
     # Where the follow-up is not asked anyway, its silence says nothing. So such rows go apart.
-    context = np.nan_to_num(at_rows(term for each in proofs for term in each.context), nan=-1)
+    context = np.nan_to_num(at_rows(term for each in edits for term in each.context), nan=-1)
     context = context[:, np.isin(context, (-1, 0, 1)).all(axis=0)]
-    steered = np.zeros(allowed.shape)
+    assigned = np.zeros(allowed.shape)
     for alike in split_by(context):
         recipients = alike[receives[alike]]
         seen = np.flatnonzero(has[alike[~receives[alike]]].any(axis=0))
@@ -97,27 +99,27 @@ def steer(
             some = matrix._replace(x=matrix.x[:, alike])
             with single_threaded_blas():
                 predicted = _chances(some, has[np.ix_(alike, seen)] * 1.0, ~receives[alike])
-                steered[np.ix_(recipients, seen)] = _to_steer(
+                assigned[np.ix_(recipients, seen)] = _to_assign(
                     matrix._replace(x=matrix.x[:, recipients]),
                     predicted,
                     allowed[np.ix_(recipients, seen)],
                     d[rows[recipients]],
                 )
 
-    answer = np.full(len(lacks), -1)
-    answer[rows[receives]] = _picked(steered[receives], d[rows[receives]], rng)
+    outcome = np.full(len(lacks), -1)
+    outcome[rows[receives]] = _picked(assigned[receives], d[rows[receives]], rng)
     terms = [
         [
-            proof.condition if true else Term("not", (proof.condition,))
-            for proof, true in zip(proofs, each, strict=True)
+            edit.condition if true else Term("not", (edit.condition,))
+            for edit, true in zip(edits, each, strict=True)
         ]
-        for each in answers
+        for each in outcomes
     ]
-    return Steering(answer, terms)
+    return AssignedOutcomes(outcome, terms)
 
 
 def _chances(matrix: Matrix, y: np.ndarray, responds: np.ndarray) -> np.ndarray:
-    """The share of each answer among respondents with about the same prediction as a recipient."""
+    """The share of each outcome among respondents with about the same prediction as a recipient."""
     from scipy.optimize import isotonic_regression
 
     chances = []
@@ -130,18 +132,18 @@ def _chances(matrix: Matrix, y: np.ndarray, responds: np.ndarray) -> np.ndarray:
     return _shares(np.maximum(np.column_stack(chances), _LEAST_CHANCE))
 
 
-def _to_steer(
+def _to_assign(
     matrix: Matrix, predicted: np.ndarray, allowed: np.ndarray, d: np.ndarray
 ) -> np.ndarray:
-    """Each recipient's chance to be steered to each answer. `matrix` holds only the recipients."""
+    """Each recipient's chance to be assigned each outcome. `matrix` holds only the recipients."""
     allowed = allowed | ~allowed.any(axis=1, keepdims=True)  # such a row has no donor anyway
     matched = _shares(predicted * allowed)
     totals = d @ predicted
     wanted = _among_like(matrix, predicted, allowed, _raked(matched, d, totals))
     wanted = _raked(wanted, d, totals)
     # As many as possible are left to the matching, which needs no model to be right.
-    unsteered = np.where(allowed, wanted / np.where(allowed, matched, 1), np.inf).min(axis=1)
-    return np.maximum(wanted - unsteered[:, None] * matched, 0)
+    unassigned = np.where(allowed, wanted / np.where(allowed, matched, 1), np.inf).min(axis=1)
+    return np.maximum(wanted - unassigned[:, None] * matched, 0)
 
 
 def _among_like(
@@ -149,14 +151,14 @@ def _among_like(
 ) -> np.ndarray:
     """The chances if follow-ups are answered more often by some kinds of people than by others.
 
-    The *evidence* of a row is the set of answers that it allows. Its chance follows from the
+    The *evidence* of a row is the set of outcomes that it allows. Its chance follows from the
     chances `raked` over all recipients, plus a fit to what those leave unexplained. Then each
-    recipient's table of evidence by answer is raked to both of its margins.
+    recipient's table of evidence by outcome is raked to both of its margins.
     """
     kinds, kind = np.unique(allowed, axis=0, return_inverse=True)
     shows = kind.reshape(-1, 1) == np.arange(len(kinds))
-    given_answer = _shares(raked.T @ shows + _TINY * kinds.T + _TINY**2).T  # (evidence, answers)
-    table = predicted[:, None] * given_answer * kinds
+    given_outcome = _shares(raked.T @ shows + _TINY * kinds.T + _TINY**2).T  # (evidence, outcomes)
+    table = predicted[:, None] * given_outcome * kinds
     evidence = table.sum(axis=2)
     evidence += cross_fitted(matrix, shows - evidence, np.ones(len(shows), np.bool_))
     evidence = _shares(np.maximum(evidence, _LEAST_CHANCE))
@@ -167,7 +169,7 @@ def _among_like(
 
 
 def _raked(chances: np.ndarray, d: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Multiply each answer's odds by one factor, until the weighted totals are these, or as near
+    """Multiply each outcome's odds by one factor, until the weighted totals are these, or as near
     as the zeros allow."""
     for _ in range(_RAKINGS):
         reached = d @ chances
@@ -178,15 +180,15 @@ def _raked(chances: np.ndarray, d: np.ndarray, totals: np.ndarray) -> np.ndarray
 
 
 def _picked(chances: np.ndarray, d: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """An answer for each row, or -1 with the chance that is left.
+    """An outcome for each row, or -1 with the chance that is left.
 
-    Evenly spread tickets keep the number of each close to its expectation.
+    Evenly spread uniforms keep the number of each close to its expectation.
     """
     ends = chances.cumsum(axis=1)
     order = np.lexsort((d, *ends.T))
-    tickets = np.empty(len(order))
-    tickets[order] = (rng.random() + _GOLDEN * np.arange(len(order))) % 1
-    drawn = (ends <= tickets[:, None]).sum(axis=1)
+    uniforms = np.empty(len(order))
+    uniforms[order] = (rng.random() + _GOLDEN * np.arange(len(order))) % 1
+    drawn = (ends <= uniforms[:, None]).sum(axis=1)
     return np.where(drawn < chances.shape[1], drawn, -1)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from bknn_opt._prediction.features import Features, Matrix
 from bknn_opt._prediction.fits import cross_fitted
 from bknn_opt._prediction.gaps import fill_gaps
 from bknn_opt._step import Step
+from bknn_opt._survey.reading import Reading
 from bknn_opt._table.columns import (
     MISSING,
     Columns,
@@ -61,15 +62,25 @@ def add_features(features: Features, columns: Columns, step: Step) -> list[Hasha
     return names
 
 
-def without_gaps(matrix: Matrix, lacks: np.ndarray, seed: int, t: int) -> Matrix:
-    """The predictors of target number t, whose recipients are `lacks` (N,)."""
+def predictors_of(
+    features: Features, names: Sequence[Hashable], step: Step, t: int, reading: Reading, seed: int
+) -> tuple[Matrix, np.ndarray]:
+    """The predictors of target number t, with their missing cells filled; and the recipients that
+    have none of them."""
+    # Several targets share a donor, so each may predict the others.
+    names = [name for name in names if name != step.target[t]]
+    matrix = features.matrix(names, reading.asked[:, t])
+    receives = reading.lacks[matrix.rows, t]
+    # Every row has a weight, so beside other predictors it does not count as known.
+    telling = np.array([name != step.weights or len(names) == 1 for name in names], np.bool_)
+    unknown = matrix.rows[matrix.gaps[telling].all(axis=0) & receives]
     rng = np.random.default_rng(substream(seed, "gaps", t))
     with single_threaded_blas():
-        return fill_gaps(matrix, lacks[matrix.rows], rng)
+        return fill_gaps(matrix, receives, rng), unknown
 
 
 def predict(columns: Columns, step: Step, t: int, matrix: Matrix, lacks: np.ndarray) -> Predicted:
-    """For target number t. `matrix` has no gaps, and covers the rows where it is asked."""
+    """For target number t. `matrix` is complete, and covers the rows where it is asked."""
     target, rows, receives = step.target[t], matrix.rows, lacks[matrix.rows]
     y, levels, centre, sd = outcomes(columns, target, rows, ~receives)
     estimator = None if isinstance(step.distance, str) else step.distance

@@ -21,7 +21,7 @@ _EDGE_ANSWERS = 8  # the first so many inside a threshold show how abruptly the 
 _ABRUPT = 0.4  # their rate of response must be this share of the overall one
 
 
-class Standard(NamedTuple):
+class EvidenceThreshold(NamedTuple):
     """How much evidence a pattern needs."""
 
     chance: float  # that all the filters and thresholds tried give such a pattern by luck
@@ -30,10 +30,10 @@ class Standard(NamedTuple):
     abrupt: bool  # answers must stop at a threshold, and not fade towards it
 
 
-FOLLOWED = Standard(chance=1e-6, fewest_rows=10, strays=0.0, abrupt=True)
-SUSPECTED = Standard(chance=1e-6, fewest_rows=30, strays=0.03, abrupt=False)
+FOLLOWED = EvidenceThreshold(chance=1e-6, fewest_rows=10, strays=0.0, abrupt=True)
+SUSPECTED = EvidenceThreshold(chance=1e-6, fewest_rows=30, strays=0.03, abrupt=False)
 # A skip code shows that there is a filter. It only remains to find which.
-CODED = Standard(chance=1e-3, fewest_rows=3, strays=0.05, abrupt=False)
+CODED = EvidenceThreshold(chance=1e-3, fewest_rows=3, strays=0.05, abrupt=False)
 
 
 class Pattern(NamedTuple):
@@ -46,7 +46,7 @@ def guess_condition(
     rows: np.ndarray,
     filters: Filters,
     usable: Callable[[Hashable], bool],
-    standard: Standard,
+    standard: EvidenceThreshold,
 ) -> str | None:
     """The condition under which a column applies, judged from where it is `empty` among `rows`."""
     conditions: list[str] = []
@@ -94,7 +94,7 @@ def _counts(by: Filter, empty: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _pattern(
-    by: Filter, empty: np.ndarray, rows: np.ndarray, standard: Standard, needed: float
+    by: Filter, empty: np.ndarray, rows: np.ndarray, standard: EvidenceThreshold, needed: float
 ) -> Pattern | None:
     """`needed` is the evidence that it takes: minus the logarithm of a chance."""
     filled, blank = _counts(by, empty, rows)
@@ -104,20 +104,20 @@ def _pattern(
     strays = min(standard.strays, filled.sum() / (filled.sum() + blank.sum()) / 10)
     standard = standard._replace(strays=strays)
     # Each value, or threshold, was picked among this many.
-    picking = np.log(len(filled))
+    log_candidates = np.log(len(filled))
     if isinstance(by, ByValue):
-        off = _empty_values(by, filled, blank, standard, needed, picking)
+        off = _empty_values(by, filled, blank, standard, needed, log_candidates)
         return Pattern(by.condition(off), np.isin(by.codes, off)) if len(off) else None
-    return _thresholds(by, filled, blank, standard, needed + picking)
+    return _thresholds(by, filled, blank, standard, needed + log_candidates)
 
 
 def _empty_values(
     by: ByValue,
     filled: np.ndarray,
     blank: np.ndarray,
-    standard: Standard,
+    standard: EvidenceThreshold,
     needed: float,
-    picking: float,
+    log_candidates: float,
 ) -> np.ndarray:
     """The codes at which the column is empty beyond chance."""
     size = filled + blank
@@ -133,12 +133,18 @@ def _empty_values(
         rate = np.maximum(rate, ((blank[beside] + 2 * rate) / (size[beside] + 2)).min(axis=0))
     evidence = -np.log(rate) * (blank - filled)
     off = np.flatnonzero(silent & (evidence > -np.log(_CHANCE_OF_ONE)))
-    enough = (evidence[off] - picking).sum() > needed and blank[off].sum() >= standard.fewest_rows
+    enough = (evidence[off] - log_candidates).sum() > needed and blank[
+        off
+    ].sum() >= standard.fewest_rows
     return off if enough else off[:0]
 
 
 def _thresholds(
-    by: ByThreshold, filled: np.ndarray, blank: np.ndarray, standard: Standard, needed: float
+    by: ByThreshold,
+    filled: np.ndarray,
+    blank: np.ndarray,
+    standard: EvidenceThreshold,
+    needed: float,
 ) -> Pattern | None:
     excess = filled - standard.strays * (filled + blank)
     starts = [_first_answered(excess[::way], filled[::way]) for way in (1, -1)]
@@ -162,10 +168,14 @@ def _first_answered(excess: np.ndarray, filled: np.ndarray) -> int:
 
 
 def _beyond(
-    outside: np.ndarray, filled: np.ndarray, blank: np.ndarray, standard: Standard, needed: float
+    outside: np.ndarray,
+    filled: np.ndarray,
+    blank: np.ndarray,
+    standard: EvidenceThreshold,
+    needed: float,
 ) -> int:
-    """0 if the empty cells `outside` a threshold may be nonresponse. Otherwise, how many codes out
-    they surely are not. All counts are by code, starting at the threshold."""
+    """How many codes past a threshold it takes for the empty cells `outside` it to be more than
+    nonresponse; 0 if they never are. All counts are by code, starting at the threshold."""
     from scipy.special import betaln
 
     if (run := outside.sum()) < standard.fewest_rows:

@@ -17,7 +17,7 @@ from bknn_opt._rules.terms import Admits, Term, Values
 from bknn_opt._selection.urn import Targets
 from bknn_opt._step import Step
 from bknn_opt._survey.amounts import Amounts, Scaled
-from bknn_opt._survey.follow_ups import Steering
+from bknn_opt._survey.follow_ups import AssignedOutcomes
 from bknn_opt._survey.units import Units
 from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.ledger import Entry
@@ -131,7 +131,7 @@ class Survey:
     rule_values: Values
     classes: tuple[SurveyClass, ...]
     whole: Whole | None = None  # with overall balance over several classes
-    steering: Steering | None = None  # for a filter that its follow-ups settle in some rows
+    assigned: AssignedOutcomes | None = None  # for a filter that its follow-ups settle in some rows
     unserved: tuple[Unserved, ...] = ()  # recipients that a chain had to take out of scope
 
     @property

@@ -28,6 +28,7 @@ _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 _FEWEST_REPLICATES = 4
 _SURELY_REPLICATES = 16  # so many may track a column that is not named like a weight
 _LEAST_SPREAD = 0.15
+_LARGE_WEIGHT = 20  # from here on, replicates may have been rounded to whole numbers
 _SAMPLE = 5000
 
 
@@ -99,6 +100,9 @@ def _tracks(replicates: np.ndarray, weight: np.ndarray) -> bool:
     """Each replicate is the weight times a factor whose mean is 1."""
     positive = weight > 0
     if weight.min() < 0 or positive.sum() < 2:
+        return False
+    # Answers on a scale are whole numbers, which a weight with decimals would not leave them.
+    if (weight % 1).any() and not (replicates % 1).any() and np.median(weight) < _LARGE_WEIGHT:
         return False
     factors = replicates[positive] / weight[positive, None]
     # How far a row's mean factor would be from 1 if its factors were drawn independently.

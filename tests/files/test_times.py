@@ -120,3 +120,10 @@ def test_times_that_name_groups_keep_their_names(tmp_path):
     assert open_table(path).frame(["z"], groups=["z"])["z"].tolist() == ["08:00:00", "20:00:00"]
     table = open_table(path, ReadOptions(categorical="z"))
     assert table.frame(["z"])["z"].tolist() == ["08:00:00", "20:00:00"]
+
+
+def test_a_few_times_that_recur_stay_categories(tmp_path):
+    path = tmp_path / "in.csv"
+    path.write_text("shift,n\n" + "08:00:00,1\n16:00:00,2\n" * 3)
+    assert read(path)["shift"].tolist() == ["08:00:00", "16:00:00"] * 3
+    assert read(path, numeric="shift")["shift"].tolist() == [28_800, 57_600] * 3

@@ -63,7 +63,7 @@ def configuration(seed):
     truth = complete_table(dice)
     if function != "complete":
         options = step_options(dice, truth) | method_options(dice, draws=function == "impute")
-        data = with_gaps(dice, truth, options["target"], options["auxiliaries"])
+        data = with_missing(dice, truth, options["target"], options["auxiliaries"])
     elif dice.chance(0.2):
         data, options = own_steps(dice, truth)
     else:
@@ -121,7 +121,7 @@ def skewed_codes(rng, n, levels):
     return rng.choice(levels, n, p=shares / shares.sum())
 
 
-def with_gaps(dice, truth, targets, predictors=()):
+def with_missing(dice, truth, targets, predictors=()):
     """Cells go missing at random, more often where x is large, or in a block."""
     rng, n = dice.rng, len(truth)
     rate = dice.one(0.05, 0.2, 0.35, 0.6)
@@ -221,7 +221,7 @@ def questionnaire(dice, truth):
     named = {"x", "age", "size", "half", "stratum", *targets, *predictors}
     named |= {options.get("weights"), options.get("id")}
     named = named.union(*(RULES[rule][0] or () for rule in options.get("rules", ())))
-    data = with_gaps(dice, truth, targets, predictors)[[name for name in truth if name in named]]
+    data = with_missing(dice, truth, targets, predictors)[[name for name in truth if name in named]]
     if "worth" in data and dice.chance(0.3):
         skipped = (truth["owns"] == 0) & (dice.rng.random(len(data)) < 0.9)
         data = data.assign(worth=data["worth"].mask(skipped), worth_skipped=skipped)
@@ -248,7 +248,7 @@ def own_steps(dice, truth):
         {"target": "owns", "auxiliaries": ["x", "turnover"], "distance": distance},
         {"target": "worth", "auxiliaries": ["x"], "where": "owns == 1", "distance": distance},
     ]
-    data = with_gaps(dice, truth, ["turnover", "owns", "worth", *PARTS])
+    data = with_missing(dice, truth, ["turnover", "owns", "worth", *PARTS])
     data[PARTS] = data[PARTS].mask(data["turnover"].isna(), axis=0)
     data["worth"] = data["worth"].mask(data["owns"].isna())
     return data, options | {"steps": steps[: dice.one(2, 4)], "sweeps": dice.one(1, 1, 2)}

@@ -74,7 +74,7 @@ def check_complete(data, options):
     for number, step in enumerate(done.steps, 1):
         check_donors(ledger[ledger["step"] == number], done.data, step.keywords())
     check_rules(ledger, done.data, options.get("rules", ()))
-    check_remaining_gaps(done, data, options)
+    check_empty_cells(done, data, options)
     if "worth" in options.get("applies", ()):
         check_filter(done, data)
     assert done.summary().startswith(f"Filled {len(ledger):,} cell")
@@ -227,7 +227,7 @@ def check_balance(result, data, options):
             assert abs(found[1] - found[0]) <= slack + rounding
 
 
-def check_remaining_gaps(done, data, options):
+def check_empty_cells(done, data, options):
     """A cell stays empty only if its question did not apply, or with a warning."""
     said = " ".join(str(each) for each in done.warnings)
     targets = {name: step for step in done.steps for name in step.target}

@@ -32,6 +32,7 @@ TRUE, FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
 _WHOLE_CODE = r"^-?(?:0|[1-9]\d{0,14})(?:[.,]00?)?$"
 # Amounts that are not plain numbers: 12%, $1,200, (35), 35-, '12, EUR 5, or 1,5 among points.
 _UNIT = r"""(?:[\p{Sc}%‰()"'=+−–\s\pZ-]|US\$|EUR|USD|GBP|CHF|kr\.?)*"""
+_FEW_TIMES = 12
 _AMOUNT = rf"^{_UNIT}[.,]?\d[\d.,'’\pZ]*{_UNIT}$"
 # 16**-65, which pandas makes of a zero in a SAS transport file. Many public extracts carry it.
 _SAS_ZERO = r"^5[.,](?:39[78]\d*|40?)[eE]-0?79$"
@@ -253,6 +254,10 @@ class ColumnReader:
         if not loose.any():
             return None
         clocks = matches(self.text, CLOCK)
+        kinds = len(distinct(self.text, loose))
+        if clocks.all() and not self.wishes.numeric and kinds <= min(_FEW_TIMES, len(loose) / 3):
+            self.guess("a few times that recur, such as shifts, are categories", "--numeric")
+            return None
         if loose.all() and (clocks.all() or self.wishes.numeric):
             self.guess("times are taken in seconds", "--categorical")
             if not clocks.all():

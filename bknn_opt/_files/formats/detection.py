@@ -46,9 +46,10 @@ _SIGNATURES = {
     b"HEADER RECORD*******LIB": "xpt",
     bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
 }
+_BZIP2 = [b"BZh%d1AY" % level for level in range(1, 10)]
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain .xlsx",
-    **dict.fromkeys((b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY"), "compressed twice. Unpack it first"),
+    **dict.fromkeys((b"\x1f\x8b", b"\xfd7zXZ", *_BZIP2), "compressed twice. Unpack it first"),
     **dict.fromkeys(
         (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a"),
         "packed with Zstandard, 7-Zip or RAR. Unpack it first",

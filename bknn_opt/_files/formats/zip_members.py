@@ -14,7 +14,7 @@ _HIDDEN = re.compile(r"(^|/)(\.[^./]|~\$|Thumbs\.db$|desktop\.ini$)")
 # Documents, pictures and programs. Any other ending, such as .dat, may be that of the survey.
 _NEVER_A_TABLE = re.compile(
     r"\.(pdf|docx?|odt|rtf|pptx?|html?|css|md|rst|tex|bib|cff|log|url|png|jpe?g|gif|svg"
-    r"|do|ado|dct|sps|spv|sas|sas7bcat|r|rmd|py|ipynb|sh|ya?ml|toml|md5|sha\d*)",
+    r"|do|ado|dct|sps|spv|sas|sas7bcat|r|rmd|py|ipynb|sh|ya?ml|toml|json|xml|md5|sha\d*)",
     re.IGNORECASE,
 )
 _DOCUMENTATION = re.compile(
@@ -44,7 +44,7 @@ def _is_documentation(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool
     name = PurePosixPath(member.filename)
     if _NEVER_A_TABLE.fullmatch(name.suffix):
         return True
-    if name.suffix.lower() not in ("", ".txt", ".1st", ".xml", ".json"):
+    if name.suffix.lower() not in ("", ".txt", ".1st"):
         return False
     if not _DOCUMENTATION.search(name.stem):
         return False
