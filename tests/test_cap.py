@@ -134,3 +134,33 @@ def test_without_balance_psi_has_the_least_squared_gaps_or_is_nearest_to_equal(s
     cp.Problem(cp.Maximize(w @ cp.entr(psi)), limits).solve("CLARABEL")
     assert plain["probability"].to_numpy() == pytest.approx(psi.value, abs=1e-3)
     assert np.linalg.norm(gaps.T @ psi.value) > 1.1 * least
+
+
+def test_donors_that_are_all_used_up_can_still_balance():
+    """Six recipients need every one of the three donors twice."""
+    data = pd.DataFrame({"x": [0, 3, 9, 3.1, 3.5, 3.9, 4.1, 4.5, 4.9], "y": [1, 2, 3, *[None] * 6]})
+    options = {"max_uses": 2, "rng": 1}
+    assert bk.diagnose(data, "y", "x", **options).minimal_k == 3
+    assert bk.diagnose(data, "y", "x", k=1, **options).classes["minimal_k"].tolist() == [3]
+    assert sorted(bk.impute(data, "y", "x", **options).donors["donor"]) == [0, 0, 1, 1, 2, 2]
+
+
+def test_a_cap_that_just_suffices_is_not_hopeless():
+    """The lists must reach the far donor, and then every donor gives once."""
+    data = pd.DataFrame({"x": [*range(11), 100, *[5.1] * 12], "y": [*range(12), *[None] * 12]})
+    diagnosis = bk.diagnose(data, "y", "x", balance_on=[], k=2, max_uses=1, rng=1)
+    assert diagnosis.minimal_k == 12
+    plan = bk.calibrate(data, "y", "x", balance_on=[], max_uses=1, rng=1)
+    assert plan.k == 12
+
+
+def test_the_variance_under_a_cap_is_that_of_its_fair_coins():
+    """Each pair of recipients shares two donors, and one coin says who gets which."""
+    pairs = np.arange(12).repeat(4)
+    data = pd.DataFrame({"x": pairs, "w": np.tile([1, 1, 2, 5], 12)})
+    data["y"] = np.tile([0, 1, np.nan, np.nan], 12) * (1 + pairs)
+    result = bk.impute(data, "y", "x", weights="w", k=2, max_uses=1, rng=1)
+    assert result.donors["donor"].is_unique
+    draws = result.plan.draw_many(40, rng=1)
+    swings = (5 - 2) * np.arange(1, 13) / 2
+    assert draws.variance["total"]["y"] == pytest.approx(swings @ swings)

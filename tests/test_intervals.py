@@ -223,3 +223,19 @@ def test_skipped_cells_are_outside_their_targets_domain(clustered, statistic, te
     expected = pd.concat([part.estimate(**design) for part in parts], ignore_index=True)
     columns = ["target", "domain", "estimate", "naive_se", *ERRORS]
     pd.testing.assert_frame_equal(found[columns], expected[columns])
+
+
+def test_a_count_of_unknown_size_has_poissons_limits_at_its_effective_count(clustered):
+    data = clustered.assign(y=clustered["y"] > 11)
+    row = imputed(data, weights="w").estimate("total", clusters="psu").iloc[0]
+    discount = (stats.t.ppf(0.975, 199) / stats.t.ppf(0.975, 39)) ** 2
+    count = (row["estimate"] / row["se"]) ** 2 * discount
+    limits = stats.chi2.ppf([0.025, 0.975], [2 * count, 2 * count + 2]) / 2
+    assert [row["low"], row["high"]] == pytest.approx(limits * row["estimate"] / count)
+
+
+def test_the_largest_value_as_a_quantile_has_the_binomial_interval():
+    data = pd.DataFrame({"x": np.arange(100) % 7, "y": np.arange(1.0, 101).clip(max=86)})
+    row = imputed(data).estimate("quantile", q=0.9).iloc[0]
+    half = stats.t.ppf(0.975, 99) * np.sqrt(0.9 * 0.1 / 100)
+    assert row[["estimate", "low", "high"]].tolist() == [86, np.ceil(100 * (0.9 - half)), 86]

@@ -237,3 +237,12 @@ def test_a_job_is_read_however_an_editor_saved_it(mark, encoding, end):
     Path("j.toml").write_bytes(mark + text.replace("\n", end).encode(encoding))
     assert Job.load("j.toml") == Job.load("plain.toml")
     assert Job.load("j.toml").steps[0].auxiliaries == ("age", "café")
+
+
+def test_a_step_keeps_weights_of_its_own_beside_those_of_the_scope():
+    steps = (bk.Step("a", "x", weights="w"), bk.Step("b", "x", weights="other"))
+    scope = Job(()).scope.but(where=ADULTS, weights="w")
+    Job(steps, seed=1, scope=scope).write("job.toml")
+    assert Job.load("job.toml").steps == steps
+    written = tomllib.loads(Path("job.toml").read_text("utf-8"))
+    assert [step.get("weights") for step in written["step"]] == [None, "other"]

@@ -117,3 +117,13 @@ def test_the_lotterys_descent_ends_where_rounding_looks_like_gain():
     searches.descend(v, np.zeros((12, 6)), draws)
     costs = [((n * v[0, 0] + (12 - n) * v[0, 3]) ** 2).sum() for n in range(13)]
     assert ((draws < 3).sum(axis=1) == np.argmin(costs)).all()
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.SolverWarning")
+def test_the_lp_keeps_a_cap_that_decides_the_verdict(newton_stalls, monkeypatch):
+    """Balance needs the largest donor two and a half times."""
+    monkeypatch.setattr(convex, "_ATTEMPTS", ())
+    data = pd.DataFrame({"x": [0, 0, 0, 10, 6, 6, 6, 7], "y": [1, 2, 3, 4, *[None] * 4]})
+    assert not bk.diagnose(data, "y", "x", k=4, max_uses=2, rng=1).feasible
+    cells = bk.calibrate(data, "y", "x", k=4, max_uses=3, rng=1).probabilities
+    assert cells.groupby("donor")["probability"].sum()[3] == pytest.approx(2.5)

@@ -120,3 +120,15 @@ def test_times_that_name_groups_keep_their_names(tmp_path):
     assert open_table(path).frame(["z"], groups=["z"])["z"].tolist() == ["08:00:00", "20:00:00"]
     table = open_table(path, ReadOptions(categorical="z"))
     assert table.frame(["z"])["z"].tolist() == ["08:00:00", "20:00:00"]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "spelled"),
+    [(-75.0, "-00:01:15"), (0.0, "00:00:00"), (-0.25, "-00:00:00.25"), (3610.0, "01:00:10")],
+)
+def test_a_computed_duration_keeps_its_sign_and_its_zeros(tmp_path, seconds, spelled):
+    table = open_table(text(tmp_path, "-0:02:30", ""))
+    computed = [("z", np.array([1]), np.array([seconds]))]
+    write_table(table, tmp_path / "out.csv", {"z": ([1], [0])}, None, computed)
+    assert (tmp_path / "out.csv").read_text() == f"i;z\n0;-0:02:30\n1;{spelled}\n"
+    assert read(tmp_path / "out.csv")["z"].tolist() == [-150, seconds]
