@@ -273,3 +273,12 @@ def test_a_conflict_among_many_variables_is_found_in_few_solves(monkeypatch):
     conflicts = bk.diagnose(data, "y", list(data)[:40], rng=1).conflicts
     assert conflicts["variable"].tolist() == ["x7", "x31"]
     assert len(solves) < 40
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_small_pool_cannot_reach_the_donors_of_a_large_one(sign):
+    small = pd.DataFrame({"x": [0, 1, 2, 5, 5, 5, 5], "y": [1, 2, 3, *[np.nan] * 4], "g": 0})
+    large = pd.DataFrame({"x": [8, *np.linspace(6, 9, 200)], "y": [np.nan, *range(200)], "g": 1})
+    data = pd.concat([small, large], ignore_index=True).assign(x=lambda d: sign * d["x"])
+    diagnosis = bk.diagnose(data, "y", "x", rules="donor.g == g", k=1, max_k=1, rng=1)
+    assert diagnosis.classes["verdict"].tolist() == ["no_k_works"]

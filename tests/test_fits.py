@@ -143,3 +143,28 @@ def test_refilled_features_are_the_donors_and_the_other_gaps_open_again():
     assert matrix.rows[matrix.gaps[0]].tolist() == [0]
     assert features.missing("x").tolist() == np.isnan(values).tolist()
     assert features.filled("x")
+
+
+def test_a_skewed_amount_can_bend_like_its_logarithm():
+    logs = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+    matrix = matrix_of(x=np.exp(logs))
+    x = np.column_stack([np.ones(400), matrix.x.T])
+    wanted = logs[matrix.rows]
+    assert matrix.curved.tolist() == [False, True, True]
+    assert (wanted - x[:, :3] @ np.linalg.lstsq(x[:, :3], wanted)[0]).std() < 0.07
+    assert (wanted**2 - x @ np.linalg.lstsq(x, wanted**2)[0]).std() < 0.3
+
+
+def test_one_wild_value_leaves_the_others_standardised():
+    values = np.append(np.random.default_rng(0).normal(50, 4, 300), 1e12)
+    matrix = matrix_of(x=values)
+    straight = matrix.x[0, np.argsort(matrix.rows)]
+    assert straight[:-1] == pytest.approx(stats.zscore(values[:-1], ddof=1), abs=0.02)
+    assert straight[-1] == 30
+
+
+def test_a_number_with_few_values_can_give_each_its_own_level():
+    codes = np.arange(200.0) % 5
+    matrix = matrix_of(x=codes)
+    y = np.array([3.0, -1, 4, 0, 2])[codes[matrix.rows].astype(int), None]
+    assert fits.cross_fitted(matrix, y, np.ones(200, bool)) == pytest.approx(y, abs=0.01)

@@ -90,3 +90,8 @@ def test_skipped_cells_neither_give_nor_receive_but_their_rows_do():
     assert totals["y"][0] == pytest.approx((result.data["y"] * data["w"]).sum())
     with pytest.raises(bk.InputError, match="no longer in the table"):
         bk.impute(data.drop(columns="y_skipped"), "y", names)
+
+
+def test_a_condition_on_a_later_target_is_refused_too(movers):
+    with pytest.raises(bk.InputError, match="Impute 'moved' first, on its own"):
+        bk.impute(movers, ["age_at_move", "moved"], "x", where="moved == 1")

@@ -246,3 +246,27 @@ def test_a_step_keeps_weights_of_its_own_beside_those_of_the_scope():
     assert Job.load("job.toml").steps == steps
     written = tomllib.loads(Path("job.toml").read_text("utf-8"))
     assert [step.get("weights") for step in written["step"]] == [None, "other"]
+
+
+def test_rows_that_one_step_excludes_are_the_same_in_the_command(bknn):
+    data = people()
+    row = data.index[data["pay"].isna()][1]
+    steps = [bk.Step("pay", "x", exclude=[row]), bk.Step("rent", "x")]
+    done = bk.complete(data, steps=steps, on_infeasible="relax", rng=1)
+    done.write_job("j.toml")
+    data.to_csv("in.csv", index=False)
+    bknn("complete", "in.csv", "--job", "j.toml")
+    assert np.flatnonzero(pd.read_csv("in_completed.csv")["pay"].isna()).tolist() == [row]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("format = 1", "encoding = 8", "sep = 9", "decimal = [',']", "thousands = 0"),
+        *("sheet = 1.5", "skip_rows = '2'", "label_rows = 1.0"),
+    ],
+)
+def test_an_option_for_reading_must_have_its_own_type(line):
+    Path("j.toml").write_text(f"version = 1\n[read]\n{line}")
+    with pytest.raises(bk.InputError, match=f"key '{line.split()[0]}': it cannot be"):
+        Job.load("j.toml")

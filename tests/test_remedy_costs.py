@@ -74,3 +74,15 @@ def test_bias_in_the_overall_totals_does_most_harm():
     assert harms == pytest.approx([2.3, 0.1, 0.05, 0.025, 0.02])
     assert harm(left_out=5) == pytest.approx(0.4)
     assert harm() == 0
+
+
+def test_rows_out_of_scope_change_no_cost():
+    data = one_class_out_of_reach().assign(inside=True)
+    others = data[:40].assign(inside=False, x=np.linspace(5, 6, 40))
+    wider = pd.concat([data, others], ignore_index=True)
+    costs = [
+        {each.kind: each.cost for each in bk.diagnose(table, where="inside", **OPTIONS).remedies}
+        for table in (data, wider)
+    ]
+    for kind in ("overall", "merge_classes", "relax"):
+        assert costs[1][kind] == pytest.approx(costs[0][kind])

@@ -115,3 +115,12 @@ def test_the_imputed_share_of_a_ratio_is_the_weight_with_either_value_imputed():
     either = data[["y", "z"]].isna().any(axis=1)
     shares = (data["w"] * either).groupby(data["g"]).sum() / data.groupby("g")["w"].sum()
     assert table["imputed_share"].tolist() == pytest.approx(shares.tolist())
+
+
+def test_a_ratio_warns_of_the_rows_that_its_denominator_excluded():
+    data, names = oracles.random_survey(2, 80, 1)
+    data["z"] = data["x0"].mask(data.index % 5 == 0)
+    steps = [bk.Step("y", names), bk.Step("z", names, exclude=[3, 4])]
+    done = bk.complete(data, steps=steps, on_infeasible="relax", selection="cube", rng=1)
+    with pytest.warns(bk.IncompleteDataWarning, match="leave out 2 excluded rows"):
+        done.estimate("ratio", columns="y", over="z")

@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
+from bknn_opt.report._canvas import BLUE, RED
 from bknn_opt.study._advice import recommend
+from bknn_opt.study._rounding_plots import frontier
 from bknn_opt.study._rounding_rows import _drift_and_distance, _total
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
@@ -129,3 +131,23 @@ def advice(lottery, variance=100.0, variance_se=0.0, bias=0.0, bias_se=0.0, draw
 )
 def test_a_slower_or_biased_method_must_gain_enough_beyond_its_errors(lottery, exact, method):
     assert advice(lottery, **exact) == method
+
+
+def test_one_class_that_cannot_balance_is_counted_and_warned_of():
+    x = [1, 2, 4, 6, 3, 1, 2, 4, 6, 9]
+    data = pd.DataFrame({"x": x, "y": [1, 2, 3, 5, np.nan] * 2, "c": np.arange(10) // 5})
+    options = {"classes": "c", "k": 4, "draws": 2, "tolerances": [], "time_limit": None}
+    with pytest.warns(bk.ImbalanceWarning, match="Some classes cannot be balanced"):
+        study = bk.study.rounding(data, "y", "x", rng=1, **options)
+    assert set(study.table["relaxed"]) == {1}
+
+
+def test_the_frontier_puts_each_method_at_its_departure_and_variance():
+    table = pd.DataFrame({"method": ["cube", "exact"], "changed": [0, 3], "variance": [8.0, 2.0]})
+    table = table.assign(target="y", k=5, k_least=5, k_most=5, class_size=np.nan)
+    table = table.assign(recipients=12, variance_se=[0.5, 0.25])
+    (axes,) = frontier(table).axes
+    labels = {text.get_text(): (text.xy, text.get_color()) for text in axes.texts}
+    assert labels == {"cube": ((0, 8), BLUE), "exact": ((0.25, 2), RED)}
+    bars = [each.lines[2][0].get_segments()[0][:, 1].tolist() for each in axes.containers]
+    assert bars == [[1.5, 2.5], [7, 9]]

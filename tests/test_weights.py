@@ -146,3 +146,8 @@ def test_a_numbered_family_of_answers_still_predicts():
     names = [f"q{number}" for number in range(8)]
     data[names] = (3 + rng.normal(size=(300, 1)) + rng.normal(size=(300, 8))).round().clip(1, 5)
     assert set(names) < set(bk.complete(data, weights="w", rng=1).steps[0].auxiliaries)
+
+
+@pytest.mark.parametrize("name", ["weight_loss", "wtp", "pwr", "weighted score", "net_wt_sold"])
+def test_a_name_that_only_contains_a_word_for_weight_is_not_pointed_out(name):
+    assert not bk.complete(farms(5, 200)[1].rename(columns={"w": name}), rng=1).warnings
