@@ -106,3 +106,15 @@ def test_phi_averages_psi_and_the_steps_add_up_to_the_variance(flight, n):
     assert (np.abs(phi.mean(axis=0) - psi) <= 4 * np.sqrt(psi * (1 - psi) / n) + 1e-12).all()
     excess = np.einsum("njc,jc->n", phi - psi, y) ** 2 - variance
     assert abs(excess.mean()) < 4 * excess.std() / np.sqrt(n)
+
+
+def test_most_flights_keep_their_digits_after_pivots_that_magnify_errors():
+    """Dummies with a trace of noise give tiny pivots. A quarter of these flights lose digits, and
+    seven in ten would if M were never rebuilt."""
+    errors = []
+    for seed in range(200):
+        psi, x, y, order = case(seed, 200, 5, 5, "dummies")
+        x += 1e-8 * np.random.default_rng(seed).normal(size=x.shape)
+        phi, _ = compiled(psi, x, y, order, seed)
+        errors.append(np.abs(np.einsum("jc,jcq->q", phi - psi, x)).max())
+    assert np.median(errors) < 1e-11

@@ -270,3 +270,21 @@ def test_an_option_for_reading_must_have_its_own_type(line):
     Path("j.toml").write_text(f"version = 1\n[read]\n{line}")
     with pytest.raises(bk.InputError, match=f"key '{line.split()[0]}': it cannot be"):
         Job.load("j.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "Cannot read the job"),
+        ("version = 1\n[step]\ntarget = 'pay'", "must be a list of tables"),
+        ("version = 1\nread = 3", "must be a table of keys"),
+        ("version = true", "'version' is True"),
+        ("version = 2", r"needs a table \[scope\]"),
+        ("version = 1\nfirst_row = 0", "'first_row' is unknown"),
+    ],
+)
+def test_a_job_of_the_wrong_shape_is_refused(text, message):
+    if text is not None:
+        Path("j.toml").write_text(text)
+    with pytest.raises(bk.InputError, match=message):
+        Job.load("j.toml")

@@ -1,7 +1,5 @@
 """Counts and figures in the tables of results, against the cells that they sum up."""
 
-import itertools
-
 import numpy as np
 import oracles
 import pandas as pd
@@ -88,13 +86,14 @@ def test_each_class_of_a_pooled_draw_reports_its_own_gap_and_repairs():
 
 @pytest.mark.parametrize("selection", ["cube", "lottery"])
 def test_a_pooled_draw_knows_the_variance_of_all_its_flights(selection):
-    """Each class flies alone, and what is left of them flies together."""
-    rows = itertools.product(range(4), [1, 5, 12, np.nan, np.nan, np.nan])
-    data = pd.DataFrame(rows, columns=["c", "y"])
-    data["x"] = data["c"] + np.tile([0, 1, 2, 1, 1, 1], 4)
-    plan = bk.calibrate(data, "y", "x", classes="c", overall=True, k=3, rng=1)
-    draws = plan.draw_many(600, selection=selection, rng=1)
-    assert draws.variance["total"]["y"] == pytest.approx(draws.totals["y"].var(), rel=0.25)
+    """Each class's recipient takes its lower or its upper donor. Two classes must go each way,
+    and y differs only in the first."""
+    data = pd.DataFrame({"c": np.arange(12) // 3, "x": [0, 2, 1] * 4, "y": [0, 0, np.nan] * 4})
+    data.loc[1, "y"] = 6
+    plan = bk.calibrate(data, "y", "x", classes="c", overall=True, k=2, rng=1)
+    draws = plan.draw_many(8, selection=selection, exact_limit=1, rng=1)
+    assert (data["x"].to_numpy()[draws.donor_rows].sum(axis=1) == 4).all()
+    assert draws.variance["total"]["y"] == pytest.approx(9)
 
 
 def test_the_effective_number_of_donors_is_the_mean_inverse_of_the_squared_probabilities():
