@@ -254,3 +254,54 @@ def test_a_job_that_counts_rows_excludes_the_same_one_under_any_names(tmp_path):
     job.write_text(job.read_text().replace("first_row = 1", "first_row = 1.0"))
     with pytest.raises(bk.InputError, match="must be 0 or 1"):
         bk.complete(data, job=job)
+
+
+def test_a_step_keeps_weights_of_its_own_beside_those_of_the_scope():
+    steps = (bk.Step("a", "x", weights="w"), bk.Step("b", "x", weights="other"))
+    scope = Job(()).scope.but(where=ADULTS, weights="w")
+    Job(steps, seed=1, scope=scope).write("job.toml")
+    assert Job.load("job.toml").steps == steps
+    written = tomllib.loads(Path("job.toml").read_text("utf-8"))
+    assert [step.get("weights") for step in written["step"]] == [None, "other"]
+
+
+def test_rows_that_one_step_excludes_are_the_same_in_the_command(bknn):
+    data = people()
+    row = data.index[data["pay"].isna()][1]
+    steps = [bk.Step("pay", "x", exclude=[row]), bk.Step("rent", "x")]
+    done = bk.complete(data, steps=steps, on_infeasible="relax", rng=1)
+    done.write_job("j.toml")
+    data.to_csv("in.csv", index=False)
+    bknn("complete", "in.csv", "--job", "j.toml")
+    assert np.flatnonzero(pd.read_csv("in_completed.csv")["pay"].isna()).tolist() == [row]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("format = 1", "encoding = 8", "sep = 9", "decimal = [',']", "thousands = 0"),
+        *("sheet = 1.5", "skip_rows = '2'", "label_rows = 1.0"),
+    ],
+)
+def test_an_option_for_reading_must_have_its_own_type(line):
+    Path("j.toml").write_text(f"version = 1\n[read]\n{line}")
+    with pytest.raises(bk.InputError, match=f"key '{line.split()[0]}': it cannot be"):
+        Job.load("j.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "Cannot read the job"),
+        ("version = 1\n[step]\ntarget = 'pay'", "must be a list of tables"),
+        ("version = 1\nread = 3", "must be a table of keys"),
+        ("version = true", "'version' is True"),
+        ("version = 2", r"needs a table \[scope\]"),
+        ("version = 1\nfirst_row = 0", "'first_row' is unknown"),
+    ],
+)
+def test_a_job_of_the_wrong_shape_is_refused(text, message):
+    if text is not None:
+        Path("j.toml").write_text(text)
+    with pytest.raises(bk.InputError, match=message):
+        Job.load("j.toml")

@@ -127,3 +127,15 @@ def test_a_few_times_that_recur_stay_categories(tmp_path):
     path.write_text("shift,n\n" + "08:00:00,1\n16:00:00,2\n" * 3)
     assert read(path)["shift"].tolist() == ["08:00:00", "16:00:00"] * 3
     assert read(path, numeric="shift")["shift"].tolist() == [28_800, 57_600] * 3
+
+
+@pytest.mark.parametrize(
+    ("seconds", "spelled"),
+    [(-75.0, "-00:01:15"), (0.0, "00:00:00"), (-0.25, "-00:00:00.25"), (3610.0, "01:00:10")],
+)
+def test_a_computed_duration_keeps_its_sign_and_its_zeros(tmp_path, seconds, spelled):
+    table = open_table(text(tmp_path, "-0:02:30", ""))
+    computed = [("z", np.array([1]), np.array([seconds]))]
+    write_table(table, tmp_path / "out.csv", {"z": ([1], [0])}, None, computed)
+    assert (tmp_path / "out.csv").read_text() == f"i;z\n0;-0:02:30\n1;{spelled}\n"
+    assert read(tmp_path / "out.csv")["z"].tolist() == [-150, seconds]
