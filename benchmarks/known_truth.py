@@ -1,6 +1,6 @@
 """The bias of `complete`, and how often its 95% intervals cover a truth that is known.
 
-    python benchmarks/known_truth.py [--samples 400] [--jobs N] [--case TEXT]
+    python benchmarks/known_truth.py [--samples 200] [--jobs N] [--case TEXT]
 
 It prints the second table of docs/accuracy.md. Each case draws a sample from a model, deletes cells
 of it, and estimates a mean whose value in that model is known.
@@ -205,7 +205,7 @@ def line(name: str, samples: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--case", default="", help="Only the cases with this in their name.")
     given = parser.parse_args()

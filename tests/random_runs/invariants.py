@@ -118,7 +118,7 @@ def in_scope(data, options):
 
 
 def check_imputation(result, data, options):
-    check_cells(result, data)
+    check_cells(result, data, options.get("scale_by"))
     scope, targets = in_scope(data, options), options["target"]
     assert result.data.loc[scope, targets].notna().all(axis=None)
     assert not result.imputed[~scope].any(axis=None)
@@ -137,7 +137,7 @@ def check_imputation(result, data, options):
     assert result.summary()
 
 
-def check_cells(result, data):
+def check_cells(result, data, scale_by="size"):
     """Observed cells stay, and the ledger holds each filled cell once, with its source."""
     filled = data.isna() & result.data.notna()
     pd.testing.assert_frame_equal(result.data.mask(filled), data)
@@ -152,7 +152,7 @@ def check_cells(result, data):
         if how in ("copied", "shared"):
             assert (given == theirs).all()
         elif how == "scaled":
-            size = data["size"].to_numpy()
+            size = data[scale_by].to_numpy()
             np.testing.assert_allclose(given, theirs * size[rows] / size[donors], atol=0.5 + 1e-9)
         else:
             records = result.data.iloc[rows].dropna(subset=PARTS)
