@@ -25,16 +25,16 @@ def shift_of(data, pairs):
     """The shift of the mean, over the mean's standard error and over its own."""
     known = data.dropna()
     w = data["w"].clip(known["w"].min(), known["w"].max())
-    terms = np.column_stack([1 / w, np.log(w)])
+    terms = np.column_stack([1 / w, np.log(w), np.log(w) ** 2])
     matched = np.column_stack([known["x"], known["c"], 1 - known["c"]])
     both = np.column_stack([terms[known.index], known["y"]])
     both -= matched @ np.linalg.lstsq(matched, both)[0]
-    fitting = np.linalg.pinv(both[:, :2])
-    hat = both[:, :2] @ fitting
-    errors = (both[:, 2] - hat @ both[:, 2]) / (1 - hat.diagonal())
+    fitting = np.linalg.pinv(both[:, :3])
+    hat = both[:, :3] @ fitting
+    errors = (both[:, 3] - hat @ both[:, 3]) / (1 - hat.diagonal())
     share = (data["w"] / data["w"].sum()).to_numpy()
     apart = share[pairs["recipient"]] @ (terms[pairs["donor"]] - terms[pairs["recipient"]])
-    shift = abs(apart @ fitting @ both[:, 2])
+    shift = abs(apart @ fitting @ both[:, 3])
     error = known["y"].std(ddof=0) * np.linalg.norm(share)
     return shift / error, shift / np.linalg.norm(apart @ fitting * errors)
 

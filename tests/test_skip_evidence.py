@@ -57,11 +57,11 @@ def test_a_suspected_pattern_may_have_three_strays_in_a_hundred(strays, suspecte
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_threshold_needs_a_run_that_the_nonresponse_beside_it_cannot_explain(sign):
     seen = set()
-    for run in range(30, 44):
+    for run in range(36, 51):
         row = np.arange(500)
         empty = (row < run) | ((row - run) % 2 == 1)
-        # The 2·run rows beside it are half empty, and the threshold is one of 500.
-        chance = 500 * stats.betabinom.pmf(run, run, run + 1, run + 1)
+        # The 50 rows beside it are half empty, and the threshold is one of 500.
+        chance = 500 * stats.betabinom.pmf(run, run, 26, 26)
         assert (guess(sign * row, empty) is not None) == (chance < 1e-6)
         seen.add(chance < 1e-6)
     assert seen == {False, True}
