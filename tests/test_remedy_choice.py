@@ -175,7 +175,7 @@ def test_class_columns_are_dropped_from_the_right(offered):
     assert {"classes": ["left"]} in changes(
         offered("merge_classes", data.assign(left=0), classes=["left", "c"])
     )
-    many = in_classes(**{f"c{n}": out_of_reach(2) for n in range(9)}, z=line([1, 99], [5]))
+    many = in_classes(**{f"c{n}": out_of_reach(2) for n in range(10)}, z=line([1, 99], [5]))
     many = many.assign(left=0, right=many["c"])
     for classes, kept, dropped in (
         (["left", "c"], ["left"], "c"),
@@ -186,7 +186,7 @@ def test_class_columns_are_dropped_from_the_right(offered):
         (found,) = offered("merge_classes", many, classes=classes)
         assert found.options == {"classes": kept}
         assert found.description == f"Merge the classes across {dropped}"
-    (found,) = offered("merge_classes", many, classes="c", merge=[["c0", "z"]], overall=True, k=1)
+    (found,) = offered("merge_classes", many, classes="c", merge=[["c0", "z"]])
     assert (found.options["classes"], found.options["merge"]) == ([], [])
 
 

@@ -80,3 +80,32 @@ def test_each_method_scales_the_squared_deviations_of_the_replicates_means(metho
     deviations = data["y"] @ replicates / replicates.sum() - np.average(data["y"], weights=W)
     assert table["se"][0] == pytest.approx(np.sqrt(scale * deviations @ deviations))
     assert table["df"][0] == 19
+
+
+@pytest.mark.parametrize(("weights", "fit"), [([1, 2, 3, 3], True), ([1, 2, 3, 4], False)])
+def test_a_constant_replicate_is_refused_from_four_distinct_weights(weights, fit):
+    w = np.array(weights, float)
+    replicates = Columns(pd.DataFrame({"r0": w.mean(), "r1": w, "r2": w}), None)
+    if fit:
+        assert check_replicates(replicates, w, ["r0", "r1", "r2"]) is None
+    else:
+        with pytest.raises(bk.InputError, match="'r0' has one value"):
+            check_replicates(replicates, w, ["r0", "r1", "r2"])
+
+
+def test_rows_out_of_scope_may_hold_any_weights():
+    data = jackknife().assign(w=W, x=CLUSTER, y=CLUSTER**2.0)
+
+    def error(table):
+        result = bk.impute(table, "y", "x", weights="w", where="x > 2")
+        return result.estimate(replicates="r*", replicate_method="jk1")["se"][0]
+
+    odd = data.copy()
+    odd.loc[0, "r5"] = np.nan
+    odd.loc[1, ["w", "r6"]] = 0, 1e9
+    odd.loc[2, ["w", "r7"]] = np.nan, 1e9
+    assert error(odd) == error(data)
+
+
+def test_calibrated_replicates_may_be_negative_in_some_rows():
+    assert passes(jackknife().assign(r0=W * np.where(CLUSTER < 7, -1, 1)))

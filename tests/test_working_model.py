@@ -106,3 +106,48 @@ def test_a_quantiles_error_predicts_each_indicator_from_the_ten_nearest_responde
     assert found.prediction[:, 0] == pytest.approx([share_below(j) for j in donors.index])
     assert found.residual[:, 0] == pytest.approx(residuals)
     assert found.residual_variance[:, 0] == pytest.approx(residuals**2)
+
+
+def imputed_noise(x, slopes, lacks):
+    """For each row, u = P_MM⁻¹ β_M and the noise uᵀP x that its imputed predictors M bring."""
+    inverse = np.linalg.inv(np.cov(x.T, ddof=0))
+    u = np.zeros(x.shape)
+    for row, own in enumerate(lacks):
+        u[row, own] = np.linalg.solve(inverse[np.ix_(own, own)], slopes[own])
+    return u, (u @ inverse * (x - x.mean(axis=0))).sum(axis=1)
+
+
+@pytest.mark.parametrize("scale_by", [None, "size"])
+def test_noise_is_balanced_as_far_as_the_predictors_recipients_are_the_targets(scale_by):
+    data = survey().assign(size=lambda table: 1.0 + table.index % 3 * bool(scale_by))
+    # All recipients of u lack y too, and a quarter of those of z.
+    # Dropping some respondents moves their mean of v from that of all rows.
+    data.loc[120:239, "z"] = np.nan
+    data = data[(data.index < 300) | (data["v"] == 0)].reset_index(drop=True)
+    data["y"] *= data["size"]
+    steps = [bk.Step("u", "v"), bk.Step("z", "v"), bk.Step("y", NAMES, scale_by=scale_by)]
+    options = {"weights": "w", "k": 20, "on_infeasible": "knn", "selection": "cube", "rng": 1}
+    done = bk.complete(data, steps=steps, **options)
+    receives = data["y"].isna().to_numpy()
+    w = (data["w"] * data["size"]).to_numpy() * receives
+    model = WorkingModel(record_of(done).chain.runs[2], 0, done.data[["y"]].to_numpy())
+    _, draws, variance = model.terms(0, w, w)
+
+    x = done.data[NAMES].to_numpy()
+    x = x - x[~receives].mean(axis=0)
+    slopes = np.linalg.lstsq(x[~receives], (data["y"] / data["size"])[~receives])[0]
+    u, noise = imputed_noise(x, slopes, data[NAMES].isna().to_numpy() & receives[:, None])
+    left = np.sqrt(1 - np.average([1, 0, 0.25], weights=np.abs(u * slopes).sum(axis=0)))
+    assert_near(draws, (left - 1) * w * noise)
+    assert_near(variance, w**2 * (u @ slopes + (left * noise) ** 2))
+
+
+@pytest.mark.parametrize(("respondents", "drawn"), [(0, True), (120, True), (150, False)])
+def test_a_missing_predictor_adds_noise_only_if_respondents_seldom_lack_it(respondents, drawn):
+    """It is missing for 60% of the recipients, and for so many of the 450 respondents."""
+    data = survey()
+    data.loc[150 : 149 + respondents, "u"] = np.nan
+    result = bk.impute(data, "y", NAMES, distance="predictive", k=5, on_infeasible="knn", rng=1)
+    model = WorkingModel(record_of(result), 0, result.data[["y"]].to_numpy())
+    variance = model.terms(0, np.ones(600), np.ones(600))[2]
+    assert np.flatnonzero(variance).tolist() == list(range(90 * drawn))
