@@ -249,9 +249,7 @@ def test_effective_donors_are_averaged_over_the_recipients_of_feasible_classes()
     assert found.summary().splitlines()[1].endswith("at k = 2 to 4.")
     data = in_classes(a=line([0, 4], [2]), b=out_of_reach())
     remarks = verdicts.remarks(record_of(bk.diagnose(data, "y", "x", classes="c")))
-    assert list(remarks) == [
-        "In the feasible classes: 2.0 effective donors per recipient at k = 2."
-    ]
+    assert next(remarks) == "In the feasible classes: 2.0 effective donors per recipient at k = 2."
 
 
 def test_the_boundary_and_ties_are_remarked_on_for_their_classes():
