@@ -104,3 +104,39 @@ def test_a_completion_asks_for_columns_and_one_weight():
     done = bk.complete(data, steps=[bk.Step("y", "x", weights="w"), bk.Step("z", "x")], rng=1)
     with pytest.raises(bk.InputError, match="different weights"):
         done.estimate()
+
+
+def test_one_heavy_row_at_a_quantile_is_no_tie():
+    y = np.arange(1.0, 102)
+    y[50] = 50
+    w = np.where(np.arange(101) == 49, 20, 1)
+    row = observed(y, w=w).estimate("quantile", q=0.42).iloc[0]
+    share = 70 / 120
+    half = stats.t.ppf(0.975, 100) * np.sqrt(101 * np.var(w * ((y <= 50) - share) / 120, ddof=1))
+    ends = np.quantile(y, [share - half, share + half], weights=w, method="inverted_cdf")
+    assert row[["estimate", "low", "high"]].tolist() == [50, *ends]
+
+
+def test_a_column_is_estimated_over_the_rows_of_its_own_step():
+    data = line([1, 2, 4, 8], [2])
+    done = bk.complete(data, steps=[bk.Step("y", "x", where="x < 8", k=1)], rng=1)
+    assert done.estimate()["estimate"][0] == 10 + 20 + 40 + 20
+
+
+def test_a_small_domain_of_a_large_file_has_the_error_of_its_linearised_values():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 3)), columns=["x", "z", "y"])
+    data["y"] = (data["y"] + data["x"] + data["z"]).mask(data.index < 4)
+    data["small"] = data.index < 8
+    result = bk.impute(data, "y", ["x", "z"], distance="predictive", selection="cube", rng=1)
+    z = result.linearised(by="small")["z_y_True"]
+    # The error of the slopes reaches every respondent.
+    assert z.ne(0).all()
+    assert result.estimate(by="small")["se"][1] == pytest.approx(np.sqrt(400 * z.var()))
+
+
+def test_replicates_that_move_together_count_once_in_the_degrees_of_freedom():
+    replicates = {"r1": [2, 0, 2, 0], "r2": [0, 2, 0, 2], "r3": [2, 2, 0, 0], "r4": [0, 0, 2, 2]}
+    result = observed([1, 2, 3, 4], **replicates)
+    assert result.estimate(replicates="r*", replicate_method="brr")["df"][0] == 2
+    assert result.estimate(replicates=["r1", "r3"], replicate_method="brr")["df"][0] == 1
