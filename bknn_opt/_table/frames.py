@@ -83,7 +83,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 def _from_arrow(name: Hashable, cells: pa.ChunkedArray) -> pd.Series:
     cells = _usual(cells)
-    # Inside lists and structs, pandas would turn whole numbers with gaps into floats.
+    # Inside lists and structs, pandas would turn whole numbers with missing cells into floats.
     if pa.types.is_nested(cells.type):
         return _as_stored(name, cells)
     if cells.type == pa.uuid():  # which older releases of pyarrow give to pandas as bytes
@@ -98,7 +98,7 @@ def _from_arrow(name: Hashable, cells: pa.ChunkedArray) -> pd.Series:
 
 
 def _nullable(kind: pa.DataType) -> Any:
-    """Whole numbers with gaps must not pass through floats."""
+    """Whole numbers with missing cells must not pass through floats."""
     if pa.types.is_integer(kind):
         return pd.api.types.pandas_dtype(str(kind).replace("uint", "UInt").replace("int", "Int"))
     return pd.BooleanDtype() if pa.types.is_boolean(kind) else None

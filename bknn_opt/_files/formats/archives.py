@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gzip
 import lzma
 import re
 import zipfile
@@ -13,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, gettempdir
 
 from bknn_opt._files.formats.detection import BY_SUFFIX, COMPRESSED, table_suffix
-from bknn_opt._files.formats.streams import CHUNK, bzip2_chunks, xz_chunks
+from bknn_opt._files.formats.streams import bzip2_chunks, gzip_chunks, xz_chunks, zip_chunks
 from bknn_opt._files.formats.zip_members import table_member
 from bknn_opt._files.paths import cause
 from bknn_opt._files.remarks import Remarks
@@ -24,20 +23,8 @@ _MOST_EXPANSION, _ALWAYS_ALLOWED = 200, 2**26
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
-def _gzip_chunks(path: Path) -> Iterator[bytes]:
-    with gzip.open(path) as stream:
-        while chunk := stream.read(CHUNK):
-            yield chunk
-
-
-def _zip_chunks(path: Path, member: str) -> Iterator[bytes]:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-        while chunk := stream.read(CHUNK):
-            yield chunk
-
-
 _READERS: dict[bytes, Callable[[Path], Iterator[bytes]]] = {
-    rb"\x1f\x8b": _gzip_chunks,
+    rb"\x1f\x8b": gzip_chunks,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bzip2_chunks,  # a block, or the end of an empty stream
     rb"\xfd7zXZ\x00": xz_chunks,
 }
@@ -57,7 +44,7 @@ def unpacked(path: Path, guesses: Remarks) -> Iterator[Path]:
         chunks = reader(path)
     elif start.startswith(b"PK") and (member := _member(path, limit, guesses)):
         suffix = PurePosixPath(member).suffix.lower()
-        chunks = _zip_chunks(path, member)
+        chunks = zip_chunks(path, member)
     else:
         yield path
         return

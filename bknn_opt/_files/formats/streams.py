@@ -1,13 +1,16 @@
-"""Reading every stream of an xz or bzip2 file.
+"""The content of a compressed file, a chunk at a time.
 
 Parallel compressors and `cat` put several streams in one file. `lzma.open` and `bz2.open` end
-quietly at the first that they cannot start, which would drop its rows and all later ones.
+quietly at the first that they cannot start, which would drop its rows and all later ones. So
+these two formats are read stream by stream.
 """
 
 from __future__ import annotations
 
 import bz2
+import gzip
 import lzma
+import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -15,6 +18,16 @@ from pathlib import Path
 CHUNK = 2**20
 
 _Decompressor = lzma.LZMADecompressor | bz2.BZ2Decompressor
+
+
+def gzip_chunks(path: Path) -> Iterator[bytes]:
+    with gzip.open(path) as stream:
+        yield from iter(partial(stream.read, CHUNK), b"")
+
+
+def zip_chunks(path: Path, member: str) -> Iterator[bytes]:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+        yield from iter(partial(stream.read, CHUNK), b"")
 
 
 def xz_chunks(path: Path) -> Iterator[bytes]:

@@ -10,37 +10,37 @@ run, and the key `first_row`. It is written only where version 1 would lose thes
 
 from __future__ import annotations
 
-import datetime
 import itertools
 import os
-import re
-import tomllib
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bknn_opt._checks import optional, several, sweep_count, whole_number
-from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.chain import Chain
-from bknn_opt._faults import ErrorCollector, for_each
+from bknn_opt._faults import ErrorCollector
 from bknn_opt._files import ReadOptions, atomic
-from bknn_opt._files.formats.decoding import as_utf8
-from bknn_opt._files.remarks import Remarks
-from bknn_opt._rules.syntax import CURLY_QUOTES, Source, first_parts, without
+from bknn_opt._job.decoding import read_toml
+from bknn_opt._job.tables import (
+    ALL_ROWS,
+    check_options,
+    check_read,
+    known_keys,
+    mentioned,
+    plain_keywords,
+    step_name,
+    steps_from,
+)
+from bknn_opt._rules.syntax import first_parts, without
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
-from bknn_opt._wording import closest, listed, printable
+from bknn_opt._wording import listed, printable
 from bknn_opt.errors import InputError
 
 _VERSION_1 = ("version", "seed", "sweeps", "read", "every_step", "step")
 _KEYS = {1: _VERSION_1, 2: (*_VERSION_1, "scope", "first_row")}
 _SCOPE = ("where", "exclude", "weights", "id")
-_ALL_ROWS = Step(NO_COLUMN, NO_COLUMN)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Job:
     seed: int | None = None
     sweeps: int = 1
     read: dict[str, Any] = field(default_factory=dict)
-    scope: Step | None = _ALL_ROWS  # None if a job of version 1 leaves it open
+    scope: Step | None = ALL_ROWS  # None if a job of version 1 leaves it open
     first_row: int | None = None  # if `exclude` counts the rows, the number of the first
 
     @classmethod
@@ -59,7 +59,7 @@ class Job:
         """The job that repeats a chain, which was run with these `shared` options."""
         if shared is None:
             return cls(chain.steps, chain.seed, chain.sweeps, scope=None)
-        scope = _ALL_ROWS.but(**{key: getattr(shared, key) for key in _SCOPE})
+        scope = ALL_ROWS.but(**{key: getattr(shared, key) for key in _SCOPE})
         left_out = set(scope.exclude)
         steps = tuple(
             step.but(
@@ -76,7 +76,7 @@ class Job:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Job:
-        content = _content(path)
+        content = read_toml(path)
         try:
             return cls._checked(content)
         except InputError as error:
@@ -96,16 +96,18 @@ class Job:
             )
         if version == 2 and "scope" not in content:
             raise InputError("the key 'version' is 2, which needs a table [scope], even if empty.")
-        _known("", content, _KEYS[int(version)])
-        read = _known("[read], ", content.get("read", {}), [f.name for f in fields(ReadOptions)])
-        _check_read(read)
-        given = _known("[scope], ", content.get("scope", {}), _SCOPE)
-        _options("[scope]", given)
-        shared = _known("[every_step], ", content.get("every_step", {}), OPTIONS)
-        _options("[every_step]", shared)
+        known_keys("", content, _KEYS[int(version)])
+        read = known_keys(
+            "[read], ", content.get("read", {}), [f.name for f in fields(ReadOptions)]
+        )
+        check_read(read)
+        given = known_keys("[scope], ", content.get("scope", {}), _SCOPE)
+        check_options("[scope]", given)
+        shared = known_keys("[every_step], ", content.get("every_step", {}), OPTIONS)
+        check_options("[every_step]", shared)
         inherited = {key: given[key] for key in ("weights", "id") if key in given}
-        steps = _steps(content.get("step", []), inherited | shared)
-        scope = _ALL_ROWS.but(**given)
+        steps = steps_from(content.get("step", []), inherited | shared)
+        scope = ALL_ROWS.but(**given)
         if scope.exclude and steps:  # the first step's id names the rows of the whole chain
             scope = scope.but(id=steps[0].id)
         first_row = content.get("first_row")
@@ -123,12 +125,12 @@ class Job:
     def check(self, resolve: Callable[[Any], object], known: Collection[Hashable]) -> None:
         """`resolve` raises an `InputError` for a name that means none of the `known` columns."""
         places = {step_name(n, step.target): step for n, step in enumerate(self.steps, 1)}
-        places = {"[scope]": self.scope or _ALL_ROWS} | places
+        places = {"[scope]": self.scope or ALL_ROWS} | places
         with ErrorCollector() as errors:
             for place, key in itertools.product(places, (*COLUMN_OPTIONS, "where", "rules")):
                 for value in several(key, getattr(places[place], key)):
                     with errors.catching(f"In the job, {place}, key {key!r}"):
-                        names = [value] if key in COLUMN_OPTIONS else _mentioned(key, value, known)
+                        names = [value] if key in COLUMN_OPTIONS else mentioned(key, value, known)
                         for name in names:
                             if name != NO_COLUMN:
                                 resolve(name)
@@ -172,9 +174,9 @@ class Job:
         import tomlkit
 
         version = self._lowest_version()
-        scope = _keywords(self.scope) if self.scope and version == 2 else {}
+        scope = plain_keywords(self.scope) if self.scope and version == 2 else {}
         scope = {key: scope[key] for key in _SCOPE if key in scope}
-        steps = [_keywords(step) for step in self.steps]
+        steps = [plain_keywords(step) for step in self.steps]
         for options in steps:
             for key in ("weights", "id"):
                 if key in scope and options.get(key) == scope[key]:
@@ -218,7 +220,7 @@ class Job:
     @property
     def _excludes_by_index(self) -> bool:
         """The first step's `id`, if it has one, names the rows for all."""
-        steps = [*self.steps, self.scope or _ALL_ROWS]
+        steps = [*self.steps, self.scope or ALL_ROWS]
         return steps[0].id is None and any(step.exclude for step in steps)
 
 
@@ -229,128 +231,3 @@ def _may_hide_a_scope(steps: Sequence[Step]) -> bool:
         return True
     conditions = set.intersection(*(first_parts(step.where) for step in steps))
     return bool(conditions or set.intersection(*(set(step.exclude) for step in steps)))
-
-
-def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The file as TOML, whatever encoding and line ends an editor gave it."""
-    try:
-        raw, encoding = as_utf8(Path(path).expanduser().read_bytes(), None, Remarks())
-    except OSError as error:
-        raise InputError(f"Cannot read the job {path}: {error.strerror}.") from None
-    except InputError:
-        raise InputError(f"The job {path} is not TOML in UTF-8. Save it as plain text.") from None
-    lines = [line.decode() for line in raw.splitlines()]
-    try:
-        content = tomllib.loads("\n".join([*lines, ""]))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"The job {path} is not TOML: {_cause(error, lines)}") from None
-    if encoding.doubt:
-        raise InputError(f"The job {path} has accented text in an unknown encoding. Use UTF-8.")
-    return content
-
-
-def _cause(error: Exception, lines: list[str]) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    number = min(int(place[1]), len(lines)) if place else len(lines)
-    if curly := CURLY_QUOTES.search(lines[number - 1]):
-        return (
-            f'{error}. Line {number} has the curly quote {curly[0]}. Put straight quotes (") '
-            "round text, and use a plain text editor."
-        )
-    return str(error)
-
-
-def _steps(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
-    if not isinstance(given, list):
-        raise InputError("the key 'step' must be a list of tables, each headed [[step]].")
-    steps = []
-    for place, own in enumerate(given, 1):
-        options = shared | _known(f"step {place}, ", own, OPTIONS)
-        target = options.get("target", [])
-        name = step_name(place, target if isinstance(target, list) else [target])
-        for key in ("target", "auxiliaries"):
-            if key not in options:
-                raise InputError(f"{name} lacks the key {key!r}.")
-        _options(name, options)
-        with _blaming(name):
-            steps.append(Step(**options))
-    return tuple(steps)
-
-
-def _check_read(read: dict[str, Any]) -> None:
-    for key, value in read.items():
-        with _blaming(f"[read], key {key!r}"):
-            kind = _READ_TYPES.get(key, str | int | float | list | dict)
-            if not isinstance(value, kind) or (isinstance(value, bool) and key in _READ_TYPES):
-                raise InputError(f"it cannot be {value!r}.")
-            ReadOptions(**{key: value})
-    with _blaming("[read]"):
-        ReadOptions(**read)
-
-
-_READ_TYPES: dict[str, Any] = dict.fromkeys(
-    ("format", "encoding", "sep", "decimal", "thousands"), str
-)
-_READ_TYPES |= {"sheet": str | int, "skip_rows": int, "label_rows": int}
-
-
-def step_name(place: int, target: Sequence[Hashable]) -> str:
-    return f"step {place}" + f" ({listed(target)})" * bool(target)
-
-
-@contextmanager
-def _blaming(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _known(place: str, table: Any, keys: Collection[str]) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise InputError(f"{place}there must be a table of keys, not {table!r}.")
-    for key in table.keys() - set(keys):
-        raise InputError(f"{place}the key {key!r} is unknown. {closest(key, keys)}")
-    return table
-
-
-def _options(place: str, options: dict[str, Any]) -> None:
-    """Check each key on its own, so that the error can name it."""
-    with ErrorCollector() as errors:
-        for key, value in options.items():
-            with errors.catching(f"{place}, key {key!r}"):
-                if isinstance(value, dict):
-                    raise InputError("it cannot be a table.")
-                step = _ALL_ROWS.but(**{key: value})
-                seed_from(step.rng)
-                texts = {"where": [value], "rules": step.rules}.get(key, ())
-                for_each(partial(_mentioned, key), texts)
-
-
-def _mentioned(key: str, text: str, known: Collection[Hashable] = ()) -> list[str]:
-    source = Source(text, "rule" if key == "rules" else "where condition")
-    return [source.name(node, known) for node in source.mentions()]
-
-
-def _keywords(step: Step) -> dict[str, Any]:
-    return {key: _plain(key, value) for key, value in step.keywords().items()}
-
-
-def _plain(key: str, value: Any, nested: bool = False) -> Any:
-    # A tuple within a list of names is one name, and would be read back as several.
-    if isinstance(value, tuple) and (key or nested):
-        parts = [_plain("", each, key == "merge") for each in value]
-        return parts[0] if key == "target" and len(parts) == 1 else parts
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, str):
-        fits = not re.search("[\ud800-\udfff]", value)  # half a character has no UTF-8
-    elif isinstance(value, datetime.date):
-        fits = not getattr(value, "nanosecond", 0)
-    else:
-        fits = isinstance(value, int | float)
-    if not fits:
-        raise InputError(
-            f"A job file holds only text, numbers and dates, so it cannot hold {key or 'the name'} "
-            f"{value!r}."
-        )
-    return value
