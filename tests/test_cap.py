@@ -164,3 +164,14 @@ def test_the_variance_under_a_cap_is_that_of_its_fair_coins():
     draws = result.plan.draw_many(40, rng=1)
     swings = (5 - 2) * np.arange(1, 13) / 2
     assert draws.variance["total"]["y"] == pytest.approx(swings @ swings)
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+def test_a_relaxed_cap_leaves_no_probability_too_small_to_draw_with():
+    # The recipients lie above all donors, so ψ falls off steeply along each list.
+    x = np.append(np.linspace(0, 1, 200) ** 0.25, [2, 2, 2])
+    data = pd.DataFrame({"x": x, "y": np.where(x < 2, x, np.nan)})
+    plan = bk.calibrate(data, "y", "x", k=200, max_uses=2, on_infeasible="relax", rng=1)
+    psi = plan.probabilities["probability"]
+    assert psi.min() == 0
+    assert psi[psi > 0].min() > 1e-30

@@ -31,10 +31,6 @@ def test_every_configuration_answers(batch):
     assert outcomes["refused"] < RUNS / 5 < outcomes["answered"]
 
 
-def test_a_relaxed_cap_leaves_no_probability_too_small_to_draw_with():
-    assert check(configuration(100_210)) == "answered"
-
-
 def test_every_option_is_drawn():
     drawn = {name for seed in range(BATCHES * RUNS) for name in configuration(seed).options}
     of_complete = set(bk.complete.__kwdefaults__) - {"job"}  # every run replays its job
