@@ -141,3 +141,9 @@ def test_a_diagnosis_lists_the_columns_that_bar_the_most_first():
     data = beyond_reach(4, 4).assign(whole=1.0, some=[1, 1, 1, 1, np.nan, 1, 1, 1, 1])
     text = bk.diagnose(data, "y", ["whole", "some", "x"], rng=1).summary()
     assert re.search(r"4 of 8 respondents cannot donate, for gaps in x(,| and) some\.", text)
+
+
+def test_each_pool_needs_five_barred_of_its_own():
+    """Two respondents lack v, which the recipient of y does not need, and four lack x."""
+    data = table([7] * 3, [7] * 4, recipients=1).assign(v=[np.nan] * 2 + [1] * 6)
+    assert "of y" not in warning(data, ["y", "v"])

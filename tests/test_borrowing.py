@@ -91,3 +91,11 @@ def test_beyond_a_limit_only_the_nearest_in_standard_units_are_lent(
     both = data[["x", "z"]]
     distance = (((both[1:] - both.loc[0]) / both[1:].std()) ** 2).sum(axis=1)
     assert set(plan.probabilities["donor_row"]) <= set(distance.nsmallest(lent).index)
+
+
+@pytest.mark.parametrize("most", [0, 1000])
+def test_with_several_targets_a_row_lends_and_borrows_what_it_can(towns, monkeypatch, most):
+    """Row 3 has only y, and row 0 lacks only y."""
+    monkeypatch.setattr(borrowing, "_MOST_BORROWED", most)
+    towns["z"] = [1, 1, 1, np.nan, 1, 1, 1, 1]
+    assert donors_of(towns, ["y", "z"], min_donors=1, rules="y >= 3", k=3)[0] == [3, 4]

@@ -194,3 +194,16 @@ def test_replicates_are_known_by_name_alone_and_are_not_offered_as_the_weight():
     assert weights.replicate_weights(table, None) == dict.fromkeys(names)
     table = table_of({"weight": WEIGHT} | replicated(stem="wt"))
     assert weights.likely_weights(table, list(table.data)) == ["weight"]
+
+
+def test_an_incomplete_member_is_passed_over_and_one_odd_total_does_not_matter():
+    replicates = replicated(count=6)
+    replicates["r0"] = replicates["r0"] * 2.5
+    table = table_of({"weight": WEIGHT, "r9": [np.nan, *WEIGHT[1:]]} | replicates)
+    assert weights.replicate_weights(table, None) == dict.fromkeys(replicates, "weight")
+
+
+def test_one_weight_with_decimals_and_a_small_median_rule_out_whole_replicates():
+    weight = np.array([4, 4, 4, 4, 4.5, 4.5, 400, 400])
+    rounded = {name: values.round() for name, values in replicated(weight).items()}
+    assert not tracked(rounded, weight)

@@ -223,3 +223,43 @@ def test_the_best_size_is_offered_if_it_has_three_values_and_every_recipient_has
     assert offered([1, 2, 3], recipient=0.5, size=[1.0, 2, 3]) == "size"
     assert offered([1, 2, 2], size=[1.0, 2, 2]) is None
     assert offered([0, *SIZE, 500], size=[0.1, *SIZE, 0]) == "size"
+
+
+def test_a_size_is_offered_only_among_the_named_and_if_it_fits_every_target():
+    data = pd.DataFrame({"size": SIZE, "y": 2 * SIZE, "flat": np.cos(SIZE) + 2, "word": "a"})
+    data.loc[[0, 1], ["y", "flat", "word"]] = None
+
+    def found(targets, names=("size",), table=data, **options):
+        survey = build_survey(table, bk.Step(targets, "size", rng=1, **options))
+        return proportional_size(survey, names)
+
+    assert found("y") == "size"
+    assert found("y", names=()) is None
+    assert found(["y", "flat"]) is None
+    assert found(["y", "word"]) is None
+    assert found("y", table=data.assign(size=[0, *SIZE[1:]])) is None
+    assert found("y", table=data.assign(y=[*data["y"][:-1], 1e4]), exclude=[39]) == "size"
+
+
+def test_the_members_of_a_unit_share_parts_that_are_deduced_or_prorated():
+    rows = [[1, 3, 4], [NAN, NAN, 8], [NAN, 5, 7], [NAN, NAN, NAN], [NAN, NAN, NAN]]
+    data = pd.DataFrame(rows, columns=["a", "b", "total"])
+    data = data.assign(home=list("abcbc"), x=[0, 0, 9, 0, 9])
+    result = nearest(data, ["a", "b"], parts_of="total", unit="home")
+    assert result.data[["a", "b"]].to_numpy().tolist() == [[1, 3], [2, 6], [2, 5], [2, 6], [2, 5]]
+
+
+def test_the_first_row_of_the_table_shares_its_value_with_its_unit():
+    data = {"home": list("aab"), "x": 1, "y": [3, NAN, 4]}
+    assert nearest(data, "y", unit="home").data["y"].tolist() == [3, 3, 4]
+
+
+def test_the_slack_in_a_total_without_decimals_grows_with_it():
+    result = parts([[NAN, NAN, 1e6 / 3 + 1e-5, 1e6 / 3], [1, 2, 0, 3]])
+    assert result.data.loc[0, ["a", "b"]].tolist() == [0, 0]
+
+
+def test_a_ratio_that_is_missing_bars_its_row_and_does_not_enter_the_median():
+    data = {"y": [NAN, 1, 2, 3, 4], "size": [1, 1, 1, 0, 0], "x": [3, NAN, 7, 1, NAN]}
+    result = nearest(data, "y", scale_by="size", balance_on="x", on_infeasible="knn")
+    assert result.balance["std_gap"][0] == pytest.approx(4 / np.std([3, 7, 5], ddof=1))

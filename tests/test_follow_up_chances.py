@@ -176,3 +176,30 @@ def test_a_single_row_is_picked_with_its_chance():
     rng = np.random.default_rng(0)
     picks = [follow_ups._picked(np.array([[0.3]]), np.ones(1), rng)[0] for _ in range(500)]
     assert np.mean(np.equal(picks, 0)) == pytest.approx(0.3, abs=0.1)
+
+
+def test_two_follow_ups_steer_the_rest_to_the_outcome_that_neither_proves():
+    """The shares of 0, 1 and 2 are equal, and proofs already make up those of 1 and 2."""
+    counts = [10, 10, 10, 10, 10, 10]
+    data = pd.DataFrame(
+        {
+            "owns": np.repeat([0, 1, 2, np.nan, np.nan, np.nan], counts),
+            "worth": np.repeat([np.nan, 5, np.nan, 5, np.nan, np.nan], counts),
+            "rent": np.repeat([np.nan, np.nan, 5, np.nan, 5, np.nan], counts),
+        }
+    )
+    chance = owning_chance(data.assign(age=30, w=1), [PROVES, "missing(rent) or owns == 2"])
+    assert chance[:20].to_numpy() == pytest.approx([1] * 10 + [2] * 10)
+    assert (chance[20:] == 0).sum() >= 9
+
+
+def test_a_proof_of_the_opposite_steers_the_rest_to_own():
+    chance = owning_chance(households(20, 20, 30, 10), "missing(worth) or owns == 0")
+    assert chance.to_numpy() == pytest.approx([0] * 30 + [1] * 10)
+
+
+def test_an_outcome_that_leaves_a_recipient_no_donor_is_waived():
+    data = households(20, 20, 30, 20)
+    data["floor"] = np.where(data.index < 70, -1, data.index / 100)
+    chance = owning_chance(data, [PROVES, "owns > floor"])
+    assert chance.to_numpy() == pytest.approx(1)

@@ -99,7 +99,7 @@ def test_a_classifier_is_not_fitted_to_a_single_level():
 @pytest.mark.parametrize(
     ("answer", "message"),
     [
-        (lambda x: np.full(len(x), np.nan), "one finite number for each row"),
+        (lambda x: np.append(np.nan, x[1:, 0]), "one finite number for each row"),
         (lambda x: np.ones(len(x) + 1), "one finite number for each row"),
         (lambda x: float("no number"), "could not predict 'y'"),
     ],

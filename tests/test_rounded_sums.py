@@ -90,3 +90,15 @@ def test_a_prediction_depends_on_auxiliaries_and_on_its_own_targets_only(columns
     found = smoothed(a, 2 * a + 1e-6 * noise, targets=targets)
     assert np.array_equal(found[0], a)
     assert (misfit(found[1], a) < 1e-10) == moved
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_several_differences_are_mended_at_once_and_far_rows_stay(columns, sign):
+    a, b, other, noise = columns
+    difference = a - b + 1e-6 * noise
+    difference[0] += sign
+    other[0] = np.nan
+    found = smoothed(a, b, other, difference, 3 * b + 1e-6 * noise)
+    assert found[3, 0] == difference[0]
+    assert misfit(found[3, 1:], a[1:], b[1:]) < 1e-10
+    assert misfit(found[4], b) < 1e-10

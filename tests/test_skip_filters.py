@@ -305,3 +305,62 @@ def test_a_pattern_of_either_filter_counts_the_filters_twice(rows, found):
     everyone = np.ones(len(a), bool)
     condition = skips.either_condition(empty, everyone, filters_of(a=a, b=b), lambda name: True)
     assert bool(condition) == found
+
+
+@pytest.mark.parametrize(
+    "decoy", [(50, 30), (50, 45), (75, 75), (300, 170), (300, 260), (3000, 900), (1, 29), (1, 30)]
+)
+def test_either_tries_the_three_values_with_the_highest_score_and_thirty_empty_cells(decoy):
+    """The score is (empty - expected) / √rows. Three columns mark the same decoy rows."""
+    counts = [100, 200, 200, 200, *decoy]
+    a = np.repeat([0, 0, 1, 1, 1, 1], counts)
+    b = np.repeat([0, 1, 0, 1, 1, 1], counts)
+    marked = np.repeat([0, 0, 0, 0, 1, 1], counts)
+    empty = np.repeat([True, False, False, False, False, True], counts)
+
+    def score(rows):
+        return (empty[rows].sum() - empty.mean() * rows.sum()) / np.sqrt(rows.sum())
+
+    tried = score(a == 0) > score(marked == 1) or decoy[1] < 30
+    filters = filters_of(c=marked, d=marked, e=marked, a=a, b=b)
+    found = skips.either_condition(empty, np.ones(len(a), bool), filters, lambda name: True)
+    assert bool(found) == tried
+
+
+def test_either_is_judged_on_the_given_rows_only():
+    a, b, outside = (np.arange(800) >> bit & 1 for bit in range(3))
+    empty = a + b + outside == 0
+    found = skips.either_condition(empty, outside == 0, filters_of(a=a, b=b), lambda name: True)
+    assert found == "a == 1 or b == 1"
+
+
+def test_a_pattern_takes_out_only_the_rows_beyond_an_end_that_it_states():
+    values = np.arange(300.0) // 3
+    everyone = np.ones(300, bool)
+    for sign in (1, -1):
+        by = ByThreshold("f", sign * values)
+        pattern = skips._pattern(by, (values < 20) | (values == 99), everyone, FOLLOWED, 14)
+        assert np.array_equal(pattern.off, values < 20)
+
+
+@pytest.mark.parametrize(("strays", "condition"), [(2, "f >= 2"), (4, None)])
+def test_a_threshold_passes_over_values_with_few_enough_strays(strays, condition):
+    """Beside a response of 4%, a hundred empty cells may be luck."""
+    counts = {0: (0, 100), 1: (strays, 100 - strays)} | dict.fromkeys(range(2, 40), (20, 0))
+    assert by_counts(counts, SUSPECTED) == condition
+
+
+def test_a_value_without_rows_is_no_neighbour():
+    grade = np.repeat([1, 2, 3, 4, 5], [300, 300, 100, 5, 30])
+    empty = (grade == 5) | (grade == 3) & (np.arange(735) % 10 > 0)
+    assert guess(empty, rows=grade != 4, f=grade) is None
+
+
+def test_a_few_answers_can_show_a_threshold_where_nobody_else_is_asked():
+    values = np.arange(2006)
+    assert guess(values < 2000, CODED, f=values) == "f >= 2000"
+
+
+def test_a_limit_among_few_numbers_is_rounded_unless_all_are_whole():
+    assert ByThreshold("f", np.array([9.5, 13, 14])).condition((1, 0), None) == "f >= 10"
+    assert ByThreshold("f", np.array([-0.5, 0.25])).condition(None, (0, 1)) == "f < 0"

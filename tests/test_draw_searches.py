@@ -1,0 +1,168 @@
+"""The searches behind the lottery and the repair, against a list of every draw."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import optimize
+from small_problems import every_draw, random_class, random_psi, steps, summed
+
+from bknn_opt._selection import lottery, searches, swaps
+
+
+def priced(seed):
+    """Five recipients with three cells each, of which two are barred."""
+    rng = np.random.default_rng(seed)
+    v, price = rng.normal(size=(5, 3, 2)), rng.normal(size=(5, 3))
+    price[[0, 3], [0, 2]] = -np.inf
+    return v, price
+
+
+def costs(v, price, draws):
+    return (summed(v, draws) ** 2).sum(axis=-1) - summed(price, draws)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_descent_ends_where_no_one_or_two_changes_help(seed):
+    v, price = priced(seed)
+    every = every_draw(np.isfinite(price))
+    ends = every.copy()
+    assert searches.descend(v, price, ends) > 0
+    assert (costs(v, price, ends) <= costs(v, price, every)).all()
+    for end in np.unique(ends, axis=0):
+        near = every[(every != end).sum(axis=1) <= 2]
+        assert costs(v, price, near).min() == pytest.approx(costs(v, price, end))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_branching_finds_the_cheapest_draw_or_proves_that_none_is_cheap_enough(seed):
+    v, price = priced(seed)
+    least = costs(v, price, every_draw(np.isfinite(price))).min()
+    for margin in (1e-6, 5):
+        found, _ = searches.cheaper_draws(v, price, least + margin, 1000)
+        assert costs(v, price, found).min() == pytest.approx(least)
+        assert costs(v, price, found).max() < least + margin
+    found, left = searches.cheaper_draws(v, price, least - 1e-6, 1000)
+    assert not len(found)
+    assert left > 0
+    assert searches.cheaper_draws(v, price, least + 5, 3)[1] == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_trades_keep_each_donors_frequency_and_end_where_none_helps(seed):
+    v, _ = priced(seed)
+    before = np.random.default_rng(seed).integers(3, size=(6, 5))
+    draws = before.copy()
+    searches.exchange(v, draws, 5000, np.array([seed], np.uint64))
+    assert np.array_equal(np.sort(draws, axis=0), np.sort(before, axis=0))
+    cost = (summed(v, draws) ** 2).sum()
+    for (a, b), j in itertools.product(itertools.combinations(range(6), 2), range(5)):
+        traded = draws.copy()
+        traded[[a, b], j] = draws[[b, a], j]
+        assert (summed(v, traded) ** 2).sum() >= cost - 1e-9
+
+
+def centred(values, psi):
+    return values - np.einsum("jc,jcq->jq", psi, values)[:, None]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_among_the_best_balanced_lotteries_the_totals_vary_least(seed):
+    """Two recipients with even chances are balanced either way, so the targets decide."""
+    rng = np.random.default_rng(seed)
+    psi = np.full((2, 2), 0.5)
+    v = np.array([[[1.0, 0], [-1, 0]], [[0, 1], [0, -1]]])
+    y = centred(rng.normal(size=(2, 2, 2)), psi) * [1, 1000]
+    y = np.dstack([y, np.zeros((2, 2))])
+    spread = np.append((y[..., :2] ** 2).sum(axis=(0, 1)) / 2, 1)
+    found = lottery.build(psi, v, y, 0.01)
+    each = (summed(y, every_draw(psi)) ** 2 / spread).sum(axis=1)
+    assert found.chances @ (found.sums(y) ** 2 / spread).sum(axis=1) == pytest.approx(each.min())
+
+
+@pytest.mark.parametrize("size", [1e-4, 1, 1e4])
+def test_a_lottery_is_the_optimum_whatever_the_unit(size):
+    rng = np.random.default_rng(0)
+    psi = random_psi(rng, np.array([[0, 1, -1], *[[0, 1, 2]] * 4]))
+    v = centred(rng.normal(size=(5, 3, 2)), psi)
+    every = every_draw(psi)
+    holds = (every[:, :, None] == np.arange(3)).reshape(len(every), -1).T
+    best = optimize.linprog((summed(v, every) ** 2).sum(axis=1), A_eq=holds, b_eq=psi.ravel()).fun
+    found = lottery.build(psi, size * v, np.zeros((5, 3, 1)), 0.1)
+    assert found.proved
+    assert found.cost(v) == pytest.approx(best, rel=1e-5)
+    assert not lottery.build(psi, size * v, np.zeros((5, 3, 1)), 0).proved
+
+
+@pytest.mark.parametrize(("recipients", "k", "work"), [(16, 4, 0.03), (60, 8, 0.03)])
+def test_a_lottery_too_large_to_prove_still_removes_most_of_the_imbalance(recipients, k, work):
+    rng = np.random.default_rng(0)
+    psi = random_psi(rng, np.zeros((recipients, k)))
+    v = centred(rng.normal(size=(recipients, k, 2)), psi)
+    found = lottery.build(psi, v, np.zeros((recipients, k, 1)), work)
+    assert not found.proved
+    assert found.marginals(k) == pytest.approx(psi, abs=1e-9)
+    assert found.cost(v) < 0.03 * np.einsum("jc,jcq->", psi, v**2)
+
+
+def test_where_nothing_can_stray_any_lottery_is_proved_best():
+    psi = np.array([[0.25, 0.75], [0.5, 0.5]])
+    found = lottery.build(psi, np.zeros((2, 2, 1)), np.zeros((2, 2, 1)), 0)
+    assert found.proved
+    assert found.marginals(2) == pytest.approx(psi)
+
+
+def to_repair(seed, q):
+    """A draw of seven recipients, of which the first six may change; and every draw's gaps."""
+    problem, lists = random_class(seed, recipients=7, donors=20, q=q, shift=0.2)
+    psi = random_psi(np.random.default_rng(seed), lists)
+    psi[2, 0] = 0
+    slots, free = np.ones(7, np.int64), np.arange(6)
+    possible = psi > 0
+    possible[6] = np.arange(4) == 1
+    gaps = summed(steps(problem, lists), every_draw(possible))
+    return (problem, lists, psi, slots, free), gaps
+
+
+@pytest.mark.parametrize("q", [1, 3])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tolerance_is_within_reach_if_some_draw_has_that_root_mean_square_gap(seed, q):
+    given, gaps = to_repair(seed, q)
+    least = np.sqrt((gaps**2).mean(axis=1)).min()
+    assert swaps.within_reach(*given, least * 1.001) is True
+    assert swaps.within_reach(*given, least * 0.999 - 3e-8) is False
+    assert swaps.within_reach(*given[:4], np.zeros(0, np.int64), 1.0) is False
+
+
+def test_reach_is_unknown_if_the_search_is_cut_short():
+    problem, lists = random_class(0, recipients=40, donors=60, q=4)
+    psi = random_psi(np.random.default_rng(0), lists)
+    given = problem, lists, psi, np.zeros(40, np.int64), np.arange(40)
+    assert swaps.within_reach(*given, 0.0) is None
+
+
+@pytest.mark.parametrize("q", [1, 2, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_swaps_come_among_the_best_draws_and_use_possible_cells_only(seed, q):
+    given, gaps = to_repair(seed, q)
+    problem, lists, psi, slots, free = given
+    tolerance = np.sort(np.abs(gaps).max(axis=1))[5]
+    found = np.append(swaps.improve(*given, tolerance, np.random.default_rng(seed)), slots[6])
+    assert psi[free, found[free]].all()
+    assert np.abs(summed(steps(problem, lists), found)).max() <= tolerance + 1e-8
+
+
+def test_swaps_leave_a_draw_that_meets_the_tolerance():
+    given, _ = to_repair(0, 2)
+    problem, lists, _, slots, free = given
+    gap = np.abs(summed(steps(problem, lists), slots)).max()
+    assert np.array_equal(swaps.improve(*given, gap, np.random.default_rng(0)), slots[free])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_swaps_cancel_a_gap_to_a_small_share_of_one_move(seed):
+    problem, lists = random_class(seed, recipients=30, donors=100)
+    psi = random_psi(np.random.default_rng(seed), lists)
+    given = problem, lists, psi, np.zeros(30, np.int64), np.arange(30)
+    found = swaps.improve(*given, 1e-4, np.random.default_rng(seed))
+    assert np.abs(summed(steps(problem, lists), found)).max() <= 1e-4 + 1e-8
