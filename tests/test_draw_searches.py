@@ -166,3 +166,61 @@ def test_swaps_cancel_a_gap_to_a_small_share_of_one_move(seed):
     given = problem, lists, psi, np.zeros(30, np.int64), np.arange(30)
     found = swaps.improve(*given, 1e-4, np.random.default_rng(seed))
     assert np.abs(summed(steps(problem, lists), found)).max() <= 1e-4 + 1e-8
+
+
+def test_chances_that_overshoot_psi_are_scaled_down_and_the_rest_is_filled_up():
+    psi = np.array([[0.2, 0.8], [0.5, 0.5]])
+    near = lottery.Lottery(np.array([[0, 0], [1, 1]]), np.array([0.4, 0.5]))
+    found = lottery._keeping(psi, near, np.random.default_rng(0))
+    assert found.draws.tolist() == [[0, 0], [1, 0], [1, 1]]
+    assert found.chances == pytest.approx([0.2, 0.3, 0.5])
+
+
+def uneven(recipients, k, q):
+    rng = np.random.default_rng(0)
+    psi = random_psi(rng, np.zeros((recipients, k)))
+    return psi, centred(rng.normal(size=(recipients, k, q)), psi), np.zeros((recipients, k, 1))
+
+
+def test_a_second_deal_takes_most_of_what_the_first_leaves():
+    psi, v, _ = uneven(20, 4, 2)
+    found = lottery._dealt(psi, v, 90, 0, np.random.default_rng(0))
+    # Each of four cells leaves under one share of 1/90, which is dealt again in 30 shares.
+    shares, counts = np.unique(found.chances.round(12), return_counts=True)
+    assert (shares * counts)[counts >= 20].sum() >= 1 - 4 / 90 * 4 / 30
+
+
+def test_column_generation_improves_on_trading_where_the_draws_are_too_many_to_list(monkeypatch):
+    psi, v, y = uneven(14, 3, 4)
+    solved = lottery.build(psi, v, y, 0.3)
+    monkeypatch.setattr(lottery, "_MOST_ROWS", 28)
+    traded = lottery.build(psi, v, y, 0.3)
+    assert solved.cost(v) < 0.9 * traded.cost(v)
+
+
+def test_a_small_lottery_is_proved_with_enough_work_and_not_without():
+    psi, v, y = uneven(8, 4, 4)
+    assert lottery.build(psi, v, y, 2).proved
+    hurried = lottery.build(psi, v, y, 0.002)
+    assert not hurried.proved
+    assert hurried.marginals(4) == pytest.approx(psi, abs=1e-9)
+
+
+def test_a_class_with_one_possible_draw_needs_no_work_for_its_proof():
+    psi = np.array([[1, 1e-12], [0, 1]])
+    assert lottery.build(psi, centred(np.eye(2)[None].repeat(2, 0), psi), psi[..., None], 0).proved
+
+
+def test_swaps_end_at_the_best_draw_that_they_saw_if_the_tolerance_is_out_of_reach():
+    given, gaps = to_repair(0, 2)
+    problem, lists, _, slots, _ = given
+    found = np.append(swaps.improve(*given, 0.0, np.random.default_rng(0)), slots[6])
+    gap = np.abs(summed(steps(problem, lists), found)).max()
+    assert gap <= np.sort(np.abs(gaps).max(axis=1))[5] + 1e-8
+
+
+def test_swaps_have_nothing_to_do_among_equal_donors():
+    problem, lists, psi, slots, free = to_repair(0, 2)[0]
+    problem.x[:20] = 1
+    found = swaps.improve(problem, lists, psi, slots, free, 0.0, np.random.default_rng(0))
+    assert np.array_equal(found, slots[free])

@@ -1,6 +1,7 @@
 """The Newton solvers against their duals, written out plainly, and the conditions of optimality."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy import optimize, special
 from scipy.sparse import linalg
 from small_problems import differences, random_class, random_psi, steps
 
-from bknn_opt._probabilities import capped, dual, newton, overall
+from bknn_opt._probabilities import capped, convex, dual, newton, overall, raking
 from bknn_opt._probabilities.solution import kl_divergence
 
 
@@ -293,3 +294,79 @@ def test_a_whole_out_of_reach_has_a_psi_only_if_it_is_relaxed():
     assert relaxed.status == "optimal"
     assert relaxed.psi.sum(axis=1) == pytest.approx(1)
     assert relaxed.iterations <= 40
+
+
+def test_each_class_follows_its_pull_as_the_inverse_of_its_hessian_says():
+    classes, _ = side_by_side(0, [1, 0, -1])
+
+    def at(nu):
+        return overall._evaluate(classes, nu, np.zeros((3, 2)), 0.0)
+
+    nu = np.array([0.002, -0.001])
+    slopes = slopes_of(lambda each: at(each).theta, nu, 1e-6).transpose(1, 2, 0)
+    assert at(nu).yielding * 1e4 * classes.ratio[:, None] == pytest.approx(
+        slopes, rel=0.01, abs=0.1
+    )
+
+
+@pytest.mark.parametrize(("relaxed", "status"), [(False, "stalled"), (True, "inaccurate")])
+def test_an_overall_solver_that_is_cut_short_says_so(monkeypatch, relaxed, status):
+    classes, _ = side_by_side(0, [2, 0, 0])
+    overall.solve(classes)  # the kernels must be compiled with the usual limit
+    monkeypatch.setattr(overall, "_MAX_ITERATIONS", 0)
+    solution = overall.solve(classes, relaxed=relaxed)
+    assert (solution.status, solution.psi is not None) == (status, relaxed)
+
+
+def test_cvxpy_weighs_the_classes_gaps_against_the_divergence_as_newton_does():
+    """In small units the penalty is mild, so that its size decides ψ."""
+    classes, _ = side_by_side(0, [0.6, 0, -0.6])
+    classes = classes._replace(cells=classes.cells._replace(unit=classes.cells.unit / 50))
+    assert overall.by_cvxpy(classes).psi == pytest.approx(overall.solve(classes).psi, abs=1e-4)
+
+
+def test_the_search_for_the_least_gap_stops_at_a_lower_bound_on_the_tilt_if_less_is_asked():
+    problem, lists = random_class(0, recipients=20, donors=30, q=4, shift=2)
+    cells = problem.cells(lists)
+    full = newton.closest(cells)
+    for options in ({"precision": 0.1}, {"settle": 2 * full.gap}, {"settle": full.gap / 2}):
+        assert np.abs(newton.closest(cells, **options).lam).max() < np.abs(full.lam).max() < 1e8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_raking_reaches_newtons_psi_with_unequal_weights_and_masks(seed):
+    problem, lists = random_class(seed, recipients=12)
+    problem.mask[:4, 0] = False
+    cells = problem.cells(lists)
+    assert raking.solve(cells).psi == pytest.approx(newton.solve(cells).psi, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("answers", "status", "tried"),
+    [
+        ([("optimal", 0)], "optimal", 1),
+        ([("infeasible", 0)], "infeasible", 1),
+        ([None, ("optimal", -1e-6), ("optimal", 0)], "optimal", 3),
+        ([("optimal_inaccurate", 0), ("optimal", 0)], "optimal", 2),
+        ([("optimal_inaccurate", 0), ("user_limit", 0)], "inaccurate", 2),
+        ([("optimal", 1e-6), ("user_limit", 0), None], "stalled", 3),
+    ],
+)
+def test_an_answer_of_cvxpy_counts_only_if_it_balances(monkeypatch, answers, status, tried):
+    """Each answer is a status and the gap in one of two columns, or None for a failure."""
+    problem, lists = random_class(0)
+    cells = problem.cells(lists)
+    model = SimpleNamespace(solver_stats=SimpleNamespace(num_iters=7))
+    psi = SimpleNamespace(value=2 * cells.uniform()[lists >= 0])
+    given = []
+
+    def run(model, settings):
+        given.append(answers[len(given)])
+        model.status = given[-1] and given[-1][0]
+        return given[-1] is not None
+
+    monkeypatch.setattr(convex, "_run", run)
+    solution = convex.best_answer(model, psi, cells, lambda found: np.array([0, given[-1][1]]))
+    assert (solution.status, len(given)) == (status, tried)
+    if status in ("optimal", "inaccurate"):
+        assert solution.psi == pytest.approx(cells.uniform())

@@ -70,3 +70,28 @@ def test_distance_beyond_ten_thousand_sd_grows_with_the_logarithm(coded):
     z = (coded["x"] - coded["x"][:21].mean()) / coded["x"][:21].std()
     z[21] = 1e4 * (1 + np.log(z[21] / 1e4))
     assert cells["distance"].to_numpy() == pytest.approx((z[cells["donor_row"]] - z[0]).abs())
+
+
+@pytest.mark.parametrize(("level", "unit"), [(1e6, 1), (0, 1e6), (0, -1), (0, 1e-7)])
+def test_what_is_set_apart_does_not_depend_on_the_origin_or_the_unit(coded, level, unit):
+    coded["x"] = level + unit * coded["x"]
+    assert "so set apart: 1 row (21)" in bk.calibrate(coded, "y", "x", k=4, rng=1).summary()
+
+
+def test_one_recipient_that_is_far_out_lets_every_value_count(coded):
+    coded.loc[22] = [1e9, 0, np.nan]
+    result = bk.impute(coded, "y", "x", k=1, on_infeasible="knn", rng=1)
+    assert result.data["y"][22] == 20
+    (row,) = result.balance.itertuples()
+    assert row.std_gap == pytest.approx(abs(row.gap) / 2 / coded["x"].std(), rel=1e-3, abs=0)
+
+
+def test_a_row_is_kept_from_donating_by_any_one_balanced_column(coded):
+    cells = bk.calibrate(coded, "y", ["z", "x"], k=30, rng=1).probabilities
+    assert sorted(cells["donor_row"]) == list(range(1, 21))
+
+
+def test_setting_a_row_apart_lets_no_barred_row_donate(coded):
+    coded.loc[1:19, "y"] = np.nan
+    cells = bk.calibrate(coded, "y", "x", k=30, on_infeasible="knn", rng=1).probabilities
+    assert set(cells["donor_row"]) == {20}

@@ -283,3 +283,47 @@ def test_the_first_eight_outcomes_are_tested(outcome, found):
     residuals = np.zeros((100, 9))
     residuals[:, outcome] = x[0] * (2 * classes - 1)
     assert class_slopes.class_departures(x, residuals, np.ones(100, bool), classes).any() == found
+
+
+def test_only_the_bends_of_an_amount_are_curved():
+    features = Features(60, 0)
+    features.add("level", np.arange(60.0) % 3, True)
+    features.add("code", np.arange(60.0) % 3, False)
+    matrix = features.matrix(["level", "code"], np.ones(60, bool))
+    assert matrix.curved.tolist() == [False, False, False, False, True]
+    assert matrix.x[4] == pytest.approx(2 * ((matrix.rows % 3 == 1) - 1 / 3), abs=1e-6)
+
+
+def test_a_few_common_values_among_rare_ones_are_no_codes():
+    assert len(encoded(np.arange(600) % 6)) == 5
+    assert len(encoded([*(np.arange(600) % 6), 0.5])) <= 3
+
+
+def test_em_goes_on_until_every_mean_has_settled():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3, 3000)) + rng.normal(size=3000)
+    observed = np.ones(x.shape, bool)
+    observed[2] = x[0] < 0.5
+    rows = np.flatnonzero(~observed[2])
+    mean, _ = gaps._normal_model((x * observed).astype(np.float32), observed, rows)
+    design = np.column_stack([np.ones(3000), x[:2].T])
+    slopes = np.linalg.lstsq(design[observed[2]], x[2, observed[2]])[0]
+    assert mean == pytest.approx([*x[:2].mean(axis=1), (design @ slopes).mean()], abs=0.01)
+
+
+def test_the_pooled_fit_is_made_again_without_the_classes_departures(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, own = rng.normal(size=(1, 50)), rng.normal(size=(50, 1))
+    own[0] = 0
+    residuals = []
+
+    def departures(x, left, responds, classes):
+        residuals.append(left)
+        return own
+
+    monkeypatch.setattr(fits, "class_departures", departures)
+    y, everyone = 2 * x.T + own, np.ones(50, bool)
+    found = fits.cross_fitted(matrix_of(x), y, everyone, classes=np.arange(50) % 2)
+    assert found == pytest.approx(y, abs=0.01)
+    assert residuals[0] == pytest.approx(y - fits.cross_fitted(matrix_of(x), y, everyone))
+    assert residuals[1] == pytest.approx(own, abs=0.01)

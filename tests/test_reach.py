@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from small_problems import every_draw, random_class, steps, summed
+from small_problems import differences, every_draw, random_class, steps, summed
 
 from bknn_opt._feasibility import cap, conflicts, lp
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._feasibility.reach import AllDonors, Lists
 from bknn_opt._neighbours import Neighbours
-from bknn_opt._probabilities import Solution, capped
+from bknn_opt._probabilities import Solution, capped, newton
 from bknn_opt._problem import Pool
 
 
@@ -147,3 +147,50 @@ def test_a_problem_on_some_columns_has_their_gaps_and_their_raw_totals():
     assert some.totals(chosen) == pytest.approx(problem.d @ problem.raw[chosen, 1:])
     assert some.gap_unit == pytest.approx([problem.d.sum() / problem.scale[1], 0])
     assert some.binding == [0]
+
+
+@pytest.mark.parametrize("shift", [0, 2, -2])
+def test_the_program_decides_where_newton_stalls(monkeypatch, shift):
+    monkeypatch.setattr(newton, "solve", lambda cells: Solution("stalled", 0))
+    problem, lists = random_class(0, q=3)
+    problem.x[problem.recipients, 1] += 4 * shift
+    for reach in (Lists(problem, problem.cells(lists)), AllDonors(problem)):
+        verdict = reach.decide()
+        assert verdict.feasible == (shift == 0)
+        assert verdict.feasible or reach.support(verdict.direction) < 0
+
+
+@pytest.mark.parametrize(("weights", "feasible"), [([3, 1, 1, 1], True), ([1, 3, 1, 1], False)])
+def test_each_pool_counts_with_its_recipients_weighted_mean(weights, feasible):
+    """Donors reach 10 at most, and the weighted means are 9 and 10.7."""
+    problem = on_a_line([0, 10], [7, 12, 10, 11])
+    pools = tuple(Pool(np.array(each), np.arange(2), (0,)) for each in ([0, 1], [2, 3]))
+    reach = AllDonors(replace(problem, d=np.array(weights, float), pools=pools))
+    assert reach.decide().feasible == feasible
+    gap = reach.cells.gap(np.array([[0.0, 1], [0, 1]])) / problem.scale
+    assert gap == pytest.approx(10 - np.average([7, 12, 10, 11], weights=weights))
+
+
+def test_the_program_has_the_last_word_if_the_capped_solver_stalls(monkeypatch):
+    monkeypatch.setattr(capped, "solve", lambda cells, limit: (Solution("stalled", 0), np.zeros(6)))
+    search = cap.CappedSearch(Neighbours(on_a_line([0, 8, 9, 10], [9.4, 9.4]), 0), 1)
+    assert search.at(3).feasible
+
+
+def test_those_who_share_the_crowded_donors_are_named():
+    problem = on_a_line([0, 10, 100, 110], [9, 9, 109])
+    crowding = cap.CappedSearch(Neighbours(problem, 0), 1).crowding(2)
+    assert {0, 1} <= set(crowding.recipients)
+    assert 1 in crowding.donors
+    counted = cap._too_many(problem.cells(np.array([[0], [0], [2]], np.int32)), 1)
+    assert (counted.recipients.tolist(), counted.donors.tolist()) == ([0, 1], [0])
+
+
+def test_a_recipient_counts_only_in_its_own_columns_and_the_largest_pool_limits_k():
+    problem, lists = random_class(0, recipients=2)
+    pools = (Pool(np.array([0]), np.arange(3), ()), Pool(np.array([1]), np.arange(7), ()))
+    problem = replace(problem, mask=np.array([[True, False], [True, True]]), pools=pools)
+    each = problem.d[:, None] * problem.x[[3, 4]]
+    assert problem.totals(np.array([3, 4])) == pytest.approx([each[:, 0].sum(), each[1, 1]])
+    assert (problem.binding, problem.most_donors) == ([0, 1], 7)
+    assert problem.cells(lists).a() == pytest.approx(differences(problem, lists))

@@ -99,17 +99,17 @@ def test_a_lottery_over_some_recipients_reports_the_gaps_of_the_whole_class():
     assert flown.slots.tolist() == [2] * 6
 
 
-def classes_of(count):
-    """Classes that differ only in ψ, as one urn."""
-    urn, rng = urn_of(0), np.random.default_rng(1)
-    parts = tuple(urn._replace(psi=random_psi(rng, urn.donors)) for _ in range(count))
-    own = np.tile(np.arange(6), count)
-    problem = urn.problem
-    problem = replace(
-        problem, recipients=problem.recipients[own], d=problem.d[own], mask=problem.mask[own]
-    )
-    psi = np.vstack([each.psi for each in parts])
-    return Urn(problem, urn.donors[own], psi, urn.targets.of(own), problem, parts)
+def classes_of(count, psi=None):
+    """Classes of six recipients, as one urn."""
+    urn = urn_of(0, recipients=6 * count, donors=30)
+    urn = urn if psi is None else urn._replace(psi=psi)
+    whole, parts = urn.problem, []
+    for own in np.arange(6 * count).reshape(count, 6):
+        part = replace(
+            whole, recipients=whole.recipients[own], d=whole.d[own], mask=whole.mask[own]
+        )
+        parts.append(Urn(part, urn.donors[own], urn.psi[own], urn.targets.of(own), part))
+    return urn._replace(parts=tuple(parts))
 
 
 @pytest.mark.parametrize(("classes", "left"), [(0, 2), (0, 6), (4, 2), (4, 4), (4, 30)])
@@ -136,8 +136,8 @@ def test_the_draw_of_a_whole_is_reported_class_by_class():
     before, after = np.zeros(12, np.int64), np.repeat([1, 0, 2], [2, 9, 1])
     draw = Draw(after, np.ones(1), np.ones(1), 5, 1, np.array([0, 7, 8]))
     parts = urn.split(Selected(draw, "exact", 9, 9, 3, "met", True, before))
-    a = steps(urn.parts[0].problem, urn.parts[0].donors)
-    for part, span in zip(parts, (slice(6), slice(6, 12)), strict=True):
+    for part, own, span in zip(parts, urn.parts, (slice(6), slice(6, 12)), strict=True):
+        a = steps(own.problem, own.donors)
         assert np.array_equal(part.draw.slots, after[span])
         assert part.gap_before == pytest.approx(np.abs(summed(a, before[span])).max())
         assert part.gap_after == pytest.approx(np.abs(summed(a, after[span])).max())
@@ -217,3 +217,55 @@ def test_unasked_the_program_is_tried_blindly_only_in_whole_numbers(monkeypatch,
     monkeypatch.setattr(exact, "within_reach", lambda *given: None)
     found, _, _ = repaired(0, 1, whole=whole, best_effort=False)
     assert found.proved == asked
+
+
+def assert_follows_psi_with_its_variance(urn, draws):
+    phi = np.eye(urn.psi.shape[1])[[each.slots for each in draws]]
+    assert phi.mean(axis=0) == pytest.approx(urn.psi, abs=2.5 / np.sqrt(len(draws)))
+    squares = np.array([total(urn, each - urn.psi) ** 2 for each in phi])
+    excess = squares - [each.flight[0] + each.landing[0] for each in draws]
+    assert abs(excess.mean()) < 4.5 * excess.std() / np.sqrt(len(draws))
+
+
+def test_a_pooled_draw_follows_psi_and_knows_its_variance():
+    """Two recipients of each class have a choice, so its flight leaves them to the pool."""
+    urn = classes_of(6, np.tile([[0.5, 0.5, 0, 0]] * 2 + [[1, 0, 0, 0]] * 4, (6, 1)))
+    draws = [each.draw for each in methods.ByCube("lp").draw(urn, range(300))]
+    assert_follows_psi_with_its_variance(urn, draws)
+    assert {len(each.pooled) for each in draws} == {12}
+    cut_short = [Pooled(urn).until(seed, 2)[0].flight[0] for seed in range(50)]
+    assert np.mean(cut_short) == pytest.approx(np.mean([each.flight for each in draws]), rel=0.3)
+
+
+def test_a_whole_is_never_one_lottery_and_may_leave_nothing_to_pool():
+    urn = classes_of(2)
+    assert methods.ByLottery(0.0, 30, 0.0).prepare(urn) is None
+    urn = classes_of(2, np.eye(4)[[1] * 12])
+    (whole,) = methods.ByCube("lp").draw(urn, [0])
+    for part in urn.split(whole):
+        assert (part.draw.slots.tolist(), part.changed, part.draw.landed) == ([1] * 6, 0, 0)
+
+
+def test_a_capped_draw_follows_psi_keeps_the_cap_and_knows_its_variance():
+    """Four pairs of recipients, each of which fills one donor and shares two others."""
+    urn = urn_of(0, recipients=8, donors=12, k=3, q=1)
+    donors = np.arange(12, dtype=np.int32).reshape(4, 3).repeat(2, axis=0)
+    psi = np.tile([[0.75, 0.125, 0.125], [0.25, 0.25, 0.5]], (4, 1))
+    problem = replace(urn.problem, cap=1)
+    urn = Urn(problem, donors, psi, urn.targets._replace(at=donors), problem)
+    draws = [each.draw for each in methods.ByCube("lp").draw(urn, range(300))]
+    assert all(len(set(donors[np.arange(8), each.slots])) == 8 for each in draws)
+    assert_follows_psi_with_its_variance(urn, draws)
+
+
+def test_under_a_cap_auto_is_the_cube_since_a_repair_could_break_it():
+    assert methods.method_of(bk.Step("y", "x", max_uses=2)) == methods.ByCube("lp")
+
+
+def test_auto_says_exact_where_it_changed_a_donor(plan, monkeypatch):
+    def repair(problem, donors, psi, slots, **options):
+        return exact.Repair(np.append((slots[:2] + 1) % 4, slots[2:]), "met", True)
+
+    monkeypatch.setattr(methods, "repair", repair)
+    table = plan.draw(selection="auto", rng=1).classes
+    assert (table["method"][0], table["changed"][0]) == ("exact", 2)
