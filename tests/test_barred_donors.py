@@ -147,3 +147,9 @@ def test_each_pool_needs_five_barred_of_its_own():
     """Two respondents lack v, which the recipient of y does not need, and four lack x."""
     data = table([7] * 3, [7] * 4, recipients=1).assign(v=[np.nan] * 2 + [1] * 6)
     assert "of y" not in warning(data, ["y", "v"])
+
+
+def test_a_diagnosis_counts_the_respondents_to_any_target():
+    data = beyond_reach(4, 4).assign(v=[1, 1, 1, 1, 1, np.nan, np.nan, 1, np.nan])
+    text = bk.diagnose(data, ["y", "v"], "x", rng=1).summary()
+    assert "4 of 8 respondents cannot donate" in text

@@ -99,3 +99,10 @@ def test_with_several_targets_a_row_lends_and_borrows_what_it_can(towns, monkeyp
     monkeypatch.setattr(borrowing, "_MOST_BORROWED", most)
     towns["z"] = [1, 1, 1, np.nan, 1, 1, 1, 1]
     assert donors_of(towns, ["y", "z"], min_donors=1, rules="y >= 3", k=3)[0] == [3, 4]
+
+
+def test_a_rule_that_is_checked_pair_by_pair_widens_a_class_too():
+    """Twenty recipients with different limits; the town's only donor suits none."""
+    data = pd.DataFrame({"x": np.arange(22.0), "y": [*[np.nan] * 20, -1, 99]})
+    data = data.assign(region="N", town=["a"] * 21 + ["b"])
+    assert donors_of(data, min_donors=1, rules="y > x") == {row: [21] for row in range(20)}

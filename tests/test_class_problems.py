@@ -211,3 +211,38 @@ def test_a_warning_of_imbalance_names_the_target_only_among_several():
     data = pd.DataFrame({"x": [9, 1, 2], "y": [NAN, 1, 2], "v": 1})
     for targets, name in ((["y"], "in x;"), (["y", "v"], "in x (for y);")):
         assert name in str(bk.impute(data, targets, "x", **PLAIN).warnings[0])
+
+
+def test_lists_and_probabilities_of_the_classes_are_stacked_with_their_own_padding():
+    data = pd.DataFrame(
+        {"x": np.arange(7.0), "y": [NAN, 1, NAN, 1, 1, NAN, 1], "c": list("aabbbcc")}
+    )
+    whole = build_survey(data, bk.Step("y", "x", classes="c", overall=True, rng=1)).whole
+    lists = [np.array([[1]]), np.array([[2, 1]]), np.array([[1, -1]])]
+    assert whole.stacked(lists).tolist() == [[1, -1], [4, 3], [6, -1]]
+    psi = [np.array([[1.0]]), np.array([[0.5, 0.5]]), np.array([[1.0, 0]])]
+    assert whole.stacked(psi, 0).tolist() == [[1, 0], [0.5, 0.5], [1, 0]]
+
+
+def test_a_skipped_cell_is_no_donor_although_its_row_is_in_scope_for_another_target():
+    data = pd.DataFrame(
+        {"x": [0, 1, 5], "y": [NAN, NAN, 7], "v": 1, "skipped": [False, True, False]}
+    )
+    data.attrs["skipped"] = {"y": "skipped"}
+    assert bk.impute(data, ["y", "v"], "x", **PLAIN).plan.probabilities["donor"].tolist() == [2]
+
+
+def test_a_class_column_gives_each_class_its_level_in_the_prediction():
+    row = np.arange(60)
+    data = pd.DataFrame({"x": np.sin(row), "c": row % 3})
+    data["y"] = (data["c"] ** 2).mask(row < 3)
+    table = bk.impute(data, "y", "x", classes="c", distance="predictive", **PLAIN).balance
+    assert table["wanted"].tolist() == pytest.approx([0, 1, 4], abs=0.05)
+
+
+@pytest.mark.parametrize(("unit", "shared"), [(None, True), ("home", False)])
+def test_a_step_uses_the_features_of_its_chain_unless_it_is_about_units(unit, shared):
+    data = pd.DataFrame({"home": range(4), "x": [1, 2, 3, 4], "y": [NAN, 1, 2, 3]})
+    step, features = bk.Step("y", "x", distance="predictive", unit=unit, rng=1), Features(4, 1)
+    survey_of(Columns(data, None), step, features)
+    assert ("x" in features) == shared

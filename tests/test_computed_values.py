@@ -263,3 +263,16 @@ def test_a_ratio_that_is_missing_bars_its_row_and_does_not_enter_the_median():
     data = {"y": [NAN, 1, 2, 3, 4], "size": [1, 1, 1, 0, 0], "x": [3, NAN, 7, 1, NAN]}
     result = nearest(data, "y", scale_by="size", balance_on="x", on_infeasible="knn")
     assert result.balance["std_gap"][0] == pytest.approx(4 / np.std([3, 7, 5], ddof=1))
+
+
+def test_parts_in_single_precision_add_up_as_they_were_written():
+    result = parts([[NAN, NAN, 0.1, 0.1], [0.1, 0.2, 0.7, 1.0]], dtype="float32")
+    assert result.data.loc[0, ["a", "b"]].tolist() == [0, 0]
+    assert not result.warnings
+
+
+def test_a_member_out_of_scope_need_not_agree_and_a_missing_cell_is_no_disagreement():
+    data = {"home": list("aaaab"), "x": 1, "y": [1, 2, NAN, 1, 5]}
+    assert nearest(data, "y", unit="home", exclude=[1]).data["y"][2] == 1
+    with pytest.raises(bk.InputError, match=r"in 3 rows \(0, 1, 3\)"):
+        nearest(data, "y", unit="home")

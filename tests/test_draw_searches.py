@@ -224,3 +224,27 @@ def test_swaps_have_nothing_to_do_among_equal_donors():
     problem.x[:20] = 1
     found = swaps.improve(problem, lists, psi, slots, free, 0.0, np.random.default_rng(0))
     assert np.array_equal(found, slots[free])
+
+
+def test_steadying_the_totals_costs_no_balance_and_prints_nothing(capfd):
+    psi, v, y = uneven(5, 3, 2)
+    targets = centred(np.random.default_rng(1).normal(size=y.shape), psi)
+    steadied = lottery.build(psi, v, targets, 0.1)
+    assert steadied.cost(v) == pytest.approx(lottery.build(psi, v, y, 0.1).cost(v), rel=1e-5)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_more_work_gives_a_better_lottery_before_it_gives_a_proof():
+    psi, v, y = uneven(12, 4, 5)
+    little, some, more = (lottery.build(psi, v, y, work).cost(v) for work in (0, 0.01, 0.15))
+    assert more < 0.9 * some < 0.5 * little
+
+
+@pytest.mark.parametrize("q", [3, 4])
+def test_swaps_find_four_changes_that_cancel_a_gap_exactly(q):
+    problem, lists = random_class(q, recipients=20, donors=100, q=q)
+    slots = np.zeros(20, np.int64)
+    wanted = np.where(np.isin(np.arange(20), [2, 7, 11, 18]), 1, slots)
+    problem.x[problem.recipients] = problem.x[lists[np.arange(20), wanted]]
+    given = problem, lists, (lists >= 0) * 1.0, slots, np.arange(20)
+    assert np.array_equal(swaps.improve(*given, 0.0, np.random.default_rng(0)), wanted)

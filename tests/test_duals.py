@@ -370,3 +370,61 @@ def test_an_answer_of_cvxpy_counts_only_if_it_balances(monkeypatch, answers, sta
     assert (solution.status, len(given)) == (status, tried)
     if status in ("optimal", "inaccurate"):
         assert solution.psi == pytest.approx(cells.uniform())
+
+
+@pytest.mark.parametrize("limit", [None, 2])
+def test_cvxpy_finds_newtons_psi_with_unequal_weights(limit):
+    problem, lists = crowded(0)
+    cells = problem.cells(lists)
+    wanted = capped.solve(cells, limit)[0] if limit else newton.solve(cells)
+    assert convex.solve(cells, limit).psi == pytest.approx(wanted.psi, abs=1e-4)
+
+
+def test_one_block_on_the_boundary_puts_the_class_there(monkeypatch):
+    monkeypatch.setattr("bknn_opt._problem.cells._BLOCK_CELLS", 2)
+    problem, _ = random_class(0, recipients=2, q=1)
+    x = np.array([[0.0], [1], [-1], [0], *[[0]] * 6])
+    cells = replace(problem, x=x, raw=x).cells(np.array([[0, 1], [0, 3]], np.int32))
+    solution = newton.solve(cells)
+    assert solution.boundary
+    assert solution.psi.tolist() == [[1, 0], [0.5, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("change", "end_slope", "falls"),
+    [(-0.11, 5, True), (-0.09, -5, False), (1e-14, 0.79, True), (-1e-14, 0.81, False)],
+)
+def test_an_overall_step_must_fall_by_a_tenth_of_its_slope(change, end_slope, falls):
+    """A change that rounding could hide is measured by the mean of the two slopes."""
+    slopes = np.array([-0.5]), np.array([end_slope / 2])
+    assert overall._falls(1.0, 1 + change, *slopes, np.array([2.0])) == falls
+
+
+@pytest.mark.parametrize(("change", "fall"), [(-1e-11, 1e-11), (-2e-13, 1.5)])
+def test_a_fall_that_rounding_could_hide_is_measured_by_the_slopes(change, fall):
+    new = change, 0.0, np.array([0.5, 0]), np.zeros((2, 2))
+    found = newton._fall(0.0, np.array([1.0, 0]), new, np.array([-2.0, 1]), 4.0)
+    assert found == pytest.approx((fall, 2), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_class_settles_where_its_gap_offsets_the_pull(seed):
+    problem, lists = random_class(seed, shift=seed)
+    pull = np.array([300.0, -200])
+    theta, value, gap, _ = overall._settle(problem.cells(lists), 0, 6, np.zeros(2), pull)
+    a, d = differences(problem, lists), problem.d / problem.d.sum()
+    assert gap == pytest.approx(np.einsum("j,jc,jcq->q", d, tilted(a @ theta, lists), a))
+    assert gap == pytest.approx((pull - theta) / 1e4, abs=1e-9)
+    logs = special.logsumexp(np.where(lists >= 0, a @ theta, -np.inf), axis=1)
+    penalty = ((theta - pull) ** 2).sum() / 2e4
+    assert value == pytest.approx(d @ (logs - np.log((lists >= 0).sum(axis=1))) + penalty)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tight_cap_is_relaxed_in_few_steps_with_very_unequal_weights(seed):
+    problem, lists = random_class(seed, recipients=38, donors=40, k=8, q=3, shift=0.5)
+    cells = replace(problem, d=np.geomspace(1, 300, 38)).cells(lists)
+    solution = capped.unbalanced(cells, 1, relax=True)
+    assert solution.status == "optimal"
+    assert np.bincount(lists[lists >= 0], solution.psi[lists >= 0]).max() <= 1 + 1e-8
+    assert solution.iterations <= 200

@@ -95,3 +95,12 @@ def test_setting_a_row_apart_lets_no_barred_row_donate(coded):
     coded.loc[1:19, "y"] = np.nan
     cells = bk.calibrate(coded, "y", "x", k=30, on_infeasible="knn", rng=1).probabilities
     assert set(cells["donor_row"]) == {20}
+
+
+def test_a_row_set_apart_has_no_say_in_the_correlation(coded):
+    coded["z"] += 3 * coded["x"].clip(upper=6)
+    cells = bk.calibrate(coded, "y", ["x", "z"], k=5, balance_on=[], rng=1).probabilities
+    both = coded[["x", "z"]][:21]
+    apart = (both.loc[cells["donor_row"]] - both.loc[0]).to_numpy()
+    squares = np.einsum("is,st,it->i", apart, np.linalg.inv(both.cov()), apart)
+    assert cells["distance"].to_numpy() == pytest.approx(np.sqrt(squares), rel=0.05)

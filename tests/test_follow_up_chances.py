@@ -203,3 +203,30 @@ def test_an_outcome_that_leaves_a_recipient_no_donor_is_waived():
     data["floor"] = np.where(data.index < 70, -1, data.index / 100)
     chance = owning_chance(data, [PROVES, "owns > floor"])
     assert chance.to_numpy() == pytest.approx(1)
+
+
+def test_an_amount_in_the_rule_does_not_set_rows_apart():
+    data = households(60, 40, 100, 400, age=np.arange(600.0))
+    outcome = steered(data, "missing(worth) or owns > age / 1000")
+    assert (outcome[200:] == 0).mean() == pytest.approx(1 - 0.5 / 0.6, abs=0.012)
+
+
+def test_outcomes_of_two_rules_have_the_chances_of_their_own_respondents():
+    counts = [50, 30, 20, 100, 100, 800]
+    data = pd.DataFrame(
+        {
+            "owns": np.repeat([0, 1, 2, np.nan, np.nan, np.nan], counts),
+            "worth": np.repeat([np.nan, 5, np.nan, 5, np.nan, np.nan], counts),
+            "rent": np.repeat([np.nan, np.nan, 5, np.nan, 5, np.nan], counts),
+        }
+    )
+    edits, values = edits_of(data, [PROVES, "missing(rent) or owns == 2"])
+    lacks, rng = data["owns"].isna().to_numpy(), np.random.default_rng(0)
+    found = follow_ups.assign_outcomes(edits, values, matrix_of(n=1100), lacks, np.ones(1100), rng)
+    outcome = found.outcome[300:]
+    matched = (outcome < 0).mean()
+    for number, terms in enumerate(found.terms):
+        has = np.all([term.evaluate(values, np.arange(100)) for term in terms], axis=0)
+        (level,) = data["owns"][:100][has].unique()
+        wanted = {0: 500, 1: 200, 2: 100}[level] / 800
+        assert (outcome == number).mean() + matched * has.mean() == pytest.approx(wanted, abs=0.01)

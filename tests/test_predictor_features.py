@@ -327,3 +327,38 @@ def test_the_pooled_fit_is_made_again_without_the_classes_departures(monkeypatch
     assert found == pytest.approx(y, abs=0.01)
     assert residuals[0] == pytest.approx(y - fits.cross_fitted(matrix_of(x), y, everyone))
     assert residuals[1] == pytest.approx(own, abs=0.01)
+
+
+def test_one_class_among_many_that_departs_is_tested_on_its_own():
+    """The first class has a chi-square of 20, one for each row, and the other 49 have none."""
+    x, classes = np.tile([[-1.0, 1]], 500), np.arange(1000) // 20
+    residuals = np.where(classes == 0, x[0], np.tile([1.0, 1, -1, -1], 250))[:, None]
+    chances, _ = class_slopes._differences(x, residuals, classes)
+    assert chances[0] == pytest.approx(2 * 50 * stats.chi2.sf(20, 1))
+    x[0, 500:] = 3
+    chances, _ = class_slopes._differences(x, residuals, classes)
+    assert chances[0] == pytest.approx(2 * 25 * stats.chi2.sf(20, 1))
+
+
+def test_in_few_rows_the_intercept_counts_as_a_degree_of_freedom():
+    rng = np.random.default_rng(0)
+    straight = np.zeros(2, bool)
+    for _ in range(6):
+        x = rng.normal(size=(7, 2))
+        y = x @ [[1], [0.5]] + rng.normal(0, 0.5, (7, 1))
+        centred = x - x.mean(axis=0)
+        penalty = (fits.ridge(x.T, y, straight).normal - centred.T @ centred).diagonal()
+        wanted = penalties_by_cross_validation(x, y, straight)
+        assert penalty == pytest.approx(wanted, rel=0.01, abs=1e-5)
+
+
+def test_a_weak_signal_is_still_used():
+    x = np.tile([[-1.0, -1, 1, 1]], 100)
+    y = 0.07 * x.T + np.tile([[1.0], [-1]], (200, 1))
+    found = fits.cross_fitted(matrix_of(x), y, np.ones(400, bool))
+    assert 0.005 < found[2, 0] < 0.035
+
+
+def test_a_model_is_not_fitted_to_a_single_respondent():
+    found = fits.cross_fitted(matrix_of(np.eye(3)), np.full((3, 1), 4.0), np.arange(3) == 1, Mean())
+    assert found.tolist() == [[4]] * 3

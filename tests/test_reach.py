@@ -194,3 +194,10 @@ def test_a_recipient_counts_only_in_its_own_columns_and_the_largest_pool_limits_
     assert problem.totals(np.array([3, 4])) == pytest.approx([each[:, 0].sum(), each[1, 1]])
     assert (problem.binding, problem.most_donors) == ([0, 1], 7)
     assert problem.cells(lists).a() == pytest.approx(differences(problem, lists))
+
+
+def test_a_recipient_of_uncrowded_donors_is_not_named(monkeypatch):
+    proof = Solution("infeasible", 3), np.eye(7)[1]
+    monkeypatch.setattr(capped, "solve", lambda cells, limit: proof)
+    search = cap.CappedSearch(Neighbours(on_a_line([0, 10, 100, 110], [9, 9, 109]), 0), 1)
+    assert search.crowding(2).recipients.tolist() == [0, 1]

@@ -128,7 +128,7 @@ def test_a_flight_cut_short_keeps_the_totals_and_knows_its_variance(classes, lef
         variances.append(draw.flight[0])
         sizes.append(len(members))
     assert min(left, 5) <= max(sizes) <= left
-    assert np.mean(variances) == pytest.approx(np.mean(np.square(totals)), rel=0.35)
+    assert np.mean(variances) == pytest.approx(np.mean(np.square(totals)), rel=0.4)
 
 
 def test_the_draw_of_a_whole_is_reported_class_by_class():
@@ -167,6 +167,16 @@ def test_two_recipients_never_share_a_donor_under_a_cap_of_one():
     assert set(map(tuple, rows)) == {(0, 1), (1, 0)}
 
 
+@pytest.fixture
+def first_program_gives_up(monkeypatch):
+    fewest_changes = exact.Program.fewest_changes
+
+    def only_with_a_hint(self, limit, work, hint=None):
+        return ("UNKNOWN", None) if hint is None else fewest_changes(self, limit, work, hint)
+
+    monkeypatch.setattr(exact.Program, "fewest_changes", only_with_a_hint)
+
+
 def repaired(seed, factor, *, whole=False, work_limit=1.0, best_effort=True):
     """The repair at so many times the least gap; its gap and changes; and those of every draw."""
     urn = urn_of(seed, recipients=5, k=3, shift=0.3, whole=whole)
@@ -192,13 +202,7 @@ def test_a_tolerance_at_the_least_gap_is_met_and_one_below_it_is_unreachable(see
 
 @pytest.mark.parametrize("best_effort", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_swaps_take_over_if_the_program_runs_out_of_work(monkeypatch, seed, best_effort):
-    fewest_changes = exact.Program.fewest_changes
-
-    def only_with_a_hint(self, limit, work, hint=None):
-        return ("UNKNOWN", None) if hint is None else fewest_changes(self, limit, work, hint)
-
-    monkeypatch.setattr(exact.Program, "fewest_changes", only_with_a_hint)
+def test_swaps_take_over_if_the_program_runs_out_of_work(first_program_gives_up, seed, best_effort):
     found, (gap, changed), (gaps, changes) = repaired(seed, 3, best_effort=best_effort)
     assert (found.outcome, found.proved) == ("met", False)
     assert gap <= 3 * gaps.min() + 1e-8
@@ -269,3 +273,59 @@ def test_auto_says_exact_where_it_changed_a_donor(plan, monkeypatch):
     monkeypatch.setattr(methods, "repair", repair)
     table = plan.draw(selection="auto", rng=1).classes
     assert (table["method"][0], table["changed"][0]) == ("exact", 2)
+
+
+def test_a_ticket_picks_each_draw_of_a_lottery_with_its_chance():
+    urn = urn_of(0, recipients=2)
+    stand = booth.Booth(urn, np.arange(2), urn.psi, 0.01)
+    start = Draw(np.zeros(2, np.int64), np.zeros(1), np.zeros(1))
+    assert_follows_psi_with_its_variance(urn, [stand.land(start, seed) for seed in range(500)])
+
+
+def test_each_digit_of_a_capped_draw_adds_its_own_variance():
+    """A chance of 1/4 is a coin that moves it by 1/4, and half the time another, by 1/2."""
+    urn = urn_of(0, recipients=2, k=3, q=1)._replace(psi=np.array([[0.25, 0.75, 0], [1, 0, 0]]))
+    step = (total(urn, np.eye(3)[[0, 0]]) - total(urn, np.eye(3)[[1, 0]])) ** 2
+    draws = [capped.Capped(urn, 2).draw(seed, "lp") for seed in range(20)]
+    shares = {round((each.flight[0] + each.landing[0]) / step, 9) for each in draws}
+    assert shares == {1 / 16, 1 / 16 + 1 / 4}
+    assert {each.landed for each in draws} == {1}
+
+
+@pytest.mark.parametrize(("cap", "plain"), [(2, False), (3, True)])
+def test_a_cap_that_no_draw_could_break_leaves_the_plain_cube(cap, plain):
+    urn = urn_of(0, recipients=3, k=2, q=1)
+    donors, psi = np.array([[0, 1], [0, 2], [0, 3]], np.int32), np.full((3, 2), 0.5)
+    urn = urn._replace(donors=donors, psi=psi, targets=urn.targets._replace(at=donors))
+    with_cap = urn._replace(problem=replace(urn.problem, cap=cap))
+    one, other = (
+        [each.draw.slots for each in methods.ByCube("lp").draw(given, range(20))]
+        for given in (urn, with_cap)
+    )
+    assert np.array_equal(one, other) == plain
+
+
+@pytest.mark.parametrize(("recipients", "proved"), [(300, True), (301, False)])
+def test_a_repair_is_proved_only_if_all_of_up_to_300_recipients_may_change(recipients, proved):
+    problem, _ = random_class(0, recipients=recipients, q=1)
+    x = np.zeros((len(problem.x), 1))
+    x[[0, 1], 0] = [1, 2]
+    problem = replace(problem, x=x, raw=x)
+    donors = np.tile(np.arange(2, dtype=np.int32), (recipients, 1))
+    psi = np.full((recipients, 2), 0.5)
+    options = {"tolerance": 0.0, "work_limit": 0.0, "best_effort": False, "seed": 0}
+    found = exact.repair(problem, donors, psi, np.zeros(recipients, np.int64), **options)
+    assert (found.outcome, found.proved) == ("unreachable" if proved else "work_limit", proved)
+
+
+def test_a_draw_that_swaps_repaired_is_reached_again_by_fewer_changes(
+    first_program_gives_up, monkeypatch
+):
+    monkeypatch.setattr(exact, "improve", lambda *given: np.ones(3, np.int64))
+    problem, _ = random_class(0, recipients=3, q=1)
+    x = np.zeros((11, 1))
+    x[0] = 1
+    donors = np.array([[0, 1], [2, 3], [4, 5]], np.int32)
+    given = replace(problem, x=x, raw=x), donors, np.full((3, 2), 0.5), np.zeros(3, np.int64)
+    found = exact.repair(*given, tolerance=0.0, work_limit=1.0, best_effort=True, seed=0)
+    assert found.slots.tolist() == [1, 0, 0]

@@ -364,3 +364,19 @@ def test_a_few_answers_can_show_a_threshold_where_nobody_else_is_asked():
 def test_a_limit_among_few_numbers_is_rounded_unless_all_are_whole():
     assert ByThreshold("f", np.array([9.5, 13, 14])).condition((1, 0), None) == "f >= 10"
     assert ByThreshold("f", np.array([-0.5, 0.25])).condition(None, (0, 1)) == "f < 0"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_outermost_value_with_an_answer_is_no_part_of_the_run(sign):
+    inside = dict.fromkeys(range(2, 40), (150, 0)) | {1: (150, 5)}
+    for rows in (9, 10):
+        counts = {sign * value: pair for value, pair in (inside | {0: (0, rows)}).items()}
+        assert bool(by_counts(counts)) == (rows == 10)
+
+
+def test_a_date_limit_seconds_from_an_answer_is_not_that_answer():
+    days = np.array([18_261.5, 18_262 + 10 / 86_400])
+    assert ByThreshold("f", days, dates=True).condition(None, (0, 1)) == "f < '2020-01-01'"
+    assert ByThreshold("f", days, dates=True).condition((1, 0), None) == "f >= '2020-01-01'"
+    days = np.array([18_262 - 10 / 86_400, 18_263])
+    assert ByThreshold("f", days, dates=True).condition(None, (0, 1)) == "f < '2020-01-01'"
