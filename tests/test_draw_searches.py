@@ -102,7 +102,7 @@ def test_a_lottery_too_large_to_prove_still_removes_most_of_the_imbalance(recipi
     found = lottery.build(psi, v, np.zeros((recipients, k, 1)), work)
     assert not found.proved
     assert found.marginals(k) == pytest.approx(psi, abs=1e-9)
-    assert found.cost(v) < 0.03 * np.einsum("jc,jcq->", psi, v**2)
+    assert found.cost(v) < 0.004 * np.einsum("jc,jcq->", psi, v**2)
 
 
 def test_where_nothing_can_stray_any_lottery_is_proved_best():
@@ -201,7 +201,7 @@ def test_column_generation_improves_on_trading_where_the_draws_are_too_many_to_l
 def test_a_small_lottery_is_proved_with_enough_work_and_not_without():
     psi, v, y = uneven(8, 4, 4)
     assert lottery.build(psi, v, y, 2).proved
-    hurried = lottery.build(psi, v, y, 0.002)
+    hurried = lottery.build(psi, v, y, 0.0005)
     assert not hurried.proved
     assert hurried.marginals(4) == pytest.approx(psi, abs=1e-9)
 

@@ -217,7 +217,7 @@ def test_under_a_cap_infeasibility_is_proved_and_relaxing_comes_within_a_thousan
     assert relaxed.status == "optimal"
     assert (uses @ psi).max() <= 2 + 1e-8
     assert least >= (1 - 1.01e-3) * np.linalg.norm(gap)
-    assert capped.unbalanced(cells, 2, relax=False).iterations < relaxed.iterations <= 120
+    assert capped.unbalanced(cells, 2, relax=False).iterations < relaxed.iterations <= 70
 
 
 def test_lists_that_cannot_keep_the_cap_give_no_psi():
@@ -259,7 +259,7 @@ def test_overall_balance_is_reached_in_few_steps(seed):
     gaps = class_gaps(parts, solution.psi)
     assert solution.status == "optimal"
     assert np.abs(classes.share @ (classes.ratio * gaps)).max() <= 1e-9
-    assert 0 < solution.iterations <= 40
+    assert 0 < solution.iterations <= 12
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -427,4 +427,4 @@ def test_a_tight_cap_is_relaxed_in_few_steps_with_very_unequal_weights(seed):
     solution = capped.unbalanced(cells, 1, relax=True)
     assert solution.status == "optimal"
     assert np.bincount(lists[lists >= 0], solution.psi[lists >= 0]).max() <= 1 + 1e-8
-    assert solution.iterations <= 200
+    assert solution.iterations <= 70
