@@ -103,6 +103,8 @@ def test_with_several_targets_a_row_lends_and_borrows_what_it_can(towns, monkeyp
 
 def test_a_rule_that_is_checked_pair_by_pair_widens_a_class_too():
     """Twenty recipients with different limits; the town's only donor suits none."""
-    data = pd.DataFrame({"x": np.arange(22.0), "y": [*[np.nan] * 20, -1, 99]})
+    data = pd.DataFrame({"x": np.arange(22.0), "y": [*[np.nan] * 20, 10, 99]})
     data = data.assign(region="N", town=["a"] * 21 + ["b"])
-    assert donors_of(data, min_donors=1, rules="y > x") == {row: [21] for row in range(20)}
+    assert donors_of(data, min_donors=1, rules="abs(y - x) > 15") == {
+        row: [21] for row in range(20)
+    }

@@ -246,3 +246,27 @@ def test_a_step_uses_the_features_of_its_chain_unless_it_is_about_units(unit, sh
     step, features = bk.Step("y", "x", distance="predictive", unit=unit, rng=1), Features(4, 1)
     survey_of(Columns(data, None), step, features)
     assert ("x" in features) == shared
+
+
+def test_a_class_column_that_is_an_auxiliary_too_predicts_once():
+    data = pd.DataFrame({"c": [0, 0, 1, 1], "y": [NAN, 1, 2, 3]})
+    step = bk.Step("y", "c", classes="c", distance="predictive", rng=1)
+    assert build_survey(data, step).predictors == ("c",)
+
+
+def test_the_whole_keeps_the_standardised_target_beside_its_prediction():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=180), "c": np.arange(180) // 3})
+    data["y"] = (data["x"] + rng.normal(size=180)).mask(data.index % 3 == 0)
+    options = {"classes": "c", "overall": True, "distance": "predictive", "rng": 1}
+    whole = build_survey(data, bk.Step("y", "x", **options)).whole
+    own = data["y"].to_numpy()[whole.rows]
+    responds = ~np.isnan(own)
+    standardised = (own - np.nanmean(own)) / np.nanstd(own)
+    assert whole.kept.x[responds, -1] == pytest.approx(standardised[responds])
+
+
+def test_merged_classes_take_the_place_of_the_first_of_them():
+    data = pd.DataFrame({"c": list("aabbcc"), "x": 1, "y": [NAN, 1] * 3})
+    plan = bk.calibrate(data, "y", "x", classes="c", merge=[["c", "a"]], rng=1)
+    assert plan.classes["class"].tolist() == ["a+c", "b"]

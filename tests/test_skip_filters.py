@@ -1,6 +1,7 @@
 """Which columns can be filters, and where the limits of a guessed skip pattern fall."""
 
 import datetime
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,8 @@ def test_a_condition_lists_the_fewer_values(off, condition):
     ("value", "text"),
     [
         (2.0, "2"),
+        (np.True_, "True"),
+        (Decimal("2.5"), "2.5"),
         ("2", "'2'"),
         (2**53 - 1, "9007199254740991"),
         (-(2**53), "'-9007199254740992'"),
@@ -369,9 +372,9 @@ def test_a_limit_among_few_numbers_is_rounded_unless_all_are_whole():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_outermost_value_with_an_answer_is_no_part_of_the_run(sign):
     inside = dict.fromkeys(range(2, 40), (150, 0)) | {1: (150, 5)}
-    for rows in (9, 10):
+    for rows in (29, 30):
         counts = {sign * value: pair for value, pair in (inside | {0: (0, rows)}).items()}
-        assert bool(by_counts(counts)) == (rows == 10)
+        assert bool(by_counts(counts, SUSPECTED)) == (rows == 30)
 
 
 def test_a_date_limit_seconds_from_an_answer_is_not_that_answer():
