@@ -270,3 +270,25 @@ def test_merged_classes_take_the_place_of_the_first_of_them():
     data = pd.DataFrame({"c": list("aabbcc"), "x": 1, "y": [NAN, 1] * 3})
     plan = bk.calibrate(data, "y", "x", classes="c", merge=[["c", "a"]], rng=1)
     assert plan.classes["class"].tolist() == ["a+c", "b"]
+
+
+@pytest.mark.parametrize(("overall", "count"), [(True, 2), (True, 1), (False, 2)])
+def test_there_is_a_whole_only_for_overall_balance_over_several_classes(overall, count):
+    data = pd.DataFrame({"c": np.arange(4) % count, "x": 1, "y": [NAN, NAN, 1, 2]})
+    survey = build_survey(data, bk.Step("y", "x", classes="c", overall=overall, rng=1))
+    assert (survey.whole is not None) == (overall and count == 2)
+
+
+def test_a_target_may_be_an_auxiliary_only_beside_another_and_needs_a_respondent():
+    data = pd.DataFrame({"y": [NAN, 1, 2], "v": [1, 1, 2], "empty": NAN})
+    assert bk.impute(data, ["y", "v"], ["y", "v"], k=1, rng=1).data["y"][0] == 1
+    with pytest.raises(bk.InputError, match="'y' is the only target"):
+        bk.impute(data, "y", ["y", "v"])
+    with pytest.raises(bk.InputError, match="'empty' is missing everywhere"):
+        bk.impute(data, "empty", "v")
+
+
+def test_a_missing_predictor_bars_no_donor():
+    data = pd.DataFrame({"x": [1, NAN, 2, 3], "y": [NAN, 1, 2, 3]})
+    plan = bk.calibrate(data, "y", "x", distance="predictive", k=3, on_infeasible="knn", rng=1)
+    assert sorted(plan.probabilities["donor"]) == [1, 2, 3]
