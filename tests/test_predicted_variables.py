@@ -81,7 +81,7 @@ def test_a_classifier_may_predict_up_to_fifty_values():
     def data(count):
         return {"x": np.arange(151.0), "y": [*(np.arange(150) % count), np.nan]}
 
-    wanted = impute(data(49), distance=Shares()).balance["wanted"][0]
+    wanted = impute(data(50), distance=Shares()).balance["wanted"][0]
     assert wanted == pytest.approx(24.5, abs=4)
     with pytest.raises(bk.InputError, match="is a classifier, but 'y' holds amounts"):
         impute(data(51), distance=Shares())

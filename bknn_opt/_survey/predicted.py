@@ -84,7 +84,7 @@ def predict(columns: Columns, step: Step, t: int, matrix: Matrix, lacks: np.ndar
     target, rows, receives = step.target[t], matrix.rows, lacks[matrix.rows]
     y, levels, centre, sd = outcomes(columns, target, rows, ~receives)
     estimator = None if isinstance(step.distance, str) else step.distance
-    if hasattr(estimator, "predict_proba") and len(np.unique(y[:, 0])) > _CLASSIFIER_LEVELS:
+    if hasattr(estimator, "predict_proba") and len(np.unique(y[~receives, 0])) > _CLASSIFIER_LEVELS:
         raise OptionError("distance", f"is a classifier, but {target!r} holds amounts.")
     codes, labels = group_rows(columns, step.classes, "classes", gaps=MISSING)
     classes = codes[rows] if len(labels) > 1 else None
