@@ -17,6 +17,7 @@ from tiny_files import (
 )
 
 import bknn_opt as bk
+from bknn_opt._files import ReadOptions, open_table
 
 pytestmark = IN_AN_EMPTY_FOLDER
 
@@ -49,6 +50,7 @@ def test_codes_found_by_value_are_listed_with_their_flag():
         "'-8' does not apply, and stays (--skip-code)",
     ]
     assert bk.read(path, skip_code="x=-8")["x_skipped"].tolist() == [False, False, True]
+    assert values(text_file("NA -8e0 1"), skip_code=-8) == [None, None, 1]
 
 
 @pytest.mark.parametrize(
@@ -117,6 +119,7 @@ def test_a_code_for_one_column_prevails_and_equal_rivals_are_refused():
 def test_keep_cannot_make_a_value_of_a_tag():
     path = package_file("dta", [1.5, "a"], missing_user_values={"x": ["a"]})
     assert "(case 2) hold no value to keep" in refusal(path, keep=".a")
+    assert "--keep .a cannot act" in refusal(path, keep=[1.5, "+1", ".a"])
     assert values(path, keep=".a", na="x=.a") == values(path, keep=1.5) == [1.5, None]
 
 
@@ -146,3 +149,9 @@ def test_a_marker_is_added_where_it_is_needed_under_a_free_name():
     assert frame.attrs["skipped"] == {"x": "x_skipped_2", "y": "y_skipped"}
     assert list(frame) == ["i", "x", "X_Skipped", "y", "x_skipped_2", "y_skipped"]
     assert "skipped" not in bk.read(path, columns=["y"], skip_code=-8).attrs
+
+
+def test_identifiers_obey_keep_and_their_own_codes_but_not_those_for_all():
+    options = ReadOptions(na=["99", "x=98"], keep="NA")
+    frame = open_table(text_file("99 98 NA"), options).frame([], labels="x")
+    assert frame["x"].fillna("").tolist() == ["99", "", "NA"]

@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from tiny_files import (
     IN_AN_EMPTY_FOLDER,
@@ -52,6 +53,10 @@ def test_three_spellings_of_true_and_false_are_booleans():
     assert frame["x"].dtype == "boolean"
     assert as_list(frame["x"]) == [True] * 3 + [False] * 3 + [None]
     assert values(text_file("TRUE maybe")) == ["TRUE", "maybe"]
+
+
+def test_a_word_that_resembles_a_date_among_others_is_a_category():
+    assert values(text_file("1May24 other")) == ["1May24", "other"]
 
 
 def test_only_the_zero_of_sas_becomes_zero():
@@ -114,7 +119,13 @@ def test_five_stray_spellings_are_shown(words, end):
 
 @pytest.mark.parametrize(
     ("cells", "offered"),
-    [("1 2 3%", True), ("1 2 3abc", True), ("1 2 90plus", False), ("2024-01-05 3%", False)],
+    [
+        ("1 2 3%", True),
+        ("1 2 3abc", True),
+        ("1 2 90plus", False),
+        ("1 2 3% refused", True),
+        ("2024-01-05 3%", False),
+    ],
 )
 def test_marks_are_offered_for_stray_cells_that_may_be_numbers(cells, offered):
     assert ("--decimal and --thousands" in refusal(text_file(cells))) == offered
@@ -300,6 +311,8 @@ def test_a_stray_cell_among_times_is_named(stray):
         ("NA NA", {}, [None, None], None),
         ("1.5 2 2.00", {}, [1.5, 2, 2], None),
         ("2 1.1 1.10", {}, ["2", "1.1", "1.10"], "1.1"),
+        ("1,5 2 1", {"numeric": "x"}, [1.5, 2, 1], None),
+        ("a b", {}, ["a", "b"], None),
         ("12 13 12A", {}, ["12", "13", "12A"], "12A"),
     ],
 )
@@ -319,3 +332,32 @@ def test_identifiers_keep_their_spelling_and_lose_only_stored_zeros():
     assert open_table(text_file("1.0 1")).frame([], labels="x")["x"].tolist() == ["1.0", "1"]
     path = parquet_file([Decimal("10.00"), Decimal("1.50")])
     assert open_table(path).frame([], labels="x")["x"].tolist() == ["10", "1.50"]
+
+
+def test_a_level_that_no_row_has_still_counts_among_ordered_codes():
+    cells = pa.DictionaryArray.from_arrays([0], ["1", "more"], ordered=True)
+    assert bk.read(parquet_file(cells))["x"].cat.categories.tolist() == ["1", "more"]
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_numbers_that_pandas_stored_as_categories_come_back_as_such(ordered):
+    column = pd.Categorical([2, 1], ordered=ordered)
+    pd.DataFrame({"x": column}).to_parquet("in.parquet")
+    assert bk.read("in.parquet")["x"].dtype == column.dtype
+
+
+def test_words_that_arrow_stored_as_categories_are_never_missing_or_numbers():
+    assert values(parquet_file(pa.array(["NA", "1.5", "2"]).dictionary_encode())) == [
+        "NA",
+        "1.5",
+        "2",
+    ]
+
+
+def test_an_unknown_extension_type_is_pointed_out_if_it_holds_numbers():
+    about = {"ARROW:extension:name": "lab.grams"}
+    schema = pa.schema(
+        [pa.field("x", "int64", metadata=about), pa.field("t", "string", metadata=about)]
+    )
+    pq.write_table(pa.table([[1], ["a"]], schema=schema), "in.parquet")
+    assert bk.read("in.parquet").attrs["guesses"] == ["x: lab.grams is taken as its stored numbers"]

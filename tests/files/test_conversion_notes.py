@@ -349,3 +349,16 @@ def test_stata_floats_are_widened_with_a_note():
 def test_only_zsav_is_zipped(ending, start):
     convert(parquet_file([1]), f"out.{ending}")
     assert Path(f"out.{ending}").read_bytes().startswith(start)
+
+
+def test_stata_refuses_an_infinite_value_that_it_stored_itself():
+    content = package_file("dta", [1.5]).read_bytes()
+    infinite = content.replace(np.float64(1.5).tobytes(), np.float64(-np.inf).tobytes())
+    with pytest.raises(bk.InputError, match="'x' has infinite values"):
+        convert(raw_file(infinite, "in.dta"), "out.dta")
+
+
+def test_parquet_keeps_the_metadata_of_its_schema():
+    pq.write_table(pa.table({"x": [1]}, metadata={"wave": "3"}), "in.parquet")
+    convert("in.parquet", "out.parquet")
+    assert pq.read_schema("out.parquet").metadata == {b"wave": b"3"}

@@ -15,7 +15,7 @@ pytestmark = IN_AN_EMPTY_FOLDER
     [
         (["+1", "−2.5", ".5", "3.", "1e3", "2E-2", "1e+2"], [1, -2.5, 0.5, 3, 1000, 0.02, 100], []),
         (["inf", "-Inf", "Infinity", "1"], [inf, -inf, inf, 1], []),
-        ([",5", "1,25e2", "−0,5"], [0.5, 125, -0.5], ["decimal comma"]),
+        ([",5", "1,25e2", "−0,5", "+1"], [0.5, 125, -0.5, 1], ["decimal comma"]),
         (["1,234.5", "12,345,678"], [1234.5, 12345678], ["a comma separates thousands"]),
         (["12,34,567", "1,00,00,000"], [1234567, 10**7], ["a comma separates thousands"]),
         (["1.234.567", "5"], [1234567, 5], ["a point separates thousands"]),
@@ -108,6 +108,7 @@ def test_a_decimal_comma_beside_decimal_points_is_questioned_only_among_commas()
 
 def test_cells_after_the_first_thousand_count_too():
     assert values(text_file(["1"] * 1000 + ["0,5", "2,0"]))[-2:] == [0.5, 2]
+    assert values(text_file(["1"] * 1000 + ["1 234"]))[-1] == 1234
     assert "'oops' in line 1002" in refusal(text_file(["0.5"] * 1000 + ["oops"]))
 
 
@@ -142,6 +143,7 @@ def test_cells_that_could_list_ticked_answers_are_questioned(cells):
     "cells",
     [
         "01,01 02",
+        "01,5 2",
         "10,10 2",
         "1,05 2",
         "1,5 21",
@@ -157,6 +159,7 @@ def test_cells_that_could_list_ticked_answers_are_questioned(cells):
         "3,7 3,8 7 22 1 2 4 5 6 9 10",
         "21,1 21,2 21,3 21,4 1 2 5,1 6,1 7,1 8,1 9,1 10,1",
         "40,1 40,2 40,3 40,4 1 2 3",
+        "21,1 21,2 3 4 5 6 7 8 9 10 11",
     ],
 )
 def test_cells_that_no_list_would_hold_are_decimals(cells):
@@ -175,6 +178,7 @@ def test_three_digit_codes_that_never_stand_alone_are_no_lists():
         ("1 NA", "float64"),
         (f"1 {2**53} -{2**53}", "int64"),
         ("1 1e16", "float64"),
+        ("1 -1e16", "float64"),
         ("NA NA", "float64"),
     ],
 )

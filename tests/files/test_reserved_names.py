@@ -41,6 +41,7 @@ def test_reserved_words_lose_their_underscores_or_get_a_prefix(ending, words):
         ("dta", {"a" * 30 + "_wave_2024": "a" * 22 + "_wave_2024"}),
         ("dta", {"a" * 30 + "_waves_2024": "a" * 27 + "_2024"}),
         ("dta", {"a" * 28 + "_bbbbbbbbbbb_w2": "a" * 28 + "_w2"}),
+        ("dta", {"Pay": "Pay", "pay": "pay", "a" * 31 + "-b": "a" * 30 + "_b"}),
         ("dta", {"a b": "a_b", "a-b": "a_b_2", "a+b": "a_b_3"}),
         ("dta", {"a" * 30 + "_imputed": "a" * 24 + "_imputed"}),
         ("dta", {"a b_imputed": "a_b_2_imputed", "a b": "a_b_2", "a_b": "a_b"}),

@@ -4,6 +4,7 @@ import datetime as dt
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 from tiny_files import (
@@ -125,6 +126,7 @@ def test_the_calendar_runs_from_year_1_to_9999():
         ("dta", "%tm", -23509, "is no date, so the stored numbers are taken"),
         ("dta", "%tm", 96480, "is no date, so the stored numbers are taken"),
         ("dta", "%tcHH:MM", 2**53, "is no date, so the stored numbers are taken"),
+        ("dta", "%tcHH:MM", -(2**53), "is no date, so the stored numbers are taken"),
         ("sav", "TIME8", DAY, "is no time of day, so the stored seconds are taken"),
         ("sav", "TIME8", -1, "is no time of day, so the stored seconds are taken"),
     ],
@@ -151,6 +153,9 @@ def test_a_clock_of_stata_shows_durations_up_to_a_year_and_then_moments():
     assert values(package_file("dta", [year + 1000], "%tcHH:MM")) == [
         dt.datetime(1961, 1, 1, 0, 0, 1)
     ]
+    early = values(package_file("dta", [-year - DAY * 1000], "%tcHH:MM"))
+    assert early == [dt.datetime(1958, 12, 30)]
+    assert values(package_file("dta", [0, 0, 9 * year], "%tcHH:MM")) == [0, 0, 9 * 366 * DAY]
     assert values(package_file("dta", [float("nan")], "%tcHH:MM")) == [None]
 
 
@@ -278,3 +283,12 @@ def test_a_small_declared_number_among_dates_of_spss_is_a_code_and_a_large_one_a
         "2024-03-25 is missing, as the file declares",
     ]
     assert values(path, keep=0)[2] == SPSS_ZERO
+
+
+@pytest.mark.parametrize(
+    ("display", "number", "kind"),
+    [("%td", 1, pa.date32()), ("%td", 1.5, pa.timestamp("us")), ("%tc", 0, pa.timestamp("us"))],
+)
+def test_only_whole_days_under_a_date_format_are_written_as_days(display, number, kind):
+    convert(package_file("dta", [number], display), "out.parquet")
+    assert pq.read_schema("out.parquet").field("x").type == kind

@@ -30,6 +30,7 @@ def file_guesses(content, **options):
         ("a,b,\n1,2\n", "a b", None),
         ("a,b\n1,2,\n3,4, \n", "a b", None),
         ("a,,b\n1,,2\n", "a b", None),
+        ("a,,b\n1,,2\n3,4,5\n", "a unnamed_2 b", None),
         ("a, \ufeffb \n1,2\n", "a b", None),
     ],
 )
@@ -199,3 +200,11 @@ def test_what_is_not_the_table_is_noted_on_writing():
         "not in the output: 2 lines of notes under the table",
         "not in the output: 2 blank lines",
     ]
+
+
+def test_likely_label_rows_are_blamed_for_the_doubts_that_they_cause():
+    advice = "There seem to be labels, not respondents, in line 2. If so, give --label-rows 1."
+    path = raw_file("x,y\nAge,Pay\n1,2\n")
+    assert refusal(path, columns=["x"]).startswith(f"{advice} Otherwise: Column 'x'")
+    assert refusal(path).startswith(f"{advice} Otherwise: 2 columns are in doubt.")
+    assert "these flags" not in refusal(path)

@@ -43,6 +43,7 @@ def written(name="out.csv"):
         ("a.csv", "x;y\n1,3;2\n", "b.csv", "x;y;n\n1,3;2;1,5\n", None),
         ("a.csv", "x|y\n1,3|2\n", "b.csv", "x|y|n\n1,3|2|1.5\n", None),
         ("a.csv", 'x,y\n"1,5",2\n', "b.csv", 'x,y,n\n"1,5",2,"1,5"\n', None),
+        ("a.csv", "x|y\n0,25|2\n", "b.csv", "x|y|n\n0,25|2|1,5\n", None),
         ("a.csv", "x;y\n0,5;0.5\n", "b.csv", "x;y;n\n0,5;0.5;1.5\n", None),
     ],
 )
@@ -176,3 +177,23 @@ def test_a_computed_number_that_would_read_back_otherwise_is_refused(save, optio
     path = save()
     with pytest.raises(bk.InputError, match=message):
         convert(path, f"out{path.suffix}", computed={1: 999}, **options)
+
+
+def test_each_computed_number_goes_to_its_row_and_only_declared_codes_are_refused():
+    path = package_file("sav", [1.0, None, None], missing_ranges={"x": [9]})
+    convert(path, "out.csv", computed={1: 8, 2: 10})
+    assert values("out.csv") == [1, 8, 10]
+    with pytest.raises(bk.InputError, match="value 9 is one that the file declares missing"):
+        convert(path, "out.csv", computed={1: 8, 2: 9})
+
+
+def test_a_computed_decimal_is_stored_whatever_mark_the_text_has():
+    path = parquet_file([Decimal("1.50"), None])
+    convert(path, "out.parquet", computed={1: 2.25}, decimal=",")
+    assert values("out.parquet") == [1.5, 2.25]
+
+
+def test_a_changed_column_keeps_its_quotes_and_new_columns_have_blank_labels():
+    path = raw_file('x,t\nPay,Size\n"1",5"\n,6"\n')
+    convert(path, "out.csv", computed={1: 2}, added={"n": [7, 8]}, label_rows=1)
+    assert written() == 'x,t,n\nPay,Size,\n"1",5",7\n"2",6",8\n'
