@@ -1,9 +1,11 @@
 """How the command reads its flags, names its files, and lays out what it prints and writes."""
 
 import json
+import re
 import signal
 import sys
 import tomllib
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -65,6 +67,13 @@ def test_the_version_is_printed_and_signals_end_the_run_like_ctrl_c(monkeypatch,
         ([*IMPUTE, "--estimate", "mean", "--q", 0.5], "--q needs --estimate quantile."),
         ([*IMPUTE, "--estimate", "mean", "--over", "x"], "--over needs --estimate ratio."),
         ([*IMPUTE, "--estimate", "quantile", "--q", "half"], "--q takes a number, not 'half'."),
+        ([*IMPUTE, "--aux", "none", "--estimate", "ratio"], "--over is needed for the statistic"),
+        (
+            [*IMPUTE, "--aux", "none", "--estimate", "median", "--linearised", "z.csv"],
+            "no linearised",
+        ),
+        ([*IMPUTE, "--where", "nope > 1"], "This where condition cannot be used"),
+        (["study", "rounding", *IMPUTE[1:], "--class-sizes", f"all,{10**9 + 1}"], "takes at most"),
         ([*IMPUTE, "--report", "r.pdf"], "--report cannot write r.pdf. It takes .html, .htm."),
         ([*IMPUTE, "--donors", "out.csv"], "--donors names out.csv, the same file as --output."),
         ([*IMPUTE, "--donors", "in.csv", "--overwrite-input"], "the same file as the input."),
@@ -112,6 +121,8 @@ def test_complete_replaces_its_input_only_if_nothing_is_lost(bknn):
 
 def test_lists_add_up_and_an_empty_value_clears_them(bknn):
     cleared = ["--exclude", "a", "--exclude", " ", "--weights", "", "--rule", "y < 0", "--rule", ""]
+    cleared += ["--na", 10, "--na", "", "--rule", "donor.x in [1, 4]", "--level", 0.9]
+    cleared += ["--escape-formulas", "--escape-formulas"]
     result = bknn(*IMPUTE, "--id", "KEY", *cleared, "--exclude", 'e , "d",', "--exclude", "f")
     assert lines("out.csv")[2:5] == ["b,1,1,u,10,1,a", "c,4,2,v,40,0,", "d,4,2,v,,0,"]
     assert "takes one value" not in result.output
@@ -158,6 +169,7 @@ def test_complete_writes_every_table_that_it_is_asked_for(bknn):
     assert pd.read_csv("e.csv")["estimate"].tolist() == pytest.approx([250])
     assert pd.read_csv("z.csv")["row"].tolist() == [1, 2, 3, 4, 5, 6]
     assert list(pd.read_csv("z.csv")) == ["row", "z_y"]
+    assert "row" not in pd.read_csv("l.csv")
     assert pd.read_csv("l.csv")[["recipient", "donor"]].to_numpy().tolist() == [[2, 1], [4, 3]]
 
 
@@ -187,3 +199,84 @@ def test_a_column_in_doubt_is_left_alone_unless_it_is_needed(bknn):
     ]
     assert "predicts nothing. Column" not in bknn(*COMPLETE, "--ignore", "w", "-o", "o.csv").stdout
     assert "'dk' in line 6" in bknn(*COMPLETE, "--columns", "w", "-o", "o.csv", status=2).output
+
+
+@pytest.mark.parametrize(
+    ("flags", "design"),
+    [
+        (["--fpc", "N"], {"fpc": "n"}),
+        (
+            [
+                "--replicates",
+                "R?,w",
+                "--replicate-method",
+                "jkn",
+                "--replicate-scale",
+                "0.5,0.5,0.25",
+            ],
+            {
+                "replicates": ["r1", "r2", "w"],
+                "replicate_method": "jkn",
+                "replicate_scale": [0.5, 0.5, 0.25],
+            },
+        ),
+    ],
+)
+def test_the_design_reaches_the_estimates(bknn, flags, design):
+    data = pd.read_csv("in.csv").assign(n=12, r1=[2, 1, 1, 1, 0, 1], r2=[0, 1, 1, 2, 1, 1])
+    data.to_csv("in.csv", index=False)
+    printed = json.loads(bknn(*IMPUTE, "--estimate", "mean", "--json", *flags).stdout)
+    with warnings.catch_warnings(record=True) as caveats:
+        result = bk.impute(data, "y", "x", k=1)
+        warnings.simplefilter("always")
+        expected = result.estimate("mean", **design)
+    assert printed["estimates"][0]["se"] == pytest.approx(expected["se"][0])
+    assert printed["notes"] == [str(caveat.message) for caveat in caveats]
+
+
+def test_a_job_says_how_to_read_and_a_flag_overrides_it(bknn):
+    Path("in.csv").write_text(SURVEY.replace("b,1,1,u,", "b,1,1,u,-9").replace("e,9,1", "e,9,dk"))
+    scope = "version = 2\nfirst_row = 1\nscope = {exclude = [6]}\nread = {na = -9, sep = ';'}"
+    Path("job.toml").write_text(JOB.replace("version = 1", scope))
+    result = bknn("complete", "in.csv", "--job", "job.toml", "--sep", ",", "--write-job", "j.toml")
+    assert lines("in_completed.csv")[2] == "b,1,1,u,10,1"
+    assert "Wrote in_completed.csv, j.toml" in result.stdout
+    assert "predicts nothing" not in result.stdout
+
+
+def test_complete_fills_only_the_chosen_columns_and_never_predicts_from_replicates(bknn):
+    data = pd.read_csv("in.csv").assign(other=[1, 2, 3, 4, 5, None], alt=[2, 1, 1, 1, 0, 1])
+    data.assign(y_imputed=0).to_csv("in.csv", index=False)
+    design = ["--estimate", "total", "--replicates", "alt,w", "--replicate-method", "jk1"]
+    printed = bknn(*COMPLETE, "--columns", "y", "--applies", "y:", *design, "--write-job", "j.toml")
+    (step,) = tomllib.loads(Path("j.toml").read_text())["step"]
+    assert step["target"] == "y"
+    assert {"x", "alt", "w"} & set(step["auxiliaries"]) == {"x"}
+    assert "so the new one is y_imputed_2" in printed.stdout
+
+
+def test_one_class_out_of_balance_makes_the_run_not_feasible(bknn):
+    Path("in.csv").write_text(SURVEY.replace("d,4", "d,3").replace(",w,", ",weight,"))
+    flags = ["--classes", "g", "--on-infeasible", "relax", "--fractional", "f.csv", "--json"]
+    printed = json.loads(bknn(*IMPUTE, *flags, "--weights", "x").stdout)
+    assert printed["feasible"] is False
+    assert printed["notes"][0].startswith("--fractional: only the columns in use")
+    assert not any("'weight'" in warning["message"] for warning in printed["warnings"])
+
+
+def test_levels_are_printed_and_the_notes_of_each_table_name_its_flag(bknn):
+    Path("in.csv").write_text("x,y,t\n1,5,=a\n1,,\n2,6,b\n")
+    printed = bknn(*IMPUTE, "--target", "t", "--estimate", "total", "--estimates", "e.csv").stdout
+    assert re.search(r"target +level", printed)
+    assert "Warning: --estimates: level: text that starts with =" in printed
+
+
+def test_deduced_parts_are_marked_after_those_that_have_a_donor(bknn):
+    Path("in.csv").write_text("x,total,y,b,c\n1,6,1,2,3\n1,9,4,4,\n1,9,,,3\n")
+    bknn(*IMPUTE, "--target", "b,c", "--parts-of", "total", "--on-infeasible", "knn")
+    assert lines("out.csv") == [
+        "x,total,y,b,c,y_imputed,b_imputed,c_imputed,donor",
+        "1,6,1,2,3,0,0,0,",
+        "1,9,4,4,1,0,0,1,",
+        "1,9,2,4,3,1,1,0,1",
+    ]

@@ -94,7 +94,8 @@ def test_a_job_that_is_not_there_is_named():
 
 def test_a_step_prevails_over_every_step_and_that_over_the_scope():
     shared = "[scope]\nweights = 'x'\nid = 'key'\n[every_step]\nk = 2\nweights = 'w'\n"
-    done = run("version = 2.0\nseed = 0\n[read]\nkeep = true\nsheet = 1\n" + shared + STEP)
+    codes = "na = 9.5\nnumeric = 'x'\nskip_code = {y = [8]}\n"
+    done = run("version = 2.0\nseed = 0\n[read]\nkeep = true\nsheet = 1\n" + codes + shared + STEP)
     (step,) = done.steps
     assert (step.k, step.weights, step.id) == (1, "w", "key")
     assert (done.seed, done.sweeps) == (0, 1)
@@ -162,3 +163,31 @@ def test_a_name_that_toml_cannot_hold_is_refused(name):
     data = DATA.set_axis(pd.Index([name, *"bcdef"], dtype=object, tupleize_cols=False))
     with pytest.raises(bk.InputError, match="so it cannot hold the name "):
         saved(bk.Step("y", "x"), data=data, exclude=[name])
+
+
+def test_rows_named_by_an_id_are_not_counted():
+    text = V2 + "first_row = 1\n[scope]\nid = 'key'\nexclude = ['b']\n" + STEP
+    assert np.flatnonzero(run(text).imputed["y"]).tolist() == [4]
+
+
+@pytest.mark.parametrize(
+    ("name", "spelled"),
+    [
+        ("rents", "rents"),
+        ("rents?", "`rents?`"),
+        ("class", "`class`"),
+        ("donor", "`donor`"),
+        ("ﬂat", "`ﬂat`"),
+        ("a\tb", "column('a\\tb')"),
+        ("", "column('')"),
+    ],
+)
+def test_comments_mark_a_guessed_skip_pattern_and_a_column_that_was_left(name, spelled):
+    rents = np.arange(60) % 2
+    rent = np.where(rents & (np.arange(60) > 1), np.arange(60) % 7, np.nan)
+    data = pd.DataFrame({name: rents, "rent": rent, "empty": np.nan})
+    bk.complete(data, **QUICK).write_job("job.toml")
+    text = Path("job.toml").read_text("utf-8")
+    assert tomllib.loads(text)["step"][0]["where"].startswith(f"{spelled} ")
+    assert [line[:5] for line in text.splitlines() if line.endswith("# a guess")] == ["where"]
+    assert "# No step: empty " in text

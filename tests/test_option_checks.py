@@ -52,10 +52,12 @@ def test_each_option_takes_only_its_own_kind_of_value(name, accepted, refused, m
 
 def test_values_are_held_in_plain_types_and_names_once_each():
     given = {"k": np.int8(3), "overall": np.True_, "tolerance": 1, "n_jobs": np.int8(2)}
-    step = bk.Step(["b", "a", "b"], {"z", 10, "c"}, merge=[[1, 2]], balance_on=[], **given)
+    step = bk.Step(
+        ["b", "a", "b"], frozenset({"z", 10, "c", "m", "e"}), merge=[[1, 2]], balance_on=[], **given
+    )
     assert repr(step) == (
-        "Step(target=('b', 'a'), auxiliaries=(10, 'c', 'z'), merge=((1, 2),), balance_on=(), "
-        "overall=True, k=3, tolerance=1.0, n_jobs=2)"
+        "Step(target=('b', 'a'), auxiliaries=(10, 'c', 'e', 'm', 'z'), merge=((1, 2),), "
+        "balance_on=(), overall=True, k=3, tolerance=1.0, n_jobs=2)"
     )
 
 

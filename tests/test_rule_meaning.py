@@ -27,11 +27,11 @@ ROWS = pd.DataFrame(
 )
 
 
-def chosen(condition):
+def chosen(condition, rows=ROWS):
     """Each row comes twice, as a donor and as a recipient."""
-    data = pd.concat([ROWS.assign(y=1.0), ROWS.assign(y=np.nan)], ignore_index=True).assign(x=0)
+    data = pd.concat([rows.assign(y=1.0), rows.assign(y=np.nan)], ignore_index=True).assign(x=0)
     result = bk.impute(data, "y", "x", where=condition, k=1, selection="independent", rng=0)
-    return np.flatnonzero(result.imputed["y"][len(ROWS) :]).tolist()
+    return np.flatnonzero(result.imputed["y"][len(rows) :]).tolist()
 
 
 def refusal(rule):
@@ -95,6 +95,8 @@ def test_a_condition_chooses_the_rows_where_it_is_true(condition, rows):
         ("a < 1e300", "1e300", "This is not allowed."),
         ("a in []", "[]", "'in' needs a list of values"),
         ("a in [1, x]", "[1, x]", "'in' needs a list of values"),
+        ("a is 1", "1", "'is' is not allowed."),
+        ("a in [1] < 2", "[1]", "This is not allowed."),
         ("a is not 1", "1", "'is' is not allowed."),
         ("yes | yes", "yes | yes", "'or' for |"),
         ("a < day", "a", "A date compares only with a date."),
@@ -135,3 +137,22 @@ def test_the_depth_is_limited():
         "    ^",
         "It is nested too deeply. Split it.",
     ]
+
+
+@pytest.mark.parametrize(
+    ("names", "spelled"),
+    [
+        (["ab", "AB"], "ab"),
+        (["Ab", "other"], "aB"),
+        ([1, "1"], "column(1)"),
+        (["1", 1], "`1`"),
+        ([np.int64(1), "1"], "column(1)"),
+        ([pd.Timestamp(0), "other"], "`1970-01-01 00:00:00`"),
+        (["A\tb", "A b"], "`a\tb`"),
+        (["a b", "other"], "`a\nb`"),
+    ],
+    ids=ascii,
+)
+def test_a_spelling_means_the_column_that_it_fits_best(names, spelled):
+    rows = pd.DataFrame([[1, 0], [0, 1]], columns=pd.Index(names, dtype=object))
+    assert chosen(f"{spelled} == 1", rows) == [0]

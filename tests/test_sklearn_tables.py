@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import bknn_opt as bk
@@ -66,3 +67,19 @@ def test_input_that_cannot_be_used_is_explained(attempt, message):
 def test_a_table_with_text_must_have_the_columns_of_fit():
     with pytest.raises(ValueError, match="feature names"):
         fitted(pd.DataFrame({"n": [1], "t": ["a"]})).transform(pd.DataFrame({"n": [1]}))
+
+
+def test_a_single_training_row_donates():
+    assert fitted([[1, 2]]).transform([[np.nan, 5]]).tolist() == [[1, 5]]
+
+
+def test_a_batch_may_lack_all_its_text_and_hold_numbers_as_objects():
+    imputer = fitted(pa.table({"t": ["a", "a"], "n": [4, 4]}))
+    batch = pd.DataFrame({"t": [np.nan] * 2, "n": pd.Series([pd.NA, 3], dtype=object)})
+    assert imputer.transform(batch).to_dict("list") == {"t": ["a", "a"], "n": [4, 3]}
+    assert imputer.transform(pa.table({"t": ["a"], "n": [3]}))["t"].tolist() == ["a"]
+
+
+def test_digits_of_a_text_column_are_levels_too():
+    imputer = fitted([["a"], ["7"], ["b"]])
+    assert imputer.transform([["7"]]).tolist() == [["7"]]

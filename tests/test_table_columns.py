@@ -88,6 +88,8 @@ def test_classes_are_in_the_order_of_their_numbers_and_then_of_their_text():
 def test_only_missing_cells_can_be_marked_as_skipped():
     data = pd.DataFrame({"y": [5, None, None, None], "x": 0})
     data["mark"] = pd.array([True, True, False, None])
+    data.attrs["skipped"] = {"other": "mark"}
+    assert bk.impute(data, "y", "x", **QUICK).data["y"].tolist() == [5] * 4
     data.attrs["skipped"] = {"y": "mark"}
     assert bk.impute(data, "y", "x", **QUICK).data["y"].fillna(0).tolist() == [5, 0, 5, 5]
     with pytest.raises(bk.InputError, match="'mark', which marks where 'y' was skipped, is no"):
@@ -95,7 +97,8 @@ def test_only_missing_cells_can_be_marked_as_skipped():
 
 
 def scaled(donor, dtype, size):
-    data = pd.DataFrame({"y": pd.array([donor, None], dtype), "x": 0, "size": [1, size]})
+    cells = pd.array([donor, None, None], dtype)
+    data = pd.DataFrame({"y": cells, "x": 0, "size": [1, size, 1]})
     return bk.impute(data, "y", "x", scale_by="size", **QUICK).data["y"]
 
 
@@ -150,3 +153,8 @@ def test_big_endian_columns_and_index_are_read():
 def test_what_is_no_table_is_named(data, message):
     with pytest.raises(bk.InputError, match=message):
         bk.impute(data, "y", "x")
+
+
+def test_times_keep_their_nanoseconds():
+    table = pa.table({"y": [1, None], "x": [0, 0], "t": pa.array([1, 2], pa.time64("ns"))})
+    assert pa.array(bk.impute(table, "y", "x", **QUICK).data["t"]) == table["t"].combine_chunks()
