@@ -12,10 +12,10 @@ demo: .venv/.installed
 	$(BIN)/bknn impute demo/mu284.csv $(SURVEY) -o demo/imputed.csv --report demo/report.html
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest -q -n $(WORKERS)
+	$(LOWEST)/bin/pytest -q -n $(WORKERS) --dist worksteal
 
 soak: .venv/.dev
 	$(BIN)/python tests/random_runs/soak.py $(SOAK)

@@ -49,14 +49,15 @@ def sample(design: str, table: pd.DataFrame, rng: np.random.Generator) -> pd.Dat
         drawn = table.groupby("stratum").sample(200, random_state=rng)
         sizes = drawn["stratum"].map(table["stratum"].value_counts())
         return drawn.assign(N=sizes, w=sizes / 200)
-    if design in ("clustered", "unequal"):
+    if design in ("clustered", "unequal", "jackknife"):
         chosen = rng.choice(1000, 40, replace=False)
         drawn = table[table["cluster"].isin(chosen)]
         regions = {f"in_{c}": drawn["cluster"].isin(chosen[:c]) for c in (2, 4)}
-        replicates = {
-            f"rep{n}": (drawn["cluster"] != c) * 25 * 40 / 39 for n, c in enumerate(chosen)
-        }
-        return pd.concat([drawn.assign(N=1000, w=25, **regions), pd.DataFrame(replicates)], axis=1)
+        drawn = drawn.assign(N=1000, w=25, **regions)
+        if design != "jackknife":
+            return drawn
+        kept = drawn[["cluster"]].to_numpy() != chosen
+        return drawn.join(pd.DataFrame(kept * 25 * 40 / 39, drawn.index).add_prefix("rep"))
     n = {"simple": 500, "half": 1000, "census": 400}[design]
     return table.sample(n, random_state=rng).assign(N=len(table), w=len(table) / n)
 
@@ -132,8 +133,8 @@ CASES = {
         {"over": "x1"},
         {"gaps": "apart"},
     ),
-    "Jackknife of 40 clusters: mean": ("clustered", "y", "mean", JACKKNIFE, {}),
-    "Jackknife of 40 clusters: median": ("clustered", "y", "quantile", JACKKNIFE | {"q": 0.5}, {}),
+    "Jackknife of 40 clusters: mean": ("jackknife", "y", "mean", JACKKNIFE, {}),
+    "Jackknife of 40 clusters: median": ("jackknife", "y", "quantile", JACKKNIFE | {"q": 0.5}, {}),
     "60% zeros: total": ("simple", "zeros", "total", {}, {}),
     **{
         f"60% zeros: quantile {q}": ("simple", "zeros", "quantile", {"q": q}, {})

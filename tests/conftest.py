@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -6,6 +8,12 @@ import bknn_opt as bk
 from bknn_opt._cli import app
 from bknn_opt._feasibility import lp
 from bknn_opt._probabilities import Solution, capped, convex, newton, overall
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its walks over the loaded libraries, a tenth of the run."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

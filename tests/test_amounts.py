@@ -204,18 +204,10 @@ def test_every_format_holds_the_computed_values(suffix, decimals, bknn):
     WRITERS[suffix](data, f"in.{suffix}")
     wanted = bk.impute(data, PARTS, "size", parts_of="total", **LOOSE).data[PARTS].to_numpy()
     flags = "--target a,b,c --aux size --parts-of total --on-infeasible relax --selection cube"
+    command = ["impute", f"in.{suffix}", *flags.split(), "--seed", 1]
+    bknn(*command, "-o", f"out.{suffix}", "--report", "r.html")
+    bknn(*command, "-o", "other.parquet")
     for output in (f"out.{suffix}", "other.parquet"):
-        bknn(
-            "impute",
-            f"in.{suffix}",
-            *flags.split(),
-            "--seed",
-            1,
-            "-o",
-            output,
-            "--report",
-            "r.html",
-        )
         found = bk.read(output)
         assert found[PARTS].to_numpy(float) == pytest.approx(wanted, rel=1e-6)
         assert (found["a_imputed"] == data["a"].isna()).all()

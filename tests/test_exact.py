@@ -59,14 +59,16 @@ def test_exact_selection_matches_enumeration(integers):
 
 def equality_is_possible(data, cells):
     """By dynamic programming over the integer gaps."""
-    x, reachable = data[MU_AUX].to_numpy(int), {(0, 0, 0)}
+    x = data[MU_AUX].to_numpy(int)
+    reachable = np.zeros((1, 3), int)
     steps = [x[donors] - x[j] for j, donors in cells.groupby("recipient_row")["donor_row"]]
     steps.sort(key=lambda step: -np.abs(step).max())
     for number, step in enumerate(steps):
-        sums = np.unique((np.array(list(reachable))[:, None] + step).reshape(-1, 3), axis=0)
+        sums = (reachable[:, None] + step).reshape(-1, 3)
         room = sum((np.abs(later).max(axis=0) for later in steps[number + 1 :]), np.zeros(3))
-        reachable = set(map(tuple, sums[(np.abs(sums) <= room).all(axis=1)]))
-        if not reachable:
+        within = sums[(np.abs(sums) <= room).all(axis=1)]
+        reachable = pd.DataFrame(within).drop_duplicates().to_numpy()
+        if not len(reachable):
             return False
     return True
 
