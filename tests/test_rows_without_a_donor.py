@@ -36,6 +36,15 @@ def test_a_row_that_no_donor_suits_stays_empty_and_is_named(shops, tmp_path):
         bk.complete(shops, rules="wages <= sales", on_infeasible="raise", rng=1)
 
 
+def test_a_class_without_donors_is_pointed_to_wider_classes(shops):
+    shops.loc[["shop 4", "shop 40"], "town"] = 9
+    steps = [bk.Step("wages", "sales", classes="town")]
+    named = r"\(shop 4, shop 40\): there is no admissible donor. Widen the classes"
+    with pytest.warns(bk.IncompleteDataWarning, match=named):
+        done = bk.complete(shops, steps=steps, on_infeasible="relax", selection="cube", rng=1)
+    assert done.data["wages"].isna().sum() == 2
+
+
 def test_a_later_step_may_fill_what_an_earlier_one_could_not(shops):
     shops.loc["shop 4", "sales"] = 5
     steps = [bk.Step("wages", "sales", rules="wages <= sales"), bk.Step("wages", "sales")]

@@ -1,0 +1,67 @@
+"""Which of the arguments of `complete`, a step and a job prevails."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bknn_opt as bk
+
+pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+
+
+@pytest.fixture
+def data():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=80)
+    table = pd.DataFrame({"x": x, "a": x + rng.normal(size=80), "b": x + rng.normal(size=80)})
+    table.loc[:9, "a"] = np.nan
+    table.loc[70:, "b"] = np.nan
+    return table.assign(half=np.arange(80) % 2)
+
+
+def test_sweeps_are_repeated_only_for_several_automatic_steps(data):
+    steps = [bk.Step("a", "x"), bk.Step("b", "x")]
+    assert bk.complete(data, rng=1).sweeps == 3
+    assert bk.complete(data.drop(columns="b"), rng=1).sweeps == 1
+    assert bk.complete(data, sweeps=2, rng=1).sweeps == 2
+    assert bk.complete(data, steps=steps, on_infeasible="relax", rng=1).sweeps == 1
+
+
+def test_sweeps_and_seed_prevail_over_those_of_a_job(data, tmp_path):
+    first = bk.complete(data, sweeps=2, rng=1)
+    first.write_job(job := tmp_path / "job.toml")
+    assert bk.complete(data, job=job).data.equals(first.data)
+    assert bk.complete(data, job=job, sweeps=1).sweeps == 1
+    # A seed of zero is a seed, and not the lack of one.
+    other = bk.complete(data, job=job, rng=0)
+    assert other.data.equals(bk.complete(data, sweeps=2, rng=0).data)
+    assert not other.data.equals(first.data)
+
+
+@pytest.mark.parametrize("given", [{"columns": "a"}, {"ignore": "b"}, {"applies": {"a": "x > 0"}}])
+def test_what_shapes_the_automatic_steps_is_refused_beside_ones_own(data, given):
+    with pytest.raises(bk.InputError, match="shape the automatic steps"):
+        bk.complete(data, steps=[bk.Step("a", "x")], **given)
+
+
+@pytest.mark.parametrize("name", ["scale_by", "parts_of", "unit"])
+def test_an_option_of_some_columns_is_refused_for_all(data, name):
+    with pytest.raises(bk.InputError, match=f"{name} is about some columns only"):
+        bk.complete(data, **{name: "half"})
+
+
+def test_conditions_exclusions_and_rules_add_up_and_a_steps_own_k_prevails(data):
+    step = bk.Step("a", "x", k=4, where="half == 0", exclude=[2], rules="donor.x < 1")
+    shared = {"k": 9, "where": "x > -0.6", "exclude": [6], "rules": "donor.x > -0.3"}
+    done = bk.complete(data, steps=[step], on_infeasible="relax", rng=1, **shared)
+    wanted = data.query("a.isna() and half == 0 and x > -0.6").index.difference([2, 6])
+    assert done.ledger["recipient"].tolist() == wanted.tolist()
+    assert data["x"][done.ledger["donor"]].between(-0.3, 1).all()
+    assert done.steps[0].k == 4
+    assert set(done.steps[0].rules) == {"donor.x < 1", "donor.x > -0.3"}
+
+
+def test_the_error_of_a_step_names_that_step(data):
+    steps = [bk.Step("a", "x", on_infeasible="relax"), bk.Step("b", "x", rules="donor.x > x")]
+    with pytest.raises(bk.InfeasibleError, match=r"^In step 2 \(b\)"):
+        bk.complete(data, steps=steps, rng=1)
