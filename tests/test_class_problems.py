@@ -77,14 +77,16 @@ def test_the_whole_keeps_each_classs_rules_and_short_lists():
     data["tag"] = np.arange(40) % 23
     rule = "abs(donor.tag - tag) != 1"
     survey = build_survey(data, bk.Step("y", "x0", classes="c", overall=True, rules=rule, rng=1))
-    whole, problem = survey.whole, survey.whole.problem
+    whole = survey.whole
+    problem = survey.whole.problem
     assert whole.recipients.tolist() == list(range(0, 40, 3))
     pairs = set()
     for pool in problem.pools:
         for j in problem.recipients[pool.recipients]:
             admitted = pool.admits(np.array([j]), pool.donors) if pool.admits else slice(None)
             pairs |= {(whole.rows[j], i) for i in whole.rows[pool.donors[admitted]]}
-    tag, home = data["tag"], data["c"]
+    tag = data["tag"]
+    home = data["c"]
     assert pairs == {
         (j, i)
         for j in range(0, 40, 3)
@@ -243,7 +245,8 @@ def test_a_class_column_gives_each_class_its_level_in_the_prediction():
 @pytest.mark.parametrize(("unit", "shared"), [(None, True), ("home", False)])
 def test_a_step_uses_the_features_of_its_chain_unless_it_is_about_units(unit, shared):
     data = pd.DataFrame({"home": range(4), "x": [1, 2, 3, 4], "y": [NAN, 1, 2, 3]})
-    step, features = bk.Step("y", "x", distance="predictive", unit=unit, rng=1), Features(4, 1)
+    step = bk.Step("y", "x", distance="predictive", unit=unit, rng=1)
+    features = Features(4, 1)
     survey_of(Columns(data, None), step, features)
     assert ("x" in features) == shared
 

@@ -13,7 +13,8 @@ from bknn_opt._selection import lottery, searches, swaps
 def priced(seed):
     """Five recipients with three cells each, of which two are barred."""
     rng = np.random.default_rng(seed)
-    v, price = rng.normal(size=(5, 3, 2)), rng.normal(size=(5, 3))
+    v = rng.normal(size=(5, 3, 2))
+    price = rng.normal(size=(5, 3))
     price[[0, 3], [0, 2]] = -np.inf
     return v, price
 
@@ -117,7 +118,8 @@ def to_repair(seed, q):
     problem, lists = random_class(seed, recipients=7, donors=20, q=q, shift=0.2)
     psi = random_psi(np.random.default_rng(seed), lists)
     psi[2, 0] = 0
-    slots, free = np.ones(7, np.int64), np.arange(6)
+    slots = np.ones(7, np.int64)
+    free = np.arange(6)
     possible = psi > 0
     possible[6] = np.arange(4) == 1
     gaps = summed(steps(problem, lists), every_draw(possible))

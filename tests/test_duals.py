@@ -40,7 +40,8 @@ def with_two_targets(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_dual_with_its_support_gradient_and_hessian(seed):
     problem, lists = with_two_targets(seed)
-    cells, a = problem.cells(lists), differences(problem, lists)
+    cells = problem.cells(lists)
+    a = differences(problem, lists)
     d = problem.d / problem.d.sum()
     lam = np.random.default_rng(seed).normal(size=5)
 
@@ -64,7 +65,8 @@ def test_the_dual_with_its_support_gradient_and_hessian(seed):
 
 def test_the_spread_within_lists():
     problem, lists = with_two_targets(0)
-    psi, a = random_psi(np.random.default_rng(0), lists), differences(problem, lists)
+    psi = random_psi(np.random.default_rng(0), lists)
+    a = differences(problem, lists)
     weights = np.arange(1.0, 7)
     each = np.array([np.cov(own.T, aweights=p, ddof=0) for own, p in zip(a, psi, strict=True)])
     each *= weights[:, None, None]
@@ -90,8 +92,10 @@ def test_a_probability_is_zero_if_it_is_tiny_and_still_shrinking(small, shrinkin
 @pytest.mark.parametrize("seed", range(4))
 def test_a_damped_step_minimises_the_model_along_what_the_bound_leaves_free(seed, bound):
     rng = np.random.default_rng(seed)
-    root, gradient = rng.normal(size=(4, 4)), rng.normal(size=4)
-    hessian, lam = root @ root.T, rng.uniform(-0.2, 0.2, 4)
+    root = rng.normal(size=(4, 4))
+    gradient = rng.normal(size=4)
+    hessian = root @ root.T
+    lam = rng.uniform(-0.2, 0.2, 4)
     trial, step, promised = newton._damped_step(np.tril(hessian), gradient, 0.5, lam, bound)
     free = np.abs(trial) < bound
     assert np.abs(trial).max() <= bound
@@ -118,7 +122,8 @@ def test_newton_balances_or_proves_in_few_steps(seed):
 
 def least_gap(problem, lists):
     j, c = np.nonzero(lists >= 0)
-    a, q = steps(problem, lists)[j, c].T, len(problem.scale)
+    a = steps(problem, lists)[j, c].T
+    q = len(problem.scale)
     one_each = j == np.arange(len(lists))[:, None]
     rows = np.block([[a, np.eye(q), -np.eye(q)], [one_each, np.zeros((len(lists), 2 * q))]])
     wanted = np.repeat([0, 1], [q, len(lists)])
@@ -128,7 +133,8 @@ def least_gap(problem, lists):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_least_gap_is_bracketed_to_the_precision_or_until_a_side_is_settled(seed):
     problem, lists = random_class(seed, recipients=20, donors=30, q=4, shift=2)
-    cells, least = problem.cells(lists), least_gap(problem, lists)
+    cells = problem.cells(lists)
+    least = least_gap(problem, lists)
     found = newton.closest(cells)
     assert found.lower - 1e-9 <= least <= found.gap + 1e-9
     assert found.gap - found.lower <= 1e-6 * least + 1e-8
@@ -155,7 +161,8 @@ def crowded(seed, shift=0.0):
 @pytest.mark.parametrize("ridge", [0, 0.1])
 def test_the_capped_dual_and_its_newton_step(monkeypatch, ridge, gradients_fail):
     problem, lists = crowded(0)
-    a, d = differences(problem, lists), problem.d / problem.d.mean()
+    a = differences(problem, lists)
+    d = problem.d / problem.d.mean()
     full = np.array([0, 2, 5])
 
     def scores(at):
@@ -185,7 +192,8 @@ def test_the_capped_dual_and_its_newton_step(monkeypatch, ridge, gradients_fail)
 def test_under_a_cap_psi_meets_the_conditions_of_optimality_in_few_steps(seed):
     problem, lists = crowded(seed)
     solution, mu = capped.solve(problem.cells(lists), 2)
-    psi, real = solution.psi, lists >= 0
+    psi = solution.psi
+    real = lists >= 0
     loads = np.bincount(lists[real], psi[real], 20)
     assert np.abs(np.einsum("jc,jcq->q", psi, steps(problem, lists))).max() <= 1e-9
     assert loads.max() <= 2 + 1e-8
@@ -208,8 +216,10 @@ def test_under_a_cap_infeasibility_is_proved_and_relaxing_comes_within_a_thousan
 
     relaxed = capped.unbalanced(cells, 2, relax=True)
     j, c = np.nonzero(lists >= 0)
-    a, psi = steps(problem, lists)[j, c], relaxed.psi[j, c]
-    uses, one_each = np.eye(8)[lists[j, c]].T, np.eye(12)[j].T
+    a = steps(problem, lists)[j, c]
+    psi = relaxed.psi[j, c]
+    uses = np.eye(8)[lists[j, c]].T
+    one_each = np.eye(12)[j].T
     gap = psi @ a
     # No ψ has a gap shorter than the least that it can have along this one.
     along = a @ gap / np.linalg.norm(gap)
@@ -269,7 +279,8 @@ def test_each_class_takes_on_the_gap_that_one_multiplier_asks_of_it(seed):
     psi = overall.solve(classes).psi
     asked = []
     for c, gap in enumerate(class_gaps(parts, psi)):
-        a, own = differences(*parts[c]), np.log(psi[6 * c + 1 : 6 * c + 6])
+        a = differences(*parts[c])
+        own = np.log(psi[6 * c + 1 : 6 * c + 6])
         design = np.diff(a[1:], axis=1).reshape(-1, 2)
         theta = np.linalg.lstsq(design, np.diff(own, axis=1).ravel())[0]
         asked.append((theta / 1e4 + gap) / classes.ratio[c])
@@ -412,7 +423,8 @@ def test_a_class_settles_where_its_gap_offsets_the_pull(seed):
     problem, lists = random_class(seed, shift=seed)
     pull = np.array([300.0, -200])
     theta, value, gap, _ = overall._settle(problem.cells(lists), 0, 6, np.zeros(2), pull)
-    a, d = differences(problem, lists), problem.d / problem.d.sum()
+    a = differences(problem, lists)
+    d = problem.d / problem.d.sum()
     assert gap == pytest.approx(np.einsum("j,jc,jcq->q", d, tilted(a @ theta, lists), a))
     assert gap == pytest.approx((pull - theta) / 1e4, abs=1e-9)
     logs = special.logsumexp(np.where(lists >= 0, a @ theta, -np.inf), axis=1)

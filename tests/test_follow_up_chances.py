@@ -221,7 +221,8 @@ def test_outcomes_of_two_rules_have_the_chances_of_their_own_respondents():
         }
     )
     edits, values = edits_of(data, [PROVES, "missing(rent) or owns == 2"])
-    lacks, rng = data["owns"].isna().to_numpy(), np.random.default_rng(0)
+    lacks = data["owns"].isna().to_numpy()
+    rng = np.random.default_rng(0)
     found = follow_ups.assign_outcomes(edits, values, matrix_of(n=1100), lacks, np.ones(1100), rng)
     outcome = found.outcome[300:]
     matched = (outcome < 0).mean()

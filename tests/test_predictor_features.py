@@ -111,10 +111,12 @@ def test_first_values_are_drawn_only_for_what_a_later_step_fills():
 
 def test_the_expectations_of_the_normal_model():
     rng = np.random.default_rng(0)
-    covariance, mean = np.cov(rng.normal(size=(4, 9))), rng.normal(size=4)
+    covariance = np.cov(rng.normal(size=(4, 9)))
+    mean = rng.normal(size=4)
     lacks = np.array([[1, 0, 1, 0], [1, 0, 1, 0], [0, 1, 1, 1], [0, 0, 0, 1], [1, 0, 1, 0]], bool)
     x = rng.normal(size=(5, 4)) * ~lacks
-    wanted, hidden = x.copy(), np.zeros((4, 4))
+    wanted = x.copy()
+    hidden = np.zeros((4, 4))
     for row, m in zip(wanted, lacks, strict=True):
         slopes = covariance[np.ix_(m, ~m)] @ np.linalg.inv(covariance[np.ix_(~m, ~m)])
         row[m] = mean[m] + slopes @ (row - mean)[~m]
@@ -142,7 +144,8 @@ def test_recipients_draw_the_share_of_the_variance_that_donors_do_not_lack(among
 
 
 def penalties_by_cross_validation(x, y, curved):
-    centred, n = x - x.mean(axis=0), len(x)
+    centred = x - x.mean(axis=0)
+    n = len(x)
 
     def score(penalty):
         hat = centred @ np.linalg.solve(centred.T @ centred + np.diag(penalty), centred.T)
@@ -156,7 +159,8 @@ def penalties_by_cross_validation(x, y, curved):
 @pytest.mark.parametrize("bend", [0, 0.1, 0.15, 0.3, 1])
 def test_curved_features_are_penalised_alike_or_25_times_as_much_or_left_out(bend):
     rng = np.random.default_rng(0)
-    x, curved = rng.normal(size=(60, 8)), np.arange(8) >= 3
+    x = rng.normal(size=(60, 8))
+    curved = np.arange(8) >= 3
     y = x @ (np.where(curved, bend, 1)[:, None] * [1, -0.5]) + rng.normal(size=(60, 2))
     penalty = penalties_by_cross_validation(x, y, curved)
     centred = x - x.mean(axis=0)
@@ -177,7 +181,8 @@ def test_each_fold_is_predicted_from_the_respondents_of_the_others(estimator, fo
     rng = np.random.default_rng(0)
     x = rng.normal(size=(80, 2))
     y = x @ [[1], [0.5]] + rng.normal(size=(80, 1))
-    responds, fold = np.arange(80) % 2 == 0, np.arange(80) * folds // 80
+    responds = np.arange(80) % 2 == 0
+    fold = np.arange(80) * folds // 80
     found = fits.cross_fitted(matrix_of(x.T), y, responds, estimator)
     penalty = penalties_by_cross_validation(x[responds], y[responds], np.zeros(2, bool))
     for each in range(folds):
@@ -211,7 +216,8 @@ def test_without_anything_to_learn_from_all_get_the_respondents_mean(x, responds
 
 
 def test_two_respondents_predict_each_other():
-    x, y = np.array([[1.0, 2]]), np.array([[5.0], [7]])
+    x = np.array([[1.0, 2]])
+    y = np.array([[5.0], [7]])
     assert fits.cross_fitted(matrix_of(x), y, np.ones(2, bool), Mean()).tolist() == [[7], [5]]
 
 
@@ -238,7 +244,8 @@ def test_equal_rows_of_different_classes_keep_their_classes_slopes():
 
 def features_with_slopes(monkeypatch, rounds):
     """The features that are fitted by class, and their penalties, given each round's tests."""
-    rounds, seen = iter(rounds), []
+    rounds = iter(rounds)
+    seen = []
 
     def differences(x, residuals, classes):
         return tuple(np.array(each, float) for each in next(rounds))
@@ -279,7 +286,8 @@ def test_a_class_has_a_say_from_five_respondents(rows, counts):
 
 @pytest.mark.parametrize(("outcome", "found"), [(7, True), (8, False)])
 def test_the_first_eight_outcomes_are_tested(outcome, found):
-    x, classes = np.tile([[-1.0, 1]], 50), np.arange(100) // 2 % 2
+    x = np.tile([[-1.0, 1]], 50)
+    classes = np.arange(100) // 2 % 2
     residuals = np.zeros((100, 9))
     residuals[:, outcome] = x[0] * (2 * classes - 1)
     assert class_slopes.class_departures(x, residuals, np.ones(100, bool), classes).any() == found
@@ -313,7 +321,8 @@ def test_em_goes_on_until_every_mean_has_settled():
 
 def test_the_pooled_fit_is_made_again_without_the_classes_departures(monkeypatch):
     rng = np.random.default_rng(0)
-    x, own = rng.normal(size=(1, 50)), rng.normal(size=(50, 1))
+    x = rng.normal(size=(1, 50))
+    own = rng.normal(size=(50, 1))
     own[0] = 0
     residuals = []
 
@@ -322,7 +331,8 @@ def test_the_pooled_fit_is_made_again_without_the_classes_departures(monkeypatch
         return own
 
     monkeypatch.setattr(fits, "class_departures", departures)
-    y, everyone = 2 * x.T + own, np.ones(50, bool)
+    y = 2 * x.T + own
+    everyone = np.ones(50, bool)
     found = fits.cross_fitted(matrix_of(x), y, everyone, classes=np.arange(50) % 2)
     assert found == pytest.approx(y, abs=0.01)
     assert residuals[0] == pytest.approx(y - fits.cross_fitted(matrix_of(x), y, everyone))
@@ -331,7 +341,8 @@ def test_the_pooled_fit_is_made_again_without_the_classes_departures(monkeypatch
 
 def test_one_class_among_many_that_departs_is_tested_on_its_own():
     """The first class has a chi-square of 20, one for each row, and the other 49 have none."""
-    x, classes = np.tile([[-1.0, 1]], 500), np.arange(1000) // 20
+    x = np.tile([[-1.0, 1]], 500)
+    classes = np.arange(1000) // 20
     residuals = np.where(classes == 0, x[0], np.tile([1.0, 1, -1, -1], 250))[:, None]
     chances, _ = class_slopes._differences(x, residuals, classes)
     assert chances[0] == pytest.approx(2 * 50 * stats.chi2.sf(20, 1))

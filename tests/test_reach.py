@@ -141,7 +141,8 @@ def test_a_recipient_without_donors_ends_the_quick_search():
 def test_a_problem_on_some_columns_has_their_gaps_and_their_raw_totals():
     problem, lists = random_class(0, q=3)
     problem = replace(problem, raw=problem.x + 1, scale=problem.scale * [1, 1, 0])
-    some, chosen = problem.on(np.array([1, 2])), lists[:, 0]
+    some = problem.on(np.array([1, 2]))
+    chosen = lists[:, 0]
     gap = summed(steps(problem, lists), np.zeros(6, int))
     assert some.gap(chosen) == pytest.approx(gap[1:])
     assert some.totals(chosen) == pytest.approx(problem.d @ problem.raw[chosen, 1:])

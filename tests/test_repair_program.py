@@ -18,10 +18,12 @@ def case(request):
     mask[[1, 5], [0, 1]] = False
     problem = replace(problem, mask=mask)
     rng = np.random.default_rng(seed)
-    psi, slots = random_psi(rng, lists), np.ones(6, np.int64)
+    psi = random_psi(rng, lists)
+    slots = np.ones(6, np.int64)
     possible = psi > 0
     possible[4:] = [False, True, False]
-    every, a = every_draw(possible), steps(problem, lists)
+    every = every_draw(possible)
+    a = steps(problem, lists)
     return Program(problem, lists, psi, slots, np.arange(4), rng), every, a
 
 
@@ -59,8 +61,10 @@ def test_a_tolerance_is_out_of_range_if_one_column_alone_cannot_meet_it(case):
 def test_among_equally_short_repairs_a_donor_is_taken_by_its_probability():
     problem, _ = random_class(0, recipients=1, donors=4, q=1)
     x = np.array([[9.0], [0], [0], [0], [0]])
-    problem, lists = replace(problem, x=x, raw=x), np.array([[0, 1, 2]], np.int32)
-    psi, first = np.array([[0.5, 0.4, 0.1]]), np.zeros(1, np.int64)
+    problem = replace(problem, x=x, raw=x)
+    lists = np.array([[0, 1, 2]], np.int32)
+    psi = np.array([[0.5, 0.4, 0.1]])
+    first = np.zeros(1, np.int64)
     taken = []
     for seed in range(150):
         program = Program(problem, lists, psi, first, first, np.random.default_rng(seed))
@@ -73,7 +77,8 @@ def test_one_unlikely_change_beats_two_likely_ones():
     x = np.array([[1.0], [0], [-1], [0], [0], [0]])
     problem = replace(problem, x=x, raw=x, d=np.ones(2))
     lists = np.array([[0, 1, 2], [0, 1, 3]], np.int32)
-    psi, first = np.array([[0.1, 0.9, 1e-30], [0.1, 0.9, 0]]), np.zeros(2, np.int64)
+    psi = np.array([[0.1, 0.9, 1e-30], [0.1, 0.9, 0]])
+    first = np.zeros(2, np.int64)
     program = Program(problem, lists, psi, first, np.arange(2), np.random.default_rng(0))
     assert program.fewest_changes(program.limit(0), 1.0)[1].tolist() == [2, 0]
 

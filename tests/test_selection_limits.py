@@ -48,7 +48,8 @@ def test_auto_repairs_up_to_the_limit_with_a_tenth_of_the_work(
 def test_a_lottery_that_only_lands_a_flight_gets_a_twentieth_of_the_work(
     plan, monkeypatch, limit, whole, work
 ):
-    seen, build = [], booth.build
+    seen = []
+    build = booth.build
     monkeypatch.setattr(booth, "build", lambda *given: seen.append(given[-1]) or build(*given))
     result = plan.draw(selection="lottery", exact_limit=limit, work_limit=0.04, rng=1)
     assert result.lottery["exact"].tolist() == [whole]
@@ -85,7 +86,8 @@ def test_a_lottery_over_some_recipients_reports_the_gaps_of_the_whole_class():
     phi = np.tile(urn.psi, (len(stand.lottery.chances), 1, 1))
     phi[:, members] = np.eye(4)[stand.lottery.draws]
     gaps = np.abs(np.einsum("sjc,jcq->sq", phi, steps(urn.problem, urn.donors))).max(axis=1)
-    chances, tolerance = stand.lottery.chances, gaps.mean()
+    chances = stand.lottery.chances
+    tolerance = gaps.mean()
     odds = stand.odds(tolerance, exact=False)
     assert odds.draws == len(chances)
     assert odds.imbalance == pytest.approx(chances @ gaps)
@@ -103,7 +105,8 @@ def classes_of(count, psi=None):
     """Classes of six recipients, as one urn."""
     urn = urn_of(0, recipients=6 * count, donors=30)
     urn = urn if psi is None else urn._replace(psi=psi)
-    whole, parts = urn.problem, []
+    whole = urn.problem
+    parts = []
     for own in np.arange(6 * count).reshape(count, 6):
         part = replace(
             whole, recipients=whole.recipients[own], d=whole.d[own], mask=whole.mask[own]
@@ -133,7 +136,8 @@ def test_a_flight_cut_short_keeps_the_totals_and_knows_its_variance(classes, lef
 
 def test_the_draw_of_a_whole_is_reported_class_by_class():
     urn = classes_of(2)
-    before, after = np.zeros(12, np.int64), np.repeat([1, 0, 2], [2, 9, 1])
+    before = np.zeros(12, np.int64)
+    after = np.repeat([1, 0, 2], [2, 9, 1])
     draw = Draw(after, np.ones(1), np.ones(1), 5, 1, np.array([0, 7, 8]))
     parts = urn.split(Selected(draw, "exact", 9, 9, 3, "met", True, before))
     for part, own, span in zip(parts, urn.parts, (slice(6), slice(6, 12)), strict=True):
@@ -180,7 +184,8 @@ def first_program_gives_up(monkeypatch):
 def repaired(seed, factor, *, whole=False, work_limit=1.0, best_effort=True):
     """The repair at so many times the least gap; its gap and changes; and those of every draw."""
     urn = urn_of(seed, recipients=5, k=3, shift=0.3, whole=whole)
-    slots, every = np.zeros(5, np.int64), every_draw(urn.psi)
+    slots = np.zeros(5, np.int64)
+    every = every_draw(urn.psi)
     a = steps(urn.problem, urn.donors)
     gaps = np.abs(summed(a, every)).max(axis=1)
     options = {"work_limit": work_limit, "best_effort": best_effort, "seed": 0}
@@ -295,7 +300,8 @@ def test_each_digit_of_a_capped_draw_adds_its_own_variance():
 @pytest.mark.parametrize(("cap", "plain"), [(2, False), (3, True)])
 def test_a_cap_that_no_draw_could_break_leaves_the_plain_cube(cap, plain):
     urn = urn_of(0, recipients=3, k=2, q=1)
-    donors, psi = np.array([[0, 1], [0, 2], [0, 3]], np.int32), np.full((3, 2), 0.5)
+    donors = np.array([[0, 1], [0, 2], [0, 3]], np.int32)
+    psi = np.full((3, 2), 0.5)
     urn = urn._replace(donors=donors, psi=psi, targets=urn.targets._replace(at=donors))
     with_cap = urn._replace(problem=replace(urn.problem, cap=cap))
     one, other = (

@@ -38,7 +38,8 @@ pytestmark = IN_AN_EMPTY_FOLDER
     ],
 )
 def test_whole_numbers_that_name_something_stay_text(cells, reason):
-    path, numbers = text_file(cells), [float(cell) for cell in cells.split()]
+    path = text_file(cells)
+    numbers = [float(cell) for cell in cells.split()]
     assert values(path) == (cells.split() if reason else numbers)
     assert guesses(path) == ([f"{reason}, so read as categories (--numeric)"] if reason else [])
     assert values(path, numeric="x") == numbers
@@ -172,7 +173,8 @@ def test_an_offered_name_with_a_comma_is_quoted_for_the_shell_and_as_a_list():
     ],
 )
 def test_none_and_na_beside_other_missing_cells_may_be_answers(cells, doubtful):
-    path, codes = text_file(cells), {"na": "dk", "skip_code": "skip"}
+    path = text_file(cells)
+    codes = {"na": "dk", "skip_code": "skip"}
     if doubtful:
         assert f"--keep x={doubtful} if it is, or --na x={doubtful} if" in refusal(path, **codes)
     else:
@@ -282,7 +284,8 @@ def test_times_are_seconds():
 @pytest.mark.parametrize(("kinds", "rows", "few"), [(12, 36, True), (13, 39, False), (2, 5, False)])
 def test_up_to_twelve_times_that_recur_thrice_are_categories(kinds, rows, few):
     cells = [f"{row % kinds}:00:00" for row in range(rows)]
-    path, seconds = text_file(cells), [row % kinds * 3600 for row in range(rows)]
+    path = text_file(cells)
+    seconds = [row % kinds * 3600 for row in range(rows)]
     assert values(path) == (cells if few else seconds)
     assert guesses(path)[0].startswith("a few times that recur") == few
     assert values(path, numeric="x") == seconds

@@ -86,7 +86,8 @@ def convert(source, target, *, added=None, computed=None, escape=False, **option
 
     `computed` maps rows of the column x to new numbers, for which its first row is the donor.
     """
-    copies, numbers = {}, []
+    copies = {}
+    numbers = []
     if computed:
         rows = np.array(list(computed))
         copies = {"x": (rows, np.zeros_like(rows))}
