@@ -38,7 +38,7 @@ def test_few_means_under_half_with_at_least_five_barred(donors, barred, warned):
     assert "unlike" not in text
 
 
-@pytest.mark.parametrize(("low", "high", "name"), [(0, 1, "0"), ("a", "b", "'a'")])
+@pytest.mark.parametrize(("low", "high"), [(0, 1), ("a", "b")])
 @pytest.mark.parametrize(
     ("n", "among_donors", "among_barred", "unlike"),
     [
@@ -51,15 +51,19 @@ def test_few_means_under_half_with_at_least_five_barred(donors, barred, warned):
     ],
 )
 def test_unlike_means_a_difference_in_shares_that_is_large_and_beyond_chance(
-    low, high, name, n, among_donors, among_barred, unlike
+    low, high, n, among_donors, among_barred, unlike
 ):
     donors = [low] * among_donors + [high] * (n - among_donors)
     barred = [low] * among_barred + [high] * (n - among_barred)
     text = warning(table(donors, barred))
     assert bool(text) == unlike
-    if unlike and low == 0:
-        shares = among_donors / n, (among_donors + among_barred) / (2 * n)
-        assert f"y is {name} for {shares[0]:.0%} of them, against {shares[1]:.0%} of all" in text
+
+    def names(value):
+        shares = donors.count(value) / n, (donors + barred).count(value) / (2 * n)
+        return f"y is {value!r} for {shares[0]:.0%} of them, against {shares[1]:.0%} of all" in text
+
+    # Two levels differ by equally much, so either may be named. Of amounts it is the lower.
+    assert (names(low) or (low == "a" and names(high))) == unlike
 
 
 def test_amounts_are_compared_by_their_cumulative_shares():
@@ -147,6 +151,8 @@ def test_each_pool_needs_five_barred_of_its_own():
     """Two respondents lack v, which the recipient of y does not need, and four lack x."""
     data = table([7] * 3, [7] * 4, recipients=1).assign(v=[np.nan] * 2 + [1] * 6)
     assert "of y" not in warning(data, ["y", "v"])
+    data = table([7] * 3, [7] * 5, recipients=1).assign(v=[np.nan] * 2 + [1] * 7)
+    assert "of y, only 3 of 8" in warning(data, ["y", "v"])
 
 
 def test_a_diagnosis_counts_the_respondents_to_any_target():

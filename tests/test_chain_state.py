@@ -1,5 +1,7 @@
 """What a step of a chain inherits from the steps before it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +32,7 @@ def turns(monkeypatch):
 
     def recording(columns, step, features, unused):
         filled = {name for name in columns.data if features.filled(name)}
-        seen.append((step, set(unused), filled))
+        seen.append(SimpleNamespace(step=step, held_back=set(unused), filled=filled))
         return survey_of(columns, step, features, unused)
 
     monkeypatch.setattr(chain, "survey_of", recording)
@@ -52,14 +54,14 @@ def test_only_steps_that_predict_are_run_as_drafts(turns, selection, draft):
     steps = [bk.Step("a", ["x", "b"], distance="predictive"), bk.Step("b", "x")]
     options = {"selection": selection, "tolerance": 9, "on_infeasible": "relax"}
     bk.complete(related(), steps=steps, sweeps=2, rng=1, **options)
-    assert [step.selection for step, _, _ in turns] == [draft, selection, selection, selection]
+    assert [turn.step.selection for turn in turns] == [draft, selection, selection, selection]
 
 
 def test_later_targets_get_first_values_only_if_there_are_more_sweeps(turns):
     steps = [bk.Step("a", ["x", "b"]), bk.Step("b", ["x", "a"])]
     bk.complete(related(), steps=steps, sweeps=2, **PREDICTIVE)
     bk.complete(related(), steps=steps, sweeps=1, **PREDICTIVE)
-    assert [turns[0][2], turns[4][2]] == [{"b"}, set()]
+    assert [turns[0].filled, turns[4].filled] == [{"b"}, set()]
 
 
 def test_a_predictor_that_an_earlier_step_filled_is_not_held_back(turns):
@@ -70,16 +72,19 @@ def test_a_predictor_that_an_earlier_step_filled_is_not_held_back(turns):
         bk.Step("b", "x", where="half == 1"),
     ]
     bk.complete(data, steps=steps, sweeps=2, **PREDICTIVE)
-    assert turns[1][1] == set()
+    assert turns[1].held_back == set()
 
 
 def test_skipped_cells_do_not_count_as_missing_together(turns):
     data = related().assign(skipped=lambda d: d["b"].isna())
     data["a"] = data["a"].mask(data["skipped"])
-    data.attrs["skipped"] = {"a": "skipped"}
     steps = [bk.Step("a", ["x", "b"]), bk.Step("b", "x")]
     bk.complete(data, steps=steps, sweeps=2, **PREDICTIVE)
-    assert turns[0][1] == set()
+    assert turns[0].held_back == {"b"}
+    turns.clear()
+    data.attrs["skipped"] = {"a": "skipped"}
+    bk.complete(data, steps=steps, sweeps=2, **PREDICTIVE)
+    assert turns[0].held_back == set()
 
 
 def test_a_computed_value_predicts_as_written_and_not_as_its_donors():

@@ -42,6 +42,8 @@ def test_a_gap_is_over_the_recipients_that_lack_the_target_and_have_the_variable
         change = data[variable][donor[own.index]].to_numpy() - own[variable]
         return abs((own["w"] * change).sum()) / own["w"].sum() / rows[variable].std()
 
+    # Two targets and two variables, in each of three classes and overall.
+    assert (len(result.balance), len(result.overall_balance)) == (12, 4)
     for row in result.balance.rename(columns={"class": "c"}).itertuples():
         rows = data[data["c"] == row.c]
         assert row.std_gap == pytest.approx(standardised(rows, row.target, row.variable))

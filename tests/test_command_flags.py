@@ -194,9 +194,8 @@ def test_a_written_job_keeps_the_flags_for_reading_and_the_skip_pattern(bknn):
 def test_a_column_in_doubt_is_left_alone_unless_it_is_needed(bknn):
     Path("in.csv").write_text(SURVEY.replace("e,9,1", "e,9,dk"))
     printed = json.loads(bknn(*COMPLETE, "--json").stdout)
-    assert [doubt[:44] for doubt in printed["doubts"]] == [
-        "w is left as it is, and predicts nothing. Co"
-    ]
+    (doubt,) = printed["doubts"]
+    assert doubt.startswith("w is left as it is, and predicts nothing. Column 'w'")
     assert "predicts nothing. Column" not in bknn(*COMPLETE, "--ignore", "w", "-o", "o.csv").stdout
     assert "'dk' in line 6" in bknn(*COMPLETE, "--columns", "w", "-o", "o.csv", status=2).output
 
@@ -272,11 +271,12 @@ def test_levels_are_printed_and_the_notes_of_each_table_name_its_flag(bknn):
 
 
 def test_deduced_parts_are_marked_after_those_that_have_a_donor(bknn):
-    Path("in.csv").write_text("x,total,y,b,c\n1,6,1,2,3\n1,9,4,4,\n1,9,,,3\n")
+    # The second row could donate too, so it lies further from the third than the first does.
+    Path("in.csv").write_text("x,total,y,b,c\n1,6,1,2,3\n5,9,4,4,\n1,9,,,3\n")
     bknn(*IMPUTE, "--target", "b,c", "--parts-of", "total", "--on-infeasible", "knn")
     assert lines("out.csv") == [
         "x,total,y,b,c,y_imputed,b_imputed,c_imputed,donor",
         "1,6,1,2,3,0,0,0,",
-        "1,9,4,4,1,0,0,1,",
+        "5,9,4,4,1,0,0,1,",
         "1,9,2,4,3,1,1,0,1",
     ]

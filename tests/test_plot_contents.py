@@ -112,7 +112,7 @@ def test_balance_is_shown_for_plain_knn_psi_and_the_draw():
 def test_of_many_variables_the_twenty_worst_balanced_are_shown():
     # The recipient differs from its donor in all but the first two.
     data = pd.DataFrame([[0] * 22, [9] * 22, [0, 0, *[1] * 20]]).add_prefix("v")
-    result = bk.impute(data.assign(y=[1, 2, np.nan]), "y", list(data), **NEAREST)
+    result = bk.impute(data.assign(y=[1, 2, np.nan]), "y", "v0", balance_on=list(data), **NEAREST)
     assert y_labels(bk.report.figures(result)["balance"].axes[0]) == list(data)[2:]
 
 

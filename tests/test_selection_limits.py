@@ -209,6 +209,7 @@ def test_a_tolerance_at_the_least_gap_is_met_and_one_below_it_is_unreachable(see
 @pytest.mark.parametrize("seed", range(3))
 def test_swaps_take_over_if_the_program_runs_out_of_work(first_program_gives_up, seed, best_effort):
     found, (gap, changed), (gaps, changes) = repaired(seed, 3, best_effort=best_effort)
+    assert gaps[0] > 3 * gaps.min(), "the first draw must need a repair"
     assert (found.outcome, found.proved) == ("met", False)
     assert gap <= 3 * gaps.min() + 1e-8
     if best_effort:

@@ -116,12 +116,13 @@ def test_a_lottery_is_summed_up_over_the_classes():
 
 def test_repairs_are_counted_and_warned_of():
     # The middle donor is the only one that balances, and the cube draws it a third of the time.
-    data = in_classes(**{name: line([0, 2, 4], [2]) for name in "abcdefghijkl"})
+    # With 40 classes, some need a repair and some do not, whatever the seed.
+    data = in_classes(**{f"c{number}": line([0, 2, 4], [2]) for number in range(40)})
     result = impute(data, classes="c", k=3)
     changed = result.classes.loc[result.classes["changed"] > 0, "class"].tolist()
-    assert 1 < len(changed) < 12
+    assert 1 < len(changed) < 40
     assert f"exact in {len(changed)} classes" in lines(result)[2]
-    assert f"cube in {12 - len(changed)} class" in lines(result)[2]
+    assert f"cube in {40 - len(changed)} class" in lines(result)[2]
     assert lines(result)[2].endswith(f" ({len(changed)} changed from the cube's draw)")
     (warning,) = warned(result)
     assert warning.startswith(f"To meet the tolerance in {len(changed)} classes ({changed[0]}, ")

@@ -1,5 +1,6 @@
 """Numbers spelled as text: marks, separators, and commas that may list ticked answers."""
 
+import re
 from math import inf
 
 import pytest
@@ -16,15 +17,15 @@ pytestmark = IN_AN_EMPTY_FOLDER
         (["+1", "−2.5", ".5", "3.", "1e3", "2E-2", "1e+2"], [1, -2.5, 0.5, 3, 1000, 0.02, 100], []),
         (["inf", "-Inf", "Infinity", "1"], [inf, -inf, inf, 1], []),
         ([",5", "1,25e2", "−0,5", "+1"], [0.5, 125, -0.5, 1], ["decimal comma"]),
-        (["1,234.5", "12,345,678"], [1234.5, 12345678], ["a comma separates thousands"]),
-        (["12,34,567", "1,00,00,000"], [1234567, 10**7], ["a comma separates thousands"]),
-        (["1.234.567", "5"], [1234567, 5], ["a point separates thousands"]),
-        (["123.456,5"], [123456.5], ["decimal comma", "a point separates thousands"]),
-        (["1'234", "2’345.5"], [1234, 2345.5], ["an apostrophe separates thousands"]),
+        (["1,234.5", "12,345,678"], [1234.5, 12345678], ["comma separates thousands"]),
+        (["12,34,567", "1,00,00,000"], [1234567, 10**7], ["comma separates thousands"]),
+        (["1.234.567", "5"], [1234567, 5], ["point separates thousands"]),
+        (["123.456,5"], [123456.5], ["decimal comma", "point separates thousands"]),
+        (["1'234", "2’345.5"], [1234, 2345.5], ["apostrophe separates thousands"]),
         (
             ["1 234", "2\u00a0345", "3\u202f456", "4\u2009567"],
             [1234, 2345, 3456, 4567],
-            ["a space separates thousands"],
+            ["space separates thousands"],
         ),
         (["0.123", "1.234"], [0.123, 1.234], []),
         (["1234.567"], [1234.567], []),
@@ -33,8 +34,9 @@ pytestmark = IN_AN_EMPTY_FOLDER
 def test_a_column_shows_how_its_numbers_are_spelled(cells, numbers, guessed):
     path = text_file(cells)
     assert values(path) == numbers
-    found = [guess.partition(" (")[0].split()[1:] for guess in guesses(path)]
-    assert found == [guess.split()[1:] for guess in guessed]
+    found = [guess.partition(" (")[0] for guess in guesses(path)]
+    # Any article will do.
+    assert [re.sub("^an? ", "", guess) for guess in found] == guessed
 
 
 @pytest.mark.parametrize("cell", ["1 23", "1 2345", "1234 567", "0 123", "1e", "--1", "1.2.3"])

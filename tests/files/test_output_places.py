@@ -17,18 +17,30 @@ pytestmark = IN_AN_EMPTY_FOLDER
 TABLE = "i,x\n1,2\n"
 
 
-def test_only_the_input_itself_needs_leave_to_be_replaced():
+def may_write(output, source, **options):
+    try:
+        check_output(output, source, **options)
+    except bk.InputError:
+        return False
+    return True
+
+
+def test_only_the_input_itself_needs_permission_to_be_replaced():
     source = raw_file(TABLE)
     other = raw_file(TABLE, "other.csv")
-    assert check_output(other, source) is check_output(other, "absent.csv") is None
-    assert check_output(other, None) is check_output("new.csv", source) is None
+    assert may_write(other, source)
+    assert may_write(other, "absent.csv")
+    assert may_write(other, None)
+    assert may_write("new.csv", source)
+    assert not may_write(source, source)
     os.link(source, "linked.csv")
     with pytest.raises(bk.InputError, match=r"linked\.csv is the input file"):
         check_output("linked.csv", source)
 
 
 def test_a_workbook_of_one_sheet_may_be_replaced_but_an_archive_may_not():
-    assert check_output(workbook([1]), "in.xlsx", overwrite_input=True) is None
+    assert may_write(workbook([1]), "in.xlsx", overwrite_input=True)
+    assert not may_write("in.xlsx", "in.xlsx")
     with zipfile.ZipFile("in.csv", "w") as archive:
         archive.writestr("data.csv", TABLE)
     with pytest.raises(bk.InputError, match=r"in\.csv is a zip archive"):

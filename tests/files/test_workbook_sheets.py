@@ -36,6 +36,11 @@ def with_sheets(**sheets):
     return "in.xlsx"
 
 
+def columns_refused(path, reason):
+    message = refusal(path)
+    return "".join(name for name in "ix" if f"{name!r} {reason}" in message)
+
+
 def table(number):
     return [["i", "x"], [1, number]]
 
@@ -80,8 +85,10 @@ def test_merged_cells_spoil_only_the_columns_whose_data_they_touch(merged, spoil
     path = edited(
         "</sheetData>", f'</sheetData><mergeCells><mergeCell ref="{merged}"/></mergeCells>'
     )
-    message = refusal(path) if spoilt else str(bk.read(path))
-    assert "".join(name for name in "ix" if f"{name!r} has merged cells" in message) == spoilt
+    if spoilt:
+        assert columns_refused(path, "has merged cells") == spoilt
+    else:
+        assert bk.read(path).to_dict("list") == {"i": [0, 1], "x": [1, 2]}
 
 
 @pytest.mark.parametrize(
@@ -98,8 +105,10 @@ def test_merged_cells_spoil_only_the_columns_whose_data_they_touch(merged, spoil
 def test_formulas_without_a_result_spoil_the_columns_that_they_fill(cells, spoilt):
     workbook([1, 2])
     path = edited('<c r="A2"><v>0</v></c><c r="B2"><v>1</v></c>', cells + '<c r="C2"><v>1</v></c>')
-    message = refusal(path) if spoilt else str(bk.read(path))
-    assert "".join(name for name in "ix" if f"{name!r} has formulas" in message) == spoilt
+    if spoilt:
+        assert columns_refused(path, "has formulas") == spoilt
+    else:
+        assert bk.read(path)[["i", "x"]].to_dict("list") == {"i": [0, 1], "x": [1, 2]}
 
 
 def test_formulas_outside_the_data_do_no_harm():
