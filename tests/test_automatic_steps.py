@@ -14,7 +14,7 @@ ROW = np.arange(N)
 
 
 class Chosen(Exception):
-    pass
+    """Stops `complete` once it has chosen its steps."""
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def plan(monkeypatch):
 
 
 def table(**missing):
-    """Unrelated columns, each missing in so many rows, beside a complete x."""
+    """Unrelated columns, each missing in the given number of rows, beside a complete x."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=N)})
     for name, count in missing.items():
@@ -131,7 +131,7 @@ def test_a_column_can_be_said_to_apply_always(plan, always):
 
 
 def homes(filler=np.nan, strays=0):
-    """Odd rows own. Rows 0 to 5 lack the filter, and so many others answer without owning."""
+    """Odd rows own. Rows 0 to 5 lack the filter, and `strays` rows answer without owning."""
     data = table().assign(owns=ROW % 2.0, worth=np.where(ROW % 2, 100.0 + ROW, filler))
     data.loc[10 : 8 + 2 * strays : 2, "worth"] = 7
     data.loc[:5, "owns"] = np.nan

@@ -5,17 +5,17 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from tiny import line
+from tiny import NEAREST, line
 
 import bknn_opt as bk
 from bknn_opt._engine import chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
-NEAREST = {"k": 1, "on_infeasible": "knn", "selection": "cube"}
 PREDICTIVE = {"distance": "predictive", "k": 4, "on_infeasible": "knn", "rng": 1}
 
 
 def related(n=120):
+    """Four correlated columns, of which a and b are missing in different rows."""
     rng = np.random.default_rng(0)
     values = rng.normal(size=(n, 1)) + 0.3 * rng.normal(size=(n, 4))
     data = pd.DataFrame(values, columns=list("xabc"))
@@ -92,10 +92,10 @@ def test_a_computed_value_predicts_as_written_and_not_as_its_donors():
     data = pd.DataFrame({"size": x, "other": x[::-1] % 7, "a": 2 * x, "b": 3 * x})
     data.loc[25:34, ["a", "b"]] = np.nan
     steps = [
-        bk.Step("a", "other", scale_by="size", **NEAREST),
-        bk.Step("b", "a", distance="predictive", **NEAREST),
+        bk.Step("a", "other", scale_by="size"),
+        bk.Step("b", "a", distance="predictive"),
     ]
-    done = bk.complete(data, steps=steps, rng=1).data
+    done = bk.complete(data, steps=steps, **NEAREST).data
     assert set(done["b"][25:35]) <= {3 * 24, 3 * 25, 3 * 36, 3 * 37}
 
 
@@ -104,7 +104,7 @@ def test_a_condition_is_unknown_only_where_its_filter_was_neither_filled_nor_ski
     steps = [bk.Step("loan", "x", where="owns == 1"), bk.Step("y", "x", where="loan == 1")]
 
     def unknown(some):
-        said = bk.complete(data, steps=some, rng=1, **NEAREST).warnings
+        said = bk.complete(data, steps=some, **NEAREST).warnings
         return [str(each) for each in said if "unknown in" in str(each)]
 
     assert not unknown(steps)
@@ -117,7 +117,7 @@ def test_a_condition_is_unknown_only_where_its_filter_was_neither_filled_nor_ski
 def test_a_step_may_name_its_own_target_in_its_condition_with_sweeps():
     data = line([1, 2, 9], [2])
     steps = [bk.Step("y", "x", where="missing(y) or y < 50"), bk.Step("y", "x")]
-    assert bk.complete(data, steps=steps, sweeps=2, rng=1, **NEAREST).data["y"][3] == 20
+    assert bk.complete(data, steps=steps, sweeps=2, **NEAREST).data["y"][3] == 20
 
 
 def test_only_rows_whose_size_stayed_empty_are_left_out_of_the_scaled_step():
@@ -129,7 +129,7 @@ def test_only_rows_whose_size_stayed_empty_are_left_out_of_the_scaled_step():
         bk.Step("other", "x", rules="donor.x > 99"),
         bk.Step(["y", "z"], "x", scale_by="size"),
     ]
-    done = bk.complete(data, steps=steps, rng=1, **NEAREST)
+    done = bk.complete(data, steps=steps, **NEAREST)
     assert done.data["y"].tolist() == pytest.approx([10, 20, nan, 7, 40], nan_ok=True)
     assert "y, z stays empty in 1 row (2): so does size" in done.summary()
     assert done.estimate("total", columns="y")["estimate"][0] == 77

@@ -70,8 +70,10 @@ def test_each_step_that_fills_a_column_is_balanced_by_itself():
 
 
 def predicted(x, y):
-    """For each row, the fit without it plus the mean residual of its ten nearest respondents; and
-    the fit to all."""
+    """Two predictions for each row, of which the second is the regression on all respondents.
+
+    The first leaves the row out of the fit, and adds the mean residual of its ten nearest.
+    """
     known = y.dropna().index
     design = np.column_stack([np.ones(len(x)), x])
     m = []

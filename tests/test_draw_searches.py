@@ -114,7 +114,7 @@ def test_where_nothing_can_stray_any_lottery_is_proved_best():
 
 
 def to_repair(seed, q):
-    """A draw of seven recipients, of which the first six may change; and every draw's gaps."""
+    """The arguments of a repair in which six of seven recipients may change, and all its gaps."""
     problem, lists = random_class(seed, recipients=7, donors=20, q=q, shift=0.2)
     psi = random_psi(np.random.default_rng(seed), lists)
     psi[2, 0] = 0

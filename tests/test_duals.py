@@ -323,7 +323,7 @@ def test_each_class_follows_its_pull_as_the_inverse_of_its_hessian_says():
 @pytest.mark.parametrize(("relaxed", "status"), [(False, "stalled"), (True, "inaccurate")])
 def test_an_overall_solver_that_is_cut_short_says_so(monkeypatch, relaxed, status):
     classes, _ = side_by_side(0, [2, 0, 0])
-    overall.solve(classes)  # the kernels must be compiled with the usual limit
+    overall.solve(classes)  # Numba would otherwise compile the patched limit into its kernels
     monkeypatch.setattr(overall, "_MAX_ITERATIONS", 0)
     solution = overall.solve(classes, relaxed=relaxed)
     assert (solution.status, solution.psi is not None) == (status, relaxed)

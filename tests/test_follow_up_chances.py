@@ -28,6 +28,17 @@ def households(owners, others, proved, unknown, **columns):
     return pd.DataFrame({"owns": owns, "worth": worth, "age": 30, "w": 1.0} | columns)
 
 
+def tenures(counts):
+    """Respondents who answer 0, 1 and 2, and then recipients with a worth, a rent or neither."""
+    return pd.DataFrame(
+        {
+            "owns": np.repeat([0, 1, 2, np.nan, np.nan, np.nan], counts),
+            "worth": np.repeat([np.nan, 5, np.nan, 5, np.nan, np.nan], counts),
+            "rent": np.repeat([np.nan, np.nan, 5, np.nan, 5, np.nan], counts),
+        }
+    )
+
+
 def edits_of(data, rules):
     compiler = Compiler(Columns(data, None))
     terms = [compiler.compile(rule, "rule") for rule in rules]
@@ -50,7 +61,7 @@ def test_a_rule_steers_if_it_binds_the_target_unless_a_follow_up_is_missing(rule
 
 
 def owning_chance(data, rule=PROVES):
-    """The share of owners among the donors that each recipient may draw, without matching."""
+    """For each recipient, the mean of `owns` over its possible donors, weighted by ψ."""
     options = {"weights": "w", "rules": rule, "distance": "predictive", "on_infeasible": "knn"}
     plan = bk.calibrate(data, "owns", "age", k=10, rng=1, **options).probabilities
     owner = data["owns"][plan["donor_row"]].to_numpy()
@@ -180,14 +191,7 @@ def test_a_single_row_is_picked_with_its_chance():
 
 def test_two_follow_ups_steer_the_rest_to_the_outcome_that_neither_proves():
     """The shares of 0, 1 and 2 are equal, and proofs already make up those of 1 and 2."""
-    counts = [10, 10, 10, 10, 10, 10]
-    data = pd.DataFrame(
-        {
-            "owns": np.repeat([0, 1, 2, np.nan, np.nan, np.nan], counts),
-            "worth": np.repeat([np.nan, 5, np.nan, 5, np.nan, np.nan], counts),
-            "rent": np.repeat([np.nan, np.nan, 5, np.nan, 5, np.nan], counts),
-        }
-    )
+    data = tenures([10] * 6)
     chance = owning_chance(data.assign(age=30, w=1), [PROVES, "missing(rent) or owns == 2"])
     assert chance[:20].to_numpy() == pytest.approx([1] * 10 + [2] * 10)
     assert (chance[20:] == 0).sum() >= 9
@@ -212,14 +216,7 @@ def test_an_amount_in_the_rule_does_not_set_rows_apart():
 
 
 def test_outcomes_of_two_rules_have_the_chances_of_their_own_respondents():
-    counts = [50, 30, 20, 100, 100, 800]
-    data = pd.DataFrame(
-        {
-            "owns": np.repeat([0, 1, 2, np.nan, np.nan, np.nan], counts),
-            "worth": np.repeat([np.nan, 5, np.nan, 5, np.nan, np.nan], counts),
-            "rent": np.repeat([np.nan, np.nan, 5, np.nan, 5, np.nan], counts),
-        }
-    )
+    data = tenures([50, 30, 20, 100, 100, 800])
     edits, values = edits_of(data, [PROVES, "missing(rent) or owns == 2"])
     lacks = data["owns"].isna().to_numpy()
     rng = np.random.default_rng(0)

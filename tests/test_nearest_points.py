@@ -16,7 +16,7 @@ from bknn_opt._survey.build import build_survey
 @pytest.mark.parametrize(("centre", "at_centre"), [(0, 0), (300, 300), (3000, 3000), (3000, 0)])
 @pytest.mark.parametrize(("index", "columns"), [(Line, 1), (Products, 2), (Products, 9), (Tree, 9)])
 def test_the_nearest_points_are_exact_far_from_the_origin(index, columns, centre, at_centre, width):
-    """There single precision cannot tell the squares apart. The points fill two blocks."""
+    """Single precision cannot tell such distances apart. The points fill two blocks."""
     rng = np.random.default_rng(0)
     points = centre + rng.normal(0, 0.01, (1400, columns))
     at = at_centre + rng.normal(0, 0.01, (12, columns))

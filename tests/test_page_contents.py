@@ -5,13 +5,12 @@ import re
 
 import numpy as np
 import pytest
-from tiny import balances_at, in_classes, line, out_of_reach
+from tiny import NEAREST, balances_at, in_classes, line, out_of_reach
 
 import bknn_opt as bk
 from bknn_opt.report import _page
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
-NEAREST = {"k": 1, "on_infeasible": "knn", "selection": "cube", "rng": 1}
 
 
 class Page:

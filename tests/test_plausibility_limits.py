@@ -61,7 +61,7 @@ def test_chance_is_judged_by_the_distinct_donors_on_fishers_scale():
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(("file_spread", "passed"), [(2.2, False), (3, True)])
 def test_a_fall_matters_from_a_seventh_on_the_scale_of_the_file(sign, file_spread, passed):
-    """The pairs lose all association, which adds half of 2 / spread² to their discord."""
+    """The pairs lose all association. That matters less, the wider the whole file is spread."""
     y = stats.zscore(Y)
     data = pairs(y, other=(sign * y, y[::-1]))
     rest = np.sqrt((file_spread**2 * 1000 - 200) / 800) * np.tile([-1, 1], 400)

@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.colors import same_color
-from tiny import balances_at, in_classes, line, out_of_reach
+from tiny import NEAREST, balances_at, in_classes, line, out_of_reach
 
 import bknn_opt as bk
 from bknn_opt.report._canvas import BLUE, RED
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
-NEAREST = {"k": 1, "on_infeasible": "knn", "selection": "cube", "rng": 1}
 
 
 def diagnosed(data, target="y", auxiliaries="x", **options):

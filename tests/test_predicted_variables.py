@@ -120,16 +120,16 @@ def test_a_class_column_of_up_to_a_hundred_levels_predicts_too(count, predicts):
 
 
 @pytest.mark.parametrize(
-    ("auxiliaries", "blind"),
+    ("auxiliaries", "warned"),
     [(["x"], True), (["x", "w"], True), (["w"], False), (["x", "z"], False)],
 )
-def test_a_weight_is_a_known_auxiliary_only_if_it_is_the_only_one(auxiliaries, blind):
+def test_a_weight_is_a_known_auxiliary_only_if_it_is_the_only_one(auxiliaries, warned):
     row = np.arange(20.0)
     data = pd.DataFrame({"x": row, "y": row, "z": row % 3, "w": 1 + row})
     data.loc[0, ["x", "y"]] = np.nan
     data.loc[1, "x"] = np.nan
     text = " ".join(map(str, impute(data, auxiliaries, weights="w").warnings))
-    assert ("No auxiliary is known for 1 recipient (0)" in text) == blind
+    assert ("No auxiliary is known for 1 recipient (0)" in text) == warned
 
 
 def test_a_weight_predicts_by_its_inverse():

@@ -125,7 +125,7 @@ def test_the_program_keeps_the_cap_or_says_that_it_cannot():
     ("needed", "last", "found"), [(3, 99, 4), (5, 99, 20), (21, 99, 41), (21, 30, 30), (21, 20, 0)]
 )
 def test_a_quick_search_tries_four_donors_and_then_five_times_as_many(needed, last, found):
-    """The recipient's only donor from above is so far down its list."""
+    """The only donor above the recipient has the place `needed` in its list."""
     problem = on_a_line([*-np.arange(1.0, 41), needed - 0.5], [0])
     search = KSearch(Neighbours(problem, 0))
     assert search.any_up_to(last) == found

@@ -66,7 +66,7 @@ def test_a_row_that_lacks_an_unrelated_column_loses_only_rounding(columns, off, 
     assert misfit(found[1:], a[1:], b[1:]) < 1e-10
 
 
-def test_a_wild_total_is_no_rounding(columns):
+def test_an_extreme_total_is_no_rounding(columns):
     a, b, _, noise = columns
     total = a + b + 1e-6 * noise
     total[5] = 1e9

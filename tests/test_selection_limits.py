@@ -82,18 +82,18 @@ def test_independent_draws_follow_psi_and_state_their_exact_variance():
 def test_a_lottery_over_some_recipients_reports_the_gaps_of_the_whole_class():
     urn = urn_of(1)
     members = np.array([1, 4, 5])
-    stand = booth.Booth(urn, members, 2 * urn.psi[members], 0.01)
-    phi = np.tile(urn.psi, (len(stand.lottery.chances), 1, 1))
-    phi[:, members] = np.eye(4)[stand.lottery.draws]
+    sampler = booth.Booth(urn, members, 2 * urn.psi[members], 0.01)
+    phi = np.tile(urn.psi, (len(sampler.lottery.chances), 1, 1))
+    phi[:, members] = np.eye(4)[sampler.lottery.draws]
     gaps = np.abs(np.einsum("sjc,jcq->sq", phi, steps(urn.problem, urn.donors))).max(axis=1)
-    chances = stand.lottery.chances
+    chances = sampler.lottery.chances
     tolerance = gaps.mean()
-    odds = stand.odds(tolerance, exact=False)
+    odds = sampler.odds(tolerance, exact=False)
     assert odds.draws == len(chances)
     assert odds.imbalance == pytest.approx(chances @ gaps)
     assert odds.chance == pytest.approx(chances @ (gaps <= tolerance))
     flown = Draw(np.full(6, 2), np.ones(1), np.zeros(1))
-    landed = stand.land(flown, 0)
+    landed = sampler.land(flown, 0)
     totals = [total(urn, each) for each in phi]
     assert landed.landing[0] == pytest.approx(np.cov(totals, aweights=chances, ddof=0))
     assert (landed.flight, landed.landed) == (1, 3)
@@ -182,7 +182,10 @@ def first_program_gives_up(monkeypatch):
 
 
 def repaired(seed, factor, *, whole=False, work_limit=1.0, best_effort=True):
-    """The repair at so many times the least gap; its gap and changes; and those of every draw."""
+    """Repair a draw, with a tolerance of `factor` times the least gap that any draw has.
+
+    Returns the repair, its gap and number of changes, and the same two for every possible draw.
+    """
     urn = urn_of(seed, recipients=5, k=3, shift=0.3, whole=whole)
     slots = np.zeros(5, np.int64)
     every = every_draw(urn.psi)
@@ -222,11 +225,13 @@ def test_without_work_a_draw_stays_and_nothing_is_proved(monkeypatch):
     assert (found.outcome, found.proved, changed) == ("work_limit", False, 0)
 
 
-@pytest.mark.parametrize(("whole", "asked"), [(True, True), (False, False)])
-def test_unasked_the_program_is_tried_blindly_only_in_whole_numbers(monkeypatch, whole, asked):
+@pytest.mark.parametrize("whole", [True, False])
+def test_without_best_effort_the_program_is_tried_at_unknown_reach_only_in_whole_numbers(
+    monkeypatch, whole
+):
     monkeypatch.setattr(exact, "within_reach", lambda *given: None)
     found, _, _ = repaired(0, 1, whole=whole, best_effort=False)
-    assert found.proved == asked
+    assert found.proved == whole
 
 
 def assert_follows_psi_with_its_variance(urn, draws):
@@ -281,15 +286,15 @@ def test_auto_says_exact_where_it_changed_a_donor(plan, monkeypatch):
     assert (table["method"][0], table["changed"][0]) == ("exact", 2)
 
 
-def test_a_ticket_picks_each_draw_of_a_lottery_with_its_chance():
+def test_each_draw_of_a_lottery_is_picked_with_its_chance():
     urn = urn_of(0, recipients=2)
-    stand = booth.Booth(urn, np.arange(2), urn.psi, 0.01)
+    sampler = booth.Booth(urn, np.arange(2), urn.psi, 0.01)
     start = Draw(np.zeros(2, np.int64), np.zeros(1), np.zeros(1))
-    assert_follows_psi_with_its_variance(urn, [stand.land(start, seed) for seed in range(500)])
+    assert_follows_psi_with_its_variance(urn, [sampler.land(start, seed) for seed in range(500)])
 
 
 def test_each_digit_of_a_capped_draw_adds_its_own_variance():
-    """A chance of 1/4 is a coin that moves it by 1/4, and half the time another, by 1/2."""
+    """One coin moves a chance of 1/4 to 0 or 1/2. From 1/2, a second moves it to 0 or 1."""
     urn = urn_of(0, recipients=2, k=3, q=1)._replace(psi=np.array([[0.25, 0.75, 0], [1, 0, 0]]))
     step = (total(urn, np.eye(3)[[0, 0]]) - total(urn, np.eye(3)[[1, 0]])) ** 2
     draws = [capped.Capped(urn, 2).draw(seed, "lp") for seed in range(20)]

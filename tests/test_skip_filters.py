@@ -151,7 +151,7 @@ def test_strays_must_be_ten_times_rarer_than_answers_overall(strays, found):
 
 
 def test_a_stray_answer_cancels_an_empty_cell():
-    """Where a tenth answer, 2 × 0.9ⁿ is below one in a million from n = 138."""
+    """If a tenth of the rows answer, 2 × 0.9ⁿ is below one in a million from n = 138."""
     asked = (999, 8999)
     assert by_counts({"on": asked, "off": (1, 139)}, SUSPECTED) == "f == 'on'"
     assert by_counts({"on": asked, "off": (1, 138)}, SUSPECTED) is None
@@ -255,7 +255,7 @@ def log_chance_of_run(run, inside):
 
 @pytest.mark.parametrize(("near", "further"), [(4, 5), (3, 4), (4, 2), (2, 2), (2, 3)])
 def test_response_that_falls_towards_a_threshold_is_taken_to_go_on_falling(near, further):
-    """So many of every five rows answer, in the first 50 rows and in the rest."""
+    """Of every five rows, `near` answer in the first 50 rows, and `further` in the rest."""
     row = np.arange(400)
     inside = row % 5 < np.where(row < 50, near, further)
     for run in range(12, 90):

@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tiny import balances_at, in_classes, line, out_of_reach
+from tiny import NEAREST, balances_at, in_classes, line, out_of_reach
 
 import bknn_opt as bk
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
-NEAREST = {"k": 1, "on_infeasible": "knn", "selection": "cube"}
 
 
 def impute(data, target="y", auxiliaries="x", **options):
-    return bk.impute(data, target, auxiliaries, rng=1, **options)
+    return bk.impute(data, target, auxiliaries, **{"rng": 1} | options)
 
 
 def lines(result):

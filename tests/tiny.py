@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+# Each recipient takes its nearest donor, whether or not that balances.
+NEAREST = {"k": 1, "on_infeasible": "knn", "selection": "cube", "rng": 1}
+
 
 def line(donors, recipients, **columns):
     """Rows with these values of x, the donors first. A donor's y is ten times its x."""

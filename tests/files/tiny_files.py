@@ -13,7 +13,7 @@ import xlsxwriter
 import bknn_opt as bk
 from bknn_opt._files import ReadOptions, open_table, write_table
 
-# The fixture of the command also moves into an empty folder.
+# The fixture `bknn` runs the command, but is used here only since it moves to an empty folder.
 IN_AN_EMPTY_FOLDER = pytest.mark.usefixtures("bknn")
 
 
