@@ -178,8 +178,8 @@ def test_chances_that_overshoot_psi_are_scaled_down_and_the_rest_is_filled_up():
     assert found.chances == pytest.approx([0.2, 0.3, 0.5])
 
 
-def uneven(recipients, k, q):
-    rng = np.random.default_rng(0)
+def uneven(recipients, k, q, seed=0):
+    rng = np.random.default_rng(seed)
     psi = random_psi(rng, np.zeros((recipients, k)))
     return psi, centred(rng.normal(size=(recipients, k, q)), psi), np.zeros((recipients, k, 1))
 
@@ -237,8 +237,12 @@ def test_steadying_the_totals_costs_no_balance_and_prints_nothing(capfd):
 
 
 def test_more_work_gives_a_better_lottery_before_it_gives_a_proof():
-    psi, v, y = uneven(12, 4, 5)
-    little, some, more = (lottery.build(psi, v, y, work).cost(v) for work in (0, 0.01, 0.15))
+    # The gain in one class is partly luck, so the costs are summed over several.
+    classes = [uneven(12, 4, 5, seed) for seed in range(6)]
+    little, some, more = (
+        sum(lottery.build(psi, v, y, work).cost(v) for psi, v, y in classes)
+        for work in (0, 0.01, 0.15)
+    )
     assert more < 0.9 * some < 0.5 * little
 
 
