@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.colors import same_color
-from tiny import balances_at, in_classes, line, out_of_reach
+from tiny import NEAREST, balances_at, in_classes, line, out_of_reach
 
 import bknn_opt as bk
 from bknn_opt.report._canvas import BLUE, RED
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
-NEAREST = {"k": 1, "on_infeasible": "knn", "selection": "cube", "rng": 1}
 
 
 def diagnosed(data, target="y", auxiliaries="x", **options):
@@ -112,7 +111,7 @@ def test_balance_is_shown_for_plain_knn_psi_and_the_draw():
 def test_of_many_variables_the_twenty_worst_balanced_are_shown():
     # The recipient differs from its donor in all but the first two.
     data = pd.DataFrame([[0] * 22, [9] * 22, [0, 0, *[1] * 20]]).add_prefix("v")
-    result = bk.impute(data.assign(y=[1, 2, np.nan]), "y", list(data), **NEAREST)
+    result = bk.impute(data.assign(y=[1, 2, np.nan]), "y", "v0", balance_on=list(data), **NEAREST)
     assert y_labels(bk.report.figures(result)["balance"].axes[0]) == list(data)[2:]
 
 

@@ -125,7 +125,7 @@ def test_the_program_keeps_the_cap_or_says_that_it_cannot():
     ("needed", "last", "found"), [(3, 99, 4), (5, 99, 20), (21, 99, 41), (21, 30, 30), (21, 20, 0)]
 )
 def test_a_quick_search_tries_four_donors_and_then_five_times_as_many(needed, last, found):
-    """The recipient's only donor from above is so far down its list."""
+    """The only donor above the recipient has the place `needed` in its list."""
     problem = on_a_line([*-np.arange(1.0, 41), needed - 0.5], [0])
     search = KSearch(Neighbours(problem, 0))
     assert search.any_up_to(last) == found
@@ -141,7 +141,8 @@ def test_a_recipient_without_donors_ends_the_quick_search():
 def test_a_problem_on_some_columns_has_their_gaps_and_their_raw_totals():
     problem, lists = random_class(0, q=3)
     problem = replace(problem, raw=problem.x + 1, scale=problem.scale * [1, 1, 0])
-    some, chosen = problem.on(np.array([1, 2])), lists[:, 0]
+    some = problem.on(np.array([1, 2]))
+    chosen = lists[:, 0]
     gap = summed(steps(problem, lists), np.zeros(6, int))
     assert some.gap(chosen) == pytest.approx(gap[1:])
     assert some.totals(chosen) == pytest.approx(problem.d @ problem.raw[chosen, 1:])

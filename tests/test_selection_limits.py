@@ -48,7 +48,8 @@ def test_auto_repairs_up_to_the_limit_with_a_tenth_of_the_work(
 def test_a_lottery_that_only_lands_a_flight_gets_a_twentieth_of_the_work(
     plan, monkeypatch, limit, whole, work
 ):
-    seen, build = [], booth.build
+    seen = []
+    build = booth.build
     monkeypatch.setattr(booth, "build", lambda *given: seen.append(given[-1]) or build(*given))
     result = plan.draw(selection="lottery", exact_limit=limit, work_limit=0.04, rng=1)
     assert result.lottery["exact"].tolist() == [whole]
@@ -81,17 +82,18 @@ def test_independent_draws_follow_psi_and_state_their_exact_variance():
 def test_a_lottery_over_some_recipients_reports_the_gaps_of_the_whole_class():
     urn = urn_of(1)
     members = np.array([1, 4, 5])
-    stand = booth.Booth(urn, members, 2 * urn.psi[members], 0.01)
-    phi = np.tile(urn.psi, (len(stand.lottery.chances), 1, 1))
-    phi[:, members] = np.eye(4)[stand.lottery.draws]
+    sampler = booth.Booth(urn, members, 2 * urn.psi[members], 0.01)
+    phi = np.tile(urn.psi, (len(sampler.lottery.chances), 1, 1))
+    phi[:, members] = np.eye(4)[sampler.lottery.draws]
     gaps = np.abs(np.einsum("sjc,jcq->sq", phi, steps(urn.problem, urn.donors))).max(axis=1)
-    chances, tolerance = stand.lottery.chances, gaps.mean()
-    odds = stand.odds(tolerance, exact=False)
+    chances = sampler.lottery.chances
+    tolerance = gaps.mean()
+    odds = sampler.odds(tolerance, exact=False)
     assert odds.draws == len(chances)
     assert odds.imbalance == pytest.approx(chances @ gaps)
     assert odds.chance == pytest.approx(chances @ (gaps <= tolerance))
     flown = Draw(np.full(6, 2), np.ones(1), np.zeros(1))
-    landed = stand.land(flown, 0)
+    landed = sampler.land(flown, 0)
     totals = [total(urn, each) for each in phi]
     assert landed.landing[0] == pytest.approx(np.cov(totals, aweights=chances, ddof=0))
     assert (landed.flight, landed.landed) == (1, 3)
@@ -103,7 +105,8 @@ def classes_of(count, psi=None):
     """Classes of six recipients, as one urn."""
     urn = urn_of(0, recipients=6 * count, donors=30)
     urn = urn if psi is None else urn._replace(psi=psi)
-    whole, parts = urn.problem, []
+    whole = urn.problem
+    parts = []
     for own in np.arange(6 * count).reshape(count, 6):
         part = replace(
             whole, recipients=whole.recipients[own], d=whole.d[own], mask=whole.mask[own]
@@ -133,7 +136,8 @@ def test_a_flight_cut_short_keeps_the_totals_and_knows_its_variance(classes, lef
 
 def test_the_draw_of_a_whole_is_reported_class_by_class():
     urn = classes_of(2)
-    before, after = np.zeros(12, np.int64), np.repeat([1, 0, 2], [2, 9, 1])
+    before = np.zeros(12, np.int64)
+    after = np.repeat([1, 0, 2], [2, 9, 1])
     draw = Draw(after, np.ones(1), np.ones(1), 5, 1, np.array([0, 7, 8]))
     parts = urn.split(Selected(draw, "exact", 9, 9, 3, "met", True, before))
     for part, own, span in zip(parts, urn.parts, (slice(6), slice(6, 12)), strict=True):
@@ -178,9 +182,13 @@ def first_program_gives_up(monkeypatch):
 
 
 def repaired(seed, factor, *, whole=False, work_limit=1.0, best_effort=True):
-    """The repair at so many times the least gap; its gap and changes; and those of every draw."""
+    """Repair a draw, with a tolerance of `factor` times the least gap that any draw has.
+
+    Returns the repair, its gap and number of changes, and the same two for every possible draw.
+    """
     urn = urn_of(seed, recipients=5, k=3, shift=0.3, whole=whole)
-    slots, every = np.zeros(5, np.int64), every_draw(urn.psi)
+    slots = np.zeros(5, np.int64)
+    every = every_draw(urn.psi)
     a = steps(urn.problem, urn.donors)
     gaps = np.abs(summed(a, every)).max(axis=1)
     options = {"work_limit": work_limit, "best_effort": best_effort, "seed": 0}
@@ -204,6 +212,7 @@ def test_a_tolerance_at_the_least_gap_is_met_and_one_below_it_is_unreachable(see
 @pytest.mark.parametrize("seed", range(3))
 def test_swaps_take_over_if_the_program_runs_out_of_work(first_program_gives_up, seed, best_effort):
     found, (gap, changed), (gaps, changes) = repaired(seed, 3, best_effort=best_effort)
+    assert gaps[0] > 3 * gaps.min(), "the first draw must need a repair"
     assert (found.outcome, found.proved) == ("met", False)
     assert gap <= 3 * gaps.min() + 1e-8
     if best_effort:
@@ -216,11 +225,13 @@ def test_without_work_a_draw_stays_and_nothing_is_proved(monkeypatch):
     assert (found.outcome, found.proved, changed) == ("work_limit", False, 0)
 
 
-@pytest.mark.parametrize(("whole", "asked"), [(True, True), (False, False)])
-def test_unasked_the_program_is_tried_blindly_only_in_whole_numbers(monkeypatch, whole, asked):
+@pytest.mark.parametrize("whole", [True, False])
+def test_without_best_effort_the_program_is_tried_at_unknown_reach_only_in_whole_numbers(
+    monkeypatch, whole
+):
     monkeypatch.setattr(exact, "within_reach", lambda *given: None)
     found, _, _ = repaired(0, 1, whole=whole, best_effort=False)
-    assert found.proved == asked
+    assert found.proved == whole
 
 
 def assert_follows_psi_with_its_variance(urn, draws):
@@ -275,15 +286,15 @@ def test_auto_says_exact_where_it_changed_a_donor(plan, monkeypatch):
     assert (table["method"][0], table["changed"][0]) == ("exact", 2)
 
 
-def test_a_ticket_picks_each_draw_of_a_lottery_with_its_chance():
+def test_each_draw_of_a_lottery_is_picked_with_its_chance():
     urn = urn_of(0, recipients=2)
-    stand = booth.Booth(urn, np.arange(2), urn.psi, 0.01)
+    sampler = booth.Booth(urn, np.arange(2), urn.psi, 0.01)
     start = Draw(np.zeros(2, np.int64), np.zeros(1), np.zeros(1))
-    assert_follows_psi_with_its_variance(urn, [stand.land(start, seed) for seed in range(500)])
+    assert_follows_psi_with_its_variance(urn, [sampler.land(start, seed) for seed in range(500)])
 
 
 def test_each_digit_of_a_capped_draw_adds_its_own_variance():
-    """A chance of 1/4 is a coin that moves it by 1/4, and half the time another, by 1/2."""
+    """One coin moves a chance of 1/4 to 0 or 1/2. From 1/2, a second moves it to 0 or 1."""
     urn = urn_of(0, recipients=2, k=3, q=1)._replace(psi=np.array([[0.25, 0.75, 0], [1, 0, 0]]))
     step = (total(urn, np.eye(3)[[0, 0]]) - total(urn, np.eye(3)[[1, 0]])) ** 2
     draws = [capped.Capped(urn, 2).draw(seed, "lp") for seed in range(20)]
@@ -295,7 +306,8 @@ def test_each_digit_of_a_capped_draw_adds_its_own_variance():
 @pytest.mark.parametrize(("cap", "plain"), [(2, False), (3, True)])
 def test_a_cap_that_no_draw_could_break_leaves_the_plain_cube(cap, plain):
     urn = urn_of(0, recipients=3, k=2, q=1)
-    donors, psi = np.array([[0, 1], [0, 2], [0, 3]], np.int32), np.full((3, 2), 0.5)
+    donors = np.array([[0, 1], [0, 2], [0, 3]], np.int32)
+    psi = np.full((3, 2), 0.5)
     urn = urn._replace(donors=donors, psi=psi, targets=urn.targets._replace(at=donors))
     with_cap = urn._replace(problem=replace(urn.problem, cap=cap))
     one, other = (
