@@ -58,6 +58,7 @@ def saved(*steps, data=DATA, **options):
         (V1 + "[read]\nsep = ';;'", "[read], key 'sep': --sep takes one character"),
         (V1 + "[read]\ndecimal = ','\nthousands = ','", "[read]: --decimal and --thousands"),
         (V2 + "[scope]\nk = 1", "[scope], the key 'k' is unknown."),
+        (V2 + "[scope]\nq = 1\nr = 1\na = 1\nz = 1", "[scope], the key 'q' is unknown."),
         (V2 + "[scope]\nwhere = 1", "[scope], key 'where': A where condition must be"),
         (V2 + "[scope]\nid = {a = 1}", "[scope], key 'id': it cannot be a table."),
         (V1 + "[every_step]\nrng = -1", "[every_step], key 'rng': "),

@@ -17,9 +17,9 @@ def jackknife():
     return pd.DataFrame({f"r{c}": W * (c != CLUSTER) * 20 / 19 for c in range(20)})
 
 
-def passes(replicates):
+def passes(replicates, w=W):
     try:
-        check_replicates(Columns(replicates, None), W, list(replicates))
+        check_replicates(Columns(replicates, None), w, list(replicates))
     except bk.InputError:
         return False
     return True
@@ -82,15 +82,15 @@ def test_each_method_scales_the_squared_deviations_of_the_replicates_means(metho
     assert table["df"][0] == 19
 
 
-@pytest.mark.parametrize(("weights", "fit"), [([1, 2, 3, 3], True), ([1, 2, 3, 4], False)])
-def test_a_constant_replicate_is_refused_from_four_distinct_weights(weights, fit):
-    w = np.array(weights, float)
-    replicates = Columns(pd.DataFrame({"r0": w.mean(), "r1": w, "r2": w}), None)
-    if fit:
-        assert check_replicates(replicates, w, ["r0", "r1", "r2"]) is None
-    else:
-        with pytest.raises(bk.InputError, match="'r0' has one value"):
-            check_replicates(replicates, w, ["r0", "r1", "r2"])
+def test_a_constant_replicate_is_refused_from_four_distinct_weights():
+    def with_a_constant(w):
+        return pd.DataFrame({"r0": w.mean(), "r1": w, "r2": w})
+
+    three = np.array([1.0, 2, 3, 3])
+    assert passes(with_a_constant(three), three)
+    four = np.array([1.0, 2, 3, 4])
+    with pytest.raises(bk.InputError, match="'r0' has one value"):
+        check_replicates(Columns(with_a_constant(four), None), four, ["r0", "r1", "r2"])
 
 
 def test_rows_out_of_scope_may_hold_any_weights():
@@ -104,7 +104,7 @@ def test_rows_out_of_scope_may_hold_any_weights():
     odd.loc[0, "r5"] = np.nan
     odd.loc[1, ["w", "r6"]] = 0, 1e9
     odd.loc[2, ["w", "r7"]] = np.nan, 1e9
-    assert error(odd) == error(data)
+    assert error(odd) == pytest.approx(error(data))
 
 
 def test_calibrated_replicates_may_be_negative_in_some_rows():

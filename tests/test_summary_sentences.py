@@ -279,7 +279,7 @@ def test_rows_with_nothing_known_are_named_although_they_have_a_weight():
 def test_estimates_warn_of_an_imputed_domain_with_its_share_of_the_weight():
     data = line(range(8), [], kind=[*"aaabbb", None, None], w=[1, 1, 1, 1, 1, 1, 2, 9])
     done = bk.complete(data, steps=[bk.Step("kind", "x")], weights="w", exclude=[7], **NEAREST)
-    with pytest.warns(bk.IncompleteDataWarning, match="in 1 row, which hold 25% of the weight"):
+    with pytest.warns(bk.IncompleteDataWarning, match="in 1 row, with 25% of the weight"):
         done.estimate("mean", columns="y", by="kind")
 
 

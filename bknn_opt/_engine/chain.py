@@ -97,7 +97,8 @@ class _State:
 
     def __init__(self, table: Columns, steps: Sequence[Step], seed: int, sweeps: int) -> None:
         self._table, self._steps, self._data = table, steps, table.data
-        self._features, self.runs = Features(len(table.data), seed), dict[int, Run]()
+        self._features = Features(len(table.data), seed)
+        self.runs: dict[int, Run] = {}
         self._filters: list[set[Hashable]] = []
         imputed = {name for step in steps for name in step.target}
         for index, step in enumerate(steps):

@@ -69,8 +69,9 @@ def _blaming(place: str) -> Iterator[None]:
 def known_keys(place: str, table: Any, keys: Collection[str]) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise InputError(f"{place}there must be a table of keys, not {table!r}.")
-    for key in table.keys() - set(keys):
-        raise InputError(f"{place}the key {key!r} is unknown. {closest(key, keys)}")
+    for key in table:
+        if key not in keys:
+            raise InputError(f"{place}the key {key!r} is unknown. {closest(key, keys)}")
     return table
 
 

@@ -35,7 +35,7 @@ def of_domain(name: Hashable, runs: Sequence[Run], d: np.ndarray) -> Iterator[Bk
     filled = [run.survey.lacking(name) for run in runs if name in run.step.target]
     if filled and (rows := np.any(filled, axis=0) & (d > 0)).any():
         yield IncompleteDataWarning(
-            f"The domain {name!r} was imputed in {counted(rows.sum(), 'row')}, which hold "
+            f"The domain {name!r} was imputed in {counted(rows.sum(), 'row')}, with "
             f"{100 * d[rows].sum() / d.sum():.2g}% of the weight. The standard errors take it as "
             "observed."
         )
