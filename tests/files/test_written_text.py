@@ -125,6 +125,13 @@ def test_a_computed_number_is_spelled_like_its_donor(donor, number, spelled):
     assert written() == f"i;x\n1;{donor}\n2;{spelled}\n"
 
 
+def test_computed_numbers_are_padded_only_to_the_decimals_that_all_their_donors_have(bknn):
+    source = raw_file("size,y\n10,20.0\n30,60.125\n12,\n30,\n")
+    flags = "--target y --aux size --scale-by size --k 1 --on-infeasible knn --seed 1"
+    bknn("impute", source, *flags.split(), "-o", "out.csv")
+    assert written().splitlines()[3:] == ["12,24.0,1,1", "30,60.125,1,2"]
+
+
 @pytest.mark.parametrize(
     ("donor", "kind", "expected"),
     [
