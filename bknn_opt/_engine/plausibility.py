@@ -69,12 +69,8 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
     rows, donors = entry.rows[every], entry.donors[every]
     if len(rows) < _FEWEST_PAIRS:
         return
-    everyone = np.resize(
-        np.random.default_rng(0).permutation(
-            np.flatnonzero(run.survey.scope)[:: 1 + len(data) // 10**5]
-        ),
-        _SAMPLE,
-    )
+    in_scope = np.flatnonzero(run.survey.scope)[:: 1 + len(data) // 10**5]
+    everyone = np.random.default_rng(0).permutation(in_scope)[:_SAMPLE]
     used = {*run.step.target, *run.step.auxiliaries}
     places = sorted(range(data.shape[1]), key=lambda s: data.columns[s] not in used)
     places = [s for s in places if data.columns[s] not in (run.step.id, run.step.weights)]
