@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 MU_AUX = ["P85", "P75", "CS82"]
@@ -44,18 +45,29 @@ def lists_of(plan):
     return {j: donors.to_numpy() for j, donors in groups}
 
 
-def _program(data, names, lists):
+def _constraints(data, names, lists):
+    """Matrices that take ψ to its gaps and to each recipient's sum, and each cell's recipient."""
     x, w = data[names].to_numpy(float), data["w"].to_numpy(float)
     j = np.concatenate([[row] * len(donors) for row, donors in lists.items()])
     i = np.concatenate(list(lists.values()))
-    psi = cp.Variable(len(j), nonneg=True)
     terms = w[j, None] * (x[i] - x[j]) / x.std(axis=0, ddof=1) / w[list(lists)].sum()
-    return psi, terms.T @ psi, [(np.array(list(lists))[:, None] == j) @ psi == 1], j
+    return terms.T, np.array(list(lists))[:, None] == j, j
+
+
+def _program(data, names, lists):
+    gaps, sums, j = _constraints(data, names, lists)
+    psi = cp.Variable(len(j), nonneg=True)
+    return psi, gaps @ psi, [sums @ psi == 1], j
 
 
 def least_gap(data, names, lists):
-    _, gap, one_each, _ = _program(data, names, lists)
-    return cp.Problem(cp.Minimize(cp.norm1(gap)), one_each).solve(solver="SCIPY")
+    """The least sum of absolute gaps. Each gap is an excess less a shortfall."""
+    gaps, sums, j = _constraints(data, names, lists)
+    slack = np.hstack([np.eye(len(names)), -np.eye(len(names))])
+    rows = np.block([[gaps, slack], [sums, np.zeros((len(sums), slack.shape[1]))]])
+    wanted = np.repeat([0, 1], [len(gaps), len(sums)])
+    cost = np.repeat([0, 1], [len(j), slack.shape[1]])
+    return linprog(cost, A_eq=rows, b_eq=wanted).fun
 
 
 def feasible(data, names, lists):
