@@ -4,6 +4,9 @@ LOWEST := .venv-lowest
 WORKERS ?= auto
 SURVEY := --target RMT85 --aux P85,P75,CS82 --id LABEL --seed 1
 
+# Containers often set this. The tests start many interpreters, and each would compile anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-lowest soak lint docs benchmark
 
 demo: .venv/.installed
@@ -39,8 +42,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+# Most of the tools' modules are never imported, so compiling them all is wasted time.
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	touch $@ .venv/.installed
 
 # The lowest declared versions first. The test tools are then fitted around them, and move none.

@@ -238,8 +238,8 @@ def test_the_studies_write_their_tables_and_plots(bknn, example):
     bknn("study", "paper", "--replicates", 3, "--imputations", 3, "-o", "paper.csv")
     assert len(pd.read_csv("paper.csv")) == 48
     printed = bknn("study", "rounding", example, *MU, "--k", "5,auto", "--class-sizes", "all,20",
-                   "--tolerances", "0.05", "--draws", 4, "-o", "table.xlsx", "--plot", "plot.png",
-                   "--all-plots", "all.pdf").stdout  # fmt: skip
+                   "--tolerances", "0.05", "--draws", 4, "--work-limit", 0.1, "-o", "table.xlsx",
+                   "--plot", "plot.png", "--all-plots", "all.pdf").stdout  # fmt: skip
     assert len(pd.read_excel("table.xlsx")) == 24
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
     assert Path("all.pdf").read_bytes().startswith(b"%PDF")
