@@ -61,12 +61,16 @@ def _program(data, names, lists):
 
 
 def least_gap(data, names, lists):
-    """The least sum of absolute gaps. Each gap is an excess less a shortfall."""
-    gaps, sums, j = _constraints(data, names, lists)
-    slack = np.hstack([np.eye(len(names)), -np.eye(len(names))])
+    gaps, sums, _ = _constraints(data, names, lists)
+    return least_absolute_sum(gaps, sums)
+
+
+def least_absolute_sum(gaps, sums):
+    """The least Σ|gaps @ ψ| with sums @ ψ = 1. Each gap is an excess less a shortfall."""
+    slack = np.hstack([np.eye(len(gaps)), -np.eye(len(gaps))])
     rows = np.block([[gaps, slack], [sums, np.zeros((len(sums), slack.shape[1]))]])
     wanted = np.repeat([0, 1], [len(gaps), len(sums)])
-    cost = np.repeat([0, 1], [len(j), slack.shape[1]])
+    cost = np.repeat([0, 1], [gaps.shape[1], slack.shape[1]])
     return linprog(cost, A_eq=rows, b_eq=wanted).fun
 
 

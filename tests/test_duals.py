@@ -4,6 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import oracles
 import pytest
 from scipy import optimize, special
 from scipy.sparse import linalg
@@ -122,12 +123,8 @@ def test_newton_balances_or_proves_in_few_steps(seed):
 
 def least_gap(problem, lists):
     j, c = np.nonzero(lists >= 0)
-    a = steps(problem, lists)[j, c].T
-    q = len(problem.scale)
     one_each = j == np.arange(len(lists))[:, None]
-    rows = np.block([[a, np.eye(q), -np.eye(q)], [one_each, np.zeros((len(lists), 2 * q))]])
-    wanted = np.repeat([0, 1], [q, len(lists)])
-    return optimize.linprog(np.repeat([0, 1], [len(j), 2 * q]), A_eq=rows, b_eq=wanted).fun
+    return oracles.least_absolute_sum(steps(problem, lists)[j, c].T, one_each)
 
 
 @pytest.mark.parametrize("seed", range(6))
