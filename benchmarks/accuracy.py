@@ -70,7 +70,8 @@ def as_numbers(data: pd.DataFrame) -> pd.DataFrame:
 def by_scikit_learn(imputer: object, data: pd.DataFrame) -> pd.DataFrame:
     """On standardised columns. A category's dummies keep their fractions, which favours them."""
     x = as_numbers(data)
-    centre, sd = x.mean(), x.std()
+    centre = x.mean()
+    sd = x.std()
     return pd.DataFrame(imputer.fit_transform((x - centre) / sd), x.index, x.columns) * sd + centre
 
 
@@ -88,7 +89,8 @@ def matching(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         values[name][gap] = values[name][rng.choice(np.flatnonzero(~gap), gap.sum())]
     for name, gap in list(gaps.items()) * 5:
         x = np.column_stack([np.ones(len(data)), *(v for n, v in values.items() if n != name)])
-        gram, y = x[~gap].T @ x[~gap], values[name][~gap]
+        gram = x[~gap].T @ x[~gap]
+        y = values[name][~gap]
         inverse = np.linalg.inv(gram + 1e-5 * np.diag(gram.diagonal() + 1))
         slopes = inverse @ x[~gap].T @ y
         spread = np.linalg.cholesky((inverse + inverse.T) / 2) @ rng.normal(size=slopes.shape)
@@ -109,7 +111,8 @@ METHODS = {
 
 def errors(truth: pd.DataFrame, found: pd.DataFrame, gappy: pd.Index) -> dict[str, float]:
     """Mean squares over the columns that had gaps."""
-    sd, cuts = truth.std(), [0.1, 0.5, 0.9]
+    sd = truth.std()
+    cuts = [0.1, 0.5, 0.9]
     amounts = [name for name in gappy if truth[name].nunique() > 2]
     apart = (found.corr() - truth.corr()).loc[gappy, ~truth.columns.str.startswith("noise")]
     return {

@@ -24,7 +24,8 @@ import bknn_opt as bk
 
 
 def population() -> pd.DataFrame:
-    rng, n = np.random.default_rng(0), 20_000
+    rng = np.random.default_rng(0)
+    n = 20_000
     cluster = np.arange(n) // 20
     x1 = np.exp(0.25 * rng.normal(size=1000)[cluster] + 0.45 * rng.normal(size=n))
     x2 = 0.4 * x1 + rng.normal(size=n)
@@ -32,7 +33,8 @@ def population() -> pd.DataFrame:
     y = 10 + 4 * x1 + 0.5 * x1**2 + np.abs(x2) + noise
     table = pd.DataFrame({"x1": x1, "x2": x2, "y": y, "cluster": cluster})
     table["close"] = x1 * np.exp(0.02 * np.random.default_rng(1).normal(size=n))
-    table["size"], table["home"] = 2 + x1, np.arange(n)
+    table["size"] = 2 + x1
+    table["home"] = np.arange(n)
     table["quarter"] = np.arange(n) % 4
     table["band"] = np.where(y > np.median(y), "high", "low")
     table["stratum"] = pd.qcut(x1, [0, 0.6, 0.9, 1], labels=False)
@@ -183,7 +185,8 @@ def study(name: str, samples: int) -> str:
     if design == "unequal":
         table = table[table["kept"]]
     wanted = truth(table, target, statistic, estimating)
-    rng, rows = np.random.default_rng(list(CASES).index(name)), []
+    rng = np.random.default_rng(list(CASES).index(name))
+    rows = []
     with warnings.catch_warnings(action="ignore", category=bk.BknnWarning):
         for _ in range(samples):
             data = sample(design, table, rng)

@@ -79,7 +79,8 @@ def block_one_column(rng: np.random.Generator) -> Sample:
 
 
 def block_in_classes(rng: np.random.Generator) -> Sample:
-    x, arm = rng.normal(size=ROWS), rng.integers(0, 2, ROWS)
+    x = rng.normal(size=ROWS)
+    arm = rng.integers(0, 2, ROWS)
     level = np.where(arm, x, -x)
     full = readings(rng, level).assign(x=x, arm=arm)
     data = masked(full, **dict.fromkeys("yabc", lost(rng, level - 0.7)))
@@ -96,14 +97,16 @@ def sampled_by_size(rng: np.random.Generator) -> Sample:
 
 def oversampled_stratum(rng: np.random.Generator) -> Sample:
     """A tenth of the population is half of the sample, and only its weight tells it apart."""
-    rich, x = rng.integers(0, 2, ROWS), rng.normal(size=ROWS)
+    rich = rng.integers(0, 2, ROWS)
+    x = rng.normal(size=ROWS)
     y = x + 3 * rich + rng.normal(size=ROWS)
     full = pd.DataFrame({"x": x, "y": y, "w": np.where(rich, 10.0, 90.0)})
     return Sample(full, masked(full, y=lost(rng, 0.5 * x - 0.7)), 0.3, {"weights": "w"})
 
 
 def small_classes(rng: np.random.Generator) -> Sample:
-    x, area = rng.normal(size=ROWS), rng.integers(0, 30, ROWS)
+    x = rng.normal(size=ROWS)
+    area = rng.integers(0, 30, ROWS)
     effect = np.linspace(-1.5, 1.5, 30)[area]
     full = pd.DataFrame({"x": x, "area": area, "y": x + effect + rng.normal(size=ROWS)})
     data = masked(full, y=lost(rng, 0.6 * x + 0.5 * effect - 1))
@@ -139,7 +142,8 @@ def filter_with_zeros(rng: np.random.Generator) -> Sample:
 
 
 def filter_in_a_block(rng: np.random.Generator) -> Sample:
-    full, away = owners(rng), lost(rng, -1.4)
+    full = owners(rng)
+    away = lost(rng, -1.4)
     return Sample(full, masked(full, y=away | lost(rng, -2), worth=away | lost(rng, -2)), 0.5, {})
 
 

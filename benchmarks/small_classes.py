@@ -30,7 +30,8 @@ def study(
     table: pd.DataFrame, target: str, aux: list[str], classes: str, sets: int
 ) -> pd.DataFrame:
     """The relative bias and RRMSE of the total, and the RRMSE of a class's total, by method."""
-    truth, rows = table.groupby(classes)[target].sum(), []
+    truth = table.groupby(classes)[target].sum()
+    rows = []
     chance = expit(0.95 + 2.4 * (table[aux[0]].rank(pct=True) - 0.5))
     for seed in range(sets):
         responds = np.random.default_rng(seed).random(len(table)) < chance

@@ -34,7 +34,9 @@ import bknn_opt as bk
 
 def timed(work: Callable[[], object], repeats: int) -> tuple[float, float]:
     """The median seconds, and the peak gigabytes above what was in use before."""
-    process, done, seconds = psutil.Process(), threading.Event(), []
+    process = psutil.Process()
+    done = threading.Event()
+    seconds = []
     samples = [process.memory_info().rss]
 
     def watch() -> None:
@@ -70,9 +72,11 @@ def bare_tree(n: int) -> tuple[float, float]:
     from scipy.spatial import cKDTree
 
     data, auxiliaries = workloads.standard(n)
-    x, missing = data[auxiliaries].to_numpy(), data["y"].isna().to_numpy()
+    x = data[auxiliaries].to_numpy()
+    missing = data["y"].isna().to_numpy()
     z = np.linalg.solve(np.linalg.cholesky(np.cov(x.T)), (x - x.mean(axis=0)).T).T
-    donors, recipients = np.ascontiguousarray(z[~missing]), np.ascontiguousarray(z[missing])
+    donors = np.ascontiguousarray(z[~missing])
+    recipients = np.ascontiguousarray(z[missing])
     return timed(lambda: cKDTree(donors).query(recipients, 20, workers=-1), 3)
 
 
@@ -90,7 +94,8 @@ def bare_matching(n: int) -> float:
     data, auxiliaries = workloads.standard(n)
 
     def match() -> None:
-        x, y = np.column_stack([np.ones(n), data[auxiliaries]]), data["y"].to_numpy()
+        x = np.column_stack([np.ones(n), data[auxiliaries]])
+        y = data["y"].to_numpy()
         missing = np.isnan(y)
         predicted = x @ np.linalg.lstsq(x[~missing], y[~missing], rcond=None)[0]
         cKDTree(predicted[~missing, None]).query(predicted[missing, None], 5, workers=-1)
@@ -178,8 +183,11 @@ def side_by_side(n: int) -> Iterator[list[str]]:
         print(name, value, other, file=sys.stderr)
         return [name, f"{value:.3g} {unit}", what, f"{other:.3g} {unit}", ratio]
 
-    large, small, relax = f"{n:,} rows", f"{n // 10:,} rows", {"on_infeasible": "relax"}
-    (base, memory), one_class = fresh(ours, "standard", n), fresh(ours, "standard", n // 10, 9)[0]
+    large = f"{n:,} rows"
+    small = f"{n // 10:,} rows"
+    relax = {"on_infeasible": "relax"}
+    base, memory = fresh(ours, "standard", n)
+    one_class = fresh(ours, "standard", n // 10, 9)[0]
     yield row(large, base, "A bare `cKDTree` search", fresh(bare_tree, n)[0])
     yield row(small, one_class, "`KNNImputer`", fresh(knn_imputer, "standard", n // 10)[0])
     seconds, peak = fresh(ours, "standard", 10 * n, 1)

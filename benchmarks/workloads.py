@@ -23,7 +23,8 @@ def standard(n: int, columns: int = 5) -> tuple[pd.DataFrame, list[str]]:
 
 def categorical(n: int) -> tuple[pd.DataFrame, list[str]]:
     """Three categories of 4, 6 and 10 levels, so that thousands of donors tie."""
-    data, rng = standard(n)[0][["y", "w"]].copy(), np.random.default_rng(n)
+    data = standard(n)[0][["y", "w"]].copy()
+    rng = np.random.default_rng(n)
     for name, levels in (("a", 4), ("b", 6), ("c", 10)):
         shares = rng.dirichlet(np.full(levels, 5.0))
         data[name] = pd.Categorical(rng.choice(levels, n, p=shares))
@@ -32,7 +33,8 @@ def categorical(n: int) -> tuple[pd.DataFrame, list[str]]:
 
 def wide(n: int) -> tuple[pd.DataFrame, list[str]]:
     """The standard workload and five categories of 11 levels: 60 encoded columns."""
-    (data, auxiliaries), rng = standard(n), np.random.default_rng(n)
+    data, auxiliaries = standard(n)
+    rng = np.random.default_rng(n)
     for name in "abcde":
         data[name] = pd.Categorical(rng.choice(11, n, p=rng.dirichlet(np.full(11, 5.0))))
     return data, [*auxiliaries, *"abcde"]

@@ -111,7 +111,8 @@ def complete(
         done = bk.complete(loaded.data, **arguments)
         estimates, notes = wanted.table(done, loaded)
         with handling("writing", output):
-            save, record = Saver(loaded.table, paths, files.escape_formulas), record_of(done)
+            save = Saver(loaded.table, paths, files.escape_formulas)
+            record = record_of(done)
             entries = [entry for _, entry in record.chain.ledger if len(entry.rows)]
             save.completed(
                 sorted(entries, key=lambda e: loaded.table.columns.index(str(e.column))), {}
@@ -168,10 +169,8 @@ def _load(
     from bknn_opt._cli import loading
     from bknn_opt._files import ReadOptions, open_table
 
-    shared, read = (
-        loading.step_from(scope, tuning),
-        (job.read if job else {}) | loading.read_options(reading),
-    )
+    shared = loading.step_from(scope, tuning)
+    read = (job.read if job else {}) | loading.read_options(reading)
     # A flag counts even where it repeats the default of impute, which is not that of complete.
     given = [
         name for name in vars(tuning) if hasattr(Step, name) and getattr(tuning, name) is not None

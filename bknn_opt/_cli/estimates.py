@@ -99,10 +99,8 @@ class Estimates:
         """The estimates, if any were asked for, and their caveats."""
         import pandas as pd
 
-        resolve, replicates = (
-            loaded.table.resolve,
-            {"replicates": loaded.matching(items(self.replicates))},
-        )
+        resolve = loaded.table.resolve
+        replicates = {"replicates": loaded.matching(items(self.replicates))}
         with warnings.catch_warnings(record=True) as caveats:
             warnings.simplefilter("always", BknnWarning)
             tables = {

@@ -39,8 +39,10 @@ def _workers(jobs: int | None) -> int | None:
         raise typer.BadParameter(str(error)) from None
 
 
-survey, _reading = panel("The survey"), panel("Reading the file (each overrides a guess)")
-method, output = panel("The method"), panel("Output")
+survey = panel("The survey")
+_reading = panel("Reading the file (each overrides a guess)")
+method = panel("The method")
+output = panel("Output")
 
 Seed = Annotated[int | None, method("N", "Without it, one is drawn and printed.")]
 Jobs = Annotated[

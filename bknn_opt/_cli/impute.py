@@ -114,7 +114,8 @@ def _write(
     from bknn_opt._cli.saving import Saver
     from bknn_opt._results.base import record_of
 
-    save, run = Saver(loaded.table, paths, escape), record_of(result)
+    save = Saver(loaded.table, paths, escape)
+    run = record_of(result)
     source = np.full(len(loaded.data), -1)
     for entry in (each for each in run.ledger if each.how != "deduced"):
         source[entry.rows] = entry.donors

@@ -126,10 +126,8 @@ def typed(
         for option in ("target", "auxiliaries", "classes", "balance_on")
         for name in named[option]
     ]
-    identifiers, grouping = (
-        named.pop("id"),
-        [*named.pop("classes"), *named.pop("unit"), *map(table.resolve, groups)],
-    )
+    identifiers = named.pop("id")
+    grouping = [*named.pop("classes"), *named.pop("unit"), *map(table.resolve, groups)]
     amounts = [*(name for names in named.values() for name in names), *columns_like(table, also)]
     used += grouping + amounts
     used += [name for step in steps for name in _in_conditions(table, step)]
@@ -156,7 +154,8 @@ def _in_conditions(table: Table, step: Step) -> list[str]:
 
 
 def _mentioned(table: Table, text: str, role: str) -> list[str]:
-    source, names = Source(text, role), []
+    source = Source(text, role)
+    names = []
     for node in source.mentions():
         try:
             names.append(table.resolve(source.name(node, table.columns)))

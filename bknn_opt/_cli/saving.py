@@ -18,12 +18,15 @@ class Saver:
     """Writes to the temporary file of each flag, and gathers the writers' notes."""
 
     def __init__(self, table: Table, paths: dict[str, Path], escape_formulas: bool) -> None:
-        self._table, self.paths, self._escape = table, paths, escape_formulas
+        self._table = table
+        self.paths = paths
+        self._escape = escape_formulas
         self.notes: list[str] = []
 
     def completed(self, ledger: Sequence[Entry], more: dict[str, pd.Series]) -> None:
         """The input with its cells filled, a 0/1 column for each target, and `more` columns."""
-        table, rows = self._table, np.arange(len(self._table))
+        table = self._table
+        rows = np.arange(len(self._table))
         sources: dict[str, np.ndarray] = {}
         order = [entry.column for entry in ledger if entry.how not in ("shared", "deduced")]
         order += [entry.column for entry in ledger]
@@ -39,7 +42,8 @@ class Saver:
                 self.notes.append(f"the input has a column {name}, so the new one is {free}")
         # A donor whose own part was deduced has no cell to copy, so go on to one that has.
         copies = {name: (rows, source[source]) for name, source in sources.items()}
-        path, frame = self.paths["--output"], pd.DataFrame(added, index=rows)
+        path = self.paths["--output"]
+        frame = pd.DataFrame(added, index=rows)
         computed = [(str(e.column), e.rows, e.values) for e in ledger if e.values is not None]
         self.notes += write_table(
             table, path, copies, frame, computed, escape_formulas=self._escape

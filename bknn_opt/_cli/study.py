@@ -23,7 +23,8 @@ from bknn_opt._cli.flags import (
 )
 from bknn_opt.errors import InputError
 
-_MOST_REPEATS, _LARGEST_CLASS = 10**6, 10**9
+_MOST_REPEATS = 10**6
+_LARGEST_CLASS = 10**9
 Table = Annotated[Path | None, output("FILE", "Write the whole table.", "--output", "-o")]
 
 

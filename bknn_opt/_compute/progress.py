@@ -20,7 +20,8 @@ def track(items: Iterable[_T], total: int, label: str) -> Iterator[_T]:
         yield from items
         return
     try:
-        remaining, start = iter(items), time.monotonic()
+        remaining = iter(items)
+        start = time.monotonic()
         for done, item in enumerate(remaining, 1):
             yield item
             if time.monotonic() - start > _QUIET_SECONDS:

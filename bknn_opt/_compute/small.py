@@ -60,11 +60,15 @@ def sort_by(keys: np.ndarray, items: np.ndarray) -> None:
         gap = 3 * gap + 1
     while gap > 0:
         for i in range(gap, len(keys)):
-            key, item, at = keys[i], items[i], i
+            key = keys[i]
+            item = items[i]
+            at = i
             while at >= gap and keys[at - gap] > key:
-                keys[at], items[at] = keys[at - gap], items[at - gap]
+                keys[at] = keys[at - gap]
+                items[at] = items[at - gap]
                 at -= gap
-            keys[at], items[at] = key, item
+            keys[at] = key
+            items[at] = item
         gap //= 3
 
 

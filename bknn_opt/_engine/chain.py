@@ -59,7 +59,7 @@ class Chain:
 
     def empty(self, name: Hashable) -> np.ndarray:
         """(N,) the column's cells that no step filled."""
-        empty = self.table.gaps(name).copy()
+        empty = self.table.missing(name).copy()
         for _, entry in self.ledger:
             empty[entry.rows] &= entry.column != name
         return empty
@@ -138,7 +138,7 @@ class _State:
         # If the filter question was itself skipped, its follow-ups were not asked either.
         settled = np.zeros(len(columns.data), np.bool_)
         for name in self._filters[index] & {e.column for e in self._entries(None, before=index)}:
-            settled |= columns.gaps(name)
+            settled |= columns.missing(name)
         return replace(survey, undecided=survey.undecided & ~settled, unserved=unserved)
 
     def left_by_earlier(self, index: int) -> tuple[Unserved, ...]:
@@ -151,7 +151,9 @@ class _State:
         for run in (run for place, run in self.runs.items() if place < index):
             for each in run.survey.unserved if name in run.step.target else ():
                 left[each.rows] = True
-        left &= columns.gaps(name) & np.any([self._table.gaps(t) for t in step.target], axis=0)
+        left &= columns.missing(name) & np.any(
+            [self._table.missing(t) for t in step.target], axis=0
+        )
         return (Unserved(np.flatnonzero(left), lacking=name),) if left.any() else ()
 
     def _start(self, index: int, step: Step, columns: Columns) -> set[Hashable]:
@@ -168,7 +170,7 @@ class _State:
         seed = substream(step.rng, "start")
         start_gaps(self._features, [*names, *known], waiting - set(known), len(columns.data), seed)
         scope = rows_in_scope(columns, step)
-        lacks = np.any([columns.gaps(name) & ~columns.skipped(name) for name in step.target], 0)
+        lacks = np.any([columns.missing(name) & ~columns.skipped(name) for name in step.target], 0)
         return {
             name
             for name in waiting.intersection(names) - earlier

@@ -33,7 +33,7 @@ class SkipPatterns:
         # A column that cannot be filled, such as free text, still shows that it was asked.
         known = [n for n in table.data.columns if n in applies or table.skipped(n).any()]
         self._follow_ups = list(dict.fromkeys([*usable, *known]))
-        self.empty = {name: table.gaps(name) & table.scope for name in self._follow_ups}
+        self.empty = {name: table.missing(name) & table.scope for name in self._follow_ups}
         self.conditions = {
             name: text
             for name, text in applies.items()
@@ -152,7 +152,7 @@ class SkipPatterns:
             marker = quoted(table.data.attrs["skipped"][item])
             shown = not_asked(skipped, f"donor.{marker}")
             yield f"not missing({column}) or not {marker} or {shown}"
-        if not (unsettled & (answered := ~table.gaps(item))).any():
+        if not (unsettled & (answered := ~table.missing(item))).any():
             return
         fillers = self._fillers(item, truth == 0)
         if len(fillers) > _MOST_FILLERS:

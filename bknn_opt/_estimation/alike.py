@@ -22,17 +22,18 @@ class Alike(NamedTuple):
 
 
 def alike(survey: Survey, group: ActiveClass, t: int, y: np.ndarray) -> Iterator[Alike]:
-    pools, lacks = group.problem.pools, survey.lacks[group.recipients]
+    pools = group.problem.pools
+    lacks = survey.lacks[group.recipients]
     lacks = lacks if survey.step.parts_of is not None else lacks & (np.arange(lacks.shape[1]) == t)
     for columns in dict.fromkeys(pool.columns for pool in pools):
         j = np.concatenate([pool.recipients for pool in pools if pool.columns == columns])
         j = j[lacks[j, t]]
         for members in (j[some] for some in (split_by(lacks[j]) if len(j) else ())):
-            needs, values, factor = lacks[members[0]], y[group.rows], np.ones((len(group.rows), 1))
+            needs = lacks[members[0]]
+            values = y[group.rows]
+            factor = np.ones((len(group.rows), 1))
             if amounts := survey.amounts:
-                values, factor = (
-                    amounts.rate(t, needs, group.rows)[:, None],
-                    amounts.factor[group.rows, None],
-                )
+                values = amounts.rate(t, needs, group.rows)[:, None]
+                factor = amounts.factor[group.rows, None]
             respondents = np.flatnonzero(survey.may_donate(group.rows, needs))
             yield Alike(columns, members, respondents, values, factor)

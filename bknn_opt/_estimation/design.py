@@ -35,7 +35,8 @@ class Design:
 
         For a ratio, `below` is the denominator's d·z over its total. Only replicates need it.
         """
-        totals, n = np.bincount(self.cluster + 1, weighted)[1:], self.sampled
+        totals = np.bincount(self.cluster + 1, weighted)[1:]
+        n = self.sampled
         means = np.bincount(self.stratum, totals, len(n)) / n
         squares = np.bincount(self.stratum, (totals - means[self.stratum]) ** 2, len(n))
         squares += (n - self._touched) * means**2

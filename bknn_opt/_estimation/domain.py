@@ -14,8 +14,11 @@ class Domain:
     recipient's weight moved to its donor."""
 
     def __init__(self, design: Design, own: np.ndarray, carried: np.ndarray) -> None:
-        self.design, self._own, self._carried = design, own, carried
-        self.rows, self.size = np.flatnonzero(own), float(own.sum())
+        self.design = design
+        self._own = own
+        self._carried = carried
+        self.rows = np.flatnonzero(own)
+        self.size = float(own.sum())
         cluster = design.cluster[self.rows]
         self._share = np.bincount(cluster, own[self.rows], len(design.stratum)) / self.size
         self.n_clusters = int(np.count_nonzero(self._share))
@@ -25,7 +28,8 @@ class Domain:
         self._sampling_df = int(self._touched.sum() - np.count_nonzero(self._touched))
         self._stated = design.stated_df(self.rows)
         if self._stated is not None:
-            self._sampling_df, self.n_clusters = self._stated, self._stated + 1
+            self._sampling_df = self._stated
+            self.n_clusters = self._stated + 1
         self._certain_df = max(int((design.row_fraction[self.rows] == 1).sum()) - 1, 0)
 
     @cached_property

@@ -32,7 +32,8 @@ def paper_variance(
         design = columns[:, independent_columns(columns[:, :-1].T @ columns[:, :-1])]
         basis = np.linalg.qr(design)[0]
         residuals = columns[:, -1] - basis @ (basis.T @ columns[:, -1])
-    cells, q = int(real.sum()), design.shape[1] + 1
+    cells = int(real.sum())
+    q = design.shape[1] + 1
     return float((residuals**2).sum() * cells / (cells - q)) if cells > q else np.nan
 
 

@@ -38,11 +38,13 @@ class Measured(NamedTuple):
 
 def measure(domain: Domain, spread: Spread, level: float) -> Measured:
     """`se` is the textbook's. Only the interval is corrected for few clusters."""
-    design, estimate = domain.design, spread.estimate
+    design = domain.design
+    estimate = spread.estimate
     nonresponse = spread.given**2 + spread.unknown
     restored = design.restored(nonresponse)
     variance = design.variance(spread.weighted, spread.below[1]) + restored
-    se, naive = np.sqrt(variance), np.sqrt(design.variance(spread.naive, spread.below[0]))
+    se = np.sqrt(variance)
+    naive = np.sqrt(design.variance(spread.naive, spread.below[0]))
     df = domain.degrees_of_freedom(variance, nonresponse)
     if domain.exact:
         return Measured(se, estimate, estimate, naive, df)
@@ -61,7 +63,8 @@ def measure(domain: Domain, spread: Spread, level: float) -> Measured:
         low, high = _bounded(domain, spread, variance, df, tail)
     else:
         half = student(df, tail) * np.sqrt(variance)
-        low, high = estimate - half, estimate + half
+        low = estimate - half
+        high = estimate + half
     return Measured(se, low, high, naive, df)
 
 
@@ -80,9 +83,11 @@ def _bounded(
     """
     from scipy.special import betaincinv, gammaincinv
 
-    estimate, whole = spread.estimate, 1.0 if spread.mean else domain.size
+    estimate = spread.estimate
+    whole = 1.0 if spread.mean else domain.size
     discount = (student(len(domain.rows) - 1, tail) / student(df, tail)) ** 2
-    p, relative = estimate / whole, variance / whole**2
+    p = estimate / whole
+    relative = variance / whole**2
     if not spread.mean and not domain.size_is_fixed and p > 0 and relative > _NOISE:
         x = p**2 / relative * discount
         low, high = gammaincinv([x, x + 1], [tail, 1 - tail]) * estimate / x

@@ -47,20 +47,25 @@ def linearise(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For the total of completed `y` over the rows `inside`: d·z; the part of it that is a
     respondent's residual; and each recipient's variance due to nonresponse. All are (N,)."""
-    own, weight, h = d * inside, d[donations.recipient], donations.mismatch[:, level]
+    own = d * inside
+    weight = d[donations.recipient]
+    h = donations.mismatch[:, level]
     counted = own[donations.recipient]
-    mismatch, scope = np.zeros(len(h)), np.arange(len(h))
+    mismatch = np.zeros(len(h))
+    scope = np.arange(len(h))
     # From recipients to classes to the whole, each is measured against the next wider share.
     for wider in (donations.balanced_in + 1, donations.pooled_in + 1, np.zeros(len(h), np.int64)):
         share = np.bincount(wider, counted)[wider] / np.bincount(wider, weight)[wider] * (wider > 0)
         groups, first = np.unique(scope, return_index=True)
         mismatch[first] += np.bincount(scope, (counted - share * weight) * h)[groups]
-        counted, scope = share * weight, wider
+        counted = share * weight
+        scope = wider
     counted = own[donations.recipient]
     carried = own[donations.taker] * donations.share
     given = np.bincount(donations.donor, carried * donations.residual[:, level], len(y))
 
-    weighted, unknown = own * y + given, np.zeros(len(y))
+    weighted = own * y + given
+    unknown = np.zeros(len(y))
     weighted[donations.recipient] = counted * donations.prediction[:, level] + mismatch
     unknown[donations.recipient] = counted**2 * donations.residual_variance[:, level] + mismatch**2
     return weighted, given, unknown

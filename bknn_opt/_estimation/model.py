@@ -31,13 +31,17 @@ class WorkingModel:
     """For target number t of a run, with its completed values y (N, levels)."""
 
     def __init__(self, run: Run, t: int, y: np.ndarray) -> None:
-        survey, names = run.survey, [n for n in run.survey.predictors if n != run.step.target[t]]
+        survey = run.survey
+        names = [n for n in run.survey.predictors if n != run.step.target[t]]
         assert survey.features is not None
         self.basis = survey.amounts.basis if survey.amounts else np.ones(len(y))
         y = y / self.basis[:, None]
         matrix = survey.features.matrix(names, survey.asked[:, t])
-        rows, receives = matrix.rows, survey.lacks[matrix.rows, t]
-        self._rows, self._receives, self._d = rows, receives, (survey.d * self.basis)[rows]
+        rows = matrix.rows
+        receives = survey.lacks[matrix.rows, t]
+        self._rows = rows
+        self._receives = receives
+        self._d = (survey.d * self.basis)[rows]
         with single_threaded_blas():
             drawn = matrix.gaps & (unshared(matrix.gaps, receives) > 0.5)[:, None]
             filled = matrix.missing & ~matrix.gaps
@@ -46,9 +50,11 @@ class WorkingModel:
             )
             known = np.flatnonzero(~receives)[:MOST_ROWS]
             self._x = x = matrix.x - matrix.x[:, known].mean(axis=1, keepdims=True)
-            centre, sd = y[rows[known]].mean(axis=0), y[rows[known]].std() or 1.0
+            centre = y[rows[known]].mean(axis=0)
+            sd = y[rows[known]].std() or 1.0
             fit = ridge(x[:, known], (y[rows[known]] - centre) / sd, matrix.curved)
-            self._slopes, self._normal = fit.slopes * sd, np.linalg.inv(fit.normal)
+            self._slopes = fit.slopes * sd
+            self._normal = np.linalg.inv(fit.normal)
             self._e = (y[rows] - centre - x.T @ self._slopes) * ~receives[:, None]
             self._fitted = np.arange(len(rows)) <= known[-1]
             self._inverse = precision(x[:, :_SAMPLE] - x[:, :_SAMPLE].mean(axis=1, keepdims=True))
@@ -62,8 +68,11 @@ class WorkingModel:
     def terms(self, level: int, own: np.ndarray, carried: np.ndarray) -> np.ndarray:
         """For the weights `own` of a domain, and those `carried` after donation: what respondents
         add to d·z, what recipients add, and the recipients' further variance. (3, N)."""
-        x, receives, rows = self._x, self._receives, self._rows
-        w, out = own[rows] * receives, np.zeros((3, len(own)))
+        x = self._x
+        receives = self._receives
+        rows = self._rows
+        w = own[rows] * receives
+        out = np.zeros((3, len(own)))
         with single_threaded_blas():
             if self._matched:
                 apart = x @ (own - carried)[rows]
@@ -80,7 +89,9 @@ class WorkingModel:
     def _of_imputed(self, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """x_iᵀP ū; each recipient's uᵀP x_j and its variance; the balanced share of that noise."""
         if level not in self._imputed:
-            slopes, x, lacks = self._slopes[:, level], self._x, self._lacks
+            slopes = self._slopes[:, level]
+            x = self._x
+            lacks = self._lacks
             u = solve_on(
                 self._inverse, lacks, np.tile(slopes, (len(lacks), 1)), np.zeros(lacks.shape)
             )

@@ -40,7 +40,9 @@ class Outcome:
 
     @cached_property
     def donations(self) -> Donations:
-        rows, empty, first = np.zeros(0, np.int64), self.y[:0], 0
+        rows = np.zeros(0, np.int64)
+        empty = self.y[:0]
+        first = 0
         found = [Donations(rows, rows, rows, empty, empty, empty, rows, rows, np.zeros(0), empty)]
         for run, t in self.parts:
             found += _donations(run, t, self.y, first)
@@ -76,10 +78,11 @@ def has_total(series: pd.Series) -> bool:
 def outcome_of(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Outcome:
     """A column of the completed table, which any number of the `runs` may have filled."""
     parts = [(run, run.step.target.index(name)) for run in runs if name in run.step.target]
-    series, none = completed.get(name, "columns"), np.zeros(len(completed.scope), np.bool_)
+    series = completed.get(name, "columns")
+    none = np.zeros(len(completed.scope), np.bool_)
     asked = np.logical_or.reduce([none, *(run.survey.asked[:, t] for run, t in parts)])
     imputed = np.logical_or.reduce([none, *(run.survey.lacks[:, t] for run, t in parts)])
-    asked = asked if parts else completed.scope & ~completed.gaps(name)
+    asked = asked if parts else completed.scope & ~completed.missing(name)
     levels: list[Any] = [None]
     if (values := completed.finite(name, "columns")) is not None:
         y = np.where(asked, values, 0.0)[:, None]
@@ -90,7 +93,8 @@ def outcome_of(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Outco
 
 
 def _needs_model(run: Run, t: int) -> bool:
-    features, names = run.survey.features, run.survey.predictors
+    features = run.survey.features
+    names = run.survey.predictors
     if features is None or not run.survey.lacks[:, t].any() or run.survey.holds[:, t].sum() < 3:
         return False
     return bool(set(names) - {run.step.target[t]}) and (
@@ -99,28 +103,38 @@ def _needs_model(run: Run, t: int) -> bool:
 
 
 def _donations(run: Run, t: int, y: np.ndarray, first: int) -> Iterator[Donations]:
-    survey, step, method = run.survey, run.step, method_of(run.step)
+    survey = run.survey
+    step = run.step
+    method = method_of(run.step)
     on_all = predicts(step) or set(step.auxiliaries) <= set(balanced(step))
     for place, record in enumerate(run.records, first):
-        group, problem = record.group, record.problem
+        group = record.group
+        problem = record.problem
         steady = method.balances and predicts(step) and step.parts_of is None
         # Ratios are balanced, but predicted from the columns as they are.
         is_balanced = steady or (
             method.balances and on_all and not survey.amounts and record.feasible
         )
         for columns, j, respondents, values, factor in alike(survey, group, t, y):
-            own, lists, given = problem.recipients[j], record.donors[j], record.chosen[j]
-            used, seed = np.zeros(len(values), np.bool_), substream(group.seed, "prediction")
-            used[own], used[lists[lists >= 0]] = True, True
+            own = problem.recipients[j]
+            lists = record.donors[j]
+            given = record.chosen[j]
+            used = np.zeros(len(values), np.bool_)
+            seed = substream(group.seed, "prediction")
+            used[own] = True
+            used[lists[lists >= 0]] = True
             rows = np.flatnonzero(used)
-            m, linear = np.zeros(values.shape), np.zeros(values.shape)
+            m = np.zeros(values.shape)
+            linear = np.zeros(values.shape)
             m[rows], linear[rows] = predict(problem, columns, respondents, rows, values, seed)
-            residual, psi = values - m, record.psi[j]
+            residual = values - m
+            psi = record.psi[j]
             variance, mean = np.zeros((2, len(j), y.shape[1]))
             for chance, donor in zip(psi.T, lists.T, strict=True):
                 variance += chance[:, None] * residual[donor] ** 2
                 mean += chance[:, None] * residual[donor]
-            mismatch, gifts = linear[given] - linear[own], (own, given, np.ones(len(j)))
+            mismatch = linear[given] - linear[own]
+            gifts = (own, given, np.ones(len(j)))
             if steady:
                 mismatch += residual[given] - mean
                 gifts = own[psi.nonzero()[0]], lists[psi > 0], psi[psi > 0]

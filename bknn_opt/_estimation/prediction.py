@@ -34,18 +34,21 @@ def predict(
 
     `y` (n, outcomes) is read at the `respondents`.
     """
-    metric, y = Metric.fit(problem.z, columns), np.ascontiguousarray(y)
+    metric = Metric.fit(problem.z, columns)
+    y = np.ascontiguousarray(y)
     slopes = len(metric.columns) * (len(respondents) > _ROWS_PER_SLOPE * len(metric.columns) + 1)
     known, wanted = (
         np.column_stack([np.ones(len(each)), metric.whiten(each)[:, :slopes]])
         for each in (respondents, rows)
     )
     # In this basis the hat matrix is a plain product of rows.
-    basis, residual = np.zeros((len(y), slopes + 1)), np.zeros(y.shape)
+    basis = np.zeros((len(y), slopes + 1))
+    residual = np.zeros(y.shape)
     with single_threaded_blas():
         values, vectors = np.linalg.eigh(known.T @ known)
         rotation = vectors / np.sqrt(np.where(values > 1e-10 * values[-1], values, np.inf))
-        basis[respondents], basis[rows] = known @ rotation, wanted @ rotation
+        basis[respondents] = known @ rotation
+        basis[rows] = wanted @ rotation
         fitted = basis @ (basis[respondents].T @ y[respondents])
     residual[respondents] = (y - fitted)[respondents]
 

@@ -27,7 +27,8 @@ def quantiles(
     """Each is the smallest value with at least that share of the weight at or below it."""
     y = outcome.y[:, 0]
     order = rows[np.argsort(y[rows])]
-    values, weights = y[order], d[order] / d[order].sum()
+    values = y[order]
+    weights = d[order] / d[order].sum()
     below = weights.cumsum()
 
     def at(share: float) -> float:
@@ -42,7 +43,8 @@ def quantiles(
             (y[window.rows, None] <= estimate) * 1.0, False, window.within(donations), []
         )
         sample = Sample(window, d[window.rows], [column])
-        domain, spread = sample.domain(design), mean(sample, 0)
+        domain = sample.domain(design)
+        spread = mean(sample, 0)
         share = measure(domain, spread, level)
         if domain.exact or not domain.measurable:
             error = 0.0 if domain.exact else np.nan
@@ -52,8 +54,11 @@ def quantiles(
                 domain,
             )
             continue
-        t, centre = student(share.df, (1 - level) / 2), spread.estimate
-        half, plain, naive = share.high - centre, t * share.se, t * share.naive_se
+        t = student(share.df, (1 - level) / 2)
+        centre = spread.estimate
+        half = share.high - centre
+        plain = t * share.se
+        naive = t * share.naive_se
         # Any estimate lifts the function above q by one row's weight. Ties lift it further.
         lift = centre - q - weights[values == estimate].max()
         if estimate == values[-1]:

@@ -42,9 +42,11 @@ class Surroundings(NamedTuple):
     def donations(self, rows: np.ndarray, y: np.ndarray, limit: float) -> Donations:
         """Of the recipients among `rows`; `y` (N,) is the completed column."""
         cells = self.cell[rows][self.cell[rows] >= 0]
-        taker, below = self.recipient[cells], y[self.recipient[cells]] <= limit
+        taker = self.recipient[cells]
+        below = y[self.recipient[cells]] <= limit
         own, theirs = (_share(each[cells], limit, below) for each in (self.own, self.theirs))
-        unbalanced, residual = np.full(len(cells), -1), below[:, None] - theirs
+        unbalanced = np.full(len(cells), -1)
+        residual = below[:, None] - theirs
         gifts = taker, self.donor[cells], np.ones(len(cells)), residual
         return Donations(taker, unbalanced, unbalanced, own, 0 * own, residual**2, *gifts)
 
@@ -52,8 +54,10 @@ class Surroundings(NamedTuple):
 def surroundings(
     record: DrawnRecord, some: Alike, survey: Survey, t: int
 ) -> tuple[np.ndarray, ...]:
-    group, j = record.group, some.members
-    own, given = record.problem.recipients[j], record.chosen[j]
+    group = record.group
+    j = some.members
+    own = record.problem.recipients[j]
+    given = record.chosen[j]
     seed = substream(group.seed, "prediction")
     near = nearby(record.problem, some.columns, some.respondents, np.append(own, given), seed)
     near = np.pad(near, ((0, 0), (0, _WIDTH - near.shape[1])), constant_values=-1).reshape(

@@ -68,7 +68,8 @@ def _profile(replicate: np.ndarray, d: np.ndarray) -> _Profile:
     kept = known & (replicate != 0)
     if not kept.any():
         return _Profile(0.0, 0.0, False)
-    values, weights = replicate[kept], d[kept]
+    values = replicate[kept]
+    weights = d[kept]
     constant = values.min() == values.max() and len(np.unique(weights)) >= _VARIED
     # Calibration can make a replicate weight negative.
     level = np.abs(values).sum() / weights.sum()

@@ -52,7 +52,8 @@ class Request:
 
     def __post_init__(self) -> None:
         one_of("statistic", self.statistic, STATISTICS)
-        self.level, self.over = _share("level", self.level, 0.95), one_name("over", self.over)
+        self.level = _share("level", self.level, 0.95)
+        self.over = one_name("over", self.over)
         for name in ("strata", "clusters", "by", "replicates", "q"):
             setattr(self, name, several(name, getattr(self, name)))
         for name, statistic, given in (

@@ -29,11 +29,13 @@ def read_design(
         cluster = group_rows(columns, (*strata, *clusters), "clusters")[0]
     of_cluster = np.zeros(cluster.max() + 1, np.int64)
     of_cluster[cluster[columns.scope]] = stratum[columns.scope]
-    sampled, unit = np.bincount(of_cluster), "cluster" if clusters else "row"
+    sampled = np.bincount(of_cluster)
+    unit = "cluster" if clusters else "row"
 
     fraction = np.zeros(len(sampled))
     if fpc is not None:
-        sizes, population = columns.positive(fpc, "fpc"), np.zeros(len(sampled))
+        sizes = columns.positive(fpc, "fpc")
+        population = np.zeros(len(sampled))
         population[stratum[columns.scope]] = sizes[columns.scope]
         advice = f"It must hold the number of {unit}s in the stratum's population."
         columns.refuse(fpc, sizes != population[stratum], "varies within a stratum", advice)

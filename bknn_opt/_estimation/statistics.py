@@ -53,24 +53,26 @@ def sample_of(outcomes: Sequence[Outcome], d: np.ndarray, rows: np.ndarray) -> S
 
 
 def total(sample: Sample, level: int, place: int = 0) -> Spread:
-    column, d, inside = sample.columns[place], sample.d, sample.window.inside
-    own, y = d * inside, column.y[:, level]
+    column = sample.columns[place]
+    d = sample.d
+    inside = sample.window.inside
+    own = d * inside
+    y = column.y[:, level]
     weighted, given, unknown = linearise(column.donations, level, y, d, inside)
     for model in column.models:
         sized = own * model.basis
         residuals, draws, variance = model.terms(
             level, sized, carried_weights(column.donations, sized)
         )
-        weighted, given, unknown = (
-            weighted + residuals + draws,
-            given + residuals,
-            unknown + variance,
-        )
+        weighted = weighted + residuals + draws
+        given = given + residuals
+        unknown = unknown + variance
     return Spread((own * y).sum(), False, column.binary, own * y, weighted, given, unknown)
 
 
 def mean(sample: Sample, level: int) -> Spread:
-    own, above = sample.d * sample.window.inside, total(sample, level)
+    own = sample.d * sample.window.inside
+    above = total(sample, level)
     return _over(above, Spread(own.sum(), False, True, own, own, 0 * own, 0 * own), above.binary)
 
 

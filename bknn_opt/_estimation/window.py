@@ -45,7 +45,8 @@ class Finder:
     """Finds the donations that bear on some rows."""
 
     def __init__(self, donations: Donations, n: int) -> None:
-        self._all, self._n = donations, n
+        self._all = donations
+        self._n = n
 
     def is_tiny(self, rows: np.ndarray) -> bool:
         return len(self._all.recipient) > _MANY and len(rows) < _TINY * self._n
@@ -54,7 +55,9 @@ class Finder:
         if not self.is_tiny(rows):
             return self._all
         by_row, by_class, by_taker = self._indexes
-        cells, gifts, every = by_row.members(rows), by_taker.members(rows), self._all
+        cells = by_row.members(rows)
+        gifts = by_taker.members(rows)
+        every = self._all
         classes, counts = np.unique(every.balanced_in[cells] + 1, return_counts=True)
         kept = classes[(classes > 0) & (counts >= _TINY * by_class.sizes[classes])]
         cells = np.union1d(cells, by_class.members(kept))
@@ -78,7 +81,8 @@ class _Index:
     """The places that hold each code."""
 
     def __init__(self, codes: np.ndarray, n: int) -> None:
-        self._order, self.sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=n)
+        self._order = np.argsort(codes, kind="stable")
+        self.sizes = np.bincount(codes, minlength=n)
         self._ends = self.sizes.cumsum()
 
     def members(self, codes: np.ndarray) -> np.ndarray:

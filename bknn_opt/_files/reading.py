@@ -35,7 +35,8 @@ _APPLIES_TO = {
 
 def open_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
     """Load a file's cells without typing them."""
-    path, options = user_path(path), options or ReadOptions()
+    path = user_path(path)
+    options = options or ReadOptions()
     guesses = Remarks()
     try:
         if path.exists() and not path.is_file():

@@ -92,7 +92,10 @@ class Table:
         grouping = {self.resolve(name) for name in as_words(groups)}
         wanted = [*(self.resolve(name) for name in as_words(columns)), *identifiers]
         marker_of = {name: marker for marker, name in self.markers.items()}
-        typed, marks, skipped, errors = {}, {}, {}, {}
+        typed = {}
+        marks = {}
+        skipped = {}
+        errors = {}
         for name in dict.fromkeys(self.markers.get(name, name) for name in wanted):
             try:
                 if name in identifiers:
@@ -126,7 +129,8 @@ class Table:
         # A code such as --na 99 must not erase the row named 99.
         codes = tuple(code for code in self._codes_for(name) if code.own or code.flag == KEEP)
         wishes = Wishes(codes, categorical=True, numeric=name in self._numeric)
-        column, source = self._by_name[name], self.source
+        column = self._by_name[name]
+        source = self.source
         return ColumnReader(column, wishes, self.style, source.guesses, source).identifiers()
 
     def reader(self, column: Column, guesses: Remarks) -> ColumnReader:

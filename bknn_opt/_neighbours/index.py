@@ -31,7 +31,9 @@ def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
         return Tree(points)
     # In many columns a tree is quick only if the data are clumped, and trying is the surest test.
     sample = queries[:: 1 + len(queries) // 32].copy()
-    tree, products, width = Tree(points), Products(points), min(8, len(points))
+    tree = Tree(points)
+    products = Products(points)
+    width = min(8, len(points))
     with single_threaded_blas():
         products.query(sample[:1], width)  # loads the kernels
         tree.query(sample[:1], width)
@@ -53,7 +55,8 @@ class Line:
         self._sorted = points[self._order, 0]
 
     def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        distance, nearest = np.empty((len(at), width)), np.empty((len(at), width), np.int64)
+        distance = np.empty((len(at), width))
+        nearest = np.empty((len(at), width), np.int64)
         places = self._sorted.searchsorted(at[:, 0])
         _widen(self._sorted, self._order, at[:, 0].copy(), places, distance, nearest)
         return distance, nearest
@@ -69,13 +72,16 @@ def _widen(
     nearest: np.ndarray,
 ) -> None:
     for r in range(len(at)):
-        left, right = places[r] - 1, places[r]
+        left = places[r] - 1
+        right = places[r]
         for c in range(distance.shape[1]):
             below = at[r] - line[left] if left >= 0 else np.inf
             above = line[right] - at[r] if right < len(line) else np.inf
             lower = below <= above
-            distance[r, c], nearest[r, c] = min(below, above), order[left if lower else right]
-            left, right = left - lower, right + (not lower)
+            distance[r, c] = min(below, above)
+            nearest[r, c] = order[left if lower else right]
+            left = left - lower
+            right = right + (not lower)
 
 
 class Products:
@@ -91,7 +97,8 @@ class Products:
         left = np.ones((len(at), at.shape[1] + 1), np.float32)
         left[:, :-1] = -2 * at
         norms = _shrunk_norms(at)
-        squares, nearest = np.full((len(at), width), np.inf), np.zeros((len(at), width), np.int64)
+        squares = np.full((len(at), width), np.inf)
+        nearest = np.zeros((len(at), width), np.int64)
         for r in spans(len(at), 256):
             for t in spans(len(self._points), max(1024, min(32 * width, 8192))):
                 with np.errstate(invalid="ignore"):  # BLAS can raise the flag on lanes it discards
@@ -137,7 +144,9 @@ def _offer(
     """Offer the points from `first` on to each query's heap, which has its farthest on top."""
     for r in range(len(at)):
         for start in range(0, bounds.shape[1], 64):
-            run, limit, hopeful = bounds[r, start : start + 64], squares[r, 0] - norms[r], 0
+            run = bounds[r, start : start + 64]
+            limit = squares[r, 0] - norms[r]
+            hopeful = 0
             for t in range(len(run)):  # branch-free, so it vectorises
                 hopeful += run[t] <= limit
             for t in range(len(run) if hopeful else 0):
@@ -149,21 +158,27 @@ def _offer(
 
 @inner_kernel
 def _replace_top(keys: np.ndarray, items: np.ndarray, key: float, item: int) -> None:
-    at, child = 0, 1
+    at = 0
+    child = 1
     while child < len(keys):
         if child + 1 < len(keys) and keys[child + 1] > keys[child]:
             child += 1
         if keys[child] <= key:
             break
-        keys[at], items[at] = keys[child], items[child]
-        at, child = child, 2 * child + 1
-    keys[at], items[at] = key, item
+        keys[at] = keys[child]
+        items[at] = items[child]
+        at = child
+        child = 2 * child + 1
+    keys[at] = key
+    items[at] = item
 
 
 @lean_kernel
 def _sort_heaps(keys: np.ndarray, items: np.ndarray) -> None:
     for r in range(len(keys)):
         for end in range(keys.shape[1] - 1, 0, -1):
-            key, item = keys[r, end], items[r, end]
-            keys[r, end], items[r, end] = keys[r, 0], items[r, 0]
+            key = keys[r, end]
+            item = items[r, end]
+            keys[r, end] = keys[r, 0]
+            items[r, end] = items[r, 0]
             _replace_top(keys[r, :end], items[r, :end], key, item)

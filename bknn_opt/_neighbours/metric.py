@@ -46,7 +46,9 @@ class Metric:
         cholesky(lower, DEPENDENT)
         if not lower.diagonal().all():
             kept = lower.diagonal().nonzero()[0]
-            used, centre, scale = used[kept], centre[kept], scale[kept]
+            used = used[kept]
+            centre = centre[kept]
+            scale = scale[kept]
             lower = lower[np.ix_(kept, kept)]
         return cls(z, used, centre, scale, lower)
 
@@ -69,7 +71,7 @@ def inverse_sd(x: np.ndarray) -> np.ndarray:
     return _centre_and_scale(x)[1]
 
 
-def tame_scale(x: np.ndarray, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def robust_scale(x: np.ndarray, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """1/sd for gaps, and which cells of x are wild, if any is.
 
     A wild recipient dominates the total, so in its column every value counts in the sd.
@@ -112,12 +114,17 @@ def spatial_order(z: np.ndarray) -> np.ndarray:
 def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's mean and 1/sd without its wild values; then 1/sd with them."""
     n, p = z.shape
-    centre, scale, seen = np.zeros(p), np.zeros(p), np.zeros(p)
-    low, high, plain = np.full(p, np.inf), np.full(p, -np.inf), np.zeros(p)
+    centre = np.zeros(p)
+    scale = np.zeros(p)
+    seen = np.zeros(p)
+    low = np.full(p, np.inf)
+    high = np.full(p, -np.inf)
+    plain = np.zeros(p)
     for i in range(n):
         for s in range(p):
             if not np.isnan(z[i, s]):
-                low[s], high[s] = min(low[s], z[i, s]), max(high[s], z[i, s])
+                low[s] = min(low[s], z[i, s])
+                high[s] = max(high[s], z[i, s])
                 centre[s] += z[i, s]
                 seen[s] += 1
     for s in range(p):
@@ -137,14 +144,26 @@ def _centre_and_scale(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 @inner_kernel
 def _without_wild(z: np.ndarray, centre: float, scale: float, seen: float) -> tuple[float, float]:
     """Peel off what lies beyond one sd, for as long as few rows go and the sd falls steeply."""
-    mean, sd, whole, low, high = centre, 1 / scale, 1 / scale, -np.inf, np.inf
+    mean = centre
+    sd = 1 / scale
+    whole = 1 / scale
+    low = -np.inf
+    high = np.inf
     while True:
-        low, high = max(low, mean - sd), min(high, mean + sd)
-        n, origin, total, squares, mode, lead = 0, 0.0, 0.0, 0.0, 0.0, 0
+        low = max(low, mean - sd)
+        high = min(high, mean + sd)
+        n = 0
+        origin = 0.0
+        total = 0.0
+        squares = 0.0
+        mode = 0.0
+        lead = 0
         for value in z:
             if low <= value <= high:
                 origin = value if n == 0 else origin
-                n, total, squares = n + 1, total + (value - origin), squares + (value - origin) ** 2
+                n = n + 1
+                total = total + (value - origin)
+                squares = squares + (value - origin) ** 2
                 mode = value if lead == 0 else mode  # Boyer and Moore's vote for a majority
                 lead += 1 if value == mode else -1
         inner = np.sqrt((squares - total**2 / n) / (n - 1))
@@ -158,7 +177,8 @@ def _without_wild(z: np.ndarray, centre: float, scale: float, seen: float) -> tu
             return centre, scale
         mean = origin + total / n
         if inner * _WILD < whole and inner * np.sqrt(_WILD) < sd:
-            centre, scale = mean, 1 / inner
+            centre = mean
+            scale = 1 / inner
         sd = inner
 
 
@@ -168,7 +188,10 @@ def _correlation(
 ) -> np.ndarray:
     """The lower triangle of the standardised columns' covariance, over rows that have them all."""
     p = len(columns)
-    row, sums, products, seen = np.zeros(p), np.zeros(p), np.zeros((p, p)), 0
+    row = np.zeros(p)
+    sums = np.zeros(p)
+    products = np.zeros((p, p))
+    seen = 0
     for i in range(len(z)):
         complete = True
         for s in range(p):

@@ -27,7 +27,8 @@ class Neighbours:
     """
 
     def __init__(self, problem: Problem, seed: int, known: np.ndarray | None = None) -> None:
-        self.problem, self._seed = problem, seed
+        self.problem = problem
+        self._seed = seed
         self.lists = np.empty((len(problem.d), 0), np.int32) if known is None else known
         self._searches: dict[int, _PoolSearch] = {}
 
@@ -87,7 +88,8 @@ class _PoolSearch:
 
     def __init__(self, problem: Problem, pool: Pool, metric: Metric, seed: int) -> None:
         donors = pool.donors if pool.reach is None else np.sort(pool.donors)
-        self.pool, self.seed = pool, seed
+        self.pool = pool
+        self.seed = seed
         self.rows = problem.recipients[pool.recipients]
         self.at = metric.whiten(self.rows)
         self.points = group_points(metric.whiten(donors), donors, problem.rank)
@@ -113,10 +115,13 @@ class _PoolSearch:
         if len(members) > 1 and len(members) * width > 2 * _BATCH_CELLS:
             halves = np.array_split(members, 2)
             return np.concatenate([self._nearest(half, k, width) for half in halves])
-        at, query = self.at[members], np.arange(len(members))
+        at = self.at[members]
+        query = np.arange(len(members))
         if n_points < len(self.points.rows) and (groups := distinct(at)):
-            at, query = at[groups[0]], groups[1]
-        found, rows = self.index.query(at, width), self.rows[members]
+            at = at[groups[0]]
+            query = groups[1]
+        found = self.index.query(at, width)
+        rows = self.rows[members]
         lists, final = deal(
             self.points, *found, query, rows, width == n_points, _EVERYONE, self.seed, k
         )
@@ -146,7 +151,8 @@ class _PoolSearch:
     def _scan(self, member: int, k: int) -> np.ndarray:
         """One recipient's list by trying the rules on every donor, with the same ties."""
         assert self.pool.admits is not None
-        points, row = self.points, self.rows[member : member + 1]
+        points = self.points
+        row = self.rows[member : member + 1]
         good = self.pool.admits(row, points.rows)
         if not good.any():
             return np.full(k, -1, np.int32)

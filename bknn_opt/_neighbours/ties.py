@@ -52,7 +52,9 @@ def _number_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     while size < 2 * n:
         size *= 2
     table = np.zeros(size, np.int64)  # open addressing; holds a number plus one
-    first, number, found = np.empty(n, np.int64), np.empty(n, np.int64), 0
+    first = np.empty(n, np.int64)
+    number = np.empty(n, np.int64)
+    found = 0
     for i in range(n):
         code = np.uint64(0)
         for s in range(p):
@@ -104,11 +106,16 @@ def deal(
     (n,) filters the donors, or is empty.
     """
     width = distance.shape[1]
-    lists, final = np.empty((len(query), k), np.int32), np.empty(len(query), np.bool_)
-    keys, stream = np.empty(width), np.zeros(1, np.uint64)
-    deck, swaps = np.empty(0, np.int64), np.empty(0, np.int64)
+    lists = np.empty((len(query), k), np.int32)
+    final = np.empty(len(query), np.bool_)
+    keys = np.empty(width)
+    stream = np.zeros(1, np.uint64)
+    deck = np.empty(0, np.int64)
+    swaps = np.empty(0, np.int64)
     for r in range(len(query)):
-        line, filled, start = query[r], ZERO, 0
+        line = query[r]
+        filled = ZERO
+        start = 0
         while filled < k and start < width:
             stop = start + 1
             while stop < width and _tied(distance[line, stop - 1], distance[line, stop]):
@@ -118,7 +125,8 @@ def deal(
             shell = nearest[line, start:stop]
             size = _arrange(points, shell, keys[: len(shell)])
             if size > len(deck):
-                deck, swaps = np.empty(2 * size, np.int64), np.empty(2 * size, np.int64)
+                deck = np.empty(2 * size, np.int64)
+                swaps = np.empty(2 * size, np.int64)
                 for card in range(len(deck)):
                     deck[card] = card
             restart(stream, seed, points.rank[recipients[r]] << 32 | int(keys[0]))
@@ -157,7 +165,8 @@ def _shuffle(
     dealt = 0
     while dealt < len(deck) and filled < len(out):
         swaps[dealt] = pick = dealt + int(uniform(stream) * (len(deck) - dealt))
-        card, deck[pick] = deck[pick], deck[dealt]
+        card = deck[pick]
+        deck[pick] = deck[dealt]
         dealt += 1
         t = 0
         while card >= points.starts[shell[t] + 1] - points.starts[shell[t]]:

@@ -28,13 +28,16 @@ class Tree:
     def __init__(self, points: np.ndarray) -> None:
         n, p = points.shape
         # Room for the worst case costs nothing until it is written to.
-        links, boxes = np.empty((2 * n, 3), np.int64), np.empty((2 * n, 2, p))
-        rows, numbers = points.copy(), np.arange(n)
+        links = np.empty((2 * n, 3), np.int64)
+        boxes = np.empty((2 * n, 2, p))
+        rows = points.copy()
+        numbers = np.arange(n)
         used, depth = _build(rows, numbers, links, boxes)
         self._nodes = Nodes(rows.T.copy(), numbers, links[:used].copy(), boxes[:used].copy(), depth)
 
     def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        squares, places = np.empty((len(at), width)), np.empty((len(at), width), np.int64)
+        squares = np.empty((len(at), width))
+        places = np.empty((len(at), width), np.int64)
         # A tuple's length is known when compiling, so the loops over few columns are unrolled.
         columns = (0,) * at.shape[1] if at.shape[1] <= _UNROLLED else ()
         _query(self._nodes, columns, np.ascontiguousarray(at), squares, places)
@@ -48,23 +51,36 @@ def _build(
     """Cut each node across its widest side, at a sample's mean. Boxes are then made leaves
     first."""
     n, p = rows.shape
-    links[0, 0], links[0, 1], used, waiting, depth = 0, n, 1, [(0, 1)], 0
+    links[0, 0] = 0
+    links[0, 1] = n
+    used = 1
+    waiting = [(0, 1)]
+    depth = 0
     while waiting:
         node, level = waiting.pop()
-        start, stop = links[node, 0], links[node, 1]
-        links[node, 2], depth = 0, max(depth, level)
+        start = links[node, 0]
+        stop = links[node, 1]
+        links[node, 2] = 0
+        depth = max(depth, level)
         if stop - start <= _LEAF:
             continue
-        side, widest, cut, stride = 0, -1.0, 0.0, (stop - start) // 32
+        side = 0
+        widest = -1.0
+        cut = 0.0
+        stride = (stop - start) // 32
         for s in range(p):
-            mean, spread = 0.0, 0.0
+            mean = 0.0
+            spread = 0.0
             for t in range(32):
                 mean += rows[start + t * stride, s] / 32
             for t in range(32):
                 spread += abs(rows[start + t * stride, s] - mean)
             if spread > widest:
-                side, widest, cut = s, spread, mean
-        middle, last = start, stop - 1
+                side = s
+                widest = spread
+                cut = mean
+        middle = start
+        last = stop - 1
         while middle <= last:
             if rows[middle, side] < cut:
                 middle += 1
@@ -75,20 +91,27 @@ def _build(
                 for s in range(p):
                     rows[middle, s], rows[last, s] = rows[last, s], rows[middle, s]
         middle = middle if start < middle < stop else (start + stop) // 2
-        links[node, 2], links[used, 0], links[used, 1] = used, start, middle
-        links[used + 1, 0], links[used + 1, 1] = middle, stop
+        links[node, 2] = used
+        links[used, 0] = start
+        links[used, 1] = middle
+        links[used + 1, 0] = middle
+        links[used + 1, 1] = stop
         waiting.append((used + 1, level + 1))
         waiting.append((used, level + 1))
         used += 2
     for node in range(used - 1, -1, -1):
         child = links[node, 2]
         for s in range(p):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             for t in range(links[node, 0], 0 if child else links[node, 1]):
-                low, high = min(low, rows[t, s]), max(high, rows[t, s])
+                low = min(low, rows[t, s])
+                high = max(high, rows[t, s])
             for t in range(child, child + 2 if child else 0):
-                low, high = min(low, boxes[t, 0, s]), max(high, boxes[t, 1, s])
-            boxes[node, 0, s], boxes[node, 1, s] = low, high
+                low = min(low, boxes[t, 0, s])
+                high = max(high, boxes[t, 1, s])
+            boxes[node, 0, s] = low
+            boxes[node, 1, s] = high
     return used, depth
 
 
@@ -96,8 +119,10 @@ def _build(
 def _query(
     nodes: Nodes, columns: tuple[int, ...], at: np.ndarray, squares: np.ndarray, places: np.ndarray
 ) -> None:
-    stack, bounds = np.empty(nodes.depth + 1, np.int64), np.empty(nodes.depth + 1)
-    leaf, hopeful = np.empty(_LEAF), np.empty(_LEAF + 1, np.int64)
+    stack = np.empty(nodes.depth + 1, np.int64)
+    bounds = np.empty(nodes.depth + 1)
+    leaf = np.empty(_LEAF)
+    hopeful = np.empty(_LEAF + 1, np.int64)
     for r in range(len(at)):
         # The last query's neighbours are so many points within this distance.
         ceiling = np.inf if r == 0 else 0.0
@@ -137,7 +162,10 @@ def _search(
     hopeful: np.ndarray,
 ) -> None:
     """Depth first, the nearer child first. The best so far are kept sorted."""
-    stack[0], bounds[0], top, found = 0, 0.0, 1, 0
+    stack[0] = 0
+    bounds[0] = 0.0
+    top = 1
+    found = 0
     while top:
         top -= 1
         node = stack[top]
@@ -145,13 +173,19 @@ def _search(
             continue
         child = nodes.links[node, 2]
         if child:
-            one, other = _to_box(nodes.boxes, child, p, at), _to_box(nodes.boxes, child + 1, p, at)
-            stack[top], bounds[top] = child + (one < other), max(one, other)
-            stack[top + 1], bounds[top + 1] = child + (one >= other), min(one, other)
+            one = _to_box(nodes.boxes, child, p, at)
+            other = _to_box(nodes.boxes, child + 1, p, at)
+            stack[top] = child + (one < other)
+            bounds[top] = max(one, other)
+            stack[top + 1] = child + (one >= other)
+            bounds[top + 1] = min(one, other)
             top += 2
             continue
-        start, count, near = nodes.links[node, 0], 0, 0
-        size, first = np.uint64(nodes.links[node, 1] - start), np.uint64(start)
+        start = nodes.links[node, 0]
+        count = 0
+        near = 0
+        size = np.uint64(nodes.links[node, 1] - start)
+        first = np.uint64(start)
         for t in range(size):  # unsigned places need no test for wrapping, so this vectorises
             square = 0.0
             for s in range(p):
@@ -167,9 +201,11 @@ def _search(
                 found = min(found + 1, len(squares))
                 c = found - 1
                 while c > 0 and squares[c - 1] > square:
-                    squares[c], places[c] = squares[c - 1], places[c - 1]
+                    squares[c] = squares[c - 1]
+                    places[c] = places[c - 1]
                     c -= 1
-                squares[c], places[c] = square, start + hopeful[h]
+                squares[c] = square
+                places[c] = start + hopeful[h]
                 ceiling = squares[found - 1] if found == len(squares) else ceiling
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_opt._compute.random import substream
-from bknn_opt._neighbours import tame_scale
+from bknn_opt._neighbours import robust_scale
 
 _SAMPLE = 20_000  # rows that fix a variable's encoding
 _MOST_LEVELS = 100  # rarer ones share the reference level
@@ -128,10 +128,10 @@ def _amount(values: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """
     from scipy.special import ndtri
 
-    (scale,), wild = tame_scale(sample[:, None].copy(), np.zeros(0, np.int64))
+    (scale,), wild = robust_scale(sample[:, None].copy(), np.zeros(0, np.int64))
     tame = sample if wild is None else sample[~wild[:, 0]]
     if not scale:  # a rare value may have escaped the sample
-        scale = tame_scale(values[:, None].copy(), np.zeros(0, np.int64))[0][0]
+        scale = robust_scale(values[:, None].copy(), np.zeros(0, np.int64))[0][0]
     straight = ((values - tame.mean()) * scale).clip(-_FARTHEST, _FARTHEST).astype(np.float32)
     ranked = np.sort(sample)
     knots = np.unique(ranked[np.linspace(0, len(ranked) - 1, _KNOTS).astype(np.int64)])

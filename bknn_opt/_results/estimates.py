@@ -40,16 +40,22 @@ class Estimates:
         scope_known: bool = True,
     ) -> None:
         self._scope_known = scope_known
-        self._runs, self._weights, self._columns = runs, weights, table.over(completed)
-        self._table, self._columns.scope = table, table.scope
+        self._runs = runs
+        self._weights = weights
+        self._columns = table.over(completed)
+        self._table = table
+        self._columns.scope = table.scope
         self._d = np.where(table.scope, self._columns.weights(weights), 0.0)
         self._outcomes: dict[Hashable, Outcome] = {}
 
     def table(self, names: Sequence[Hashable], ask: Request) -> pd.DataFrame:
-        design, d, lines = self._design(names, ask), self._d, []
+        design = self._design(names, ask)
+        d = self._d
+        lines = []
         unmeasured: dict[Hashable, dict[Any, np.ndarray]] = {}
         for outcomes, label, rows in self._domains(names, ask):
-            first, imputed = outcomes[0], np.any([each.imputed[rows] for each in outcomes], axis=0)
+            first = outcomes[0]
+            imputed = np.any([each.imputed[rows] for each in outcomes], axis=0)
             share = d[rows[imputed]].sum() / d[rows].sum()
             for key, (estimate, errors, domain) in self._measured(outcomes, design, rows, ask):
                 lines.append(
@@ -95,10 +101,8 @@ class Estimates:
             return
         domain = (sample := sample_of(outcomes, self._d, rows)).domain(design)
         for place, level in enumerate(outcomes[0].levels):
-            spread, over = (
-                LINEAR[ask.statistic](sample, place),
-                [each.name for each in outcomes[1:]],
-            )
+            spread = LINEAR[ask.statistic](sample, place)
+            over = [each.name for each in outcomes[1:]]
             errors = Measured(np.nan, np.nan, np.nan, np.nan, 0)
             if not np.isnan(spread.estimate):
                 errors = measure(domain, spread, ask.level)
@@ -128,7 +132,8 @@ class Estimates:
         self, names: Sequence[Hashable], ask: Request
     ) -> Iterator[tuple[list[Outcome], Any, np.ndarray]]:
         """Each outcome, and any denominator, with each domain's label and rows."""
-        columns, over = self._columns, [] if ask.over is None else [ask.over]
+        columns = self._columns
+        over = [] if ask.over is None else [ask.over]
         domain, labels = group_rows(columns, ask.by, "by", gaps=MISSING)
         order = np.argsort(domain, kind="stable")
         members = np.split(order, np.bincount(domain + 1).cumsum()[:-1])[1:]
@@ -163,7 +168,8 @@ class Estimates:
             warn([IncompleteDataWarning(message)])
 
     def _estimable(self, names: Sequence[Hashable], ranked: bool) -> list[Hashable]:
-        columns, why = self._columns, caveats.no_quantile if ranked else caveats.no_total
+        columns = self._columns
+        why = caveats.no_quantile if ranked else caveats.no_total
         series = {name: columns.get(name, "columns")[columns.scope] for name in names}
         fit = [
             n
@@ -182,7 +188,7 @@ class Estimates:
         if name not in self._outcomes:
             self._outcomes[name] = outcome_of(columns, name, self._runs)
         if not (outcome := self._outcomes[name]).parts:
-            gaps = columns.gaps(name) & ~columns.skipped(name)
+            gaps = columns.missing(name) & ~columns.skipped(name)
             columns.refuse(
                 name, gaps, "is still missing", "Complete it too, or estimate another column."
             )

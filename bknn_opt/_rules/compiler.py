@@ -49,7 +49,8 @@ class Compiler:
         self._codes: dict[str, int] = {}  # shared, so that two text columns compare
 
     def compile(self, text: str, role: str) -> Term:
-        self._source, self._has_donor = Source(text, role), role == "rule"
+        self._source = Source(text, role)
+        self._has_donor = role == "rule"
         return self._condition(self._source.tree)
 
     def _condition(self, node: ast.expr) -> Term:
@@ -109,7 +110,8 @@ class Compiler:
 
     def _chain(self, left: ast.expr, ops: list[ast.cmpop], rights: list[ast.expr]) -> list[Term]:
         """The comparisons in a < b < c."""
-        one, links = self._visit(left), []
+        one = self._visit(left)
+        links = []
         for op, right in zip(ops, rights, strict=True):
             if isinstance(op, ast.Is | ast.IsNot):
                 self._source.fail(right, "'is' is not allowed. Write == or missing(column).")
@@ -209,8 +211,10 @@ class Compiler:
 
     def _column(self, node: ast.Name | ast.Attribute, side: str) -> _Typed:
         name = self._source.column(node, self._columns.data.columns)
-        series, key = self._columns.get(name, "part of a rule"), (name, "value")
-        term, dtype = Term(side, value=key), series.dtype
+        series = self._columns.get(name, "part of a rule")
+        key = (name, "value")
+        term = Term(side, value=key)
+        dtype = series.dtype
         category = isinstance(dtype, pd.CategoricalDtype)
         # Numeric levels count as numbers, unless they were declared in another order.
         amounts = category and dtype.categories.dtype.kind in "iufb"

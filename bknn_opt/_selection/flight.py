@@ -7,7 +7,7 @@
 2. Go along +u or -u until a cell reaches zero, with odds that give the step a mean of zero. So
    E[φ] stays ψ (21). That cell leaves.
 
-tests/test_flight.py does just this in plain NumPy, and follows the same path. The rest is here to
+tests/selection/test_flight.py follows the same path in plain NumPy. The rest here is to
 make step 1 cheap. The cells in flight sit in a small window, beside a matrix M that says how to
 shift their probabilities so as to change the totals by any vector in their span. An arriving cell
 gives u by one product with M, and the cell that leaves updates M by one pivot: O(q²) a cell.

@@ -147,7 +147,7 @@ def barred_in(survey: Survey, groups: Sequence[SurveyClass]) -> Barred | None:
     barred = rows[~survey.complete[rows]]
     if not len(barred) or len(barred) < _MANY_BARRED * len(rows):
         return None
-    gaps = {n: survey.work.gaps(n)[barred].sum() for n in required_columns(survey.step)}
+    gaps = {n: survey.work.missing(n)[barred].sum() for n in required_columns(survey.step)}
     return Barred(
         len(barred), len(rows), sorted((n for n in gaps if gaps[n]), key=lambda n: -gaps[n])
     )

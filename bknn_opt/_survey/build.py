@@ -198,7 +198,7 @@ def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray
                 else "Write it as a rule to restrict donors, or start with "
                 f"'missing({quoted(name)}) or'."
             )
-            gaps = columns.gaps(name) & ~columns.skipped(name)
+            gaps = columns.missing(name) & ~columns.skipped(name)
             columns.refuse(name, undecided & gaps, "is missing", advice)
     if step.exclude:
         named = columns.labels.to_flat_index()
@@ -216,7 +216,7 @@ def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray
 
 
 def _gaps_to_fill(columns: Columns, step: Step, asked: np.ndarray) -> np.ndarray:
-    gaps = [columns.gaps(name) & asked[:, t] for t, name in enumerate(step.target)]
+    gaps = [columns.missing(name) & asked[:, t] for t, name in enumerate(step.target)]
     columns.refuse_each(
         (name, lacking, "is missing everywhere,", "There is no donor to copy from.")
         for name, lacking, size in zip(step.target, gaps, asked.sum(axis=0), strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import substream
-from bknn_opt._neighbours import spatial_order, tame_scale
+from bknn_opt._neighbours import robust_scale, spatial_order
 from bknn_opt._problem import Pool, Problem
 from bknn_opt._step import predicts
 from bknn_opt._survey.borrowing import borrowed_rows
@@ -173,8 +173,8 @@ class _Encoded:
         self, rows: np.ndarray, x: np.ndarray, z: np.ndarray, recipients: np.ndarray
     ) -> tuple[np.ndarray, Any]:
         """1/sd of x, and the rows that may donate despite wild values, which are noted."""
-        scale, wild = tame_scale(x, recipients)
-        far = None if self._same or predicts(self._survey.step) else tame_scale(z, recipients)[1]
+        scale, wild = robust_scale(x, recipients)
+        far = None if self._same or predicts(self._survey.step) else robust_scale(z, recipients)[1]
         for cells, variable in ((wild, self._x_variable), (far, self._z_variable)):
             for row, column in () if cells is None else np.argwhere(cells):
                 self._survey.wild.setdefault(self._names[variable[column]], set()).add(rows[row])

@@ -67,7 +67,7 @@ def as_units(
     disagreements = []
     for name in dict.fromkeys([*strict, *step.auxiliaries, *balanced(step)]):
         series = columns.get(name, "a column")
-        has, values = ~columns.gaps(name) & columns.scope, pd.factorize(series)[0]
+        has, values = ~columns.missing(name) & columns.scope, pd.factorize(series)[0]
         copies[name] = holder = _first(codes, has)
         if not (differs := has & (values != values[holder])).any():
             continue
@@ -115,7 +115,7 @@ def _left_behind(
         np.zeros(len(columns.data), np.bool_),
     )
     for name in step.target:
-        found |= ~columns.gaps(name) & np.isin(codes, codes[empty[name] & (holder[name] < 0)])
+        found |= ~columns.missing(name) & np.isin(codes, codes[empty[name] & (holder[name] < 0)])
     return found
 
 

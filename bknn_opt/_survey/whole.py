@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bknn_opt._neighbours import tame_scale
+from bknn_opt._neighbours import robust_scale
 from bknn_opt._problem import Pool, Problem
 from bknn_opt._survey.survey import Survey, Whole
 from bknn_opt._table.columns import encode
@@ -27,7 +27,9 @@ def whole_of(survey: Survey) -> Whole:
 def overall_scale(survey: Survey) -> np.ndarray:
     """`Problem.scale` for the totals over all classes."""
     rows, d = np.flatnonzero(survey.scope), survey.balance_weights[survey.recipients]
-    scale = tame_scale(encode(survey.kept, rows), np.flatnonzero(survey.lacks[rows].any(axis=1)))[0]
+    scale = robust_scale(encode(survey.kept, rows), np.flatnonzero(survey.lacks[rows].any(axis=1)))[
+        0
+    ]
     own = np.einsum("j,jt->t", d, survey.lacks[survey.recipients])
     return scale * d.sum() / own[[survey.step.target.index(c.target) for c in survey.balance]]
 

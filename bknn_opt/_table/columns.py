@@ -81,7 +81,7 @@ class Columns:
             raise InputError(f"{len(places)} columns are called {name!r}. Rename all but one.")
         return comparable(self.data.iloc[:, places[0]])
 
-    def gaps(self, target: Hashable) -> np.ndarray:
+    def missing(self, target: Hashable) -> np.ndarray:
         """Nullable floats can hold NaN as well as NA, and pandas counts only the second."""
         series = self.get(target, "target")
         if series.dtype.kind == "f":
@@ -100,7 +100,7 @@ class Columns:
                 "longer in the table. Keep it, or delete its entry from data.attrs['skipped']."
             )
         marks = self.get(markers[target], "the mark of skipped cells")
-        return withheld | marks.to_numpy(bool, na_value=False) & self.gaps(target)
+        return withheld | marks.to_numpy(bool, na_value=False) & self.missing(target)
 
     def refuse(self, name: Hashable, bad: np.ndarray, problem: str, advice: str) -> None:
         if (bad := bad & self.scope).any():

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, RED, GREY = "#0072B2", "#D55E00", "#9AA0A6"
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREY = "#9AA0A6"
 SERIES = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 

@@ -37,7 +37,8 @@ def draw(done: Completion) -> dict[str, Figure]:
 
 def _associations(checks: pd.DataFrame) -> Figure:
     checks = checks.assign(fall=checks["reference"].abs() - checks["value"].abs())
-    shown, size = checks.nlargest(25, "fall"), min(len(checks), 25)
+    shown = checks.nlargest(25, "fall")
+    size = min(len(checks), 25)
     figure, (axes,) = canvas(1, 1, 1.5 + 0.28 * size)
     axes.hlines(range(size), shown["reference"], shown["value"], color=GREY, lw=1)
     axes.scatter(shown["reference"], range(size), color=GREY, label="Among the donors", zorder=3)

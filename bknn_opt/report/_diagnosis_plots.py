@@ -70,7 +70,9 @@ def _ranges(survey: Survey, parts: list[Assessment]) -> Figure:
     lines = min(len(survey.balance), _VARIABLES)
     figure, panels = canvas(len(parts), 1, len(parts) * (1.2 + 0.42 * lines))
     for axes, each in zip(panels, parts, strict=True):
-        group, problem, (low, high) = each.group, each.group.problem, each.ranges
+        group = each.group
+        problem = each.group.problem
+        low, high = each.ranges
         wanted = problem.totals(problem.recipients)
         conflict = np.zeros(len(wanted), np.bool_)
         if each.explanation:
@@ -106,8 +108,10 @@ def _culprits(survey: Survey, parts: list[Assessment]) -> Figure:
 
 
 def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
-    group, problem = each.group, each.group.problem
-    weight, blamed = (problem.scale > 0) * 1e-9, each.stranded
+    group = each.group
+    problem = each.group.problem
+    weight = (problem.scale > 0) * 1e-9
+    blamed = each.stranded
     if why := each.explanation:
         weight = weight + np.abs(why.coefficients) * problem.gap_unit
         blamed = np.argsort(why.terms, kind="stable")[: min((why.terms < 0).sum(), 10)]
@@ -134,7 +138,8 @@ def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
     ):
         if len(rows):
             axes.scatter(*points[rng.permutation(rows)[:_POINTS]].T, label=label, lw=0, **style)
-    named, taken = problem.recipients[blamed[:10]], np.zeros((0, 2))
+    named = problem.recipients[blamed[:10]]
+    taken = np.zeros((0, 2))
     apart = 0.07 * np.ptp(np.nan_to_num(points), axis=0)
     for row, name in zip(named, survey.names(group.rows[named]), strict=True):
         if (np.abs(taken - points[row]) > apart).any(axis=1).all():  # or names would overprint

@@ -78,7 +78,8 @@ def _distribution(axes: Any, run: Run, target: Hashable) -> None:
     survey = run.survey
     place = survey.step.target.index(target)
     series = survey.work.get(target, "target")
-    observed, entry = np.flatnonzero(survey.holds[:, place]), run.given[place]
+    observed = np.flatnonzero(survey.holds[:, place])
+    entry = run.given[place]
     groups = (
         ("Observed", GREY, observed, survey.d[observed]),
         (

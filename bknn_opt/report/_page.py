@@ -153,7 +153,8 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
 
 
 def _of_completion(done: Completion) -> dict[str, Any]:
-    columns, checks = done.columns, done.checks.drop(columns="message")
+    columns = done.columns
+    checks = done.checks.drop(columns="message")
     tables = {"Checks of plausibility, failures first": checks.sort_values("passed", kind="stable")}
     return {
         "kind": "Completion",

@@ -17,7 +17,8 @@ def recommend(rows: pd.DataFrame) -> tuple[str, str, str]:
     numeric = rows["variance"].notna().any()
     column = "variance" if numeric else "imbalance"
     what = "the total's variance" if numeric else "the mean imbalance"
-    cube, lottery = rows.loc["cube, LP", column], rows.loc["lottery", column]
+    cube = rows.loc["cube, LP", column]
+    lottery = rows.loc["lottery", column]
     name = "lottery" if lottery < _WORTH * cube else "cube, LP"
     before, after = (number(float(f"{each:.3g}")) for each in (cube, lottery))
     reason = f"Use the cube: it has no bias, and {what} is {before}, or {after} by lottery."

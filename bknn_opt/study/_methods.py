@@ -19,7 +19,8 @@ def _nni(
     problem: Problem, y: np.ndarray, lists: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The nearest donor, with ties broken afresh at each imputation."""
-    neighbours, k = Neighbours(problem, 0), 8
+    neighbours = Neighbours(problem, 0)
+    k = 8
     while True:
         lists = neighbours.cells(k).donors
         distance = np.nan_to_num(distances(problem, lists))
@@ -33,7 +34,8 @@ def _pmm(
     problem: Problem, y: np.ndarray, lists: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Predictive mean matching: the donor whose least-squares prediction is nearest."""
-    (pool,), everyone = problem.pools, np.arange(len(y))
+    (pool,) = problem.pools
+    everyone = np.arange(len(y))
     x = np.column_stack([np.ones(len(y)), Metric.fit(problem.z, pool.columns).whiten(everyone)])
     with single_threaded_blas():
         slopes = np.linalg.lstsq(x[pool.donors], y[pool.donors])[0]

@@ -30,7 +30,8 @@ def paper(
         >>> bk.study.paper(replicates=2, imputations=2, rng=1).variance["case"].tolist()
         [1, 2]
     """
-    population, seed = mu284(), seed_from(rng)
+    population = mu284()
+    seed = seed_from(rng)
     runs = {
         case: simulate(
             population,

@@ -60,7 +60,8 @@ class RoundingStudy(Result):
         """The main columns of the table, and what they speak for."""
         lines = ["Rounding study. A Monte Carlo error (se) of 0 marks a computed figure."]
         for _, rows in self._settings():
-            first, (_, reason, flags) = rows.iloc[0], recommend(rows)
+            first = rows.iloc[0]
+            _, reason, flags = recommend(rows)
             lines += [
                 f"\n{first['target']}, {_rounding_plots.setting(first)}: "
                 f"{counted(first['classes'], 'class', 'classes')}, {first['relaxed']} infeasible",
@@ -166,7 +167,8 @@ def rounding(
         message = "Some classes cannot be balanced; the column 'relaxed' counts them."
         warn([ImbalanceWarning(message)])
     workers = min(joblib.effective_n_jobs(n_jobs), len(methods) - 3)
-    seconds, work = total * workers / len(plans) / (len(methods) - 3), []
+    seconds = total * workers / len(plans) / (len(methods) - 3)
+    work = []
     for plan, size in plans:
         affordable = float(f"{max(_LOTTERY_WORK * seconds / len(plan.records), 0.01):.1g}")
         own = {
@@ -180,7 +182,8 @@ def rounding(
 
 def _split(survey: Survey, size: int) -> Survey:
     """Deal each class's recipients, and then its other rows, evenly into parts."""
-    rng, part = np.random.default_rng(substream(survey.seed, size)), np.zeros(len(survey.d))
+    rng = np.random.default_rng(substream(survey.seed, size))
+    part = np.zeros(len(survey.d))
     for group in survey.active:
         own = group.rows[: len(group.rows) - group.borrowed]
         gives = survey.may_donate(own, slice(None))
@@ -188,6 +191,7 @@ def _split(survey: Survey, size: int) -> Survey:
         first = part.max() + 1
         for rows in (own[gives], own[~gives]):
             part[rng.permutation(rows)] = first + np.arange(len(rows)) % parts
-    data, name = survey.data.copy(), free_name("part", survey.data.columns)
+    data = survey.data.copy()
+    name = free_name("part", survey.data.columns)
     data[name] = part
     return build_survey(data, survey.step.but(classes=name, merge=(), rng=survey.seed))

@@ -38,7 +38,8 @@ def measure(
     """A row for each target, from at most so many draws and about so many seconds."""
     # One seed for all methods, so that each exact draw starts from the LP landing's draw.
     step = plan.survey.step.but(rng=substream(plan.survey.seed, "study"), **changes)
-    method, ks = method_of(step), [each.k for each in plan.records]
+    method = method_of(step)
+    ks = [each.k for each in plan.records]
     row = {
         "k": step.k,
         "class_size": size,
@@ -121,7 +122,8 @@ def _within(plan: Calibrated, step: Step, most: int, seconds: float) -> tuple[li
     """At least two draws, and the time of one. The first also loads solvers and builds
     lotteries."""
     end = time.perf_counter() + seconds
-    runs, start = engine.draw(plan, step), time.perf_counter()
+    runs = engine.draw(plan, step)
+    start = time.perf_counter()
     runs += engine.draw(plan, step, 1, first=1)
     while True:
         now = time.perf_counter()
@@ -132,12 +134,15 @@ def _within(plan: Calibrated, step: Step, most: int, seconds: float) -> tuple[li
 
 
 def _total(draws: Draws, name: Hashable, follows: bool, computed: bool) -> dict[str, float]:
-    runs, n = record_of(draws), len(draws)
-    survey, cells = runs[0].survey, draws.plan.probabilities
+    runs = record_of(draws)
+    n = len(draws)
+    survey = runs[0].survey
+    cells = draws.plan.probabilities
     if name not in survey.numeric:
         return {}
     recipient, donor = (cells[role].to_numpy() for role in ("recipient_row", "donor_row"))
-    y, weight = survey.numeric[name], survey.d[recipient] * cells["probability"].to_numpy()
+    y = survey.numeric[name]
+    weight = survey.d[recipient] * cells["probability"].to_numpy()
     imputed = (weight * survey.values(name, recipient, donor)).sum()
     expected = np.nansum((survey.d * y)[survey.scope]) + imputed
     if not follows:
@@ -164,12 +169,15 @@ def _total(draws: Draws, name: Hashable, follows: bool, computed: bool) -> dict[
 
 def _simulated(draws: Draws, name: Hashable, expected: float) -> dict[str, float]:
     """Classes are drawn independently, so each tells its own variance, even from a few draws."""
-    runs, n = record_of(draws), len(draws)
-    survey, rows = runs[0].survey, runs[0].survey.recipients
+    runs = record_of(draws)
+    n = len(draws)
+    survey = runs[0].survey
+    rows = runs[0].survey.recipients
     given = survey.values(name, rows, np.array([run.donors for run in runs]))
     starts = np.cumsum([0, *(len(each.psi) for each in runs[0].balanced[:-1])])
     totals = np.add.reduceat(given * survey.d[rows], starts, axis=1)
-    squares, variances = (totals - totals.mean(axis=0)) ** 2, totals.var(axis=0, ddof=1)
+    squares = (totals - totals.mean(axis=0)) ** 2
+    variances = totals.var(axis=0, ddof=1)
     # Few draws show no tails, so the error is at least that of normal totals.
     errors = np.maximum(squares.var(axis=0, ddof=1) / n, 2 * variances**2 / (n - 1))
     return {
@@ -186,10 +194,13 @@ def _drift_and_distance(draws: Draws) -> dict[str, Any]:
     Two different draws are independent, so the product of their (phi - psi) is unbiased for that
     square, with no sampling noise in it. The jackknife gives its error.
     """
-    runs, cells = record_of(draws), draws.plan.probabilities
-    survey, donors = runs[0].survey, np.array([run.donors for run in runs])
+    runs = record_of(draws)
+    cells = draws.plan.probabilities
+    survey = runs[0].survey
+    donors = np.array([run.donors for run in runs])
     n, n_m = donors.shape
-    size, psi = len(survey.d), cells["probability"].to_numpy()
+    size = len(survey.d)
+    psi = cells["probability"].to_numpy()
     keys = pd.Index(cells["recipient_row"] * size + cells["donor_row"])
     drawn = keys.get_indexer((survey.recipients * size + donors).ravel()).reshape(n, -1)
     excess = np.bincount(drawn.ravel(), minlength=len(psi)) - n * psi

@@ -126,13 +126,15 @@ def simulate(
     """
     step = Step(**options_in(locals() | {"target": [target]}), on_infeasible="knn")
     survey = build_survey(population, step)
-    population, columns = survey.data, Columns(survey.data, None)
+    population = survey.data
+    columns = Columns(survey.data, None)
     for name in (target, *step.auxiliaries):
         gaps = columns.get(name, "part of the population").isna().to_numpy()
         columns.refuse(name, gaps, "is missing", "A simulation needs a complete population.")
     if target not in survey.numeric:
         raise InputError(f"{target!r} must be numeric to have a total and percentiles.")
-    y, responds = survey.numeric[target], _response_model(columns, response)
+    y = survey.numeric[target]
+    responds = _response_model(columns, response)
     data = population[list(step.auxiliaries)]
     imputations = whole_number("imputations", imputations, 2)
     work = []
@@ -185,11 +187,15 @@ def _replicate(
     data = data.copy()
     data[step.target[0]] = np.where(observed, y, np.nan)
     plan = calibrate_or_raise(build_survey(data, step))
-    (record,), runs = plan.records, engine.draw(plan, step, n)
-    group, problem, lists = record.group, record.problem, record.donors
+    (record,) = plan.records
+    runs = engine.draw(plan, step, n)
+    group = record.group
+    problem = record.problem
+    lists = record.donors
     rng = np.random.default_rng(substream(step.rng, "rivals"))
     donors = [group.rows[draw(problem, y[group.rows], lists, n, rng)] for draw in RIVALS.values()]
-    estimates, completed = [], np.tile(y, (n, 1))
+    estimates = []
+    completed = np.tile(y, (n, 1))
     for rows in (*donors, np.array([run.donors for run in runs])):
         completed[:, group.recipients] = y[rows]
         estimates.append(_parameters(completed))

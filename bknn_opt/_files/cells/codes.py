@@ -23,7 +23,9 @@ from bknn_opt._files.remarks import Guess
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 
-NA, SKIP, KEEP = "--na", "--skip-code", "--keep"
+NA = "--na"
+SKIP = "--skip-code"
+KEEP = "--keep"
 # SPSS counts seconds from 1582, so a declared value this large is meant as a date.
 _REAL_SPSS_DATE = 1e9
 
@@ -130,7 +132,8 @@ class Claims:
             if not isinstance(value, (int, float)) or (numbers := self._numbers) is None:
                 continue
             with np.errstate(over="ignore"):
-                rounded, single = numbers.dtype.type(value), np.float32(value)
+                rounded = numbers.dtype.type(value)
+                single = np.float32(value)
             if np.isfinite(rounded):
                 found |= numbers == rounded
             # A double that was once a single holds 99.9 as 99.90000153.
@@ -179,7 +182,8 @@ class Claims:
                 cells &= ~unsure
 
     def _show_codes(self, serials: np.ndarray) -> None:
-        won, column = self.decide(), self._stored
+        won = self.decide()
+        column = self._stored
         coded = won[NA] | won[SKIP]
         if column.declared is not None:
             coded |= column.declared & ~won[KEEP] & (np.abs(serials) < _REAL_SPSS_DATE)
@@ -196,7 +200,8 @@ class Claims:
 
 def refuse_powerless(claims: Claims, place: Callable[[np.ndarray], str]) -> None:
     """Stop at a code that names cells but cannot do to them what its flag says."""
-    name, text = claims.column.name, claims.text
+    name = claims.column.name
+    text = claims.text
     for code, cells in claims.unsure.items():
         raise Doubt(
             f"In column {name!r}, {code.word} is also the number behind "

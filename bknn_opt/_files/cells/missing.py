@@ -25,7 +25,8 @@ _NEGATIVE_CODE = re.compile(rf"[1-9]|10|{_NINES.pattern}|66+|77+|88+")
 
 def find_gaps(claims: Claims, won: dict[str, np.ndarray], guess: Guess) -> np.ndarray:
     """Cells that are empty, declared missing, one of the user's codes or a usual spelling."""
-    column, text = claims.column, claims.text
+    column = claims.column
+    text = claims.text
     gaps = among(text, [""]) | column.tagged
     if column.declared is not None:
         gaps = gaps | (column.declared & ~won[KEEP])
@@ -58,7 +59,8 @@ def suspect_codes(values: np.ndarray) -> list[float]:
 
 
 def _negative_codes(levels: np.ndarray, counts: np.ndarray) -> list[float]:
-    low, others = levels[levels < 0].tolist(), int((levels >= 0).sum())
+    low = levels[levels < 0].tolist()
+    others = int((levels >= 0).sum())
     if not low or others < 2:
         return []
     # Real negative values come in many kinds, or run on into the positive ones.

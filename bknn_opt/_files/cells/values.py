@@ -28,7 +28,8 @@ from bknn_opt._files.remarks import Guess, Remarks
 from bknn_opt._wording import counted, label_text
 from bknn_opt.errors import InputError
 
-TRUE, FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
+TRUE = ("TRUE", "True", "true")
+FALSE = ("FALSE", "False", "false")
 _WHOLE_CODE = r"^-?(?:0|[1-9]\d{0,14})(?:[.,]00?)?$"
 # Amounts that are not plain numbers: 12%, $1,200, (35), 35-, '12, EUR 5, or 1,5 among points.
 _UNIT = r"""(?:[\p{Sc}%‰()"'=+−–\s\pZ-]|US\$|EUR|USD|GBP|CHF|kr\.?)*"""
@@ -55,12 +56,16 @@ class ColumnReader:
     def __init__(
         self, column: Column, wishes: Wishes, style: NumberStyle, guesses: Remarks, source: Source
     ) -> None:
-        self.name, self.wishes, self.style = column.name, wishes, style
-        self._guesses, self._source = guesses, source
+        self.name = column.name
+        self.wishes = wishes
+        self.style = style
+        self._guesses = guesses
+        self._source = source
         if wishes.numeric and column.calendar:
             column = column.undated()
         self.claims = Claims(column, wishes.codes, verbatim=wishes.categorical)
-        self.column, self.all_text = self.claims.column, self.claims.text
+        self.column = self.claims.column
+        self.all_text = self.claims.text
         self._won = self.claims.decide()
 
     @property
@@ -154,13 +159,15 @@ class ColumnReader:
         serials = np.where(self.observed & ~self._won[KEEP], serials, np.nan)
         labelled = [code for code in self.column.value_labels if not isinstance(code, str)]
         for value in dict.fromkeys([*suspect_serials(serials), *labelled]):
-            code, shown = label_text(value), distinct(self.all_text, serials == value)
+            code = label_text(value)
+            shown = distinct(self.all_text, serials == value)
             if shown and shown[0] != code:
                 self.guess(f"{code} counts as {shown[0]}", code_flag(NA, self.name, code))
 
     def _place(self, cells: np.ndarray) -> str:
         """Such as 'line 3 and 12 more'."""
-        unit, rows = self._source.unit, self._source.row_numbers[cells]
+        unit = self._source.unit
+        rows = self._source.row_numbers[cells]
         return f"{unit} {rows[0]}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
 
     def spread(self, values: pa.Array) -> pa.Array:

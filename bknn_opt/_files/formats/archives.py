@@ -19,7 +19,8 @@ from bknn_opt._files.remarks import Remarks
 from bknn_opt.errors import InputError
 
 # Surveys shrink 5 to 50 times. A small file may expand further, since that costs little.
-_MOST_EXPANSION, _ALWAYS_ALLOWED = 200, 2**26
+_MOST_EXPANSION = 200
+_ALWAYS_ALLOWED = 2**26
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 

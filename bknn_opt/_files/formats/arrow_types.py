@@ -22,7 +22,8 @@ def readable(column: Column, metadata: Mapping[bytes, bytes] | None = None) -> C
 
     `metadata` is the field's. It names an extension type that no library has registered.
     """
-    cells, metadata = column.cells, metadata or {}
+    cells = column.cells
+    metadata = metadata or {}
     extension = metadata.get(b"ARROW:extension:name", b"").decode()
     settings = metadata.get(b"ARROW:extension:metadata", b"")
     if pa.types.is_run_end_encoded(cells.type):
@@ -30,7 +31,8 @@ def readable(column: Column, metadata: Mapping[bytes, bytes] | None = None) -> C
     if pa.types.is_dictionary(cells.type):
         levels = readable(Column(column.name, cells.dictionary))
         if levels.cells.type != cells.type.value_type:
-            values, ordered = plain(levels.cells), cells.type.ordered
+            values = plain(levels.cells)
+            ordered = cells.type.ordered
             cells = pa.DictionaryArray.from_arrays(cells.indices, values, ordered=ordered)
             return replace(column, cells=cells, caveat=levels.caveat)
     if isinstance(cells.type, pa.BaseExtensionType):

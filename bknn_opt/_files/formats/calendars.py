@@ -145,7 +145,8 @@ def _stata_dates(letter: str, values: np.ndarray) -> Dated:
 def _to_dates(kind: str, package: str, values: np.ndarray) -> Dated:
     empty = np.isnan(values)
     values = np.where(empty, 0, values)
-    unit, origin = _SCALES[package][kind].unit, _ORIGINS[package]
+    unit = _SCALES[package][kind].unit
+    origin = _ORIGINS[package]
     days = values / (_DAY / unit)
     if kind == "time":
         stray = (days < 0) | (days >= 1)
@@ -166,7 +167,8 @@ def _to_dates(kind: str, package: str, values: np.ndarray) -> Dated:
 def from_dates(cells: pa.Array, package: str) -> tuple[np.ndarray, str]:
     """Dates or times as the package's numbers, with their display format."""
     if pa.types.is_time(cells.type):
-        kind, micro = "time", cells.cast(pa.time64("us"), safe=False).cast(pa.int64())
+        kind = "time"
+        micro = cells.cast(pa.time64("us"), safe=False).cast(pa.int64())
     else:
         kind = "date" if pa.types.is_date(cells.type) else "datetime"
         micro = cells.cast(pa.timestamp("us"), safe=False).cast(pa.int64())

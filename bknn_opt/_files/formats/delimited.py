@@ -36,7 +36,8 @@ def read_delimited(path: Path, format: str, options: ReadOptions) -> Source:
     hint = _EXCEL_HINT.match(content[:_SAMPLE].decode(errors="ignore"))
     if hint:
         content = b"\n" + content[hint.end() :]  # a blank line keeps the line numbers right
-    usual, skip = "\t" if format == "tsv" else ",", options.skip_rows or 0
+    usual = "\t" if format == "tsv" else ","
+    skip = options.skip_rows or 0
     sep = options.sep or (hint and hint[1]) or _find_separator(content, skip, usual)
     if sep != usual and not options.sep and not hint:
         guesses.add(f"separated by {_SEPARATORS[sep]}", "--sep")
@@ -96,7 +97,8 @@ def _check_widths(header: list[str], widths: np.ndarray, lines: np.ndarray, advi
 
 
 def _columns(scan: Scan, layout: Layout, encoding: Encoding) -> list[Column]:
-    header, rows = scan.row(layout.header), layout.data
+    header = scan.row(layout.header)
+    rows = layout.data
     width = _check_widths(
         [text for text, _ in header], scan.widths[rows], scan.lines[rows], layout.advice
     )
@@ -113,7 +115,8 @@ def _columns(scan: Scan, layout: Layout, encoding: Encoding) -> list[Column]:
                 f"The rows have {width} cells, but the header in line {scan.lines[layout.header]} "
                 f"has {len(header)}. Name every column, or give --sep or --skip-rows."
             )
-        name, details = column_name(heading, index), {"quoted": quoted, "label_cells": above}
+        name = column_name(heading, index)
+        details = {"quoted": quoted, "label_cells": above}
         columns.append(
             Unread.at(
                 (scan, rows, index), encoding.doubt, name=name, header=heading, details=details

@@ -82,7 +82,8 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
     """The table on one sheet. A formula gives the value that Excel last stored for it."""
     guesses = Remarks()
     with _workbook(path, guesses) as reader:
-        book, archive = reader.wb, reader.archive
+        book = reader.wb
+        archive = reader.archive
         sheet = _choose_sheet(book, options.sheet, guesses)
         others = [repr(name) for name in book.sheetnames if name != sheet.title]
         rows = [[_cell(cell, book.epoch) for cell in row] for row in _rows(sheet)]

@@ -56,7 +56,8 @@ def find_faults(xml: bytes, formulas: list[Formula], data: np.ndarray) -> dict[i
     from openpyxl.utils import range_boundaries
 
     faults: dict[int, str] = {}
-    first, last = int(data[0]), int(data[-1])
+    first = int(data[0])
+    last = int(data[-1])
     for row, span, calculated in formulas:
         if first <= row <= last and not calculated:
             for index in span:

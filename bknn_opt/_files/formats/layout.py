@@ -127,7 +127,8 @@ def _remark_on_labels(
     count = 0 if options.label_rows == 0 else _count_label_rows(grid, data, options)
     if not count:
         return ""
-    first, last = int(data[0]), int(data[count - 1])
+    first = int(data[0])
+    last = int(data[count - 1])
     where = grid.place(first) + (f" to {grid.place(last)}" if count > 1 else "")
     flag = f"--label-rows {last + 1 - labels.start}"
     guesses.add(f"what looks like labels in {where} counts as data", flag)

@@ -20,7 +20,9 @@ from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt.errors import InputError
 
-_QUOTE, _CR, _LF = 34, 13, 10
+_QUOTE = 34
+_CR = 13
+_LF = 10
 _BATCH = 2**16  # rows that are worth a thread
 
 
@@ -29,7 +31,8 @@ class Scan:
     quotes: each is one cell. A blank line is one empty cell."""
 
     def __init__(self, content: bytes, sep: str, skip: int) -> None:
-        self.content, self._skip = content, skip
+        self.content = content
+        self._skip = skip
         self._bytes = np.frombuffer(content, np.uint8)
         breaks, seps = _count(self._bytes, ord(sep))
         # A cell lies between the mark before it and its own.
@@ -42,8 +45,11 @@ class Scan:
                 "The file may be cut short or need another --sep; a quotation mark inside a quoted "
                 "cell must be doubled."
             )
-        self._marks, self._first = marks, first[:n]
-        self.lines, self.filled, self.widths = lines[:n], filled[:n], np.diff(first[: n + 1]) - 1
+        self._marks = marks
+        self._first = first[:n]
+        self.lines = lines[:n]
+        self.filled = filled[:n]
+        self.widths = np.diff(first[: n + 1]) - 1
 
     def start(self, row: int) -> int:
         return int(self._marks[self._first[row]])
@@ -74,10 +80,8 @@ class Scan:
     ) -> tuple[pa.Array, np.ndarray]:
         first = self._first[rows]
         starts, stops = (self._marks[first + each].astype(np.int64) for each in (start, stop))
-        data, offsets = (
-            np.empty((stops - starts).sum(), np.uint8),
-            np.zeros(len(rows) + 1, np.int64),
-        )
+        data = np.empty((stops - starts).sum(), np.uint8)
+        offsets = np.zeros(len(rows) + 1, np.int64)
         quoted = np.zeros(len(rows), np.bool_)
         _gather(self._bytes, starts, stops, unquote, data, offsets, quoted)
         buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data[: offsets[-1]])]
@@ -86,7 +90,8 @@ class Scan:
 
 @lean_kernel
 def _count(text: np.ndarray, sep: int) -> tuple[int, int]:
-    breaks, seps = 0, 0
+    breaks = 0
+    seps = 0
     for at in range(len(text)):
         breaks += (text[at] == _CR) | (text[at] == _LF)
         seps += text[at] == sep
@@ -104,12 +109,20 @@ def _scan(
     filled: np.ndarray,
 ) -> tuple[int, bool]:
     """`marks` gets each row's start, and then for each cell the place one past its end."""
-    size, at, row, line, used = len(text), 0, 0, 1, 0
+    size = len(text)
+    at = 0
+    row = 0
+    line = 1
+    used = 0
     while at < size:
-        first[row], lines[row], marks[used] = used, line, at
-        used, parsed = used + 1, row >= skip
+        first[row] = used
+        lines[row] = line
+        marks[used] = at
+        used = used + 1
+        parsed = row >= skip
         while True:
-            start, quoted = at, parsed and at < size and text[at] == _QUOTE
+            start = at
+            quoted = parsed and at < size and text[at] == _QUOTE
             while quoted:
                 at += 1
                 if at >= size:
@@ -130,11 +143,13 @@ def _scan(
                 at += 1
             filled[row] += _has_text(text, start + quoted, at - quoted)
             at += 1
-            marks[used], used = at, used + 1
+            marks[used] = at
+            used = used + 1
             if at > size or text[at - 1] != sep:
                 break
         at += at < size and text[at - 1] == _CR and text[at] == _LF
-        row, line = row + 1, line + 1
+        row = row + 1
+        line = line + 1
     first[row] = used
     return row, False
 
@@ -143,13 +158,16 @@ def _scan(
 def _has_text(text: np.ndarray, at: int, stop: int) -> bool:
     """Whether some character is none of Unicode's spaces."""
     while at < stop:
-        code, size = np.int64(text[at]), 1
+        code = np.int64(text[at])
+        size = 1
         if 32 < code < 0xC2 or code > 0xE3:
             return True
         if code >= 0xE0:
-            code, size = (code & 15) << 12 | (text[at + 1] & 63) << 6 | text[at + 2] & 63, 3
+            code = (code & 15) << 12 | (text[at + 1] & 63) << 6 | text[at + 2] & 63
+            size = 3
         elif code >= 0xC2:
-            code, size = (code & 31) << 6 | text[at + 1] & 63, 2
+            code = (code & 31) << 6 | text[at + 1] & 63
+            size = 2
         plain = 9 <= code <= 13 or 28 <= code <= 32 or 0x2000 <= code <= 0x200A
         if not plain and code not in (0x85, 0xA0, 0x1680, 0x2028, 0x2029, 0x202F, 0x205F, 0x3000):
             return True
@@ -169,12 +187,15 @@ def _gather(
 ) -> None:
     used = 0
     for row in range(len(starts)):
-        at, stop = starts[row], stops[row] - 1
+        at = starts[row]
+        stop = stops[row] - 1
         if unquote and at < stop and text[at] == _QUOTE:
-            quoted[row], at = True, at + 1
+            quoted[row] = True
+            at = at + 1
             while at < stop - 1:
                 out[used] = text[at]
-                at, used = at + 1 + (text[at] == _QUOTE), used + 1
+                at = at + 1 + (text[at] == _QUOTE)
+                used = used + 1
         else:
             for place in range(stop - at):  # unsigned places need no test for wrapping
                 out[np.uint64(used + place)] = text[np.uint64(at + place)]

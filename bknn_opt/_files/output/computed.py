@@ -63,7 +63,8 @@ def _as_serials(column: Column, rows: np.ndarray, values: np.ndarray, scale: int
 
 
 def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> Column:
-    cells, order = plain(column.cells), np.arange(len(column.cells))
+    cells = plain(column.cells)
+    order = np.arange(len(column.cells))
     order[rows] = len(order) + np.arange(len(rows))
     if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
         new = pa.array(values).cast(cells.type)
@@ -85,7 +86,8 @@ def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> 
         return replace(changed, native=None, details={"field": column.details["field"]})
     if column.native is None or column.native.dtype == bool:  # a text file's marks of quotes
         return changed
-    native, numbers = column.native.copy(), column.numbers
+    native = column.native.copy()
+    numbers = column.numbers
     if numbers is None:
         native[rows] = values if native.dtype != object else new.to_pylist()
         return replace(changed, native=native)

@@ -98,7 +98,8 @@ def portable(column: Column, target: str, notes: Remarks) -> Column:
     """The column with only what the target format can hold."""
     if target != "parquet":
         column = readable(column)
-    name, cells = column.name, column.cells
+    name = column.name
+    cells = column.cells
     if column.caveat and not pa.types.is_dictionary(cells.type):
         notes.add(column.caveat, column=name)
     if target not in _LABELLED and column.label:
@@ -117,7 +118,8 @@ def portable(column: Column, target: str, notes: Remarks) -> Column:
 
 def _simple(column: Column, target: str, notes: Remarks) -> pa.Array:
     """Cells of the types that every format has: text, numbers, dates and booleans."""
-    name, cells = column.name, column.cells
+    name = column.name
+    cells = column.cells
     if pa.types.is_dictionary(cells.type) and cells.type.ordered:
         notes.add("the order of the categories is not kept", column=name)
     cells = plain(cells)
@@ -138,7 +140,8 @@ def _simple(column: Column, target: str, notes: Remarks) -> pa.Array:
 
 def _typed(reader: ColumnReader, notes: Remarks) -> pa.Array:
     """Text as numbers, dates or booleans where that loses nothing, and otherwise as it is."""
-    wishes, text = reader.wishes, reader.column.text()
+    wishes = reader.wishes
+    text = reader.column.text()
     as_it_is = _or_null(text)
     # Skip codes and numeric codes such as -99 stay; words such as NA have no place among numbers.
     reader.observe()

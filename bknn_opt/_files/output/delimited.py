@@ -59,7 +59,8 @@ def write_delimited(
     header = newline.join(_line(row, sep) for row in zip(*tops, strict=True))
     if dialect.get("hint") and same_sep:
         header = f"sep={sep}{newline}{header}"
-    parts, n = list(_parts(columns, sep, same_sep)), len(origin or columns[0].cells)
+    parts = list(_parts(columns, sep, same_sep))
+    n = len(origin or columns[0].cells)
     mark, end, nothing = (pa.scalar(each, TEXT) for each in (sep, newline, ""))
 
     def encoded(span: slice) -> Any:
@@ -144,7 +145,8 @@ def _needs_quotes(text: pa.Array, sep: str) -> np.ndarray:
 def _quote(text: pa.Array, chosen: np.ndarray) -> pa.Array:
     if not chosen.any():
         return text
-    mark, nothing = pa.scalar('"', TEXT), pa.scalar("", TEXT)
+    mark = pa.scalar('"', TEXT)
+    nothing = pa.scalar("", TEXT)
     inside = pc.replace_substring(text, '"', '""')
     return pc.if_else(chosen, pc.binary_join_element_wise(mark, inside, mark, nothing), text)
 

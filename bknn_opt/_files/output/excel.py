@@ -22,7 +22,9 @@ from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
 
-_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
+_MOST_ROWS = 1_048_575
+_MOST_COLUMNS = 16_384
+_LONGEST_TEXT = 32_767
 # What XML cannot hold, and text that Excel would mistake for the escape of such a character.
 _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
@@ -79,7 +81,8 @@ def write_workbook(
 
 def _cells(column: Column, notes: Remarks) -> list[Cell]:
     """Typed values as cells, or as text where Excel would change them."""
-    cells, text = column.cells, as_text(column.cells)
+    cells = column.cells
+    text = as_text(column.cells)
     kind = cells.type
     if matches(text, r"^-?\d{16,}$").any() and is_number(kind):
         notes.add("written as text, since Excel keeps only 15 digits", column=column.name)

@@ -16,7 +16,8 @@ def write_parquet(path: Path, columns: Sequence[Column], origin: Table | None) -
     """Write the columns; `origin` is the Parquet file whose schema to keep, if there is one."""
     import pyarrow.parquet as pq
 
-    arrays, fields = [_as_stored(column) for column in columns], []
+    arrays = [_as_stored(column) for column in columns]
+    fields = []
     for column, cells in zip(columns, arrays, strict=True):
         field = column.details.get("field", pa.field(column.name, cells.type))
         fields.append(field.with_type(cells.type))
@@ -25,7 +26,8 @@ def write_parquet(path: Path, columns: Sequence[Column], origin: Table | None) -
 
 
 def _as_stored(column: Column) -> pa.Array:
-    stored, kind = column.details.get("stored"), column.cells.type
+    stored = column.details.get("stored")
+    kind = column.cells.type
     if stored is None or (pa.types.is_dictionary(kind) and kind.value_type == stored.type):
         return column.cells
     if isinstance(stored.type, pa.BaseExtensionType):

@@ -174,8 +174,10 @@ def _storable(column: Column, package: str, notes: Remarks) -> Column:
 
 
 def _from_arrow(column: Column, package: str, notes: Remarks) -> Column:
-    cells, details = column.cells, {}
-    kind, text = cells.type, as_text(cells)
+    cells = column.cells
+    details = {}
+    kind = cells.type
+    text = as_text(cells)
     if pa.types.is_boolean(kind):
         notes.add("TRUE and FALSE are written as 1 and 0", column=column.name)
         return _from_arrow(replace(column, cells=cells.cast(pa.int8())), package, notes)
@@ -243,7 +245,8 @@ def _verify(
 ) -> None:
     """Compare the file with what was meant: these formats cut and round without a word."""
     for column, name in zip(columns, written, strict=True):
-        meant, found = _stored(column), written[name]
+        meant = _stored(column)
+        found = written[name]
         if len(found) != len(meant):
             raise InputError(f"{format} files cannot end in blank rows. Choose another format.")
         if meant.dtype == object:

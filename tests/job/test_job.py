@@ -13,7 +13,7 @@ import bknn_opt as bk
 from bknn_opt._job import Job
 from bknn_opt._rules.syntax import quoted
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 V2 = (STORED / "job_v2.toml").read_text("utf-8")
 ADULTS = "age >= 18"
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")

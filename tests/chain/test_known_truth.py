@@ -22,7 +22,7 @@ def test_the_mean_is_unbiased_and_its_interval_covers(name):
 
 
 def test_the_manual_shows_every_case():
-    page = (Path(__file__).parents[1] / "docs" / "accuracy.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "accuracy.md").read_text("utf-8")
     assert re.findall(r"^\| ([^|]+) \|[^|]+\|[^|]+\| [\d.]+% \|", page, re.M) == [
         *known_truth.CASES
     ]

@@ -8,7 +8,7 @@ import pytest
 import bknn_opt as bk
 from bknn_opt._job import Job
 
-STORED = Path(__file__).with_name("stored")
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def questionnaire(seed=0, n=700):
