@@ -1,1 +1,1 @@
-"""Numerical plumbing that knows nothing of imputation: kernels, threads and progress bars."""
+"""Support code that knows nothing of imputation: kernels, threads, seeds and progress bars."""

@@ -11,9 +11,10 @@ _R = TypeVar("_R")
 
 
 def interruptibly(work: Callable[[], _R]) -> _R:
-    """Python handles signals only between its own steps, so `work` gets another thread.
+    """Run `work` on another thread, since Python cannot handle Ctrl-C during a compiled call.
 
-    After Ctrl-C that thread runs on, unseen, until its solver returns or the process ends.
+    After Ctrl-C that thread goes on in the background, until its solver returns or the process
+    ends.
     """
     outcome: Future[_R] = Future()
 

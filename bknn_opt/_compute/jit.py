@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""The decorators that compile numerical functions ("kernels") with numba."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 
 def _can_cache() -> bool:
-    """Whether numba finds a folder that it can write to, beside the package or in the home."""
+    """Whether numba has a writable cache folder, beside the package or in the user's home."""
     try:
         numba.njit(cache=True)(_can_cache)
     except RuntimeError:

@@ -42,19 +42,19 @@ def on_threads(work: Callable[[_T], _R], items: Sequence[_T], label: str = "") -
 def on_workers(
     work: Callable[..., _R], arguments: Sequence[tuple[Any, ...]], n_jobs: int | None, label: str
 ) -> list[_R]:
-    """`work(*each)` on joblib's active backend."""
+    """`work(*args)` for each tuple of arguments, on joblib's active backend."""
     if len(arguments) <= 1 or joblib.effective_n_jobs(n_jobs) == 1:
-        return [work(*each) for each in track(arguments, len(arguments), label)]
+        return [work(*args) for args in track(arguments, len(arguments), label)]
     backend, _ = joblib.parallel.get_active_backend()
-    streamed = "generator" if backend.supports_return_generator else "list"
+    return_as = "generator" if backend.supports_return_generator else "list"
     # Memory-mapped arguments would arrive read-only, which compiles every kernel a second time.
-    run = joblib.Parallel(n_jobs=n_jobs, return_as=streamed, max_nbytes=None)
-    results = run(joblib.delayed(work)(*each) for each in arguments)
+    run = joblib.Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=None)
+    results = run(joblib.delayed(work)(*args) for args in arguments)
     return list(track(results, len(arguments), label))
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread: its sums are otherwise ordered by the thread count."""
+    """Keep BLAS to one thread, or the rounding of its sums would depend on the thread count."""
     return _libraries().limit(limits=1, user_api="blas")
 
 

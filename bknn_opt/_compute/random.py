@@ -28,7 +28,7 @@ def _scramble(bits: np.uint64) -> np.uint64:
 
 @inner_kernel
 def restart(stream: np.ndarray, seed: int, name: int) -> None:
-    """Point `stream`, one uint64, at the start of the sequence (seed, name)."""
+    """Set `stream`, an array of one uint64, to the start of the sequence for (seed, name)."""
     stream[0] = _scramble(_scramble(np.uint64(seed)) + np.uint64(name))
 
 

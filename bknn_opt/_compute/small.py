@@ -1,6 +1,7 @@
-"""Small dense routines for use inside kernels.
+"""Cholesky factorisation and sorting of small arrays, for use inside kernels.
 
-LAPACK's results vary with its thread count and it cannot skip dependent columns in order.
+LAPACK is not used: its results vary with its thread count, and it cannot go through the columns
+in order and skip those that depend on earlier ones.
 """
 
 from __future__ import annotations
@@ -54,26 +55,26 @@ def solve_cholesky(lower: np.ndarray, b: np.ndarray) -> None:
 
 @inner_kernel
 def sort_by(keys: np.ndarray, items: np.ndarray) -> None:
-    """Sort both arrays in place by ascending key (Shell's method: quick on short lists)."""
-    gap = 1
-    while gap < len(keys) // 9:
-        gap = 3 * gap + 1
-    while gap > 0:
-        for i in range(gap, len(keys)):
+    """Sort both arrays in place by ascending key, with Shellsort, which is quick on short lists."""
+    stride = 1
+    while stride < len(keys) // 9:
+        stride = 3 * stride + 1
+    while stride > 0:
+        for i in range(stride, len(keys)):
             key = keys[i]
             item = items[i]
             at = i
-            while at >= gap and keys[at - gap] > key:
-                keys[at] = keys[at - gap]
-                items[at] = items[at - gap]
-                at -= gap
+            while at >= stride and keys[at - stride] > key:
+                keys[at] = keys[at - stride]
+                items[at] = items[at - stride]
+                at -= stride
             keys[at] = key
             items[at] = item
-        gap //= 3
+        stride //= 3
 
 
 def independent_columns(covariance: np.ndarray) -> np.ndarray:
-    """The columns that the ones before them do not determine."""
+    """The indices of the columns that are not linear combinations of earlier ones."""
     lower = covariance.copy()
     cholesky(lower, DEPENDENT)
     return lower.diagonal().nonzero()[0]

@@ -19,7 +19,7 @@ _UNSUPPORTED = (NotImplementedError, ValueError, TypeError, OverflowError)
 
 
 def private_copy(data: Any) -> pd.DataFrame:
-    """A pandas, polars or other Arrow-speaking table as a DataFrame that is ours to keep."""
+    """A pandas, polars or other Arrow-compatible table as a DataFrame that we may modify."""
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
         frame = _from_pandas(data)
@@ -63,33 +63,34 @@ def _from_pandas(data: pd.DataFrame) -> pd.DataFrame:
         if isinstance(dtype, np.dtype) and not dtype.isnative:
             frame.isetitem(place, frame.iloc[:, place].to_numpy().astype(dtype.newbyteorder("=")))
         elif isinstance(dtype, pd.ArrowDtype):
-            cells = _usual(_arrow_cells(frame.iloc[:, place]))
+            cells = _common_type(_arrow_cells(frame.iloc[:, place]))
             frame.isetitem(place, _as_stored(name, cells).set_axis(frame.index))
-    if isinstance(dtype := frame.index.dtype, np.dtype) and not dtype.isnative:
+    dtype = frame.index.dtype
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
         frame.index = frame.index.astype(dtype.newbyteorder("="))
     return frame
 
 
 def _from_polars(column: Any) -> pd.Series:
-    # Arrow would get the addresses of objects, and it has no integers of 128 bits.
+    # Arrow would get only the memory addresses of Python objects.
     if column.dtype.is_object():
         return pd.Series(column.to_list(), dtype=object)
     try:
         cells = pa.chunked_array([column.to_arrow()])
-    except _UNSUPPORTED:
+    except _UNSUPPORTED:  # such as integers of 128 bits
         return pd.Series(column.to_list(), dtype=object)
     return _from_arrow(column.name, cells)
 
 
 def _from_arrow(name: Hashable, cells: pa.ChunkedArray) -> pd.Series:
-    cells = _usual(cells)
+    cells = _common_type(cells)
     # Inside lists and structs, pandas would turn whole numbers with missing cells into floats.
     if pa.types.is_nested(cells.type):
         return _as_stored(name, cells)
     if cells.type == pa.uuid():  # which older releases of pyarrow give to pandas as bytes
         return _as_objects(name, cells)
     try:
-        # Only as part of a table do periods and intervals come back as such.
+        # pandas restores periods and intervals from a table, but not from a bare array.
         return pa.table([cells], ["cells"]).to_pandas(types_mapper=_nullable)["cells"]
     except _UNSUPPORTED:
         # Python's own times would drop the nanoseconds.
@@ -98,7 +99,7 @@ def _from_arrow(name: Hashable, cells: pa.ChunkedArray) -> pd.Series:
 
 
 def _nullable(kind: pa.DataType) -> Any:
-    """Whole numbers with missing cells must not pass through floats."""
+    """pandas' nullable type for integers or booleans, so that missing cells keep them as such."""
     if pa.types.is_integer(kind):
         return pd.api.types.pandas_dtype(str(kind).replace("uint", "UInt").replace("int", "Int"))
     return pd.BooleanDtype() if pa.types.is_boolean(kind) else None
@@ -108,7 +109,7 @@ def _as_stored(name: Hashable, cells: pa.ChunkedArray) -> pd.Series:
     """The cells in their Arrow type, if pandas can copy and describe those, or else as objects."""
     with suppress(*_UNSUPPORTED):
         series = pd.Series(pd.arrays.ArrowExtensionArray(cells))
-        pd.api.types.is_object_dtype(series[:1].repeat(2).dtype)
+        pd.api.types.is_object_dtype(series[:1].repeat(2).dtype)  # raises if pandas cannot
         return series
     return _as_objects(name, cells)
 
@@ -127,7 +128,7 @@ def _arrow_cells(series: pd.Series) -> pa.ChunkedArray:
     return pa.chunked_array(series.array.__arrow_array__())
 
 
-def _usual(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+def _common_type(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """The same values in a type that Arrow can sort, compare and copy from, if there is one."""
     if pa.types.is_run_end_encoded(cells.type):
         with suppress(*_UNSUPPORTED):
@@ -139,20 +140,24 @@ def _usual(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         pa.binary_view(): pa.large_binary(),
         pa.float16(): pa.float32(),
     }
-    return next((cells.cast(new) for old, new in wider.items() if cells.type == old), cells)
+    for old, new in wider.items():
+        if cells.type == old:
+            return cells.cast(new)
+    return cells
 
 
 def _with_proper_levels(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Arrow lets a level be null, NaN or repeated, and each chunk have its own. pandas does not."""
+    """Categories as pandas needs them: one list for all chunks, with no null, NaN or repeat."""
     chunks = cells.chunks or [cells.combine_chunks()]
-    stored = [_usual(pa.chunked_array([chunk.dictionary])).combine_chunks() for chunk in chunks]
+    dictionaries = (pa.chunked_array([chunk.dictionary]) for chunk in chunks)
+    stored = [_common_type(dictionary).combine_chunks() for dictionary in dictionaries]
     parts = list(zip(chunks, stored, strict=True))
     try:
         levels = pc.unique(pa.chunked_array(stored))
-    except _UNSUPPORTED:  # such as lists, which make no categories
-        return pa.chunked_array([own.take(chunk.indices) for chunk, own in parts])
+    except _UNSUPPORTED:  # levels such as lists cannot be categories, so they are decoded
+        return pa.chunked_array([dictionary.take(chunk.indices) for chunk, dictionary in parts])
     levels = levels.filter(pc.invert(levels.is_null(nan_is_null=True)))
-    codes = [pc.index_in(own, levels).take(chunk.indices) for chunk, own in parts]
+    codes = [pc.index_in(dictionary, levels).take(chunk.indices) for chunk, dictionary in parts]
     ordered = cells.type.ordered
     return pa.chunked_array(
         [pa.DictionaryArray.from_arrays(each, levels, ordered=ordered) for each in codes]
