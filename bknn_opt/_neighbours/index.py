@@ -12,13 +12,16 @@ from bknn_opt._compute.parallel import single_threaded_blas, spans
 from bknn_opt._neighbours.tree import Tree
 
 _FEW_PAIRS = 2**17  # below this, building a tree costs more than comparing every pair
-_WIDE = 8  # neighbours; for fewer, the heaps are cheap
+_MANY_NEIGHBOURS = 8  # from this many on, it pays to bound the distances before filling the heaps
 _FEW_COLUMNS = 7  # up to this, the tree wins on any data
 
 
 class Index(Protocol):
     def query(self, at: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """Distances to, and numbers of, the `width` nearest points: (len(at), width), sorted."""
+        """The distances and indices of the `width` points nearest to each row of `at`.
+
+        Both have the shape (len(at), width), with the nearest point first.
+        """
 
 
 def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
@@ -29,7 +32,7 @@ def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
         return Products(points)
     if points.shape[1] <= _FEW_COLUMNS:
         return Tree(points)
-    # In many columns a tree is quick only if the data are clumped, and trying is the surest test.
+    # In many columns a tree is quick only if the data are clustered, so both are timed on a sample.
     sample = queries[:: 1 + len(queries) // 32].copy()
     tree = Tree(points)
     products = Products(points)
@@ -39,7 +42,8 @@ def build_index(points: np.ndarray, queries: np.ndarray) -> Index:
         tree.query(sample[:1], width)
         start = time.perf_counter()
         products.query(sample, width)
-    deadline = 2 * time.perf_counter() - start
+    now = time.perf_counter()
+    deadline = now + (now - start)  # the tree may take as long as the products took
     for query in sample:
         tree.query(query[None], width)
         if time.perf_counter() > deadline:
@@ -58,12 +62,12 @@ class Line:
         distance = np.empty((len(at), width))
         nearest = np.empty((len(at), width), np.int64)
         places = self._sorted.searchsorted(at[:, 0])
-        _widen(self._sorted, self._order, at[:, 0].copy(), places, distance, nearest)
+        _walk_outwards(self._sorted, self._order, at[:, 0].copy(), places, distance, nearest)
         return distance, nearest
 
 
 @lean_kernel
-def _widen(
+def _walk_outwards(
     line: np.ndarray,
     order: np.ndarray,
     at: np.ndarray,
@@ -71,21 +75,26 @@ def _widen(
     distance: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
+    """From each query's place in the sorted `line`, take the nearer point on either side."""
     for r in range(len(at)):
         left = places[r] - 1
         right = places[r]
         for c in range(distance.shape[1]):
             below = at[r] - line[left] if left >= 0 else np.inf
             above = line[right] - at[r] if right < len(line) else np.inf
-            lower = below <= above
+            go_left = below <= above
             distance[r, c] = min(below, above)
-            nearest[r, c] = order[left if lower else right]
-            left = left - lower
-            right = right + (not lower)
+            nearest[r, c] = order[left if go_left else right]
+            left = left - go_left
+            right = right + (not go_left)
 
 
 class Products:
-    """Single-precision products rule most points out; the rest are measured in full."""
+    """A brute-force search by matrix products, from |x - y|² = |x|² + |y|² - 2 x·y.
+
+    The products are in single precision and give a lower bound on each squared distance. Only the
+    points that this bound does not rule out are measured exactly.
+    """
 
     def __init__(self, points: np.ndarray) -> None:
         self._points = points
@@ -103,10 +112,11 @@ class Products:
             for t in spans(len(self._points), max(1024, min(32 * width, 8192))):
                 with np.errstate(invalid="ignore"):  # BLAS can raise the flag on lanes it discards
                     bounds = left[r] @ self._right[t].T
-                if t.start == 0 and _WIDE <= width < t.stop:
-                    # A ceiling on the last distance spares the heaps most of their passing entries.
+                if t.start == 0 and _MANY_NEIGHBOURS <= width < t.stop:
+                    # Start each heap at an upper bound on the last neighbour's squared distance,
+                    # so that few points enter it only to be pushed out again.
                     last = np.partition(bounds, width - 1, axis=1)[:, width - 1] + norms[r]
-                    error = 4 * _slack(at) * (norms[r] + self._right[t, -1].max())
+                    error = 4 * _relative_error(at) * (norms[r] + self._right[t, -1].max())
                     squares[r] = (last + error + 1e-30)[:, None]
                 _offer(at[r], norms[r], self._points, t.start, bounds, squares[r], nearest[r])
         _sort_heaps(squares, nearest)
@@ -115,11 +125,11 @@ class Products:
 
 def _shrunk_norms(at: np.ndarray) -> np.ndarray:
     """|x|², lowered so that |x|² + |y|² - 2 x·y in float32 never exceeds the true square."""
-    return np.einsum("ij,ij->i", at, at) * (1 - _slack(at))
+    return np.einsum("ij,ij->i", at, at) * (1 - _relative_error(at))
 
 
-def _slack(at: np.ndarray) -> float:
-    """A bound on float32's error in a square, as a share of |x|² + |y|²."""
+def _relative_error(at: np.ndarray) -> float:
+    """A bound on float32's error in a squared distance, as a share of |x|² + |y|²."""
     return (at.shape[1] + 8) * 2.0**-22
 
 
@@ -141,16 +151,22 @@ def _offer(
     squares: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
-    """Offer the points from `first` on to each query's heap, which has its farthest on top."""
+    """Offer the points from `first` on to each query's max-heap of nearest points.
+
+    `bounds[r, t] + norms[r]` is a lower bound on the squared distance from query r to point
+    `first + t`. Blocks of 64 points are passed over if no bound in them is low enough.
+    """
     for r in range(len(at)):
         for start in range(0, bounds.shape[1], 64):
-            run = bounds[r, start : start + 64]
+            block = bounds[r, start : start + 64]
             limit = squares[r, 0] - norms[r]
-            hopeful = 0
-            for t in range(len(run)):  # branch-free, so it vectorises
-                hopeful += run[t] <= limit
-            for t in range(len(run) if hopeful else 0):
-                if run[t] <= limit:
+            candidates = 0
+            for t in range(len(block)):  # branch-free, so it vectorises
+                candidates += block[t] <= limit
+            if not candidates:
+                continue
+            for t in range(len(block)):
+                if block[t] <= limit:
                     square = squared_distance(at[r], points[first + start + t])
                     if square < squares[r, 0]:
                         _replace_top(squares[r], nearest[r], square, first + start + t)
@@ -158,6 +174,7 @@ def _offer(
 
 @inner_kernel
 def _replace_top(keys: np.ndarray, items: np.ndarray, key: float, item: int) -> None:
+    """Replace the largest entry of a max-heap, and sift the new one down to its place."""
     at = 0
     child = 1
     while child < len(keys):
@@ -175,6 +192,7 @@ def _replace_top(keys: np.ndarray, items: np.ndarray, key: float, item: int) -> 
 
 @lean_kernel
 def _sort_heaps(keys: np.ndarray, items: np.ndarray) -> None:
+    """Turn each row's max-heap into ascending order (heapsort)."""
     for r in range(len(keys)):
         for end in range(keys.shape[1] - 1, 0, -1):
             key = keys[r, end]

@@ -1,7 +1,11 @@
-"""Neighbour lists that are nested in k and respect the rules."""
+"""Each recipient's list of nearest donors that the edit rules admit.
+
+The lists are nested: the list for a smaller k is the start of the list for a larger one.
+"""
 
 from __future__ import annotations
 
+import math
 from contextlib import nullcontext
 
 import numpy as np
@@ -9,7 +13,7 @@ import numpy as np
 from bknn_opt._compute.parallel import on_threads, single_threaded_blas, spans
 from bknn_opt._neighbours.index import build_index
 from bknn_opt._neighbours.metric import Metric, distances
-from bknn_opt._neighbours.ties import deal, distinct, group_points, tied
+from bknn_opt._neighbours.ties import distinct, donor_lists, group_points, tied
 from bknn_opt._problem import Cells, Pool, Problem
 from bknn_opt.errors import InputError
 
@@ -17,7 +21,7 @@ MAX_CELLS = 200_000_000
 
 _BATCH = 4096  # recipients given to a thread at once
 _BATCH_CELLS = 2**20  # and the most candidates that it holds at once
-_EVERYONE = np.zeros(0, np.bool_)
+_NO_FILTER = np.zeros(0, np.bool_)  # as the `allowed` of `donor_lists`
 
 
 class Neighbours:
@@ -40,24 +44,32 @@ class Neighbours:
         return self.problem.cells(np.ascontiguousarray(self.lists[:, :k]))
 
     def tied_at(self, k: int) -> bool:
-        """Whether a tie at the edge of some list lets the seed decide what totals are in reach."""
+        """Whether the seed can change which totals are attainable with k neighbours.
+
+        It can if some recipient's k-th and (k + 1)-th donors tie, unless the tied donors are known
+        to agree in the columns to be balanced.
+        """
         if not 1 <= k < self.problem.most_donors:
             return False
         edge = self.cells(k + 1).donors[:, k - 1 :]
         last, following = np.nan_to_num(distances(self.problem, edge)).T
-        shared = (edge[:, 1] >= 0) & tied(last, following)
-        if (shared & (last > 0)).any():
+        has_tie = (edge[:, 1] >= 0) & tied(last, following)
+        if (has_tie & (last > 0)).any():
             return True
-        # Donors at the recipient's own point differ only in columns that are not distances.
+        # The ties left are at distance zero. Such donors agree in every distance column, so they
+        # matter only if they differ in another balancing column.
         for number, pool in enumerate(self.problem.pools):
-            if len(members := pool.recipients[shared[pool.recipients]]):
-                points = (self._searches.get(number) or self._prepare(pool)).points
-                x = self.problem.x[points.rows[:, None], self.problem.mask[members[0]].nonzero()[0]]
-                sizes = np.diff(points.starts)
-                odd = (x != x[points.starts[:-1].repeat(sizes)]).any(axis=1)
-                mixed = np.logical_or.reduceat(odd, points.starts[:-1]).repeat(sizes)
-                if np.isin(edge[members, 0], points.rows[mixed]).any():
-                    return True
+            members = pool.recipients[has_tie[pool.recipients]]
+            if not len(members):
+                continue
+            points = (self._searches.get(number) or self._prepare(pool)).points
+            x = self.problem.x[points.rows[:, None], self.problem.mask[members[0]].nonzero()[0]]
+            firsts = points.starts[:-1]
+            sizes = np.diff(points.starts)
+            unlike_first = (x != x[firsts.repeat(sizes)]).any(axis=1)
+            at_mixed_point = np.logical_or.reduceat(unlike_first, firsts).repeat(sizes)
+            if np.isin(edge[members, 0], points.rows[at_mixed_point]).any():
+                return True
         return False
 
     def _search(self, k: int) -> np.ndarray:
@@ -69,7 +81,8 @@ class Neighbours:
                 "or split the file with classes."
             )
         lists = np.full((n_m, k), -1, np.int32)
-        # Many patterns of gaps would each hold a copy of the donors.
+        # Each pool's search holds a copy of its donors. With many patterns of missing values,
+        # keeping them all for a larger k would take too much memory.
         keep = sum(len(pool.donors) for pool in self.problem.pools) <= 4 * len(self.problem.z)
         for number, pool in enumerate(self.problem.pools):
             if len(pool.donors):
@@ -96,7 +109,7 @@ class _PoolSearch:
         self.index = build_index(self.points.at, self.at)
 
     def fill(self, lists: np.ndarray) -> None:
-        """Write this pool's lines of `lists` (n_m, k)."""
+        """Write the rows of `lists` (n_m, k) that belong to this pool's recipients."""
         find = self._nearest if self.pool.admits is None else self._nearest_admissible
 
         def work(span: slice) -> None:
@@ -108,29 +121,33 @@ class _PoolSearch:
             on_threads(work, batches, "Finding neighbours")
 
     def _nearest(self, members: np.ndarray, k: int, width: int = 0) -> np.ndarray:
-        """The k nearest donors, rules aside, from the `width` nearest points or more."""
+        """The k nearest donors, ignoring the rules, from the `width` nearest points or more."""
         n_points = len(self.points.at)
-        # One point more than is needed shows that the last shell has ended.
-        width = min(width or 1 + -(-k * n_points // len(self.points.rows)), n_points)
+        if not width:
+            # The points that hold k donors on average, and one more to show where a tie ends.
+            width = 1 + math.ceil(k * n_points / len(self.points.rows))
+        width = min(width, n_points)
         if len(members) > 1 and len(members) * width > 2 * _BATCH_CELLS:
             halves = np.array_split(members, 2)
             return np.concatenate([self._nearest(half, k, width) for half in halves])
         at = self.at[members]
         query = np.arange(len(members))
+        # If donors share points, recipients probably do too, and each point is searched once.
         if n_points < len(self.points.rows) and (groups := distinct(at)):
-            at = at[groups[0]]
-            query = groups[1]
-        found = self.index.query(at, width)
+            first, query = groups
+            at = at[first]
+        distance, nearest = self.index.query(at, width)
         rows = self.rows[members]
-        lists, final = deal(
-            self.points, *found, query, rows, width == n_points, _EVERYONE, self.seed, k
+        complete = width == n_points
+        lists, final = donor_lists(
+            self.points, distance, nearest, query, rows, complete, _NO_FILTER, self.seed, k
         )
         if not final.all():
             lists[~final] = self._nearest(members[~final], k, 2 * width + 4)
         return lists
 
     def _nearest_admissible(self, members: np.ndarray, k: int, depth: int = 0) -> np.ndarray:
-        """Filter the `depth` nearest donors, and look deeper for the recipients left short."""
+        """Apply the rules to the `depth` nearest donors. Look further where fewer than k pass."""
         assert self.pool.admits is not None
         n_donors = len(self.points.rows)
         if depth > max(16 * k, 1000, n_donors // 64):
@@ -149,7 +166,10 @@ class _PoolSearch:
         return lists
 
     def _scan(self, member: int, k: int) -> np.ndarray:
-        """One recipient's list by trying the rules on every donor, with the same ties."""
+        """One recipient's list, by trying the rules on every donor.
+
+        Ties are broken exactly as in `_nearest_admissible`.
+        """
         assert self.pool.admits is not None
         points = self.points
         row = self.rows[member : member + 1]
@@ -158,8 +178,10 @@ class _PoolSearch:
             return np.full(k, -1, np.int32)
         offsets = points.at - self.at[member]
         distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        wanted = np.sort(distance[np.logical_or.reduceat(good, points.starts[:-1])])[:k]
-        # Inadmissible points in the same shells take part in the shuffle too.
+        has_good_donor = np.logical_or.reduceat(good, points.starts[:-1])
+        wanted = np.sort(distance[has_good_donor])[:k]
+        # Keep every point that ties with a wanted one, admissible or not: the shuffle of a tie
+        # group depends on all its members.
         slack = 1e-8 * wanted[-1] + 1e-10
         near = np.flatnonzero(distance <= wanted[-1] + slack)
         above = np.minimum(np.searchsorted(wanted, distance[near] - slack), len(wanted) - 1)
@@ -167,8 +189,8 @@ class _PoolSearch:
         near = near[np.argsort(distance[near])]
         allowed = np.zeros(len(points.rank), np.bool_)
         allowed[points.rows] = good
-        line = np.zeros(1, np.int64)
-        lists, _ = deal(
-            points, distance[near][None], near[None], line, row, True, allowed, self.seed, k
+        query = np.zeros(1, np.int64)
+        lists, _ = donor_lists(
+            points, distance[near][None], near[None], query, row, True, allowed, self.seed, k
         )
         return lists[0]

@@ -1,8 +1,9 @@
 """Fair ties: each recipient gets its own random order of the donors that are equally near.
 
-The search runs over distinct points. A shell is a run of points at one distance. Its donors are
-dealt by a Fisher-Yates shuffle that stops early, seeded by the recipient and the shell, so a
-list at a smaller k is the start of the list at a larger one.
+Donors with the same coordinates share a point, and the search runs over the distinct points. A tie
+group is a run of points at the same distance from a recipient. Its donors are ordered by a
+Fisher-Yates shuffle that stops when the list is full. The shuffle is seeded by the recipient and
+the group, so the list for a smaller k is the start of the list for a larger one.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ def group_points(at: np.ndarray, rows: np.ndarray, rank: np.ndarray) -> Points:
 def distinct(at: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Each distinct row's first position and each row's number among them; None if all differ."""
     if at.shape[1]:
-        # The last whitened column mixes all the others, so it alone usually settles the matter.
+        # The last whitened column mixes all the others, so it seldom repeats unless rows do.
         last = np.sort(at[:, -1])
         if (last[1:] != last[:-1]).all():
             return None
@@ -47,14 +48,15 @@ def distinct(at: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 @kernel
 def _number_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The result of `distinct`, from a hash table of the rows' bits."""
     n, p = bits.shape
     size = 2
     while size < 2 * n:
         size *= 2
-    table = np.zeros(size, np.int64)  # open addressing; holds a number plus one
+    table = np.zeros(size, np.int64)  # open addressing: a row's number plus one, or 0 if free
     first = np.empty(n, np.int64)
     number = np.empty(n, np.int64)
-    found = 0
+    count = 0
     for i in range(n):
         code = np.uint64(0)
         for s in range(p):
@@ -64,11 +66,11 @@ def _number_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         while table[slot] and not _same(bits[i], bits[first[table[slot] - 1]]):
             slot = (slot + 1) & (size - 1)
         if not table[slot]:
-            first[found] = i
-            found += 1
-            table[slot] = found
+            first[count] = i
+            count += 1
+            table[slot] = count
         number[i] = table[slot] - 1
-    return first[:found], number
+    return first[:count], number
 
 
 @inner_kernel
@@ -88,29 +90,29 @@ _tied = inner_kernel(tied)
 
 
 @kernel
-def deal(
+def donor_lists(
     points: Points,
     distance: np.ndarray,
     nearest: np.ndarray,
     query: np.ndarray,
     recipients: np.ndarray,
-    closed: bool,
+    complete: bool,
     allowed: np.ndarray,
     seed: int,
     k: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Turn nearest points into lists of k donor rows, and say which lists are final.
 
-    Recipient row `recipients[r]` reads line `query[r]` of `distance` and `nearest`. Unless these
-    are `closed`, their last shell may go on, and a list that needs it is not final. `allowed`
-    (n,) filters the donors, or is empty.
+    The recipient in row `recipients[r]` uses row `query[r]` of `distance` and `nearest`. Unless
+    those are `complete`, their last tie group may have more points, and a list that reaches it is
+    not final. `allowed` (n,) says which donors may be listed; if it is empty, all may.
     """
     width = distance.shape[1]
     lists = np.empty((len(query), k), np.int32)
     final = np.empty(len(query), np.bool_)
     keys = np.empty(width)
     stream = np.zeros(1, np.uint64)
-    deck = np.empty(0, np.int64)
+    positions = np.empty(0, np.int64)
     swaps = np.empty(0, np.int64)
     for r in range(len(query)):
         line = query[r]
@@ -120,62 +122,73 @@ def deal(
             stop = start + 1
             while stop < width and _tied(distance[line, stop - 1], distance[line, stop]):
                 stop += 1
-            if stop == width and not closed:
+            if stop == width and not complete:
                 break
-            shell = nearest[line, start:stop]
-            size = _arrange(points, shell, keys[: len(shell)])
-            if size > len(deck):
-                deck = np.empty(2 * size, np.int64)
+            group = nearest[line, start:stop]
+            size = _sort_group(points, group, keys[: len(group)])
+            if size > len(positions):
+                positions = np.empty(2 * size, np.int64)
                 swaps = np.empty(2 * size, np.int64)
-                for card in range(len(deck)):
-                    deck[card] = card
+                for position in range(len(positions)):
+                    positions[position] = position
             restart(stream, seed, points.rank[recipients[r]] << 32 | int(keys[0]))
-            filled = _shuffle(points, shell, deck[:size], swaps, stream, allowed, lists[r], filled)
+            filled = _shuffle(
+                points, group, positions[:size], swaps, stream, allowed, lists[r], filled
+            )
             start = stop
-        final[r] = filled == k or closed
+        final[r] = filled == k or complete
         for c in range(filled, k):
             lists[r, c] = -1
     return lists, final
 
 
 @inner_kernel
-def _arrange(points: Points, shell: np.ndarray, keys: np.ndarray) -> int:
-    """Put a shell in the table's order, which rounding cannot change; count its donors."""
+def _sort_group(points: Points, group: np.ndarray, keys: np.ndarray) -> int:
+    """Sort a tie group into the user's row order, and count its donors.
+
+    Its order by distance would depend on rounding. `keys` gets the rank of each point's first row.
+    """
     size = 0
-    for t in range(len(shell)):
-        size += points.starts[shell[t] + 1] - points.starts[shell[t]]
-        keys[t] = points.rank[points.rows[points.starts[shell[t]]]]
-    if len(shell) > 1:
-        sort_by(keys, shell)
+    for t in range(len(group)):
+        size += points.starts[group[t] + 1] - points.starts[group[t]]
+        keys[t] = points.rank[points.rows[points.starts[group[t]]]]
+    if len(group) > 1:
+        sort_by(keys, group)
     return size
 
 
 @inner_kernel
 def _shuffle(
     points: Points,
-    shell: np.ndarray,
-    deck: np.ndarray,
+    group: np.ndarray,
+    positions: np.ndarray,
     swaps: np.ndarray,
     stream: np.ndarray,
     allowed: np.ndarray,
     out: np.ndarray,
     filled: int,
 ) -> int:
-    """Append a shell's donors to `out` in random order. `deck` is 0, 1, … before and after."""
-    dealt = 0
-    while dealt < len(deck) and filled < len(out):
-        swaps[dealt] = pick = dealt + int(uniform(stream) * (len(deck) - dealt))
-        card = deck[pick]
-        deck[pick] = deck[dealt]
-        dealt += 1
+    """Append a tie group's donors to `out` in random order; return how many `out` then holds.
+
+    `positions` must hold 0, 1, …, one for each donor. The swaps are undone at the end, which is
+    quicker than filling it again for a large group.
+    """
+    drawn = 0
+    while drawn < len(positions) and filled < len(out):
+        pick = drawn + int(uniform(stream) * (len(positions) - drawn))
+        swaps[drawn] = pick
+        position = positions[pick]
+        positions[pick] = positions[drawn]
+        drawn += 1
+        # Find the point that holds the donor at this position of the group.
         t = 0
-        while card >= points.starts[shell[t] + 1] - points.starts[shell[t]]:
-            card -= points.starts[shell[t] + 1] - points.starts[shell[t]]
+        while position >= points.starts[group[t] + 1] - points.starts[group[t]]:
+            position -= points.starts[group[t] + 1] - points.starts[group[t]]
             t += 1
-        row = points.rows[points.starts[shell[t]] + card]
+        row = points.rows[points.starts[group[t]] + position]
         if len(allowed) == 0 or allowed[row]:
             out[filled] = row
             filled += 1
-    for each in range(dealt):
-        deck[swaps[each]] = swaps[each]
+    for step in range(drawn):
+        positions[swaps[step]] = swaps[step]
     return filled
