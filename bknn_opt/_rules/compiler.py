@@ -1,4 +1,4 @@
-"""Check a rule against the white list and the table's columns, and turn it into a `Term`."""
+"""Check a rule against the allowed syntax and the table's columns, and turn it into a `Term`."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from bknn_opt._wording import closest, label_text
 _ARITHMETIC = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**",
 }  # fmt: skip
-_FUNCTIONS = {"abs": 1, "missing": 1, "min": 2, "max": 2}
-_ALLOWED = (
-    "Allowed are columns, donor.column, numbers, quoted text, + - * / % **, comparisons, "
-    "in [...], and, or, not, abs(), min(), max() and missing()."
+_FUNCTIONS = {"abs": 1, "missing": 1, "min": 2, "max": 2}  # with their numbers of arguments
+_NOT_ALLOWED = (
+    "This is not allowed. Allowed are columns, donor.column, numbers, quoted text, "
+    "+ - * / % **, comparisons, in [...], and, or, not, abs(), min(), max() and missing()."
 )
 _DATES = "A date compares only with a date. Write one in quotes, as '2024-12-31'."
 _CODES = "To use the codes behind value labels, read the column with --numeric or --categorical."
@@ -28,6 +28,8 @@ _CODES = "To use the codes behind value labels, read the column with --numeric o
 
 @dataclass(frozen=True)
 class _Typed:
+    """A compiled part of a rule, with its type and the syntax node that errors point at."""
+
     term: Term
     kind: str  # "number", "condition", "date" or "text"
     node: ast.expr
@@ -40,13 +42,17 @@ class _Typed:
 
 
 class Compiler:
-    """Compiles conditions over one table, gathering the coded columns that they read."""
+    """Compiles conditions over one table.
+
+    `values` gathers the columns that they read, as floats. `doubts` gathers warnings.
+    """
 
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
         self.values: dict[Key, np.ndarray] = {}
         self.doubts: list[str] = []
-        self._codes: dict[str, int] = {}  # shared, so that two text columns compare
+        # One numbering of texts for all columns, so that two text columns can be compared.
+        self._codes: dict[str, int] = {}
 
     def compile(self, text: str, role: str) -> Term:
         self._source = Source(text, role)
@@ -76,54 +82,67 @@ class Compiler:
                 return _Typed(Term("constant", value=value), "text", node)
             case ast.Name():
                 return self._column(node, "own")
-            case ast.Attribute(value=ast.Name(id="donor")) if self._has_donor:
-                return self._column(node, "donor")
             case ast.Attribute():
-                only = "only donor.column may have a dot" if self._has_donor else "it has no donor"
-                self._source.fail(
-                    node, f"Not allowed: {only}. Put a name with a dot in `backticks`."
-                )
+                return self._donor_column(node)
             case ast.BoolOp(op=op, values=parts):
                 name = "and" if isinstance(op, ast.And) else "or"
                 return _Typed(_joined(name, [self._condition(p) for p in parts]), "condition", node)
             case ast.UnaryOp(op=ast.Not(), operand=inner):
                 return _Typed(Term("not", (self._condition(inner),)), "condition", node)
             case ast.UnaryOp(op=ast.USub(), operand=inner):
-                negated = self._arithmetic("negative", [inner], node)
-                if (operand := negated.term.args[0]).op == "constant":
-                    return _Typed(Term("constant", value=-operand.value), "number", node)
-                return negated
+                return self._negative(inner, node)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
                 return self._arithmetic(_ARITHMETIC[type(op)], [left, right], node)
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 self._source.fail(node, "Write 'and' for &, and 'or' for |.")
             case ast.Compare(left=left, ops=ops, comparators=rights):
                 return _Typed(_joined("and", self._chain(left, ops, rights)), "condition", node)
-            case ast.Call(func=ast.Name(id=name), args=given, keywords=[]) if name in _FUNCTIONS:
-                if len(given) != _FUNCTIONS[name]:
-                    self._source.fail(node, f"{name}() takes {_FUNCTIONS[name]} argument(s).")
-                if name != "missing":
-                    return self._arithmetic(name, given, node)
-                if not (inside := self._visit(given[0])).constant:
-                    return _Typed(Term(name, (inside.term,)), "condition", node)
-        self._source.fail(node, f"This is not allowed. {_ALLOWED}")
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
+                return self._call(name, args, node)
+        self._source.fail(node, _NOT_ALLOWED)
+
+    def _donor_column(self, node: ast.Attribute) -> _Typed:
+        if self._has_donor and isinstance(node.value, ast.Name) and node.value.id == "donor":
+            return self._column(node, "donor")
+        reason = "only donor.column may have a dot" if self._has_donor else "it has no donor"
+        self._source.fail(node, f"Not allowed: {reason}. Put a name with a dot in `backticks`.")
+
+    def _negative(self, operand: ast.expr, node: ast.expr) -> _Typed:
+        """A minus sign. Python parses -9 as an operation, but `in [-9]` needs it as a constant."""
+        negated = self._arithmetic("negative", [operand], node)
+        (inner,) = negated.term.args
+        if inner.op == "constant":
+            return _Typed(Term("constant", value=-inner.value), "number", node)
+        return negated
+
+    def _call(self, name: str, args: list[ast.expr], node: ast.expr) -> _Typed:
+        if len(args) != _FUNCTIONS[name]:
+            self._source.fail(node, f"{name}() takes {_FUNCTIONS[name]} argument(s).")
+        if name != "missing":
+            return self._arithmetic(name, args, node)
+        argument = self._visit(args[0])
+        if argument.constant:
+            self._source.fail(node, _NOT_ALLOWED)
+        return _Typed(Term("missing", (argument.term,)), "condition", node)
 
     def _chain(self, left: ast.expr, ops: list[ast.cmpop], rights: list[ast.expr]) -> list[Term]:
         """The comparisons in a < b < c."""
         one = self._visit(left)
-        links = []
+        comparisons = []
         for op, right in zip(ops, rights, strict=True):
             if isinstance(op, ast.Is | ast.IsNot):
                 self._source.fail(right, "'is' is not allowed. Write == or missing(column).")
             last = right is rights[-1]
+            # The list after a final `in` is no term. `_comparison` reads its items from `right`.
             other = one if last and isinstance(op, ast.In | ast.NotIn) else self._visit(right)
             if other.term.args and not last:
                 other = replace(other, term=Term("shared", (other.term,)))
-            links.append(self._link(one, op, other, right))
+            comparisons.append(self._comparison(one, op, other, right))
             one = other
-        return links
+        return comparisons
 
-    def _link(self, one: _Typed, op: ast.cmpop, other: _Typed, right: ast.expr) -> Term:
+    def _comparison(self, one: _Typed, op: ast.cmpop, other: _Typed, right: ast.expr) -> Term:
+        """One comparison, in terms of `in`, ==, < and <= only."""
         if isinstance(op, ast.In | ast.NotIn):
             items = [self._visit(item) for item in getattr(right, "elts", [])]
             if not items or not all(item.constant for item in items):
@@ -179,21 +198,23 @@ class Compiler:
         return Term("constant", value=days[0])
 
     def _as_stored(self, constant: Term, column: Term) -> Term:
-        """In a column of single precision, as Stata's often are, 0.1 is not quite 0.1."""
+        """The constant as the column would store it.
+
+        In a column of single precision, as Stata's often are, 0.1 is 0.10000000149, and
+        `x == 0.1` should still find it.
+        """
         if constant.op != "constant" or column.op not in ("own", "donor"):
             return constant
         values = self.values[column.value]
         with np.errstate(over="ignore"):
             single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
             rounded = float(np.float32(constant.value))
-        return (
-            Term("constant", value=rounded)
-            if single and rounded % 1 and rounded in values
-            else constant
-        )
+        if single and rounded % 1 and rounded in values:
+            return Term("constant", value=rounded)
+        return constant
 
     def _ranked(self, typed: _Typed, column: _Typed) -> Term:
-        """A side of < as a place in the order of `column`'s categories."""
+        """One side of <, as its rank among the ordered categories of `column`."""
         if not column.levels.ordered or not (typed.constant or typed.levels == column.levels):
             self._source.fail(
                 typed.node, f"Text has no order, unless it is one ordered category. {_CODES}"
@@ -210,6 +231,7 @@ class Compiler:
         return Term(typed.term.op, value=(name, "order"))
 
     def _column(self, node: ast.Name | ast.Attribute, side: str) -> _Typed:
+        """The column that `node` names, in the recipient's row ("own") or the "donor"'s."""
         name = self._source.column(node, self._columns.data.columns)
         series = self._columns.get(name, "part of a rule")
         key = (name, "value")
@@ -224,8 +246,8 @@ class Compiler:
         # Long identifiers would collide as floats, so they are compared as text.
         if numbers is not None and (plain.dtype.kind == "f" or not (abs(numbers) >= 2**53).any()):
             self.values[key] = numbers
-            truth = pd.api.types.infer_dtype(plain) == "boolean"
-            return _Typed(term, "condition" if truth else "number", node)
+            is_boolean = pd.api.types.infer_dtype(plain) == "boolean"
+            return _Typed(term, "condition" if is_boolean else "number", node)
         if (days := as_days(series)) is not None:
             self.values[key] = days
             return _Typed(term, "date", node, zone=getattr(dtype, "tz", None))
@@ -239,9 +261,11 @@ class Compiler:
 
 
 def _joined(op: str, terms: list[Term]) -> Term:
-    """In halves, so that a long list does not nest deeply."""
+    """The terms joined by "and" or "or" as a balanced tree, so that a long list stays shallow."""
+    if len(terms) == 1:
+        return terms[0]
     half = len(terms) // 2
-    return Term(op, (_joined(op, terms[:half]), _joined(op, terms[half:]))) if half else terms[0]
+    return Term(op, (_joined(op, terms[:half]), _joined(op, terms[half:])))
 
 
 def _kind_of(op: str, parts: list[_Typed]) -> str:

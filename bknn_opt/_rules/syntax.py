@@ -18,12 +18,12 @@ from bknn_opt.errors import InputError
 
 CURLY_QUOTES = re.compile("[‘’‚‛“”„‟«»‹›]")  # what word processors make of ' and "
 
-_MAX_LENGTH = 5000  # outside quotes: the data decide how long names and levels are
+_MAX_LENGTH = 5000  # not counting quoted names and values, whose length the data decide
 _MAX_DEPTH = 100
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'?|"(?:\\.|[^"\\])*"?|`[^`]+`|[`#]""")
 _BREAK = re.compile(r"[\r\n\t]")
 
-Mention = ast.Name | ast.Attribute
+Mention = ast.Name | ast.Attribute  # a place that names a column: x or donor.x
 
 
 class Source:
@@ -40,14 +40,15 @@ class Source:
         self.text = _BREAK.sub(" ", self._typed)
         if len(_QUOTED.sub("x", self.text)) > _MAX_LENGTH:
             raise InputError(f"A {role} may have {_MAX_LENGTH:,} characters. Split this one.")
-        # A quoted name becomes a plain one of the same length, so that positions stay true.
+        # A name in backticks becomes xxx… of the same length: Python can then parse the text, and
+        # positions in it still match what the user typed.
         self._plain = _QUOTED.sub(self._unquote, self.text)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 tree = ast.parse(self._plain, mode="eval").body
         except SyntaxError as error:
-            at = min((error.offset or 0) - 1 if error.offset else len(self.text), len(self.text))
+            at = min(error.offset - 1, len(self.text)) if error.offset else len(self.text)
             self._fail(at, at + 1, f"It cannot be read here. {_hint(self._plain[at : at + 1])}")
         except (RecursionError, MemoryError, ValueError):
             self._fail(0, 1, "It cannot be read.")
@@ -77,35 +78,35 @@ class Source:
         return spaced
 
     def candidates(self, node: Mention, known: Iterable[Hashable]) -> list[Hashable]:
-        """The columns that a name may mean. Its case counts only where that tells them apart."""
+        """The columns that a name may mean. Case is ignored unless it tells columns apart."""
         columns = list(dict.fromkeys(known))
         text = self.name(node, columns)
-        alike = [each for each in columns if str(each).casefold() == text.casefold()]
-        exact = [each for each in alike if str(each) == text]
+        any_case = [column for column in columns if str(column).casefold() == text.casefold()]
+        exact = [column for column in any_case if str(column) == text]
         # The number 1 and the text "1" look the same, but are quoted differently.
         spelling = quoted(self._literals.get(node, text))
-        return [each for each in exact if quoted(each) == spelling] or exact or alike
+        return [column for column in exact if quoted(column) == spelling] or exact or any_case
 
     def column(self, node: Mention, known: Collection[Hashable]) -> Hashable:
         """The one column that a name means."""
-        found = self.candidates(node, known)
-        if not found:
+        candidates = self.candidates(node, known)
+        if not candidates:
             text = self.name(node)
             self.fail(node, f"There is no column {text!r}. {closest(text, known)}")
-        if len(found) > 1:
-            choices = " or ".join(map(repr, found))
+        if len(candidates) > 1:
+            choices = " or ".join(map(repr, candidates))
             self.fail(node, f"This could be the column {choices}. Spell it exactly, or rename one.")
-        return found[0]
+        return candidates[0]
 
     def mentions(self) -> list[Mention]:
         """Every place that names a column."""
         nodes = list(ast.walk(self.tree))
-        others = {n.func for n in nodes if isinstance(n, ast.Call)}
-        others |= {n.value for n in nodes if isinstance(n, ast.Attribute)}
-        return [n for n in nodes if isinstance(n, Mention) and n not in others]
+        not_columns = {n.func for n in nodes if isinstance(n, ast.Call)}
+        not_columns |= {n.value for n in nodes if isinstance(n, ast.Attribute)}
+        return [n for n in nodes if isinstance(n, Mention) and n not in not_columns]
 
     def parts(self) -> list[str]:
-        """The conditions that "and" joins at the top of this one; or else itself."""
+        """The conditions that a top-level "and" joins, or the whole text if there is none."""
 
         def split(node: ast.expr) -> list[ast.expr]:
             if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
@@ -135,7 +136,7 @@ class Source:
 
 
 class _ColumnCalls(ast.NodeTransformer):
-    """Puts a plain name in the place of each `column(...)`, and keeps what it stands for."""
+    """Replaces each `column(...)` by a name node, and records its argument in `literals`."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -199,22 +200,25 @@ def name_in(text: str, known: Iterable[Hashable]) -> str | None:
 
 
 def all_of(*conditions: str | None) -> str | None:
-    given = [each for each in conditions if each]
-    return (
-        " and ".join(f"({each})" for each in given) if len(given) > 1 else next(iter(given), None)
-    )
+    """The conditions joined by "and", leaving out empty ones; None if all are empty."""
+    parts = [condition for condition in conditions if condition]
+    if len(parts) > 1:
+        return " and ".join(f"({part})" for part in parts)
+    return parts[0] if parts else None
 
 
 def first_parts(condition: str | None) -> set[str]:
-    """Each `part` for which the condition may be `all_of(part, another)`."""
+    """The condition itself, and each `part` from which `all_of(part, rest)` may have made it."""
     if not condition:
         return set()
-    joints = re.finditer(r"\) and \(", condition) if condition.startswith("(") else ()
-    return {condition, *(condition[1 : joint.start()] for joint in joints)}
+    parts = {condition}
+    if condition.startswith("("):
+        parts.update(condition[1 : joint.start()] for joint in re.finditer(r"\) and \(", condition))
+    return parts
 
 
 def without(condition: str | None, first: str | None) -> str | None:
-    """What must be added to `first` to make the condition."""
+    """The `rest` for which `all_of(first, rest)` is the condition, or else the condition itself."""
     if not condition or not first:
         return condition
     rest = condition[len(f"({first}) and (") : -1] or None

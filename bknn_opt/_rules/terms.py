@@ -18,6 +18,7 @@ ROW: Key = (None, "row")  # each row's place in the table
 
 
 def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """The test as 1 or 0, or NaN if either side is NaN."""
     return lambda a, b: test(a, b) + (np.where(np.isnan(a), a, 0) + np.where(np.isnan(b), b, 0))
 
 
@@ -46,10 +47,13 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An operation on terms, or a leaf: "constant", the row's "own" column, or the "donor"'s.
+    """An operation on other terms, or a leaf.
 
-    The b of a < b < c is "shared" by two comparisons. Each walk takes it once, or the work would
-    double with every level of nesting.
+    A leaf's `op` is "constant", "own" for a column in the row itself, or "donor" for a column in
+    the donor's row.
+
+    In a < b < c, two comparisons use b, so it is wrapped in the operation "shared". `_fold` visits
+    such a term only once, or the work would double with every level of nesting.
     """
 
     op: str
@@ -64,20 +68,24 @@ class Term:
                 return np.float64(term.value)
             if not term.args:
                 return values[term.value][own if term.op == "own" else donor]
-            return (term.value if term.op == "computed" else _OPERATIONS[term.op])(*arguments)
+            operation = term.value if term.op == "computed" else _OPERATIONS[term.op]
+            return operation(*arguments)
 
         with np.errstate(all="ignore"):
             return _fold(self, compute, {})
 
     def completed(self, lacking: Mapping[Hashable, Callable[..., Any] | None]) -> Term:
-        """For a recipient that lacks these targets. Each value will be the donor's, or what a
-        function makes of the recipient's and the donor's rows."""
+        """The term as it reads once a recipient's missing targets have been imputed.
+
+        `lacking` maps each such target to None if the donor's value is copied, or else to the
+        function that computes the value from the recipient's and the donor's rows.
+        """
 
         def rebuild(term: Term, args: list[Term]) -> Term:
-            given = term.op == "own" and term.value[0] in lacking
-            if given and (compute := lacking[term.value[0]]):
+            imputed = term.op == "own" and term.value[0] in lacking
+            if imputed and (compute := lacking[term.value[0]]):
                 return Term("computed", (Term("own", value=ROW), Term("donor", value=ROW)), compute)
-            return Term("donor" if given else term.op, tuple(args), term.value)
+            return Term("donor" if imputed else term.op, tuple(args), term.value)
 
         return _fold(self, rebuild, {})
 
@@ -90,12 +98,12 @@ class Term:
 
     @cached_property
     def columns(self) -> frozenset[Hashable]:
-        """Those that it reads in the row's own record."""
+        """The columns that the term reads in the row itself, as opposed to the donor's."""
         own = {self.value[0]} if self.op == "own" else set()
         return frozenset(own.union(*[arg.columns for arg in self.args]))
 
     def joined_by(self, op: str) -> Iterator[Term]:
-        """The terms that "and" or "or" joins at the top of this one; or else itself."""
+        """The terms that a top-level `op` ("and" or "or") joins, or this one if there is none."""
         if self.op == op:
             for arg in self.args:
                 yield from arg.joined_by(op)
@@ -105,10 +113,10 @@ class Term:
     def own_parts(self) -> list[Term]:
         """The largest subterms that depend on the recipient alone."""
 
-        def gather(term: Term, found: list[list[Term]]) -> list[Term]:
+        def gather(term: Term, by_argument: list[list[Term]]) -> list[Term]:
             if term.uses("own") and not term.uses("donor"):
                 return [term]
-            return list(dict.fromkeys(part for parts in found for part in parts))
+            return list(dict.fromkeys(part for parts in by_argument for part in parts))
 
         return _fold(self, gather, {})
 
@@ -125,7 +133,7 @@ def _fold(term: Term, combine: Callable[[Term, list[Any]], Any], known: dict[Ter
 
 @dataclass(frozen=True)
 class Admits:
-    """Whether no term is false for (recipient rows, donor rows). Unknown does not exclude."""
+    """Which (recipient, donor) pairs break none of the rules. An unknown result is no breach."""
 
     terms: tuple[Term, ...]
     values: Values
