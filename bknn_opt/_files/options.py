@@ -1,4 +1,4 @@
-"""What a user can say about a file, checked once."""
+"""The options for reading a file, and their checks."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ def _is_encoding(name: str) -> bool:
 
 
 def as_words(given: Any) -> tuple[str, ...]:
-    """One item, several, or a mapping from columns to items, as the command would spell them."""
+    """One item, several, or a mapping from columns to items, as command-line arguments."""
     if given is None:
         return ()
     if isinstance(given, Mapping):

@@ -26,5 +26,5 @@ def user_path(given: str | os.PathLike[str]) -> Path:
 
 
 def cause(error: OSError) -> str:
-    """Such as 'No space left on device', without the file names that libraries add."""
+    """The system's reason, such as 'No space left on device', without a library's additions."""
     return os.strerror(error.errno) if error.errno else str(error).rstrip(".")

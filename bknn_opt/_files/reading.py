@@ -111,7 +111,7 @@ def read(
 
     Args:
         path: The file. It may be compressed (gzip, bzip2, xz), or a zip that holds one table.
-        columns: The columns to read; all by default. ErrorCollector in others are then no obstacle.
+        columns: The columns to read; all by default. Faults in the others are then no obstacle.
         format: `"csv"`, `"tsv"`, `"xlsx"`, `"parquet"`, `"sav"`, `"dta"`, `"xpt"` or
             `"sas7bdat"`, if the file's name does not say.
         sheet: A workbook's sheet, by name or by position counted from 1.
@@ -146,8 +146,8 @@ def read(
         0   34  2100.0
         1   51     NaN
     """
-    given = locals()
-    options = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
+    arguments = locals()
+    options = ReadOptions(**{field.name: arguments[field.name] for field in fields(ReadOptions)})
     table = open_table(path, options)
     frame = table.frame(table.columns if columns is None else columns)
     chosen = [column for column in table.source.columns if column.name in frame]

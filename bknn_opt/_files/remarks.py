@@ -24,7 +24,8 @@ class Remarks:
 
     def phrases(self) -> list[str]:
         """Such as 'income, rent: decimal comma (--decimal)'."""
-        return [
-            (f"{listed(columns, 8)}: " if columns else "") + what + (f" ({flag})" if flag else "")
-            for (what, flag), columns in self._columns.items()
-        ]
+        phrases = []
+        for (what, flag), columns in self._columns.items():
+            phrase = f"{listed(columns, 8)}: {what}" if columns else what
+            phrases.append(f"{phrase} ({flag})" if flag else phrase)
+        return phrases

@@ -14,7 +14,7 @@ from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.doubts import together
 from bknn_opt._files.cells.numerals import NumberStyle
 from bknn_opt._files.cells.text import among, trimmed
-from bknn_opt._files.cells.values import ColumnReader, Wishes
+from bknn_opt._files.cells.values import ColumnOptions, ColumnReader
 from bknn_opt._files.options import ReadOptions, as_words
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import closest, free_name, listed
@@ -34,10 +34,11 @@ class Table:
                 f"Column names must differ, but the header repeats {listed(repeated)}. Rename "
                 "them, or give --skip-rows if that row is not the header."
             )
-        # The columns that `frame` can add, each with the column whose skipped cells it marks.
+        # For each column with a skip code, `frame` can add a marker: a boolean column that shows
+        # the skipped cells. This maps the marker's name to the column's.
         self.markers: dict[str, str] = {}
-        given = {NA: options.na, KEEP: options.keep, SKIP: options.skip_code}
-        self._codes = {flag: self._by_column(items, flag) for flag, items in given.items()}
+        by_flag = {NA: options.na, KEEP: options.keep, SKIP: options.skip_code}
+        self._codes = {flag: self._by_column(items, flag) for flag, items in by_flag.items()}
         self._categorical = {self.resolve(name) for name in options.categorical}
         self._numeric = {self.resolve(name) for name in options.numeric}
         amounts = [column for column in source.columns if column.name not in self._categorical]
@@ -53,7 +54,7 @@ class Table:
 
     @property
     def columns(self) -> list[str]:
-        """The names, without padding."""
+        """The column names, without surrounding spaces."""
         return list(self._by_name)
 
     @property
@@ -62,14 +63,14 @@ class Table:
         return self.source.guesses.phrases()
 
     def resolve(self, name: str) -> str:
-        """The column or marker that `name` means, forgiving case and padding."""
+        """The column or marker that `name` means, ignoring case and extra spaces."""
         if name in self._by_name or name in self.markers:
             return name
-        found = [k for k in (*self._by_name, *self.markers) if _folded(k) == _folded(name)]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            choices = " or ".join(map(repr, found))
+        similar = [k for k in (*self._by_name, *self.markers) if _folded(k) == _folded(name)]
+        if len(similar) == 1:
+            return similar[0]
+        if similar:
+            choices = " or ".join(map(repr, similar))
             raise InputError(f"Column {name!r} could be {choices}. Spell it exactly.")
         raise InputError(f"There is no column {name!r}. {closest(name, self._by_name)}")
 
@@ -84,9 +85,10 @@ class Table:
         """The columns as typed values, under their resolved names, and then their markers.
 
         Columns in `labels` are identifiers and come as text. Each is included even if `columns`
-        leaves it out. Those in `groups` only name groups, so whatever is in doubt is a name.
-        `attrs["skipped"]` gives the marker of each column that has a skip code. Given `doubts`,
-        a column that cannot be typed goes there with its error, and is left out.
+        leaves it out. Those in `groups` only name groups, such as strata, so ambiguous cells in
+        them are read as names. `attrs["skipped"]` gives the marker of each column that has a skip
+        code. If `doubts` is given, a column that cannot be typed is left out, and its error is
+        stored there instead of being raised.
         """
         identifiers = [self.resolve(name) for name in as_words(labels)]
         grouping = {self.resolve(name) for name in as_words(groups)}
@@ -126,18 +128,19 @@ class Table:
                 f"{SKIP} cannot act on {name!r}, which names the rows. To leave rows out, give "
                 "--exclude."
             )
-        # A code such as --na 99 must not erase the row named 99.
-        codes = tuple(code for code in self._codes_for(name) if code.own or code.flag == KEEP)
-        wishes = Wishes(codes, categorical=True, numeric=name in self._numeric)
+        # A code for every column, such as --na 99, must not erase the identifier 99.
+        codes = tuple(code for code in self._codes_for(name) if code.specific or code.flag == KEEP)
+        options = ColumnOptions(codes, categorical=True, numeric=name in self._numeric)
         column = self._by_name[name]
         source = self.source
-        return ColumnReader(column, wishes, self.style, source.guesses, source).identifiers()
+        return ColumnReader(column, options, self.style, source.guesses, source).identifiers()
 
     def reader(self, column: Column, guesses: Remarks) -> ColumnReader:
         """The object that types a column as the user's options ask."""
         name = column.name
-        wishes = Wishes(self._codes_for(name), name in self._categorical, name in self._numeric)
-        return ColumnReader(column, wishes, self.style, guesses, self.source)
+        codes = self._codes_for(name)
+        options = ColumnOptions(codes, name in self._categorical, name in self._numeric)
+        return ColumnReader(column, options, self.style, guesses, self.source)
 
     def _codes_for(self, name: str) -> tuple[Code, ...]:
         return tuple(
@@ -169,6 +172,7 @@ class Table:
         return words
 
     def _occurs(self, word: str) -> bool:
+        """Whether some cell or value label reads exactly `word`."""
         for column in self.source.columns:
             if any(label.strip() == word for label in column.value_labels.values()):
                 return True

@@ -14,13 +14,11 @@ import pyarrow as pa
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT
 from bknn_opt._files.formats.detection import family_of
-from bknn_opt._files.output.atomic import atomic, blaming_the_disk
 from bknn_opt._files.output.computed import with_numbers
 from bknn_opt._files.output.converting import convert_table, portable
-from bknn_opt._files.output.delimited import write_delimited
-from bknn_opt._files.output.destination import output_format
+from bknn_opt._files.output.delimited import guard_formulas, write_delimited
+from bknn_opt._files.output.destination import atomic, output_format, reporting_full_disk
 from bknn_opt._files.output.excel import write_workbook
-from bknn_opt._files.output.formulas import guard_formulas
 from bknn_opt._files.output.parquet import write_parquet
 from bknn_opt._files.output.statistical import write_statistical
 from bknn_opt._files.remarks import Remarks
@@ -40,9 +38,9 @@ def write_table(
 ) -> list[str]:
     """Write the table with donors' cells copied in and new columns at the end.
 
-    `copies` maps a column to the positions of its recipients and of their donors. `computed` then
-    puts numbers into some of those cells, by column and position. The result lists whatever the
-    output could not carry.
+    `copies` maps a column to the positions of its recipients and of their donors. `computed` holds
+    (column, positions, numbers) that then overwrite some of those copies. The result lists whatever
+    the output format could not hold.
     """
     format = output_format(Path(path))
     family = family_of(format)
@@ -121,11 +119,11 @@ def _write(
     notes: Remarks,
     escape: bool,
 ) -> None:
-    with atomic(path) as temporary, blaming_the_disk(temporary):
+    with atomic(path) as temporary, reporting_full_disk(temporary):
         if format in ("csv", "tsv"):
-            own = len(origin.columns) if origin else 0
+            n_original = len(origin.columns) if origin else 0
             columns = [
-                guard_formulas(column, notes, escape=escape, own=index < own)
+                guard_formulas(column, notes, escape=escape, original=index < n_original)
                 for index, column in enumerate(columns)
             ]
             write_delimited(temporary, columns, origin, notes)

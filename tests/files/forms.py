@@ -107,7 +107,7 @@ def _coded(frame):
     return frame, labels
 
 
-def _gappy(frame):
+def _incomplete(frame):
     return [name for name in frame if is_float_dtype(frame[name]) and frame[name].isna().any()]
 
 
@@ -120,15 +120,15 @@ def _parquet(frame, folder, *, categories=False) -> Saved:
 
 def _spss(frame, folder, *, labelled=False, name="survey.sav") -> Saved:
     frame, labels = _coded(frame) if labelled else (_with_strings(frame), {})
-    gappy = _gappy(frame) if labelled else []
-    for column in gappy:
+    incomplete = _incomplete(frame) if labelled else []
+    for column in incomplete:
         labels.setdefault(column, {})[-99] = "Refused"
     pyreadstat.write_sav(
-        frame.fillna(dict.fromkeys(gappy, -99)),
+        frame.fillna(dict.fromkeys(incomplete, -99)),
         folder / name,
         column_labels={column: f"About {column}" for column in frame},
         variable_value_labels=labels,
-        missing_ranges={column: [-99] for column in gappy},
+        missing_ranges={column: [-99] for column in incomplete},
         compress=name.endswith(".zsav"),
     )
     return folder / name, []
@@ -142,12 +142,12 @@ def _stata(frame, folder, *, version=118) -> Saved:
 
 
 def _stata_tagged(frame, folder) -> Saved:
-    frame, gappy = _with_strings(frame), _gappy(frame)
+    frame, incomplete = _with_strings(frame), _incomplete(frame)
     tagged = frame.assign(
-        **{n: frame[n].astype(object).where(frame[n].notna(), "a") for n in gappy}
+        **{n: frame[n].astype(object).where(frame[n].notna(), "a") for n in incomplete}
     )
     path = folder / "survey.dta"
-    pyreadstat.write_dta(tagged, path, missing_user_values={name: ["a"] for name in gappy})
+    pyreadstat.write_dta(tagged, path, missing_user_values={name: ["a"] for name in incomplete})
     return path, []
 
 

@@ -12,7 +12,7 @@ import pytest
 from forms import FORMS
 
 from bknn_opt._files import check_output, open_table, read, write_table
-from bknn_opt._files.formats import streams
+from bknn_opt._files.formats import archives
 from bknn_opt.errors import InputError
 
 FRAME = pd.DataFrame({"x": [1, 2, 3], "y": [0.5, None, 2.5]})
@@ -99,7 +99,7 @@ PROSE = "Wave 3 of the survey\nCollected in spring, by telephone.\nAsk us for mo
     ("module", "nulls"), [(lzma, 0), (lzma, 4), (lzma, 64), (bz2, 0), (gzip, 8)]
 )
 def test_every_stream_is_read(module, nulls, chunk, tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "CHUNK", chunk)
+    monkeypatch.setattr(archives, "_CHUNK", chunk)
     path = tmp_path / "in.csv"
     path.write_bytes(b"".join(module.compress(part) + bytes(nulls) for part in (b"", *HALVES)))
     assert read(path).equals(FRAME)

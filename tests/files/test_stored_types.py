@@ -177,7 +177,7 @@ def test_a_failure_of_the_writer_is_traced_to_its_column(tmp_path):
         write_table(table, tmp_path / "out.sav", {})
 
 
-def test_a_gap_does_not_rename_intervals(tmp_path):
+def test_a_missing_cell_does_not_rename_intervals(tmp_path):
     bands = pa.array(pd.interval_range(0, 2).array).take(pa.array([1, None, 0]))
     pq.write_table(pa.table({"band": bands}), tmp_path / "in.parquet")
     found = read(tmp_path / "in.parquet")["band"]

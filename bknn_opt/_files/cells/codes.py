@@ -1,6 +1,6 @@
-"""Which cells the codes of --na, --skip-code and --keep name.
+"""Which cells match the codes given to --na, --skip-code and --keep.
 
-A code finds a cell by its text, its value label, or the number that is stored behind it.
+A code matches a cell by its text, its value label, or the number that is stored behind it.
 """
 
 from __future__ import annotations
@@ -31,15 +31,15 @@ _REAL_SPSS_DATE = 1e9
 
 
 class Code(NamedTuple):
-    """A word given to a flag, for this column (`own`) or for every column."""
+    """A word given to a flag. It is `specific` to one column (income=-9), or for all (-9)."""
 
     flag: str
     word: str
-    own: bool
+    specific: bool
 
     @property
     def number(self) -> float | None:
-        """Its value, so that -99 also finds -99.00."""
+        """Its numeric value, so that -99 also matches -99.00; None if it is not a number."""
         try:
             value = float(self.word.replace("−", "-"))
         except ValueError:
@@ -47,48 +47,55 @@ class Code(NamedTuple):
         return None if math.isnan(value) or "_" in self.word else value
 
 
-class Claims:
-    """The cells of one column that each code names.
+class CodeMatches:
+    """The cells of one column that each code matches.
 
-    `column` and `text` show a code among dates as the number that it is. `verbatim` says that
-    9.0 is not the code 9, as in a column of names.
+    In `column` and `text`, a code that was stored among dates shows as its number, such as -9.
+    With `verbatim`, the text 9.0 does not match the code 9, as suits a column of names.
     """
 
     def __init__(self, column: Column, codes: Sequence[Code], *, verbatim: bool) -> None:
-        self.column = self._stored = column
+        self.column = column
+        self._stored = column
         self._verbatim = verbatim
         self.cells = {code: self._by_number(code) for code in codes}
+        # The cells that may be either a code or a real date: see `_set_aside_likely_dates`.
         self.unsure: dict[Code, np.ndarray] = {}
         if (codes or column.declared is not None) and self.serials is not None:
-            self._spare_likely_dates(self.serials)
+            self._set_aside_likely_dates(self.serials)
             self._show_codes(self.serials)
         self.text = trimmed(self.column.text())
         for code in codes:
             self.cells[code] = self.cells[code] | among(self.text, self._spellings(code))
 
     def add_values(self, values: np.ndarray, rows: np.ndarray) -> None:
-        """Let the codes find the `values` that the cells in `rows` turned out to spell."""
+        """Match the codes against `values`, the numbers parsed from the cells in `rows`."""
         for code, cells in self.cells.items():
             if code.number is not None:
                 cells[rows] |= values == code.number
 
     def decide(self) -> dict[str, np.ndarray]:
-        """Each flag's cells. A code for this column prevails over one for every column."""
-        won = {flag: np.zeros(len(self.column.cells), bool) for flag in (NA, SKIP, KEEP)}
-        for code in sorted(self.cells, key=lambda code: code.own):
+        """Each flag's cells. A code for this column takes precedence over one for every column."""
+        flagged = {flag: np.zeros(len(self.column.cells), bool) for flag in (NA, SKIP, KEEP)}
+        for code in sorted(self.cells, key=lambda code: code.specific):
             cells = self.cells[code]
-            for rival, theirs in self.cells.items():
-                if rival.own == code.own and rival.flag != code.flag and (cells & theirs).any():
+            for other, other_cells in self.cells.items():
+                contradicts = other.specific == code.specific and other.flag != code.flag
+                if contradicts and (cells & other_cells).any():
                     raise InputError(
-                        f"{self.spelled(code)} and {self.spelled(rival)} name the same cells of "
+                        f"{self.spelled(code)} and {self.spelled(other)} name the same cells of "
                         f"column {self.column.name!r}. Give only one of them."
                     )
-            won = {f: held | cells if f == code.flag else held & ~cells for f, held in won.items()}
-        return won
+            for flag in flagged:
+                if flag == code.flag:
+                    flagged[flag] |= cells
+                else:
+                    flagged[flag] &= ~cells
+        return flagged
 
     def spelled(self, code: Code) -> str:
-        """The code as it was given."""
-        if code.own:
+        """The code as the user gave it, such as `--na income=-9`."""
+        if code.specific:
             return code_flag(code.flag, self.column.name, code.word)
         return f"{code.flag} {code.word}"
 
@@ -110,7 +117,7 @@ class Claims:
 
     @cached_property
     def _numbers(self) -> np.ndarray | None:
-        """The stored numbers, where a cell's text may spell them otherwise than a code does."""
+        """The stored numbers, for types whose text may spell a number differently from a code."""
         column = self._stored
         if column.numbers is not None and column.native is not None:
             values = np.full(len(column.numbers), np.nan)
@@ -124,10 +131,11 @@ class Claims:
         return cells.to_numpy(zero_copy_only=False) if pa.types.is_floating(cells.type) else None
 
     def _labelled(self, code: Code) -> list[object]:
+        """The stored values whose value label is the code's word."""
         return [c for c, label in self._stored.value_labels.items() if label.strip() == code.word]
 
     def _by_number(self, code: Code) -> np.ndarray:
-        found = np.zeros(len(self._stored.cells), bool)
+        matched = np.zeros(len(self._stored.cells), bool)
         for value in (code.number, *self._labelled(code)):
             if not isinstance(value, (int, float)) or (numbers := self._numbers) is None:
                 continue
@@ -135,58 +143,66 @@ class Claims:
                 rounded = numbers.dtype.type(value)
                 single = np.float32(value)
             if np.isfinite(rounded):
-                found |= numbers == rounded
+                matched |= numbers == rounded
             # A double that was once a single holds 99.9 as 99.90000153.
             if numbers.dtype == float and not float(single).is_integer():
-                found |= numbers == single
-        return found
+                matched |= numbers == single
+        return matched
 
     def _spellings(self, code: Code) -> set[str]:
+        """The texts that a cell holding this code may have."""
         kind = plain(self.column.cells[:0]).type
         words = {code.word}
         for stored in self._labelled(code):
             is_tag = isinstance(stored, str) and not is_text(kind)
             words.add(f".{stored}" if is_tag else label_text(stored))
         if code.number is not None:
-            words.add(short := label_text(code.number))
+            short = label_text(code.number)
+            words.add(short)
             if code.number.is_integer() and not self._verbatim:
                 words |= {short + zeros for zeros in (".0", ".00", ",0", ",00")}
         # Stata writes .a where SAS writes .A.
         for tag in [word for word in words if re.fullmatch(r"\.[A-Za-z]", word)]:
             words |= {tag.lower(), tag.upper()}
-        if code.own and code.word == "." and not is_text(kind):
+        if code.specific and code.word == "." and not is_text(kind):
             words.add("")
         if pa.types.is_boolean(kind):
             words.add(code.word.upper())
-            if code.own and code.number in (0, 1):
+            if code.specific and code.number in (0, 1):
                 words.add("TRUE" if code.number else "FALSE")
         return words
 
-    def _spare_likely_dates(self, serials: np.ndarray) -> None:
-        """A code for every column, such as 9999, may be a real day amid the column's others."""
-        unnamed = ~np.isnan(serials)
+    def _set_aside_likely_dates(self, serials: np.ndarray) -> None:
+        """Move matches that may be real dates from `cells` to `unsure`.
+
+        A code for every column, such as 9999, is also the number behind some day. If that day lies
+        within the range of the column's other dates, only the user can say which is meant.
+        """
+        unmatched = ~np.isnan(serials)
         settled = np.zeros(len(serials), bool)
         if self._stored.declared is not None:
             settled |= self._stored.declared
         for code, cells in self.cells.items():
-            unnamed &= ~cells
-            settled |= cells & code.own
-        dates = serials[unnamed & ~settled]
+            unmatched &= ~cells
+            settled |= cells & code.specific
+        dates = serials[unmatched & ~settled]
         for code, cells in self.cells.items():
             value = code.number
             if code.flag == KEEP or value is None or value in self._stored.value_labels:
                 continue
-            amid = dates.min(initial=np.inf) < value < dates.max(initial=-np.inf)
-            if amid and (unsure := cells & ~settled & ~np.isnan(serials)).any():
+            in_range = dates.min(initial=np.inf) < value < dates.max(initial=-np.inf)
+            unsure = cells & ~settled & ~np.isnan(serials)
+            if in_range and unsure.any():
                 self.unsure[code] = unsure
                 cells &= ~unsure
 
     def _show_codes(self, serials: np.ndarray) -> None:
-        won = self.decide()
+        """Make the cells that hold a code show as its number, and not as a date."""
+        flagged = self.decide()
         column = self._stored
-        coded = won[NA] | won[SKIP]
+        coded = flagged[NA] | flagged[SKIP]
         if column.declared is not None:
-            coded |= column.declared & ~won[KEEP] & (np.abs(serials) < _REAL_SPSS_DATE)
+            coded |= column.declared & ~flagged[KEEP] & (np.abs(serials) < _REAL_SPSS_DATE)
         coded &= ~np.isnan(serials)
         if not coded.any():
             return
@@ -198,40 +214,41 @@ class Claims:
             self.column = replace(column, cells=others, codes=codes)
 
 
-def refuse_powerless(claims: Claims, place: Callable[[np.ndarray], str]) -> None:
-    """Stop at a code that names cells but cannot do to them what its flag says."""
-    name = claims.column.name
-    text = claims.text
-    for code, cells in claims.unsure.items():
+def refuse_unusable_codes(code_matches: CodeMatches, place: Callable[[np.ndarray], str]) -> None:
+    """Raise if a code may be a real date, or if --keep matches cells that hold no value."""
+    name = code_matches.column.name
+    text = code_matches.text
+    for code, cells in code_matches.unsure.items():
         raise Doubt(
             f"In column {name!r}, {code.word} is also the number behind "
             f"{distinct(text, cells)[0]} ({place(cells)}), which lies amid the other values. Give "
             f"{code_flag(code.flag, name, code.word)} if it is a code here too, or "
             f"{code_flag(KEEP, name, code.word)} if it is a real value."
         )
-    kept = [code for code in claims.cells if code.flag == KEEP]
+    kept = [code for code in code_matches.cells if code.flag == KEEP]
     if not kept:
         return
-    valueless = (among(text, [""]) | claims.column.tagged) & claims.decide()[KEEP]
+    valueless = (among(text, [""]) | code_matches.column.tagged) & code_matches.decide()[KEEP]
     for code in kept:
-        if (cells := claims.cells[code] & valueless).any():
+        if (cells := code_matches.cells[code] & valueless).any():
             raise Doubt(
-                f"{claims.spelled(code)} cannot act: these cells of column {name!r} "
+                f"{code_matches.spelled(code)} cannot act: these cells of column {name!r} "
                 f"({place(cells)}) hold no value to keep. If the question did not apply, give "
                 f"{code_flag(SKIP, name, code.word)} instead, and they stay as they are."
             )
 
 
-def report_idle(claims: Claims, guess: Guess) -> None:
-    """Point out the codes for this column that name none of its cells."""
-    name = claims.column.name
-    for code, cells in claims.cells.items():
-        if not code.own or cells.any():
+def report_unused_codes(code_matches: CodeMatches, guess: Guess) -> None:
+    """Report the codes for this column that match none of its cells."""
+    name = code_matches.column.name
+    for code, cells in code_matches.cells.items():
+        if not code.specific or cells.any():
             continue
         if code.flag == SKIP:
-            # A near miss would have the cells imputed, as they are often missing anyway.
-            labels = [label.strip() for label in claims.column.value_labels.values()]
-            known = [*labels, *pc.unique(claims.text).to_pylist()]
+            # A misspelt skip code is an error: the cells that it was meant for are often missing,
+            # and would be imputed.
+            labels = [label.strip() for label in code_matches.column.value_labels.values()]
+            known = [*labels, *pc.unique(code_matches.text).to_pylist()]
             near = [w for w in known if w.casefold().lstrip(".") == code.word.casefold()]
             if near and code.word not in known:
                 raise InputError(

@@ -19,7 +19,7 @@ EXACT_LIMIT = 2**53
 
 
 class Dated(NamedTuple):
-    """The dates that numbers stand for, if they do, and what a user should know about that."""
+    """Stored numbers as dates (None if they are no dates), and a remark for the user."""
 
     cells: pa.Array | None
     caveat: str | None = None
@@ -39,20 +39,21 @@ class Column:
     categorical: bool = False
     # Workbooks mix types, so `cells` is text and this marks what was stored as a number.
     numbers: np.ndarray | None = None
-    # Cells that the file declares missing, and the letters of those such as Stata's `.a`.
+    # Which cells the file declares missing.
     declared: np.ndarray | None = None
+    # The letter of each tagged missing value, such as Stata's `.a`, and '' in other rows.
     tags: np.ndarray | None = None
-    # What only a writer of the same format needs: for each cell, and for the column.
+    # What only a writer of the same format needs: `native` for each cell, `details` for the column.
     native: np.ndarray | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    # Why the values cannot be trusted. It is raised only if someone asks for them.
+    # Why the values cannot be trusted. It becomes an error only if the column is used.
     fault: str | None = None
-    # How the cells were interpreted: a guess if they are used, a note if they change format.
+    # How the cells were interpreted. It is reported if they are used or change format.
     caveat: str | None = None
-    # The stored numbers of a column that is formatted as dates, and what makes dates of them.
+    # For a column that is formatted as dates: its stored numbers (serials), and their conversion.
     serials: np.ndarray | None = None
     calendar: Callable[[np.ndarray], Dated] | None = None
-    # Numbers such as -9 that are codes though formatted as dates, and NaN in other rows.
+    # Codes such as -9 that were stored among the dates, and NaN in other rows.
     codes: np.ndarray | None = None
 
     @property
@@ -71,7 +72,7 @@ class Column:
         per_row = {name: getattr(self, name) for name in names}
         moved = {name: array[order] for name, array in per_row.items() if array is not None}
         taken = replace(self, cells=self.cells.take(order), **moved)
-        # The one number that was no date may be gone.
+        # If the cells were left as numbers because one was no date, that one may now be gone.
         return taken.dated() if self.calendar and is_number(self.cells.type) else taken
 
     def dated(self) -> Column:
@@ -95,7 +96,7 @@ class Column:
         return np.full(len(self.cells), is_number(self.cells.type))
 
     def spelled(self, n: int) -> pa.Array:
-        """Those of the first n cells that are stored as text."""
+        """Those of the first n cells that are stored as text, and so show a spelling."""
         if not is_text(self.cells.type):
             return pa.array([], TEXT)
         return self.text()[:n].filter(~self.stored_numbers()[:n])
@@ -104,7 +105,7 @@ class Column:
         """Every cell as text that loses nothing; an empty cell is ''."""
         try:
             text = as_text(self.cells)
-        except MemoryError:  # Arrow's own is an ArrowException too
+        except MemoryError:  # first, since Arrow's MemoryError is also an ArrowException
             raise
         except pa.ArrowException:
             raise InputError(

@@ -10,7 +10,7 @@ from bknn_opt.errors import InputError
 
 
 class Doubt(InputError):
-    """A question about a column. `flags` give its likeliest answer, if one is likelier."""
+    """A column that could be read in several ways. `flags` choose the likeliest, if one is."""
 
     def __init__(self, message: str, flags: str = "") -> None:
         super().__init__(message)
@@ -32,14 +32,15 @@ def code_flag(flag: str, name: str, word: str) -> str:
 def together(errors: Mapping[str, InputError], advice: str = "") -> InputError:
     """One error for the errors of all columns, so that one more run can settle them.
 
-    `advice` names a likelier cause that they share, such as label rows.
+    `advice` describes a likely common cause, such as label rows that were read as data.
     """
     if len(errors) == 1:
         (error,) = errors.values()
         return InputError(f"{advice}{error}") if advice else error
     lines = [f"{advice}{len(errors):,} columns are in doubt.", *(f"- {e}" for e in errors.values())]
     flags = {name: e.flags for name, e in errors.items() if isinstance(e, Doubt) and e.flags}
-    # The flags would hide that cause, and make categories of amounts.
+    # With such a cause the flags are not offered: they would hide it, and read amounts as
+    # categories.
     if flags and not advice:
         which = "them all" if len(flags) == len(errors) else listed(list(flags), len(flags))
         lines += [f"If they fit the data, these flags settle {which}:", " ".join(flags.values())]

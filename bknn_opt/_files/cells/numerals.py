@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.doubts import Doubt, column_flag
 from bknn_opt._files.cells.text import all_match, distinct, matches, spelled_with, trimmed
-from bknn_opt._files.cells.tick_lists import could_be_tick_lists
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Guess
 
@@ -21,6 +20,17 @@ _GROUPERS = {".": r"\.", ",": ",", " ": "[ \u00a0\u202f\u2009]", "'": "['’]"}
 _NAMES = {".": "point", ",": "comma", " ": "space", "'": "apostrophe"}
 # How many rows of the other columns are searched for evidence of the decimal mark.
 _EVIDENCE_ROWS = 20_000
+
+# Answers to "tick all that apply", such as 1,3, could pass for numbers with a decimal comma.
+# The code of a box does not start with 0, which rules out 2,0 and 2,05, unless all codes are padded
+# to two digits. A single answer may also be negative, as a code for a refusal.
+_BOX = r"[1-9]\d{0,2}"
+_TICK_LIST = rf"^(?:-\d+|9+[5-9]|0|(?:0,)?{_BOX}(?:,{_BOX})*)$"
+_PADDED_TICK_LIST = r"^(?:-\d+|\d\d(?:,\d\d)*)$"
+_USUAL_BOXES = frozenset(range(21))
+# Such as "other" and "don't know", which are numbered apart from the rest.
+_SPECIAL_BOXES = frozenset({66, 77, 88, *range(95, 100), *range(995, 1000)})
+_MOST_BOXES = 100
 
 
 class NumberStyle:
@@ -37,6 +47,7 @@ class NumberStyle:
         self._patterns = {mark: self._pattern(mark) for mark in marks}
 
     def _groupers(self, mark: str) -> list[str]:
+        """The thousands separators that may go with this decimal mark."""
         return [_OTHER[mark], " ", "'"] if self._thousands is None else list(self._thousands)
 
     def _pattern(self, mark: str) -> str:
@@ -49,16 +60,17 @@ class NumberStyle:
         return rf"^[-+−]?(?:{digits}|[Ii]nf|Infinity)$"
 
     def recognise(self, text: pa.Array, stored: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Which cells are numbers, and the decimal marks under which that many are."""
+        """Which cells are numbers, and the decimal marks that make the most cells so.
+
+        `stored` marks the cells that the file stores as numbers.
+        """
         if stored.all():
             return stored, ["."]
         if all_match(text, r"^-?\d+$"):
             return np.ones(len(text), bool), list(self._patterns)
-        hopeful = [
-            mark for mark, form in self._patterns.items() if matches(text[:1000], form).all()
-        ]
-        if len(hopeful) == 1 and not stored.any() and all_match(text, self._patterns[hopeful[0]]):
-            return np.ones(len(text), bool), hopeful
+        likely = [mark for mark, form in self._patterns.items() if matches(text[:1000], form).all()]
+        if len(likely) == 1 and not stored.any() and all_match(text, self._patterns[likely[0]]):
+            return np.ones(len(text), bool), likely
         fits = {mark: stored | matches(text, form) for mark, form in self._patterns.items()}
         most = max(fit.sum() for fit in fits.values())
         marks = [mark for mark, fit in fits.items() if fit.sum() == most]
@@ -74,10 +86,15 @@ class NumberStyle:
         *,
         amounts: bool = False,
     ) -> np.ndarray:
-        """The values of cells that `recognise` accepted; `amounts` if the user says they are."""
+        """The values of cells that `recognise` accepted.
+
+        `amounts` says that the user declared the column numeric, so its commas are not questioned.
+        """
         if marks == ["."] and len(text) and spelled_with(text, b"0123456789.eE-"):
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        unusual = ~stored & matches(text, r"[^0-9-]") if not stored.all() else ~stored
+        unusual = ~stored  # the cells that are spelled with more than digits and a minus sign
+        if unusual.any():
+            unusual &= matches(text, r"[^0-9-]")
         if not unusual.any():
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         spelled = text.filter(unusual)
@@ -100,9 +117,9 @@ class NumberStyle:
     def _question_commas(
         self, name: str, text: pa.Array, example: str, marks: list[str], guess: Guess
     ) -> None:
-        """Stop if cells such as 1,3 may as well list the boxes that were ticked."""
+        """Raise if cells such as 1,3 could just as well be lists of ticked answers."""
         categorical = column_flag("--categorical", name)
-        lists = could_be_tick_lists(text)
+        lists = _could_be_tick_lists(text)
         if self._comma_explained:
             if lists:
                 guess("read as numbers, but could be lists of ticked answers", "--categorical")
@@ -129,10 +146,11 @@ class NumberStyle:
             return "."
         # Points in a comma-separated file are decimal, unless the file hints otherwise.
         usual = self._sep == "," and not matches(text, ",").any()
-        if usual and {mark for mark, _ in self._witnesses} != {","}:
+        if usual and {mark for mark, _ in self._unambiguous_columns} != {","}:
             return "."
         example = distinct(text, doubtful)[0]
-        # 695 beside 1.440 points to thousands, whatever a column of codes such as 47.11 suggests.
+        # 695 beside 1.440 suggests a thousands separator, even if another column has codes such as
+        # 47.11 that look like decimals.
         contrary = (
             any(mark in example for mark in self._evidence)
             and matches(text, r"^-?[1-9]\d\d$").any()
@@ -148,31 +166,69 @@ class NumberStyle:
         )
 
     @cached_property
-    def _witnesses(self) -> list[tuple[str, pa.Array]]:
-        """The numeric columns that can be read with only one decimal mark, and that mark."""
-        found = []
+    def _unambiguous_columns(self) -> list[tuple[str, pa.Array]]:
+        """The decimal mark and the text of each numeric column that allows only one mark."""
+        columns = []
         for column in self._columns:
             text = trimmed(column.spelled(_EVIDENCE_ROWS))
             text = text.filter(matches(text, r"\d"))
             numbers, marks = self.recognise(text, np.zeros(len(text), bool))
             if len(text) and numbers.all() and len(marks) == 1:
-                found.append((marks[0], text))
-        return found
+                columns.append((marks[0], text))
+        return columns
 
     @cached_property
     def _evidence(self) -> set[str]:
-        """The decimal marks that the file shows. Commas that may be those of lists show nothing."""
-        return {mark for mark, text in self._witnesses if not could_be_tick_lists(text)}
+        """The decimal marks that the file's columns show, leaving out possible tick lists."""
+        return {mark for mark, text in self._unambiguous_columns if not _could_be_tick_lists(text)}
 
     @property
     def decimal(self) -> str:
         """The mark with which to write new numbers into the same file."""
         if self._decimal:
             return self._decimal
-        # Commas that may be those of lists are more likely decimal among semicolons, or as halves.
+        # Commas that could be those of tick lists are more likely decimal if the file is separated
+        # by semicolons, or if they only ever come before a 5.
         likely = {
             mark
-            for mark, text in self._witnesses
+            for mark, text in self._unambiguous_columns
             if self._sep == ";" or all_match(text, r"^[^,]*(?:,5)?$")
         }
         return "," if self._evidence | likely == {","} else "."
+
+
+def _could_be_tick_lists(text: pa.Array) -> bool:
+    """Whether the cells of a column can all be read as the boxes that each person ticked."""
+    padded = all_match(text, _PADDED_TICK_LIST) and matches(text, r"^0[1-9]").any()
+    if not (padded or all_match(text, _TICK_LIST)):
+        return False
+    answers = [[int(code) for code in cell.split(",")] for cell in pc.unique(text).to_pylist()]
+    lists = [codes for codes in answers if len(codes) > 1]
+    # Nobody ticks a box twice.
+    if not lists or any(len(set(codes)) < len(codes) for codes in lists):
+        return False
+    if padded:
+        return True
+    first = {codes[0] for codes in answers}
+    later = {code for codes in lists for code in codes[1:]}
+    ascending = all(codes == sorted(codes) for codes in lists)
+    if later == {5}:
+        # These may be halves. A 0,5 or 7,5 shows that, as does a number too large for a box.
+        plausible = _USUAL_BOXES | _SPECIAL_BOXES
+        return ascending and [0, 5] not in lists and all(c < 0 or c in plausible for c in first)
+    # In lists, the codes that come later also occur first, even if they are not sorted.
+    if later <= first:
+        return max(later) < _MOST_BOXES or len(lists) < len(answers)
+    boxes = {code for code in first | later if code >= 0} - _SPECIAL_BOXES
+    below_one = any(codes[0] == 0 for codes in lists)
+    usual = boxes <= _USUAL_BOXES and bool(later & boxes) and not below_one
+    # Measurements would seldom all ascend, or come out whole in half of the rows.
+    if usual and (ascending or matches(text, ",").mean() <= 0.5):
+        return True
+    # A rare box may never come first. It is still a list if the codes are fairly consecutive, and
+    # the later ones also occur as single answers.
+    alone = {codes[0] for codes in answers if len(codes) == 1}
+    few_unused = 2 * len(boxes) > max(boxes, default=0)
+    if ascending:
+        return few_unused and bool(alone & later)
+    return few_unused and 4 * len(later & alone) >= 3 * len(later)

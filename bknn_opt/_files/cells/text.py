@@ -1,4 +1,4 @@
-"""The text that stands for a cell in every format, and searching it."""
+"""Cells of any type as text, and searches in that text."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
 
 
 def all_match(text: pa.Array, pattern: str) -> bool:
-    """Most columns that do not, show it in their first cells."""
+    """Whether every cell matches. The first cells are tried alone, as most failures show there."""
     return bool(matches(text[:1000], pattern).all() and matches(text[1000:], pattern).all())
 
 

@@ -1,1 +1,1 @@
-"""Readers, one family of formats a module, and what is peculiar to each format."""
+"""The readers of each file format, and what is peculiar to each."""

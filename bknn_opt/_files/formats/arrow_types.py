@@ -18,9 +18,9 @@ from bknn_opt._files.cells.text import TEXT, is_number, plain
 
 
 def readable(column: Column, metadata: Mapping[bytes, bytes] | None = None) -> Column:
-    """The column with cells that say what they mean; itself if they already do.
+    """The column with its cells in a plain type; the same object if they already are.
 
-    `metadata` is the field's. It names an extension type that no library has registered.
+    `metadata` is that of the Arrow field, which names an extension type if none is registered.
     """
     cells = column.cells
     metadata = metadata or {}
@@ -58,7 +58,7 @@ def readable(column: Column, metadata: Mapping[bytes, bytes] | None = None) -> C
 
 
 def without_views(cells: pa.Array) -> pa.Array:
-    """Arrow can neither pick nor filter the cells of its view types."""
+    """String and binary views as ordinary arrays, since Arrow cannot take or filter views."""
     wider = {pa.string_view(): TEXT, pa.binary_view(): pa.large_binary()}.get(cells.type)
     return cells if wider is None else cells.cast(wider)
 
@@ -81,7 +81,7 @@ def _periods(frequency: str, serials: np.ndarray) -> Dated:
 
 def _intervals(cells: pa.Array, closed: str) -> pa.Array:
     """Such as (0, 10], as categories in the order of their ends."""
-    # With gaps among them, whole ends would be spelled as 0.0 and 10.0.
+    # Missing cells are dropped first, or whole ends would become floats, spelled 0.0 and 10.0.
     left, right = (ends.to_pandas() for ends in cells.drop_null().flatten())
     intervals = pd.Categorical(pd.arrays.IntervalArray.from_arrays(left, right, closed))
     names = pa.array([str(level) for level in intervals.categories], TEXT)

@@ -19,11 +19,11 @@ _DAY = 86_400 * _SECOND
 
 
 class Scale(NamedTuple):
-    """The formats that mean one kind of value, the microseconds in a unit, a format to write."""
+    """How a package stores one kind of value: dates, datetimes or times."""
 
-    formats: str
-    unit: int
-    default: str
+    formats: str  # a pattern for the display formats that mean this kind
+    unit: int  # microseconds in one stored unit
+    default: str  # the display format to write
 
 
 _SAS = {
@@ -81,10 +81,9 @@ _FIRST_DAY, _LAST_DAY = np.array(["0001-01-01", "9999-12-31"], "datetime64[D]").
 
 
 def calendar_for(display: str, package: str) -> Callable[[np.ndarray], Dated] | None:
-    """What makes dates or times of numbers in this format, or None if they are just numbers."""
-    if package == "dta" and re.fullmatch(
-        _SCALES["dta"]["time"].formats, display.replace("tC", "tc")
-    ):
+    """The function that converts numbers in this display format to dates or times, if any does."""
+    stata_clock = _SCALES["dta"]["time"].formats
+    if package == "dta" and re.fullmatch(stata_clock, display.replace("tC", "tc")):
         return partial(_stata_times, "tC" in display)
     if package == "dta" and (found := re.match(r"%-?t([wmqhybC])", display)):
         return partial(_stata_dates, found[1])
@@ -108,7 +107,7 @@ def _no_dates(stray: float, what: str = "date") -> Dated:
 def _stata_times(leap_seconds: bool, values: np.ndarray) -> Dated:
     """Milliseconds under a format that shows only the clock."""
     observed = values[~np.isnan(values)]
-    # Over a year from Stata's day zero, they are moments whose date the format hides.
+    # Values over a year from Stata's day zero are datetimes whose date the format hides.
     if len(observed) and np.median(np.abs(observed)) > 366 * _DAY / 1000:
         return _stata_dates("C", values) if leap_seconds else _to_dates("datetime", "dta", values)
     times = _to_dates("time", "dta", values)
@@ -137,7 +136,12 @@ def _stata_dates(letter: str, values: np.ndarray) -> Dated:
     if stray.any():
         return _no_dates(values[stray][0])
     years, part = np.divmod(np.floor(values).astype(np.int64), in_a_year)
-    months, days = (0, 7 * part) if letter == "w" else (part * (12 // in_a_year), 0)
+    if letter == "w":
+        months = 0
+        days = 7 * part
+    else:
+        months = part * (12 // in_a_year)
+        days = 0
     starts = (np.datetime64("1960-01") + (12 * years + months)).astype("datetime64[D]") + days
     return Dated(pa.array(starts, mask=empty), f"{name} are taken as their first days")
 
@@ -154,7 +158,7 @@ def _to_dates(kind: str, package: str, values: np.ndarray) -> Dated:
         stray = (days + origin < _FIRST_DAY) | (days + origin >= _LAST_DAY + 1)
     if stray.any():
         return _no_dates(values[stray][0], "time of day" if kind == "time" else "date")
-    # Whole units apart from their fraction, since the product would not fit a double.
+    # Whole units and their fraction are scaled apart, since a double cannot hold the product.
     whole = np.floor(values)
     micro = whole.astype(np.int64) * unit + np.round((values - whole) * unit).astype(np.int64)
     if kind == "time":

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from bknn_opt._files.remarks import Remarks
 from bknn_opt.errors import InputError
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+# Byte-order marks. UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -56,7 +56,7 @@ def as_utf8(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[bytes, En
     try:
         if encoding.name != "utf-8" or not raw.isascii():
             raw = raw.decode(encoding.name).encode()
-    except UnicodeEncodeError:  # UTF-7 can spell half a character
+    except UnicodeEncodeError:  # UTF-7 can decode to a lone surrogate
         raise InputError(_NOT_TEXT) from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].decode(encoding.name, "replace").count("\n") + 1
@@ -71,6 +71,7 @@ def as_utf8(raw: bytes, wanted: str | None, guesses: Remarks) -> tuple[bytes, En
 
 
 def _guess(raw: bytes, guesses: Remarks) -> Encoding:
+    """The encoding of a file that has no byte-order mark."""
     start = raw[:2000]
     for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > len(start) / 8 and high_bytes.count(0) > 0.9 * start.count(0):
@@ -80,7 +81,8 @@ def _guess(raw: bytes, guesses: Remarks) -> Encoding:
         raise InputError(_NOT_TEXT)
     if raw.isascii():
         return Encoding()
-    # Accented UTF-8 is rarely an accident, so a few bad bytes mean damage, not a code page.
+    # Valid UTF-8 accents rarely arise by chance. If there are at least as many of them as invalid
+    # bytes, the file is damaged UTF-8 and not in a code page.
     text = raw.decode("utf-8", "ignore")
     invalid = len(raw) - len(text.encode())
     if len(text) - len(text.encode("ascii", "ignore")) >= invalid:
@@ -94,7 +96,7 @@ def _code_page(raw: bytes, guesses: Remarks) -> Encoding:
     western = sample.decode("cp1252", "replace")
     words = _FOREIGN_WORD.findall(western)
     # Western words have plain letters among their accented ones; 'à' and '€' stand alone.
-    unmixed = sum(sum(c.isalpha() for c in w) > 1 and not re.search("[A-Za-z]", w) for w in words)
+    unmixed = sum(_has_only_accented_letters(word) for word in words)
     lossless = raw.decode("cp1252", "ignore").encode("cp1252") == raw
     if lossless and not _GARBLED.search(western) and unmixed <= len(words) / 10:
         guesses.add(f"encoding cp1252, which gives {max(words[:50], key=len)!r}", "--encoding")
@@ -102,9 +104,13 @@ def _code_page(raw: bytes, guesses: Remarks) -> Encoding:
 
     import charset_normalizer
 
-    found = charset_normalizer.from_bytes(sample.rpartition(b"\n")[0] or sample)
-    likely = [match.encoding for match in found if not match.encoding.startswith("utf")][:3]
+    detected = charset_normalizer.from_bytes(sample.rpartition(b"\n")[0] or sample)
+    likely = [match.encoding for match in detected if not match.encoding.startswith("utf")][:3]
     hint = f" It may be {' or '.join(likely)}." if likely else ""
     guesses.add("unknown code page; accented text is passed on byte for byte", "--encoding")
     doubt = f"the file's code page is in doubt.{hint} Name it with --encoding."
     return Encoding("latin-1", guessed=True, doubt=doubt)
+
+
+def _has_only_accented_letters(word: str) -> bool:
+    return sum(char.isalpha() for char in word) > 1 and not re.search("[A-Za-z]", word)

@@ -16,7 +16,7 @@ from bknn_opt._files.cells.text import among, trimmed
 from bknn_opt._files.formats.decoding import Encoding, as_utf8
 from bknn_opt._files.formats.detection import table_suffix
 from bknn_opt._files.formats.layout import Grid, Layout, column_name, find_layout
-from bknn_opt._files.formats.scanning import Scan, Unread
+from bknn_opt._files.formats.scanning import LazyColumn, Place, Scan
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import counted, listed
@@ -64,14 +64,15 @@ def _find_separator(content: bytes, skip: int, usual: str) -> str:
     """The separator that cuts the most of the first rows into equally many cells."""
     text = content[:_SAMPLE].decode(errors="ignore")
     sample = "".join(islice(io.StringIO(text, newline=""), skip, None))
-    # Marks and line breaks in quoted text are no evidence, whichever separator is tried.
+    # Quoted text is masked: separators and line breaks in it are no evidence.
     lines = list(islice(io.StringIO(_QUOTED.sub("x", sample), newline=""), 200))
     scores = {}
     for sep in _SEPARATORS:
         widths: Counter[int] = Counter()
         try:
             for row in csv.reader(lines, delimiter=sep):
-                widths[len(row)] += len(row) > 1
+                if len(row) > 1:
+                    widths[len(row)] += 1
         except csv.Error:
             pass  # an overlong cell: the rows before it are evidence enough
         scores[sep] = max(widths.values(), default=0)
@@ -80,7 +81,10 @@ def _find_separator(content: bytes, skip: int, usual: str) -> str:
 
 
 def _check_widths(header: list[str], widths: np.ndarray, lines: np.ndarray, advice: str) -> int:
-    """The cells in a row. A separator may trail on the header, or on every row."""
+    """The number of cells in each row, which must be the same for all.
+
+    The header, or else every row, may end in extra separators.
+    """
     named = max(i for i, name in enumerate(header) if name.strip()) + 1
     width = len(header)
     if (widths == widths[0]).all() and widths[0] >= named:
@@ -107,8 +111,8 @@ def _columns(scan: Scan, layout: Layout, encoding: Encoding) -> list[Column]:
     for index in range(width):
         heading, quoted = header[index] if index < len(header) else ("", False)
         above = [row[index] for row in labels]
-        titled = "".join([heading, *(text for text, _ in above)]).strip()
-        if not titled and among(trimmed(scan.cells(rows, index)[0]), [""]).all():
+        title = "".join([heading, *(text for text, _ in above)]).strip()
+        if not title and among(trimmed(scan.cells(rows, index)[0]), [""]).all():
             continue
         if index >= len(header):
             raise InputError(
@@ -117,10 +121,9 @@ def _columns(scan: Scan, layout: Layout, encoding: Encoding) -> list[Column]:
             )
         name = column_name(heading, index)
         details = {"quoted": quoted, "label_cells": above}
+        place = Place(scan, rows, index)
         columns.append(
-            Unread.at(
-                (scan, rows, index), encoding.doubt, name=name, header=heading, details=details
-            )
+            LazyColumn.at(place, encoding.doubt, name=name, header=heading, details=details)
         )
     return columns
 

@@ -90,14 +90,14 @@ def input_format(path: Path, wanted: str | None, guesses: Remarks) -> str:
             raise InputError(f"The file is {advice}.")
     if start[257:].startswith((b"ustar\0", b"ustar  \0")):
         raise InputError("The file is a tar archive. Unpack it first.")
-    found = next((name for sign, name in _SIGNATURES.items() if start.startswith(sign)), None)
+    detected = next((name for sign, name in _SIGNATURES.items() if start.startswith(sign)), None)
     named = BY_SUFFIX.get(table_suffix(path))
     if named is None:
-        guesses.add(f"read as {NAMES[found or 'csv']}", "--format")
-        return found or "csv"
-    if found not in (None, named):
+        guesses.add(f"read as {NAMES[detected or 'csv']}", "--format")
+        return detected or "csv"
+    if detected not in (None, named):
         raise InputError(
-            f"The file is named {path.suffix} but its content looks like {NAMES[found]}. "
-            f"Rename it, or give --format {found}."
+            f"The file is named {path.suffix} but its content looks like {NAMES[detected]}. "
+            f"Rename it, or give --format {detected}."
         )
     return named

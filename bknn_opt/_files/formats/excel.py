@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import io
 import re
 import warnings
 from collections.abc import Iterator
@@ -17,9 +18,8 @@ import numpy as np
 import pyarrow as pa
 
 from bknn_opt._files.cells.column import Column, Source
+from bknn_opt._files.cells.dates import as_clock
 from bknn_opt._files.cells.text import TEXT
-from bknn_opt._files.cells.times import as_clock
-from bknn_opt._files.formats.excel_faults import find_faults, find_formulas
 from bknn_opt._files.formats.layout import Grid, column_name, find_layout
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
@@ -37,10 +37,21 @@ class Cell(NamedTuple):
     serial: float | None = None
 
 
+class _Formula(NamedTuple):
+    """Where a formula's result belongs, counted from 0, and whether the file stores it."""
+
+    row: int
+    columns: range
+    calculated: bool
+
+
 _EMPTY = Cell()
 _NEGATIVE_CODE = re.compile(r"-(\d)\1*\d?")
 _DAY = re.compile(r"[dy](?![^[]*\])", re.I)
 _PENDING = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z0-9:]+)"')
+# openpyxl's warnings about a workbook's appearance, which do not affect its values.
 _ABOUT_LOOKS = r".*(style|extension is not supp|header or footer|print area|conditional format)"
 
 
@@ -49,14 +60,15 @@ def _workbook(path: Path, guesses: Remarks) -> Iterator[Any]:
     """A reader whose workbook has text and numbers as stored, for `_cell` to interpret."""
     from openpyxl.reader.excel import ExcelReader
 
-    # An open file gets past openpyxl's check of the name.
+    # openpyxl checks the ending of a path, but not that of an open file.
     with path.open("rb") as file, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", _ABOUT_LOOKS)
         reader = ExcelReader(file, read_only=True, data_only=True)
         reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
         reader.read()
-        # Or openpyxl turns a number that is no date into #VALUE!, and rounds the others.
+        # Dates are converted by `_moment`. openpyxl would round them, and turn a number that is
+        # no date into #VALUE!.
         reader.wb._date_formats = set()  # noqa: SLF001 (openpyxl has no public way)
         yield reader
     for warning in caught:
@@ -65,7 +77,10 @@ def _workbook(path: Path, guesses: Remarks) -> Iterator[Any]:
 
 
 def _shared_strings(reader: Any) -> Iterator[str]:
-    """With their escapes. openpyxl would drop x005F_, which makes plain text look like one."""
+    """The workbook's table of texts, with escapes such as _x000D_ left for `_cell` to undo.
+
+    openpyxl's own reader drops x005F_, after which ordinary text can look like an escape.
+    """
     from openpyxl.cell.text import Text
     from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
     from openpyxl.xml.functions import iterparse
@@ -92,7 +107,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
         xml = archive.read(paths[sheet.title])
         parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
         pending = any(_PENDING.search(archive.read(name)) for name in parts)
-        formulas = find_formulas(xml, pending)
+        formulas = _find_formulas(xml, pending)
 
     width = max(map(len, rows), default=0)
     rows = [row + [_EMPTY] * (width - len(row)) for row in rows]
@@ -100,7 +115,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
     filled = np.array([sum(bool(text.strip()) for text in row) for row in texts], int)
     grid = Grid(texts.__getitem__, filled, np.arange(1, len(rows) + 1), "row")
     layout = find_layout(grid, options, guesses)
-    faults = find_faults(xml, formulas, layout.data)
+    faults = _find_faults(xml, formulas, layout.data)
 
     columns = []
     for index, heading in enumerate(texts[layout.header]):
@@ -169,42 +184,47 @@ def _cell(cell: Any, epoch: dt.datetime) -> Cell:
     value = cell.value
     if value is None:
         return _EMPTY
-    shape = cell.number_format or "General"
+    number_format = cell.number_format or "General"
     if isinstance(value, str) and "_x" in value:
         from openpyxl.utils.escape import unescape
 
         # A character beyond 16 bits is escaped as two halves.
         value = unescape(value).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-    elif type(value) in (int, float) and _shows_time(shape):
-        moment = _moment(value, shape, epoch)
-        return Cell(value, serial=value) if moment is None else Cell(moment, shape, serial=value)
-    return Cell(value, shape, cell.data_type == "e")
+    elif type(value) in (int, float) and _shows_time(number_format):
+        moment = _moment(value, number_format, epoch)
+        if moment is None:
+            return Cell(value, serial=value)
+        return Cell(moment, number_format, serial=value)
+    return Cell(value, number_format, cell.data_type == "e")
 
 
 @cache
-def _shows_time(shape: str) -> bool:
+def _shows_time(number_format: str) -> bool:
     from openpyxl.styles.numbers import is_date_format
 
-    return bool(is_date_format(shape))
+    return bool(is_date_format(number_format))
 
 
-def _shows_only_clock(shape: str) -> bool:
-    return ":" in shape and not _DAY.search(shape)
+def _shows_only_clock(number_format: str) -> bool:
+    return ":" in number_format and not _DAY.search(number_format)
 
 
-def _moment(serial: float, shape: str, epoch: dt.datetime) -> Any:
+def _moment(serial: float, number_format: str, epoch: dt.datetime) -> Any:
     """The date, time or duration that a number stands for; None if the calendar has none."""
     from openpyxl.styles.numbers import is_timedelta_format
     from openpyxl.utils.datetime import WINDOWS_EPOCH, from_excel
 
     # Under a format that shows only the clock, 1.5 is 36 hours and no day in 1900.
-    duration = is_timedelta_format(shape) or (1 <= serial < 366 and _shows_only_clock(shape))
+    long_time = 1 <= serial < 366 and _shows_only_clock(number_format)
+    duration = long_time or is_timedelta_format(number_format)
     if not duration and serial < 61:
-        # Excel has no days below 0. Other programs put the years before 1900 there.
+        # Excel has no days below 0, but other programs put the years before 1900 there. So only
+        # numbers such as -9 or -99 are taken for codes.
         if _NEGATIVE_CODE.fullmatch(label_text(serial)):
             return None
         # Excel shows these as 0 January and 29 February 1900.
-        if epoch == WINDOWS_EPOCH and (serial >= 60 or (serial == 0 and _DAY.search(shape))):
+        no_such_day = serial >= 60 or (serial == 0 and _DAY.search(number_format))
+        if no_such_day and epoch == WINDOWS_EPOCH:
             return None
     try:
         return from_excel(serial, epoch, timedelta=duration)
@@ -227,3 +247,66 @@ def _text(cell: Cell) -> str:
     if not isinstance(value, str) and text.isdecimal() and not cell.number_format.strip("0"):
         return text.zfill(len(cell.number_format))
     return text
+
+
+def _find_formulas(xml: bytes, pending: bool) -> list[_Formula]:
+    """The sheet's formulas. `pending` says that the workbook asks to be calculated on opening."""
+    from openpyxl.utils import range_boundaries
+    from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
+
+    if not _FORMULA.search(xml):
+        return []
+    formulas: list[tuple[int, range, str | None]] = []
+    parser = WorkSheetParser(io.BytesIO(xml), [])
+
+    def visit(element: Any) -> None:
+        at = element.get("r")
+        parser.col_counter = range_boundaries(at)[0] if at else parser.col_counter + 1
+        if (formula := element.find(FORMULA_TAG)) is None:
+            return
+        left = parser.col_counter
+        right = parser.col_counter
+        if formula.get("t") == "array" and formula.get("ref"):
+            left, _, right, _ = range_boundaries(formula.get("ref"))
+        value = element.findtext(VALUE_TAG)
+        # Only a formula that gave text can have an empty result.
+        if element.get("t") != "str":
+            value = value or None
+        formulas.append((parser.row_counter - 1, range(left - 1, right), value))
+
+    parser.parse_cell = visit
+    for _ in parser.parse():
+        pass
+    # XlsxWriter, which pandas uses, stores 0 in place of every result.
+    unset = pending and all(value in ("0", None) for *_, value in formulas)
+    return [_Formula(row, span, value is not None and not unset) for row, span, value in formulas]
+
+
+def _find_faults(xml: bytes, formulas: list[_Formula], data: np.ndarray) -> dict[int, str]:
+    """Why each column with uncalculated formulas or merged cells cannot be used, by its index.
+
+    Such cells read as empty, and would be imputed although they are not missing.
+    """
+    from openpyxl.utils import range_boundaries
+
+    faults: dict[int, str] = {}
+    first = int(data[0])
+    last = int(data[-1])
+    for row, span, calculated in formulas:
+        if first <= row <= last and not calculated:
+            for index in span:
+                faults.setdefault(
+                    index,
+                    f"has formulas that were never calculated, first in row {row + 1}. "
+                    "Open the workbook in a spreadsheet program, recalculate it and save it.",
+                )
+    for merged in _MERGED.findall(xml):
+        left, top, right, bottom = range_boundaries(merged.decode())
+        if top - 1 <= last and bottom - 1 >= first:
+            for index in range(left - 1, right):
+                faults.setdefault(
+                    index,
+                    f"has merged cells ({merged.decode()}), all but one of which are empty. "
+                    "Unmerge them and fill each one.",
+                )
+    return faults

@@ -10,7 +10,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from bknn_opt._files.cells.missing import USUAL
+from bknn_opt._files.cells.missing import MISSING_WORDS
 from bknn_opt._files.options import ReadOptions
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._wording import counted, listed
@@ -49,8 +49,9 @@ class Layout:
     header: int
     data: np.ndarray
     left_out: list[str]
-    # Label rows under the header, and advice for errors if the data seem to start with some.
+    # The rows of labels under the header.
     labels: range = range(0)
+    # What to put before an error message if the data seem to start with undeclared label rows.
     advice: str = ""
 
 
@@ -79,10 +80,10 @@ def find_layout(grid: Grid, options: ReadOptions, guesses: Remarks) -> Layout:
         # With one column, a blank row is a missing value.
         return Layout(header, np.arange(labels.stop, data[-1] + 1), left_out, labels, advice)
     kept = {item.partition("=")[2] or item for item in options.keep}
-    if notes := _count_footnotes(grid, data, kept):
-        guesses.add(f"notes, not data, from {grid.place(data[-notes])} on", "--keep")
-        left_out.append(f"{counted(notes, grid.unit)} of notes under the table")
-        data = data[:-notes]
+    if n_footnotes := _count_footnotes(grid, data, kept):
+        guesses.add(f"notes, not data, from {grid.place(data[-n_footnotes])} on", "--keep")
+        left_out.append(f"{counted(n_footnotes, grid.unit)} of notes under the table")
+        data = data[:-n_footnotes]
     _refuse_last_row(grid, data, kept)
     if blanks := int(data[-1] + 1 - labels.stop - len(data)):
         guesses.add(f"{counted(blanks, 'blank ' + grid.unit)} skipped")
@@ -100,13 +101,17 @@ def _find_header(grid: Grid, rows: np.ndarray) -> int:
         # pandas and R leave the first name empty when they write row names.
         if 2 * len(span) <= len(columns) and span != columns - {min(columns)}:
             continue
+        # A wide row is still a title if a blank row and then a wider row of words follow it.
         set_apart = index + 1 < len(sample) and sample[index + 1] > sample[index] + 1
-        if not (set_apart and span < spans[index + 1] and not _numbers(grid, sample[index + 1])):
+        is_title = (
+            set_apart and span < spans[index + 1] and not _count_numbers(grid, sample[index + 1])
+        )
+        if not is_title:
             break
     else:
         index = 0
     header = int(sample[index])
-    numbers = _numbers(grid, header)
+    numbers = _count_numbers(grid, header)
     if numbers == grid.filled[header] or (numbers and (grid.filled[sample[:index]] > 1).any()):
         raise InputError(
             f"No header was found: {grid.place(header)} holds numbers where column names "
@@ -119,9 +124,13 @@ def _find_header(grid: Grid, rows: np.ndarray) -> int:
 def _remark_on_labels(
     grid: Grid, labels: range, data: np.ndarray, options: ReadOptions, guesses: Remarks
 ) -> str:
-    """Advice if the data seem to start with label rows. A respondent may answer in words too."""
+    """Advice if the data seem to start with label rows.
+
+    Such rows are not dropped unasked, since a respondent may also answer only in words.
+    """
     if labels:
-        shown = [repr(words[0]) for position in labels if (words := grid.words(position))]
+        rows = [grid.words(position) for position in labels]
+        shown = [repr(words[0]) for words in rows if words]
         skipped = f"{counted(len(labels), grid.unit)} of labels, not data"
         guesses.add(f"{skipped}: {listed(shown) or 'blank'}", "--label-rows")
     count = 0 if options.label_rows == 0 else _count_label_rows(grid, data, options)
@@ -129,7 +138,9 @@ def _remark_on_labels(
         return ""
     first = int(data[0])
     last = int(data[count - 1])
-    where = grid.place(first) + (f" to {grid.place(last)}" if count > 1 else "")
+    where = grid.place(first)
+    if count > 1:
+        where += f" to {grid.place(last)}"
     flag = f"--label-rows {last + 1 - labels.start}"
     guesses.add(f"what looks like labels in {where} counts as data", flag)
     return f"There seem to be labels, not respondents, in {where}. If so, give {flag}. Otherwise: "
@@ -138,22 +149,22 @@ def _remark_on_labels(
 def _count_label_rows(grid: Grid, data: np.ndarray, options: ReadOptions) -> int:
     """How many of the first rows hold only words, some of them above columns of figures."""
     codes = (*options.na, *options.keep, *options.skip_code)
-    gaps = {"", *USUAL, *(code.rpartition("=")[2].strip() for code in codes)}
-    rows = [
-        {i: word for i, cell in enumerate(grid.row(int(at))) if (word := cell.strip()) not in gaps}
-        for at in data[:_SAMPLE]
-    ]
+    missing = {"", *MISSING_WORDS, *(code.rpartition("=")[2].strip() for code in codes)}
+    rows = []  # each row's observed cells, by column
+    for position in data[:_SAMPLE]:
+        words = [cell.strip() for cell in grid.row(int(position))]
+        rows.append({i: word for i, word in enumerate(words) if word not in missing})
     figures = [{i for i, word in row.items() if _FIGURE.fullmatch(word)} for row in rows]
-    start = next((n for n, found in enumerate(figures) if found), 0)
+    start = next((n for n, columns in enumerate(figures) if columns), 0)
     if start > _MOST_LABEL_ROWS:
         return 0
     filled = Counter(i for row in rows[start:] for i in row)
-    counts = Counter(i for found in figures for i in found)
+    counts = Counter(i for columns in figures for i in columns)
     numeric = {i for i, count in counts.items() if count > 0.8 * filled[i]}
     return sum(1 for _ in takewhile(lambda row: numeric & row.keys(), rows[:start]))
 
 
-def _numbers(grid: Grid, position: int) -> int:
+def _count_numbers(grid: Grid, position: int) -> int:
     return sum(bool(_NUMBER.fullmatch(word)) for word in grid.words(position))
 
 
@@ -176,13 +187,13 @@ def _count_footnotes(grid: Grid, data: np.ndarray, kept: set[str]) -> int:
             break
         if position > data[-back - 1] + 1:
             count = back
-    # A file with a blank line after every row sets nothing apart.
+    # If a blank line follows every row, the one before the prose means nothing.
     steps = np.diff(data[: len(data) - count])
     return 0 if len(steps) > 1 and (steps > 1).all() else count
 
 
 def _refuse_last_row(grid: Grid, data: np.ndarray, kept: set[str]) -> None:
-    """A total or a footnote taken for a respondent would be imputed, or would donate."""
+    """Raise if the last row looks like a total or a footnote, which must not receive or donate."""
     last = int(data[-1])
     word = grid.words(last)[0]
     if word in kept or len(data) < 2:

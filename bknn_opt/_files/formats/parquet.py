@@ -70,7 +70,7 @@ def _categories(schema: pa.Schema, metadata: dict[bytes, bytes]) -> dict[Any, bo
 
 
 def _ascending(column: Column) -> Column:
-    """Ordered codes. The file says that they have an order, but not which."""
+    """The column as ordered categories. The file does not store the order, so it is ascending."""
     levels = pc.unique(column.cells).drop_null().sort()
     cells = pa.DictionaryArray.from_arrays(pc.index_in(column.cells, levels), levels, ordered=True)
     caveat = "ordered categories, taken in ascending order"

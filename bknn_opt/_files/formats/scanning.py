@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -27,16 +27,21 @@ _BATCH = 2**16  # rows that are worth a thread
 
 
 class Scan:
-    """The rows of UTF-8 text. The first `skip` lines are not parsed, since a title may hold any
-    quotes: each is one cell. A blank line is one empty cell."""
+    """The rows and cells of UTF-8 text.
+
+    Each of the first `skip` lines is one cell and is not parsed, since a title may hold unbalanced
+    quotes. A blank line is one empty cell. For each row, `lines` has its line number, `widths` its
+    number of cells, and `filled` the number that hold more than spaces.
+    """
 
     def __init__(self, content: bytes, sep: str, skip: int) -> None:
         self.content = content
         self._skip = skip
         self._bytes = np.frombuffer(content, np.uint8)
         breaks, seps = _count(self._bytes, ord(sep))
-        # A cell lies between the mark before it and its own.
-        marks = np.empty(seps + 2 * breaks + 2, np.uint32 if len(content) < 2**32 - 1 else np.int64)
+        # Cell i of a row is content[marks[m] : marks[m + 1] - 1], where m = first[row] + i.
+        offset_type = np.uint32 if len(content) < 2**32 - 1 else np.int64
+        marks = np.empty(seps + 2 * breaks + 2, offset_type)
         first, lines, filled = np.zeros((3, breaks + 2), np.int64)
         n, unclosed = _scan(self._bytes, ord(sep), skip, marks, first, lines, filled)
         if unclosed:
@@ -67,8 +72,8 @@ class Scan:
     def cells(self, rows: np.ndarray, index: int) -> tuple[pa.Array, np.ndarray]:
         """One column's text, and which cells were quoted."""
         batches = spans(len(rows), _BATCH) or [slice(0)]
-        found = on_threads(lambda span: self._gathered(rows[span], index, index + 1, True), batches)
-        text, quoted = zip(*found, strict=True)
+        parts = on_threads(lambda span: self._gathered(rows[span], index, index + 1, True), batches)
+        text, quoted = zip(*parts, strict=True)
         return pa.concat_arrays(text), np.concatenate(quoted)
 
     def verbatim(self, rows: np.ndarray, start: int, stop: int) -> pa.Array:
@@ -79,7 +84,8 @@ class Scan:
         self, rows: np.ndarray, start: int, stop: int, unquote: bool
     ) -> tuple[pa.Array, np.ndarray]:
         first = self._first[rows]
-        starts, stops = (self._marks[first + each].astype(np.int64) for each in (start, stop))
+        starts = self._marks[first + start].astype(np.int64)
+        stops = self._marks[first + stop].astype(np.int64)
         data = np.empty((stops - starts).sum(), np.uint8)
         offsets = np.zeros(len(rows) + 1, np.int64)
         quoted = np.zeros(len(rows), np.bool_)
@@ -108,7 +114,10 @@ def _scan(
     lines: np.ndarray,
     filled: np.ndarray,
 ) -> tuple[int, bool]:
-    """`marks` gets each row's start, and then for each cell the place one past its end."""
+    """Fill the arrays of a `Scan`. Returns the number of rows read, and whether a quote is open.
+
+    `marks` gets each row's start, and then for each cell the position after its separator.
+    """
     size = len(text)
     at = 0
     row = 0
@@ -147,7 +156,8 @@ def _scan(
             used = used + 1
             if at > size or text[at - 1] != sep:
                 break
-        at += at < size and text[at - 1] == _CR and text[at] == _LF
+        if at < size and text[at - 1] == _CR and text[at] == _LF:
+            at += 1
         row = row + 1
         line = line + 1
     first[row] = used
@@ -156,7 +166,7 @@ def _scan(
 
 @inner_kernel
 def _has_text(text: np.ndarray, at: int, stop: int) -> bool:
-    """Whether some character is none of Unicode's spaces."""
+    """Whether the UTF-8 bytes from `at` to `stop` hold anything but white space."""
     while at < stop:
         code = np.int64(text[at])
         size = 1
@@ -168,8 +178,8 @@ def _has_text(text: np.ndarray, at: int, stop: int) -> bool:
         elif code >= 0xC2:
             code = (code & 31) << 6 | text[at + 1] & 63
             size = 2
-        plain = 9 <= code <= 13 or 28 <= code <= 32 or 0x2000 <= code <= 0x200A
-        if not plain and code not in (0x85, 0xA0, 0x1680, 0x2028, 0x2029, 0x202F, 0x205F, 0x3000):
+        space = 9 <= code <= 13 or 28 <= code <= 32 or 0x2000 <= code <= 0x200A
+        if not space and code not in (0x85, 0xA0, 0x1680, 0x2028, 0x2029, 0x202F, 0x205F, 0x3000):
             return True
         at += size
     return False
@@ -185,6 +195,7 @@ def _gather(
     offsets: np.ndarray,
     quoted: np.ndarray,
 ) -> None:
+    """Copy cells into `out` and `offsets`, the two buffers of an Arrow string array."""
     used = 0
     for row in range(len(starts)):
         at = starts[row]
@@ -197,21 +208,31 @@ def _gather(
                 at = at + 1 + (text[at] == _QUOTE)
                 used = used + 1
         else:
-            for place in range(stop - at):  # unsigned places need no test for wrapping
+            # Unsigned indices need no check for negative values, which makes this quicker.
+            for place in range(stop - at):
                 out[np.uint64(used + place)] = text[np.uint64(at + place)]
             used += stop - at
         offsets[row + 1] = used
 
 
-class Unread(Column):
-    """A column of a text file, whose cells are copied out when they are first wanted."""
+class Place(NamedTuple):
+    """Where a column's cells are in a text file."""
 
-    place: tuple[Scan, np.ndarray, int] | None = None  # the rows and index; None once it is changed
+    scan: Scan
+    rows: np.ndarray
+    column: int
+
+
+class LazyColumn(Column):
+    """A column of a text file, whose cells are copied out when they are first needed."""
+
+    place: Place | None = None  # None in a changed copy, such as `dataclasses.replace` makes
     doubt: str | None = None  # about the file's encoding
 
     @classmethod
-    def at(cls, place: tuple[Scan, np.ndarray, int], doubt: str | None, **known: Any) -> Unread:
+    def at(cls, place: Place, doubt: str | None, **known: Any) -> LazyColumn:
         column = cls(cells=None, **known)
+        # Without these fields, the cached properties of the same names take over.
         for name in ("cells", "native", "fault"):
             del vars(column)[name]
         vars(column).update(place=place, doubt=doubt)
@@ -220,7 +241,8 @@ class Unread(Column):
     @cached_property
     def _read(self) -> tuple[pa.Array, np.ndarray]:
         assert self.place is not None
-        return self.place[0].cells(*self.place[1:])
+        scan, rows, index = self.place
+        return scan.cells(rows, index)
 
     @cached_property
     def cells(self) -> pa.Array:
@@ -239,9 +261,10 @@ class Unread(Column):
     def spelled(self, n: int) -> pa.Array:
         if self.place is None:
             return super().spelled(n)
-        return self.place[0].cells(self.place[1][:n], self.place[2])[0]
+        scan, rows, index = self.place
+        return scan.cells(rows[:n], index)[0]
 
 
-def place_of(column: Column) -> tuple[Scan, np.ndarray, int] | None:
-    """Where a column stands in its text file, if it is still as it came."""
-    return column.place if isinstance(column, Unread) else None
+def place_of(column: Column) -> Place | None:
+    """Where a column is in its text file, or None if it has changed or came from elsewhere."""
+    return column.place if isinstance(column, LazyColumn) else None

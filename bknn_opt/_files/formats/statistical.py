@@ -20,8 +20,8 @@ from bknn_opt._files.options import ReadOptions
 from bknn_opt._wording import counted
 from bknn_opt.errors import InputError
 
-# Python's names for encodings that iconv, behind pyreadstat, spells otherwise.
-_OTHERWISE = {
+# iconv, which pyreadstat uses, has other names than Python for these encodings.
+_ICONV_NAMES = {
     "utf-8-sig": "utf-8",
     "mac-roman": "macintosh",
     "mac-latin2": "mac-centraleurope",
@@ -72,7 +72,7 @@ def _iconv_names(encoding: str) -> list[str]:
     """Spellings of the encoding to try in turn. Which iconv knows depends on the system."""
     name = codecs.lookup(encoding).name
     dashed = name.replace("_", "-")
-    spellings = [_OTHERWISE.get(name, name), dashed, dashed.replace("iso", "iso-")]
+    spellings = [_ICONV_NAMES.get(name, name), dashed, dashed.replace("iso", "iso-")]
     return list(dict.fromkeys([*spellings, dashed.replace("-", ""), encoding]))
 
 
@@ -113,7 +113,7 @@ def _column(stored: pd.Series, meta: Any, package: str, tags: np.ndarray | None)
             tags = np.where(tagged, stored.to_numpy(object), "").astype("U1")
             stored = stored.mask(tagged)
         native = stored.to_numpy(float, na_value=np.nan)
-        # Stata's float holds 1.1 as 1.10000002; as a single, it spells 1.1 again.
+        # As a double, Stata's float 1.1 would be spelled 1.10000002, so it stays single.
         cells = pa.array(native.astype("f4" if storage == "float" else "f8"), from_pandas=True)
     declared = None
     if ranges:

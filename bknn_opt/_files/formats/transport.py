@@ -1,4 +1,4 @@
-"""What pyreadstat overlooks in a SAS transport file: special missing values and a cut end.
+"""What pyreadstat overlooks in a SAS transport file: special missing values and truncation.
 
 After its headers such a file is rows of fixed width, padded with blanks to 80 bytes. A special
 missing value such as .A is its letter followed by zero bytes.

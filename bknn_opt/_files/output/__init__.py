@@ -1,1 +1,1 @@
-"""Writers, conversion between formats, and putting a file in place whole."""
+"""The writers of each file format, conversion between formats, and checks of the destination."""

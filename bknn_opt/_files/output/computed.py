@@ -1,4 +1,4 @@
-"""Numbers that no cell of the file holds, stored as their column stores its own."""
+"""Writing computed values, which no donor's cell holds, in the storage type of their column."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 
 from bknn_opt._files.cells.column import Column
+from bknn_opt._files.cells.dates import LOOSE_CLOCK, as_clock
 from bknn_opt._files.cells.text import is_text, matches, plain, trimmed
-from bknn_opt._files.cells.times import LOOSE_CLOCK, as_clock
 from bknn_opt._files.formats.excel import Cell
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
@@ -24,7 +24,10 @@ _IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndarray) -> Column:
-    """The `rows` hold copies of observed cells, whose formats they keep."""
+    """The column with `values` in `rows`.
+
+    Those rows already hold copies of the donors' cells, whose formats the new values take on.
+    """
     if not len(rows):
         return column
     for declared in column.details.get("ranges", ()):
@@ -36,8 +39,8 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
     for store in _ways_to_store(table, column):
         with suppress(InputError, pa.ArrowInvalid):
             changed = store(column, rows, values)
-            found = pd.Series(table.reader(changed, Remarks()).values()).iloc[rows]
-            if np.allclose(found.to_numpy(float), values, 1e-6, 0):
+            read_back = pd.Series(table.reader(changed, Remarks()).values()).iloc[rows]
+            if np.allclose(read_back.to_numpy(float), values, 1e-6, 0):
                 return changed
     raise InputError(
         f"Column {column.name!r} cannot hold the computed values, such as {values.max():.15g}, as "
@@ -47,7 +50,7 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
 
 
 def _ways_to_store(table: Table, column: Column) -> list[Callable[..., Column]]:
-    """To be tried in turn, until the numbers read back as they were meant."""
+    """Functions that store numbers in the column, to try until the numbers read back unchanged."""
     if column.calendar is not None and table.source.format != "parquet":
         # Stata's times are stored in milliseconds, and read in seconds unless they are --numeric.
         return [partial(_as_serials, scale=scale) for scale in (1, 1000)]
@@ -63,6 +66,7 @@ def _as_serials(column: Column, rows: np.ndarray, values: np.ndarray, scale: int
 
 
 def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> Column:
+    """The column with the values in its own type. Text gets the decimal `mark`."""
     cells = plain(column.cells)
     order = np.arange(len(column.cells))
     order[rows] = len(order) + np.arange(len(rows))
@@ -74,17 +78,12 @@ def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> 
     elif matches(trimmed(column.text().take(rows)), LOOSE_CLOCK).any():
         new = pa.array(map(as_clock, values.tolist())).cast(cells.type)
     else:
-        # 12.50 beside 3.00 says that every value has two decimals.
-        copied = column.text().take(rows).to_pylist()
-        width = min(len(each.strip().partition(mark)[2]) for each in copied)
-        spelled = (np.format_float_positional(each, trim="-").partition(".") for each in values)
-        mark = mark if is_text(cells.type) else "."
-        texts = [(whole + mark + rest.ljust(width, "0")).rstrip(mark) for whole, _, rest in spelled]
-        new = pa.array(texts).cast(cells.type)
+        new = pa.array(_spelled_like(column.text().take(rows), values, mark, cells.type))
+        new = new.cast(cells.type)
     changed = replace(column, cells=pa.concat_arrays([cells, new]).take(order))
-    if "stored" in column.details:
+    if "stored" in column.details:  # Parquet's original cells, which lack the new values
         return replace(changed, native=None, details={"field": column.details["field"]})
-    if column.native is None or column.native.dtype == bool:  # a text file's marks of quotes
+    if column.native is None or column.native.dtype == bool:  # which cells of a CSV were quoted
         return changed
     native = column.native.copy()
     numbers = column.numbers
@@ -96,6 +95,21 @@ def _stored(column: Column, rows: np.ndarray, values: np.ndarray, mark: str) -> 
     numbers = numbers.copy()
     numbers[rows] = [cell.serial is None for cell in native[rows]]
     return replace(changed, native=native, numbers=numbers)
+
+
+def _spelled_like(copied: pa.Array, values: np.ndarray, mark: str, kind: pa.DataType) -> list[str]:
+    """The values as text, with at least as many decimals as every copied cell has.
+
+    Cells such as 12.50 and 3.00 show that the column always has two.
+    """
+    decimals = min(len(cell.strip().partition(mark)[2]) for cell in copied.to_pylist())
+    if not is_text(kind):
+        mark = "."  # which Arrow needs to cast the text to a decimal type
+    texts = []
+    for value in values:
+        whole, _, fraction = np.format_float_positional(value, trim="-").partition(".")
+        texts.append((whole + mark + fraction.ljust(decimals, "0")).rstrip(mark))
+    return texts
 
 
 def _cell_like(donor: Cell, value: float) -> Cell:

@@ -1,4 +1,4 @@
-"""Carrying columns from one format into another, with a note for whatever stays behind."""
+"""Converting columns from one file format to another, with a note for whatever is lost."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from bknn_opt._files.table import Table
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
 
-_LABELLED = ("sav", "dta", "sas")
+_LABELLED = ("sav", "dta", "sas")  # the formats that have variable labels
 _NUMERIC_CODE = r"^[-+−]?[\d.,]*\d$"
 _OVER_17_DIGITS = r"^[^eE]*[1-9](?:[.,]?\d){16,}[.,]?[1-9]"
 
@@ -48,11 +48,12 @@ def convert_table(table: Table, columns: list[Column], target: str, notes: Remar
 def _convert(reader: ColumnReader, origin: str, target: str, notes: Remarks) -> Column:
     column = reader.column
     note = partial(notes.add, column=column.name)
-    for code, cells in reader.claims.unsure.items():
+    for code, cells in reader.code_matches.unsure.items():
         shown = distinct(reader.all_text, cells)[0]
         note(f"{code.word} is written as {shown}, since it lies amid the other values", code.flag)
     tags = column.tags if column.tagged.any() else None
-    # Stata and SAS share their tagged missing values, but for the case and for SAS's ._
+    # Stata and SAS have the same tagged missing values, except that SAS's are in upper case and
+    # include `._`.
     if tags is not None and (target == "sas" or (target == "dta" and "_" not in tags)):
         tags = np.char.upper(tags) if target == "sas" else np.char.lower(tags)
         if column.codes is None:
@@ -70,7 +71,7 @@ def _convert(reader: ColumnReader, origin: str, target: str, notes: Remarks) -> 
 
 
 def _with_codes(column: Column, target: str, notes: Remarks) -> Column:
-    """A column whose type has no room for its codes: -9 among dates, .a among numbers."""
+    """A column whose type cannot hold its codes, such as -9 among dates or .a among numbers."""
     text = column.text()
     mixed = replace(column, cells=_or_null(text), tags=None, codes=None)
     if target in _LABELLED:
@@ -91,6 +92,7 @@ def _with_codes(column: Column, target: str, notes: Remarks) -> Column:
 
 
 def _or_null(text: pa.Array) -> pa.Array:
+    """The text with nulls for its empty cells."""
     return pc.if_else(among(text, [""]), pa.scalar(None, TEXT), text)
 
 
@@ -140,17 +142,18 @@ def _simple(column: Column, target: str, notes: Remarks) -> pa.Array:
 
 def _typed(reader: ColumnReader, notes: Remarks) -> pa.Array:
     """Text as numbers, dates or booleans where that loses nothing, and otherwise as it is."""
-    wishes = reader.wishes
+    options = reader.options
     text = reader.column.text()
-    as_it_is = _or_null(text)
-    # Skip codes and numeric codes such as -99 stay; words such as NA have no place among numbers.
+    unchanged = _or_null(text)
+    # Skip codes and numeric codes such as -99 are kept. Words such as NA become empty cells, since
+    # a typed column cannot hold them.
     reader.observe()
     stay = reader.skipped & ~among(reader.all_text, [""])
     if not reader.observed.all():
         reader.narrow(reader.observed | stay | matches(reader.all_text, _NUMERIC_CODE))
     seen = reader.text
     if not len(seen):
-        return as_it_is if wishes.categorical else pa.nulls(len(text), pa.float64())
+        return unchanged if options.categorical else pa.nulls(len(text), pa.float64())
     try:
         if among(seen, TRUE + FALSE).all():
             values = pa.array(among(seen, TRUE))
@@ -161,15 +164,16 @@ def _typed(reader: ColumnReader, notes: Remarks) -> pa.Array:
             values = _numbers(reader, notes)
     except InputError:
         notes.add("written as text, since the values are ambiguous", column=reader.name)
-        return as_it_is
+        return unchanged
     if values is None:
-        return as_it_is
+        return unchanged
     if not among(reader.all_text.filter(~reader.observed), [""]).all():
         notes.add("words for missing, such as NA, become empty cells", column=reader.name)
     return reader.spread(values)
 
 
 def _numbers(reader: ColumnReader, notes: Remarks) -> pa.Array | None:
+    """The observed cells as numbers, or None if the column should stay text."""
     text = reader.text
     numbers, marks = reader.style.recognise(text, reader.stored)
     if not numbers.all():
@@ -179,8 +183,8 @@ def _numbers(reader: ColumnReader, notes: Remarks) -> pa.Array | None:
             notes.add("written as text, to keep its codes", column=reader.name)
         return None
     whole = matches(text, r"^-?\d+$").all()
-    is_code = reader.looks_like_code() or (reader.wishes.categorical and not whole)
-    if is_code and not reader.wishes.numeric:
+    is_code = reader.looks_like_code() or (reader.options.categorical and not whole)
+    if is_code and not reader.options.numeric:
         return None
     noted = partial(notes.add, column=reader.name)
     values = pa.array(reader.convert(marks, noted))

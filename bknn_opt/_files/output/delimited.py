@@ -1,4 +1,4 @@
-"""Writing delimited text in the dialect that it came in."""
+"""Writing delimited text, with the separator, quotes and encoding of the input if it had any."""
 
 from __future__ import annotations
 
@@ -23,18 +23,23 @@ from bknn_opt._files.cells.column import Column
 from bknn_opt._files.cells.text import TEXT, is_number, matches
 from bknn_opt._files.formats.decoding import Encoding
 from bknn_opt._files.formats.detection import table_suffix
-from bknn_opt._files.formats.scanning import Scan, place_of
+from bknn_opt._files.formats.scanning import Place, place_of
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
 from bknn_opt.errors import InputError
 
-_BATCH, _AT_ONCE = 1_000_000, 8  # cells, and the batches held in memory
+_BATCH = 1_000_000  # cells given to a thread at once
+_BATCHES_IN_MEMORY = 8
 _COMPRESSORS: dict[str, Callable[[Any], Any]] = {
     # Without a name and a time, so that one seed gives the same bytes.
     ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
     ".bz2": partial(bz2.BZ2File, mode="wb"),
     ".xz": partial(lzma.LZMAFile, mode="wb"),
 }
+
+FORMULA_WARNING = "text that starts with =, +, - or @ would open as a formula in a spreadsheet"
+_FORMULA_START = r"^[=+\-@\t\r]"
+_SIGNED_NUMBER = r"^[-+](?:\d+(?:[.,]\d+)*[.,]?|[.,]\d+)(?:[eE][-+]?\d+)?$"
 
 
 def write_delimited(
@@ -52,53 +57,60 @@ def write_delimited(
         columns = [_with_decimal_mark(column, origin) for column in columns]
 
     blank = [("", False)] * (len(dialect["layout"].labels) if origin else 0)
-    tops = [
+    headings = [
         [(c.heading, c.details.get("quoted", False)), *c.details.get("label_cells", blank)]
         for c in columns
     ]
-    header = newline.join(_line(row, sep) for row in zip(*tops, strict=True))
+    header = newline.join(_line(row, sep) for row in zip(*headings, strict=True))
     if dialect.get("hint") and same_sep:
         header = f"sep={sep}{newline}{header}"
     parts = list(_parts(columns, sep, same_sep))
     n = len(origin or columns[0].cells)
-    mark, end, nothing = (pa.scalar(each, TEXT) for each in (sep, newline, ""))
+    separator = pa.scalar(sep, TEXT)
+    line_end = pa.scalar(newline, TEXT)
+    nothing = pa.scalar("", TEXT)
 
     def encoded(span: slice) -> Any:
         *fields, last = (part(span) for part in parts)
-        lines = pc.binary_join_element_wise(
-            *fields, pc.binary_join_element_wise(last, end, nothing), mark
-        )
-        text = lines.buffers()[2][: np.frombuffer(lines.buffers()[1], np.int64)[len(lines)]]
+        last = pc.binary_join_element_wise(last, line_end, nothing)
+        lines = pc.binary_join_element_wise(*fields, last, separator)
+        # Arrow stores the lines end to end, so its buffer is already the file's text.
+        _, offsets, data = lines.buffers()
+        text = data[: np.frombuffer(offsets, np.int64)[len(lines)]]
         return text if encoding.name == "utf-8" else _encode(text.to_pybytes().decode(), encoding)
 
     with path.open("wb") as raw, _COMPRESSORS.get(path.suffix.lower(), nullcontext)(raw) as file:
         file.write(encoding.mark + _encode(header + newline, encoding))
         batches = spans(n, 1 + _BATCH // len(columns))
-        for some in spans(len(batches), _AT_ONCE):
-            for text in on_threads(encoded, batches[some]):
+        for group in spans(len(batches), _BATCHES_IN_MEMORY):
+            for text in on_threads(encoded, batches[group]):
                 file.write(text)
 
 
 def _parts(
     columns: Sequence[Column], sep: str, same_sep: bool
 ) -> Iterator[Callable[[slice], pa.Array]]:
-    """What gives the text of some rows, for each column or run of untouched columns."""
+    """Functions that give the text of a span of rows, from left to right.
 
-    def run(pair: tuple[int, Column]) -> int | None:
-        place = place_of(pair[1]) if same_sep else None
-        return None if place is None else place[2] - pair[0]
+    Unchanged columns that were adjacent in the input share one function, which copies their bytes.
+    """
 
-    for offset, pairs in itertools.groupby(enumerate(columns), run):
-        some = [column for _, column in pairs]
-        if offset is not None and (place := place_of(some[0])):
-            yield partial(_verbatim, place, len(some))
+    def shift(numbered: tuple[int, Column]) -> int | None:
+        """How far an unchanged column has moved. Neighbours in the input have moved equally."""
+        index, column = numbered
+        place = place_of(column) if same_sep else None
+        return None if place is None else place.column - index
+
+    for moved, numbered in itertools.groupby(enumerate(columns), shift):
+        adjacent = [column for _, column in numbered]
+        if moved is not None and (place := place_of(adjacent[0])):
+            yield partial(_verbatim, place, len(adjacent))
         else:
-            yield from (
-                _fields(each, sep, same_sep, alone=len(columns) == 1).__getitem__ for each in some
-            )
+            for column in adjacent:
+                yield _fields(column, sep, same_sep, alone=len(columns) == 1).__getitem__
 
 
-def _verbatim(place: tuple[Scan, np.ndarray, int], width: int, span: slice) -> pa.Array:
+def _verbatim(place: Place, width: int, span: slice) -> pa.Array:
     scan, rows, index = place
     return scan.verbatim(rows[span], index, index + width)
 
@@ -123,19 +135,26 @@ def _separator(suffix: str, origin: Table | None) -> str:
 
 def _with_decimal_mark(column: Column, origin: Table) -> Column:
     """A new column of numbers, spelled as the file spells its own."""
-    if place_of(column) or not is_number(kind := column.cells.type) or pa.types.is_integer(kind):
+    if place_of(column):  # tested first, since asking for its cells would copy them out
+        return column
+    kind = column.cells.type
+    if not is_number(kind) or pa.types.is_integer(kind):
         return column
     return replace(column, cells=pc.replace_substring(column.text(), ".", origin.style.decimal))
 
 
 def _fields(column: Column, sep: str, same_sep: bool, *, alone: bool) -> pa.Array:
+    """The cells as text, quoted where they were in the input or need to be."""
     text = column.text()
     if pa.types.is_integer(column.cells.type) and not alone and sep not in "-0123456789":
         return text
     if column.native is not None:
         return _quote(text, column.native if same_sep else column.native | _needs_quotes(text, sep))
-    # An empty cell that is alone in its row would pass for a blank line.
-    return _quote(text, _needs_quotes(text, sep) | (matches(text, "^$") if alone else False))
+    quoted = _needs_quotes(text, sep)
+    if alone:
+        # An empty cell that is alone in its row would pass for a blank line.
+        quoted = quoted | matches(text, "^$")
+    return _quote(text, quoted)
 
 
 def _needs_quotes(text: pa.Array, sep: str) -> np.ndarray:
@@ -160,3 +179,31 @@ def _encode(text: str, encoding: Encoding) -> bytes:
             f"{word!r} cannot be written in {encoding.name}, the encoding of the input. "
             "Write another format, or save the input as UTF-8."
         ) from None
+
+
+def guard_formulas(column: Column, notes: Remarks, *, escape: bool, original: bool) -> Column:
+    """Warn of text that a spreadsheet program would run as a formula, or `escape` it.
+
+    An `original` column, which came from a text file, is never changed.
+    """
+    if not original and is_number(column.cells.type):
+        text = pa.array([column.heading], TEXT)
+    elif original and not escape:
+        return column
+    else:
+        text = pa.concat_arrays([pa.array([column.heading], TEXT), column.text()])
+    risky = matches(text, _FORMULA_START)
+    if risky.any():
+        risky = risky & ~matches(text, _SIGNED_NUMBER)
+    if not risky.any():
+        return column
+    if original:
+        notes.add("formulas are not escaped, as a text file's own cells stay", column=column.name)
+    elif not escape:
+        notes.add(FORMULA_WARNING, "--escape-formulas", column.name)
+    else:
+        notes.add("text that would open as a formula now starts with '", column=column.name)
+        text = pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)
+        cells = text[1:] if risky[1:].any() else column.cells
+        return replace(column, header=text[0].as_py(), cells=cells)
+    return column

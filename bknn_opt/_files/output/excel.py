@@ -63,14 +63,15 @@ def write_workbook(
         sheet.close()
     except BaseException as error:
         with suppress(Exception):
-            sheet.close()  # or its half-written stream complains when it is collected
+            sheet.close()  # or its half-written stream raises again when it is garbage-collected
         if isinstance(error, OSError):
             raise InputError(
                 f"Cannot write {path}: {cause(error)}, in the temporary folder {gettempdir()}."
             ) from error
         raise
-    # In memory first: an archive that fails halfway complains too.
-    book.save(packed := io.BytesIO())
+    # Saved in memory first: a zip file that fails halfway also raises when it is collected.
+    packed = io.BytesIO()
+    book.save(packed)
     path.write_bytes(packed.getbuffer())
     for column in columns:
         if column.fault:
@@ -89,15 +90,15 @@ def _cells(column: Column, notes: Remarks) -> list[Cell]:
     elif pa.types.is_floating(kind):
         if matches(text, "inf").any():
             notes.add("infinite values are written as text", column=column.name)
-        return [Cell(t if "inf" in t else float(t)) if t else Cell() for t in text.to_pylist()]
+        return [_float_cell(cell) for cell in text.to_pylist()]
     elif pa.types.is_integer(kind) or pa.types.is_boolean(kind):
         return [Cell(value) for value in cells.to_pylist()]
     elif pa.types.is_temporal(kind):
         if not matches(text, r"^(?:0\d|1[0-8])\d\d-|:\d\d.*[Z+-]|\.\d{3}0*[1-9]").any():
             timed = matches(text, ":").any()
-            shape = "yyyy-mm-dd hh:mm:ss" if timed else "yyyy-mm-dd"
-            shape = "hh:mm:ss" if pa.types.is_time(kind) else shape
-            return [Cell(value, shape) for value in cells.to_pylist()]
+            number_format = "yyyy-mm-dd hh:mm:ss" if timed else "yyyy-mm-dd"
+            number_format = "hh:mm:ss" if pa.types.is_time(kind) else number_format
+            return [Cell(value, number_format) for value in cells.to_pylist()]
         notes.add(
             "written as text, since Excel has no time zones, microseconds or years before 1900",
             column=column.name,
@@ -111,7 +112,14 @@ def _cells(column: Column, notes: Remarks) -> list[Cell]:
     return [Cell(value) for value in values]
 
 
+def _float_cell(text: str) -> Cell:
+    if not text:
+        return Cell()
+    return Cell(text if "inf" in text else float(text))
+
+
 def _fill(target: Any, cell: Cell) -> Any:
+    """Put a cell's value and format into `target`, a cell of openpyxl."""
     value = cell.value if cell.serial is None else cell.serial
     if isinstance(value, str):
         target.value = _TO_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", value)

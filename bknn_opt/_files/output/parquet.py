@@ -26,6 +26,7 @@ def write_parquet(path: Path, columns: Sequence[Column], origin: Table | None) -
 
 
 def _as_stored(column: Column) -> pa.Array:
+    """The cells in the type that the input had, if reading changed it."""
     stored = column.details.get("stored")
     kind = column.cells.type
     if stored is None or (pa.types.is_dictionary(kind) and kind.value_type == stored.type):

@@ -18,7 +18,7 @@ from bknn_opt._files.formats.calendars import from_dates
 from bknn_opt._files.formats.detection import NAMES, family_of
 from bknn_opt._files.formats.statistical import load
 from bknn_opt._files.formats.transport import write_tags
-from bknn_opt._files.output.atomic import check_room
+from bknn_opt._files.output.destination import check_room
 from bknn_opt._files.output.variable_names import legal_names
 from bknn_opt._files.remarks import Remarks
 from bknn_opt._files.table import Table
@@ -44,19 +44,20 @@ def write_statistical(
         check_room(path, 2**16)  # pyreadstat does not report a full disk
         if isinstance(error, InputError):
             raise
-        raise _blame(path, format, columns, str(error)) from error
-    if package == "sas" and (special := {c.name: c.tags for c in columns if c.tags is not None}):
-        write_tags(path, meta, len(written), special)
+        raise _explain_failure(path, format, columns, str(error)) from error
+    tags = {column.name: column.tags for column in columns if column.tags is not None}
+    if package == "sas" and tags:
+        write_tags(path, meta, len(written), tags)
 
 
 class _Refused(Exception):
-    """pyreadstat failed, in words that seldom name a column."""
+    """pyreadstat failed. Its message seldom names the column at fault."""
 
 
 def _write(
     path: Path, format: str, columns: Sequence[Column], about: dict[str, Any], notes: Remarks
 ) -> tuple[pd.DataFrame, Any]:
-    """Write the file, and give what it reads back as."""
+    """Write the file, and return its data and metadata as read back."""
     import pyreadstat
 
     package = family_of(format)
@@ -83,7 +84,7 @@ def _write(
         raise _Refused(error) from error
 
 
-def _blame(path: Path, format: str, columns: Sequence[Column], reason: str) -> InputError:
+def _explain_failure(path: Path, format: str, columns: Sequence[Column], reason: str) -> InputError:
     """The error for the first column that cannot be written on its own."""
     for column in columns:
         try:
@@ -99,7 +100,9 @@ def _blame(path: Path, format: str, columns: Sequence[Column], reason: str) -> I
 
 
 def _refuse_extremes(name: str, values: np.ndarray, package: str) -> None:
-    beyond = np.isinf(values) | ((values >= _STATA_MISSING) & (package == "dta"))
+    beyond = np.isinf(values)
+    if package == "dta":
+        beyond |= values >= _STATA_MISSING
     if beyond.any():
         rows = np.flatnonzero(beyond) + 1
         what = "infinite values" if np.isinf(values).any() else "values over 8.9e307"
@@ -145,10 +148,16 @@ def _sas_settings(
 
 def _renamed(columns: Sequence[Column], package: str, notes: Remarks) -> list[Column]:
     names = legal_names([column.name for column in columns], package)
-    pairs = list(zip(columns, names, strict=True))
-    if changes := [f"{column.name!r} to {name}" for column, name in pairs if name != column.name]:
+    renamed = []
+    changes = []
+    for column, name in zip(columns, names, strict=True):
+        if name != column.name:
+            changes.append(f"{column.name!r} to {name}")
+            column = replace(column, name=name, label=column.label or column.name)
+        renamed.append(column)
+    if changes:
         notes.add(f"renamed to suit the format: {listed(changes, len(changes))}")
-    return [c if n == c.name else replace(c, name=n, label=c.label or c.name) for c, n in pairs]
+    return renamed
 
 
 def _storable(column: Column, package: str, notes: Remarks) -> Column:
@@ -201,13 +210,13 @@ def _from_arrow(column: Column, package: str, notes: Remarks) -> Column:
             digits = len(f"{np.abs(native[filled]).max(initial=0):.0f}") + 1
             details["storage"] = "int32" if digits <= 10 else "double"
             # The default formats show 1 as 1.00, and a long identifier as 1.2e+11.
-            shapes = {"sav": f"F{max(digits, 8)}.0", "dta": f"%{max(digits, 9)}.0f", "sas": ""}
-            details["display"] = shapes[package]
+            displays = {"sav": f"F{max(digits, 8)}.0", "dta": f"%{max(digits, 9)}.0f", "sas": ""}
+            details["display"] = displays[package]
     else:
         native = text.to_numpy(zero_copy_only=False)
     labels = column.value_labels
     if labels and not is_text(kind):
-        # Labels of another package's tagged missing values have no cell left to name.
+        # Text keys label the tagged missing values of another package, which are gone by now.
         labels = {code: label for code, label in labels.items() if not isinstance(code, str)}
         if labels != column.value_labels:
             notes.add("the labels of tagged missing values are not kept", column=column.name)
@@ -221,8 +230,8 @@ def _stored(column: Column) -> np.ndarray:
 
 def _stata_tags(column: Column) -> list[str]:
     """The letters of a column's tagged missing values, whether they occur or are only labelled."""
-    met = set() if column.tags is None else set(np.unique(column.tags).tolist()) - {""}
-    return sorted(met | {code for code in column.value_labels if isinstance(code, str)})
+    present = set() if column.tags is None else set(np.unique(column.tags).tolist()) - {""}
+    return sorted(present | {code for code in column.value_labels if isinstance(code, str)})
 
 
 def _series(column: Column, package: str) -> pd.Series:
@@ -243,19 +252,19 @@ def _series(column: Column, package: str) -> pd.Series:
 def _verify(
     columns: Sequence[Column], written: pd.DataFrame, meta: Any, format: str, notes: Remarks
 ) -> None:
-    """Compare the file with what was meant: these formats cut and round without a word."""
+    """Compare the file with what was meant, since these formats truncate and round silently."""
     for column, name in zip(columns, written, strict=True):
         meant = _stored(column)
-        found = written[name]
-        if len(found) != len(meant):
+        read_back = written[name]
+        if len(read_back) != len(meant):
             raise InputError(f"{format} files cannot end in blank rows. Choose another format.")
         if meant.dtype == object:
-            same = found.fillna("").to_numpy(object) == meant
+            same = read_back.fillna("").to_numpy(object) == meant
             if not same.all():
-                same = found.str.rstrip().to_numpy(object) == [text.rstrip() for text in meant]
+                same = read_back.str.rstrip().to_numpy(object) == [text.rstrip() for text in meant]
                 notes.add("blanks at the end of text are not kept", column=name)
         else:
-            numbers = pd.to_numeric(found, errors="coerce").to_numpy(float, na_value=np.nan)
+            numbers = pd.to_numeric(read_back, errors="coerce").to_numpy(float, na_value=np.nan)
             same = (numbers == meant) | (np.isnan(numbers) & np.isnan(meant))
             same &= meta.readstat_variable_types[name] != "string"
         if not same.all():

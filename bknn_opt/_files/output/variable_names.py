@@ -30,7 +30,11 @@ def legal_names(names: Sequence[str], package: str) -> list[str]:
     # Only Stata tells Income from income.
     key = str if package == "dta" else str.casefold
     known = set(names)
-    flags = {n: m.groups() for n in names if (m := _FLAG.fullmatch(n)) and m[1] in known}
+    flags = {}  # each flag column's name, split into its variable's name and the suffix
+    for name in names:
+        match = _FLAG.fullmatch(name)
+        if match and match[1] in known:
+            flags[name] = match.groups()
     taken: set[str] = set()
     renamed: dict[str, str] = {}
     for name in names:
@@ -40,7 +44,7 @@ def legal_names(names: Sequence[str], package: str) -> list[str]:
     # Flags come last, because each is named after the new name of its column.
     for name in [n for n in names if n not in flags] + sorted(flags, key=len):
         column, suffix = flags.get(name, (name, ""))
-        # Where income gave way to Income, income_imputed would seem to flag the latter.
+        # If income was renamed because Income exists, income_imputed would seem to flag Income.
         displaced = name in flags and renamed[column] != column and key(column) in taken
         if name in renamed and not displaced:
             continue
