@@ -1,4 +1,4 @@
-"""What psi alone says of a draw's variability. The cube measures its own as it flies."""
+"""How much a draw of donors can vary, from ψ alone. Standard errors do not use this."""
 
 from __future__ import annotations
 

@@ -1,34 +1,21 @@
-"""Standard errors and confidence intervals of totals, means, counts and shares."""
+"""Standard errors and confidence intervals, from influence values and a domain of the design."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._estimation.domain import Domain
+from bknn_opt._estimation.design import Domain
+from bknn_opt._estimation.influence import Influence
 
-_FEW_DF = 30  # from here on, a mean's small-sample correction adds little
-_NOISE = 1e-20  # of a share's variance; less than this is rounding
-
-
-class Spread(NamedTuple):
-    """One estimate, with arrays (N,) whose sums vary as it does."""
-
-    estimate: float
-    mean: bool
-    binary: bool  # a share or a count
-    naive: np.ndarray  # d·y
-    weighted: np.ndarray  # d·z
-    given: np.ndarray  # the part of d·z that is a donor's residual
-    unknown: np.ndarray  # a recipient's variance due to nonresponse
-    below: tuple[np.ndarray, np.ndarray] | tuple[None, None] = (
-        None,
-        None,
-    )  # a denominator's d·y, d·z
+_FEW_DF = 30  # from here on, the correction for few clusters adds little
+_NOISE = 1e-20  # a relative variance below this is only rounding
 
 
-class Measured(NamedTuple):
+class Estimate(NamedTuple):
+    value: float
     se: float
     low: float
     high: float
@@ -36,46 +23,65 @@ class Measured(NamedTuple):
     df: int
 
 
-def measure(domain: Domain, spread: Spread, level: float) -> Measured:
-    """`se` is the textbook's. Only the interval is corrected for few clusters."""
+def with_intervals(
+    influence: Influence,
+    domain: Domain,
+    level: float,
+    *,
+    is_total: bool = False,
+    binary: bool = False,
+) -> Iterator[Estimate]:
+    """An estimate for each term. `se` is the textbook's: only intervals allow for few clusters.
+
+    Anything but a total is treated as a mean. `binary` marks a count or a share.
+    """
     design = domain.design
-    estimate = spread.estimate
-    nonresponse = spread.given**2 + spread.unknown
-    restored = design.restored(nonresponse)
-    variance = design.variance(spread.weighted, spread.below[1]) + restored
-    se = np.sqrt(variance)
-    naive = np.sqrt(design.variance(spread.naive, spread.below[0]))
-    df = domain.degrees_of_freedom(variance, nonresponse)
-    if domain.exact:
-        return Measured(se, estimate, estimate, naive, df)
-    if not domain.measurable:
-        # One cluster cannot differ from its own mean, and a 0 would read as certainty.
-        if (spread.mean and domain.n_clusters == 1) or variance <= _NOISE * estimate**2:
-            se = naive = np.nan
-        return Measured(se, np.nan, np.nan, naive, df)
-    if spread.mean and df < _FEW_DF:
-        variance = max(
-            variance,
-            design.variance(spread.weighted * domain.inflation, spread.below[1]) + restored,
-        )
+    nonresponse = influence.nonresponse
+    # The finite population correction shrinks this variance too, so that share is added back.
+    # Sampling more of a population does not make a missing value any better known.
+    restored = (design.row_fraction[:, None] * nonresponse).sum(axis=0)
+    variances = design.variance(influence.values, influence.denominator) + restored
+    naive_variances = design.variance(influence.naive, influence.naive_denominator)
     tail = (1 - level) / 2
-    if spread.binary:
-        low, high = _bounded(domain, spread, variance, df, tail)
-    else:
-        half = student(df, tail) * np.sqrt(variance)
-        low = estimate - half
-        high = estimate + half
-    return Measured(se, low, high, naive, df)
+
+    for term, value in enumerate(influence.estimate):
+        if np.isnan(value):
+            yield Estimate(value, np.nan, np.nan, np.nan, np.nan, 0)
+            continue
+        variance = variances[term]
+        se = np.sqrt(variance)
+        naive_se = np.sqrt(naive_variances[term])
+        df = domain.degrees_of_freedom(variance, nonresponse[:, term])
+        if domain.exact:
+            low = high = value
+        elif not domain.measurable:
+            low = high = np.nan
+            # One cluster cannot differ from its own mean, and a 0 would read as certainty.
+            if (not is_total and domain.n_clusters == 1) or variance <= _NOISE * value**2:
+                se = naive_se = np.nan
+        else:
+            if not is_total and df < _FEW_DF:
+                inflated = (influence.values[:, term] * domain.inflation)[:, None]
+                corrected = design.variance(inflated, influence.denominator).item()
+                variance = max(variance, corrected + restored[term])
+            if binary:
+                low, high = _korn_graubard(value, variance, df, tail, domain, is_total)
+            else:
+                half = student(df, tail) * np.sqrt(variance)
+                low = value - half
+                high = value + half
+        yield Estimate(value, se, low, high, naive_se, df)
 
 
 def student(df: int, tail: float) -> float:
+    """The value that Student's t exceeds with the probability `tail`."""
     from scipy.special import stdtrit
 
     return float(stdtrit(df, 1 - tail))
 
 
-def _bounded(
-    domain: Domain, spread: Spread, variance: float, df: int, tail: float
+def _korn_graubard(
+    value: float, variance: float, df: int, tail: float, domain: Domain, is_count: bool
 ) -> tuple[float, float]:
     """Korn and Graubard (1998): Clopper and Pearson's interval at the effective sample size.
 
@@ -83,18 +89,17 @@ def _bounded(
     """
     from scipy.special import betaincinv, gammaincinv
 
-    estimate = spread.estimate
-    whole = 1.0 if spread.mean else domain.size
+    whole = domain.size if is_count else 1.0
     discount = (student(len(domain.rows) - 1, tail) / student(df, tail)) ** 2
-    p = estimate / whole
-    relative = variance / whole**2
-    if not spread.mean and not domain.size_is_fixed and p > 0 and relative > _NOISE:
-        x = p**2 / relative * discount
-        low, high = gammaincinv([x, x + 1], [tail, 1 - tail]) * estimate / x
-        return min(low, estimate), max(high, estimate)
+    p = value / whole
+    p_variance = variance / whole**2
+    if is_count and not domain.size_is_fixed and p > 0 and p_variance > _NOISE:
+        x = p**2 / p_variance * discount
+        low, high = gammaincinv([x, x + 1], [tail, 1 - tail]) * value / x
+        return min(low, value), max(high, value)
     # Where all rows agree the variance is no guide, so the weights alone give the size.
-    varies = 0 < p < 1 and relative > _NOISE
-    n = (p * (1 - p) / relative if varies else domain.effective_size) * discount
+    varies = 0 < p < 1 and p_variance > _NOISE
+    n = (p * (1 - p) / p_variance if varies else domain.effective_size) * discount
     low = betaincinv(n * p, n * (1 - p) + 1, tail) if p > 0 else 0.0
     high = betaincinv(n * p + 1, n * (1 - p), 1 - tail) if p < 1 else 1.0
-    return min(whole * low, estimate), max(whole * high, estimate)
+    return min(whole * low, value), max(whole * high, value)

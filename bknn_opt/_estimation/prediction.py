@@ -15,10 +15,8 @@ from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._neighbours import Metric, Neighbours
 from bknn_opt._problem import Pool, Problem
 
-NEARBY = 10
-_MANY = (
-    100_000  # respondents; from here on, those next in the class's spatial order are near enough
-)
+NEARBY = 10  # respondents whose residuals are averaged
+_MANY = 100_000  # with more respondents, those next in the class's spatial order are near enough
 _ROWS_PER_SLOPE = 3  # with fewer respondents than this, slopes are mostly noise
 
 
@@ -30,13 +28,15 @@ def predict(
     y: np.ndarray,
     seed: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """m at `rows` from some distance columns, and its linear part: (rows, outcomes) each.
+    """m at `rows` from some distance columns, and its linear part: (rows, levels) each.
 
-    `y` (n, outcomes) is read at the `respondents`.
+    `y` (n, levels) is read at the `respondents`.
     """
     metric = Metric.fit(problem.z, columns)
     y = np.ascontiguousarray(y)
-    slopes = len(metric.columns) * (len(respondents) > _ROWS_PER_SLOPE * len(metric.columns) + 1)
+    slopes = len(metric.columns)
+    if len(respondents) <= _ROWS_PER_SLOPE * slopes + 1:
+        slopes = 0
     known, wanted = (
         np.column_stack([np.ones(len(each)), metric.whiten(each)[:, :slopes]])
         for each in (respondents, rows)
@@ -53,7 +53,8 @@ def predict(
     residual[respondents] = (y - fitted)[respondents]
 
     near = nearby(problem, columns, respondents, rows, seed)
-    near_residual, near_basis = (mean_over(near, each) for each in (residual, basis))
+    near_residual = mean_over(near, residual)
+    near_basis = mean_over(near, basis)
     near_leverage = np.einsum("is,is->i", basis[rows], near_basis)
     leverage = np.einsum("is,is->i", basis[rows], basis[rows])
     # Leaving row i out moves each fitted value by this, e_i / (1 - h_ii), times its leverage.
@@ -69,13 +70,14 @@ def predict(
 def nearby(
     problem: Problem, columns: tuple[int, ...], respondents: np.ndarray, rows: np.ndarray, seed: int
 ) -> np.ndarray:
-    """Each row's nearest other respondents, with -1 among them."""
+    """Each row's nearest other respondents, with -1 in the places that hold none."""
     if len(respondents) > _MANY and len(columns) == problem.z.shape[1]:
         first = np.clip(
             respondents.searchsorted(rows) - NEARBY // 2, 0, len(respondents) - NEARBY - 1
         )
         near = sliding_window_view(respondents.astype(np.int32), NEARBY + 1)[first]
     else:
+        # The rows pose as recipients with nothing to balance, to reuse the search for donors.
         pool = Pool(np.arange(len(rows)), respondents, columns)
         bare = problem.on(np.zeros(0, np.int64))
         mask = np.zeros((len(rows), 0), np.bool_)
@@ -89,6 +91,7 @@ def nearby(
 
 @kernel
 def mean_over(near: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The mean of `values` (n, levels) over each list of rows in `near`, or 0 if it is empty."""
     out = np.zeros((len(near), values.shape[1]))
     for r in range(len(near)):
         count = 0

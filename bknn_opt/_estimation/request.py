@@ -1,4 +1,4 @@
-"""What is asked of `estimate`, checked. The command's `--help` reads it, so it is light."""
+"""The arguments of `estimate`, checked. `--help` reads this module, so it imports no numpy."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from bknn_opt._checks import OptionError, one_name, one_of, several
 
-STATISTICS = ("total", "mean", "ratio", "median", "quantile")
+STATISTICS = ("total", "mean", "ratio", "median", "quantile")  # those of statistics.REGISTRY
 # The factor on each squared deviation, for R replicates and Fay's ρ.
 REPLICATE_SCALES: dict[str, Callable[[int, float], float] | None] = {
     "jk1": lambda r, _: (r - 1) / r,
@@ -38,12 +38,14 @@ class Request:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Request:
+        """From a function's arguments, of which the others are ignored."""
         return cls(
             **{each.name: arguments[each.name] for each in fields(cls) if each.name in arguments}
         )
 
     @classmethod
     def linear(cls, statistic: str, by: Any, over: Hashable | None) -> Request:
+        """For exported influence values, which need no design."""
         if statistic in ("median", "quantile"):
             raise OptionError(
                 "statistic", f"cannot be {statistic!r} here: it has no linearised values."
@@ -56,15 +58,9 @@ class Request:
         self.over = one_name("over", self.over)
         for name in ("strata", "clusters", "by", "replicates", "q"):
             setattr(self, name, several(name, getattr(self, name)))
-        for name, statistic, given in (
-            ("q", "quantile", bool(self.q)),
-            ("over", "ratio", self.over is not None),
-        ):
-            if given != (self.statistic == statistic):
-                raise OptionError(
-                    name, f"{'is only' if given else 'is needed'} for the statistic {statistic!r}."
-                )
-        self.q = [_share("q", each, 0.5) for each in self.q] or [0.5] * (self.statistic == "median")
+        self._only_for("quantile", "q", is_set=bool(self.q))
+        self._only_for("ratio", "over", is_set=self.over is not None)
+        self.q = [_share("q", each, 0.5) for each in self.q]
         for name in ("replicate_method", "replicate_scale", "fay"):
             if not self.replicates and getattr(self, name) is not None:
                 raise OptionError(name, "has no use without replicates. Name their columns.")
@@ -72,6 +68,12 @@ class Request:
             raise OptionError(
                 "replicates", "take the place of strata, clusters and fpc. Give one design."
             )
+
+    def _only_for(self, statistic: str, option: str, is_set: bool) -> None:
+        if is_set and self.statistic != statistic:
+            raise OptionError(option, f"is only for the statistic {statistic!r}.")
+        if not is_set and self.statistic == statistic:
+            raise OptionError(option, f"is needed for the statistic {statistic!r}.")
 
 
 def _share(name: str, value: Any, example: float) -> float:

@@ -1,4 +1,4 @@
-"""Estimates as tables: a row, or a column of z, for each target, level and domain."""
+"""Estimates as tables: a row, or a column of z, for each target, domain and term."""
 
 from __future__ import annotations
 
@@ -8,28 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._checks import OptionError, matching
+from bknn_opt._checks import matching
 from bknn_opt._engine.records import Run
-from bknn_opt._estimation.design import Design
-from bknn_opt._estimation.domain import Domain
-from bknn_opt._estimation.intervals import Measured, measure
-from bknn_opt._estimation.outcomes import Outcome, has_total, outcome_of
-from bknn_opt._estimation.quantiles import quantiles
+from bknn_opt._estimation.design import Design, read_design
 from bknn_opt._estimation.replicates import read_replicates
 from bknn_opt._estimation.request import Request
-from bknn_opt._estimation.sampling import read_design
-from bknn_opt._estimation.statistics import LINEAR, sample_of
+from bknn_opt._estimation.statistics import REGISTRY, Statistic
+from bknn_opt._estimation.variables import Variable, has_total, read_variable
 from bknn_opt._messages import caveats
 from bknn_opt._results.base import warn
+from bknn_opt._step import Step
 from bknn_opt._table.columns import MISSING, Columns, as_numbers, group_rows
 from bknn_opt._wording import counted, free_name, label_text, listed
 from bknn_opt.errors import IncompleteDataWarning, InputError
 
-_COLUMNS = ["estimate", "se", "low", "high", "naive_se", "imputed_share", "df"]
+_FIGURES = ["estimate", "se", "low", "high", "naive_se", "imputed_share", "df"]
 
 
 class Estimates:
-    """From the runs that completed a table. Predictions are made once for each column."""
+    """Of a completed table, and the runs that filled it, if any. Each column is read once."""
 
     def __init__(
         self,
@@ -42,171 +39,164 @@ class Estimates:
         self._scope_known = scope_known
         self._runs = runs
         self._weights = weights
-        self._columns = table.over(completed)
         self._table = table
-        self._columns.scope = table.scope
-        self._d = np.where(table.scope, self._columns.weights(weights), 0.0)
-        self._outcomes: dict[Hashable, Outcome] = {}
+        self._completed = table.over(completed)
+        self._completed.scope = table.scope
+        self._d = np.where(table.scope, self._completed.weights(weights), 0.0)
+        self._variables: dict[Hashable, Variable] = {}
 
-    def table(self, names: Sequence[Hashable], ask: Request) -> pd.DataFrame:
-        design = self._design(names, ask)
-        d = self._d
+    def table(self, names: Sequence[Hashable], request: Request) -> pd.DataFrame:
+        statistic = REGISTRY[request.statistic](request)
+        design = self._design(names, statistic)
         lines = []
-        unmeasured: dict[Hashable, dict[Any, np.ndarray]] = {}
-        for outcomes, label, rows in self._domains(names, ask):
-            first = outcomes[0]
-            imputed = np.any([each.imputed[rows] for each in outcomes], axis=0)
-            share = d[rows[imputed]].sum() / d[rows].sum()
-            for key, (estimate, errors, domain) in self._measured(outcomes, design, rows, ask):
-                lines.append(
-                    (first.name, key[0], label, *key[1:], estimate, *errors[:4], share, errors.df)
-                )
-                if not domain.measurable:
-                    unmeasured.setdefault(first.name, {})[label] = rows
-        for name, domains in unmeasured.items():
-            which = f" where {listed(ask.by)} is {listed(list(domains))}" if ask.by else ""
-            named = self._columns.rows(np.sort(np.concatenate(list(domains.values()))))
-            unit = "cluster" if ask.clusters or ask.replicates else "row"
-            warn([caveats.no_interval(name, which, named, unit)])
-        keys = [
-            "target",
-            "level",
-            "domain",
-            *["q"] * bool(ask.q),
-            *["over"] * (ask.over is not None),
-        ]
-        table = pd.DataFrame(lines, columns=[*keys, *_COLUMNS])
+        without_interval: dict[Hashable, dict[Any, np.ndarray]] = {}
+        for variables, label, rows in self._domains(names, statistic):
+            target = variables[0].name
+            sample = statistic.sample(variables, self._d, rows)
+            domain = sample.domain(design)
+            if not domain.measurable:
+                without_interval.setdefault(target, {})[label] = rows
+            imputed = np.any([each.imputed[rows] for each in variables], axis=0)
+            share = self._d[rows[imputed]].sum() / self._d[rows].sum()
+            estimates = statistic.estimates(sample, domain)
+            for term, found in zip(statistic.terms(variables), estimates, strict=True):
+                keys = [target, term.get("level"), label, *(term[key] for key in statistic.labels)]
+                errors = [found.se, found.low, found.high, found.naive_se]
+                lines.append((*keys, found.value, *errors, share, found.df))
+        for target, domains in without_interval.items():
+            self._warn_of_no_interval(target, domains, request)
+        header = ["target", "level", "domain", *statistic.labels, *_FIGURES]
+        table = pd.DataFrame(lines, columns=header)
         warn(caveats.of_table(table))
         return table
 
-    def linearised(self, names: Sequence[Hashable], ask: Request) -> pd.DataFrame:
+    def linearised(self, names: Sequence[Hashable], request: Request) -> pd.DataFrame:
+        statistic = REGISTRY[request.statistic](request)
         columns: dict[str, np.ndarray] = {}
-        for outcomes, label, rows in self._domains(names, ask):
-            sample = sample_of(outcomes, self._d, rows)
-            for place, level in enumerate(outcomes[0].levels):
-                parts = ["z", outcomes[0].name, level, label if ask.by else None]
+        for variables, label, rows in self._domains(names, statistic):
+            sample = statistic.sample(variables, self._d, rows)
+            weighted = (each for block in statistic.influence(sample) for each in block.values.T)
+            for term, values in zip(statistic.terms(variables), weighted, strict=True):
+                parts = ["z", variables[0].name, statistic.name_of(term)]
+                if request.by:
+                    parts.append(label)
                 name = "_".join(label_text(part) for part in parts if part is not None)
-                columns[free_name(name, columns)] = z = np.zeros(len(self._d))
-                weighted = LINEAR[ask.statistic](sample, place).weighted
-                z[sample.window.rows] = weighted / np.where(sample.d, sample.d, 1.0)
-        return pd.DataFrame(columns, index=self._columns.data.index)
+                z = np.zeros(len(self._d))
+                z[sample.rows] = values / np.where(sample.d, sample.d, 1.0)
+                columns[free_name(name, columns)] = z
+        return pd.DataFrame(columns, index=self._completed.data.index)
 
-    def _measured(
-        self, outcomes: list[Outcome], design: Design, rows: np.ndarray, ask: Request
-    ) -> Iterator[tuple[tuple[Any, ...], tuple[float, Measured, Domain]]]:
-        """For each level or quantile: its labels, and its figures."""
-        if ask.q:
-            found = quantiles(outcomes[0], design, self._d, rows, ask.q, ask.level)
-            yield from zip([(None, q) for q in ask.q], found, strict=True)
-            return
-        domain = (sample := sample_of(outcomes, self._d, rows)).domain(design)
-        for place, level in enumerate(outcomes[0].levels):
-            spread = LINEAR[ask.statistic](sample, place)
-            over = [each.name for each in outcomes[1:]]
-            errors = Measured(np.nan, np.nan, np.nan, np.nan, 0)
-            if not np.isnan(spread.estimate):
-                errors = measure(domain, spread, ask.level)
-            yield (level, *over), (spread.estimate, errors, domain)
+    def _steps(self, names: Sequence[Hashable]) -> list[Step]:
+        """Those that filled any of the columns."""
+        return [run.step for run in self._runs if set(names) & set(run.step.target)]
 
-    def _design(self, names: Sequence[Hashable], ask: Request) -> Design:
-        steps = [run.step for run in self._runs if {*names, ask.over} & set(run.step.target)]
-        if ask.replicates:
-            found = matching("replicates", ask.replicates, self._table.data.columns)
+    def _design(self, names: Sequence[Hashable], statistic: Statistic) -> Design:
+        request = statistic.request
+        steps = self._steps([*names, *statistic.other_columns])
+        if request.replicates:
+            found = matching("replicates", request.replicates, self._table.data.columns)
             found = [name for name in found if name != self._weights]
-            given = ask.replicate_method, ask.replicate_scale, ask.fay
-            d = self._columns.weights(self._weights)
-            replicates = read_replicates(self._table, d, found, *given)
+            d = self._completed.weights(self._weights)
+            replicates = read_replicates(self._table, d, found, request)
             warn(caveats.of_replicates(found, steps))
             return replicates
-        clusters = ask.clusters or tuple(step.unit for step in steps if step.unit is not None)[:1]
-        design = read_design(self._table, ask.strata, clusters, ask.fpc)
-        right = 1.0 if ask.statistic == "total" else design.fraction[0]
-        if ask.fpc is not None and self._weights is None and (design.fraction != right).any():
-            raise InputError(
-                f"{ask.fpc!r} says that this is a sample, but it was imputed without weights, so "
-                f"the {ask.statistic} would be wrong. Impute with weights."
-            )
+        # The rows of a unit were sampled together, so it is the cluster unless one is named.
+        units = tuple(step.unit for step in steps if step.unit is not None)
+        design = read_design(
+            self._table, request.strata, request.clusters or units[:1], request.fpc
+        )
+        if request.fpc is not None and self._weights is None:
+            # Without weights a total needs a census, and a mean needs equal sampling fractions.
+            needed = 1.0 if statistic.is_total else design.fraction[0]
+            if (design.fraction != needed).any():
+                raise InputError(
+                    f"{request.fpc!r} says that this is a sample, but it was imputed without "
+                    f"weights, so the {request.statistic} would be wrong. Impute with weights."
+                )
         return design
 
     def _domains(
-        self, names: Sequence[Hashable], ask: Request
-    ) -> Iterator[tuple[list[Outcome], Any, np.ndarray]]:
-        """Each outcome, and any denominator, with each domain's label and rows."""
-        columns = self._columns
-        over = [] if ask.over is None else [ask.over]
-        domain, labels = group_rows(columns, ask.by, "by", gaps=MISSING)
-        order = np.argsort(domain, kind="stable")
-        members = np.split(order, np.bincount(domain + 1).cumsum()[:-1])[1:]
-        warn(each for name in ask.by for each in caveats.of_domain(name, self._runs, self._d))
-        names = self._estimable(names, bool(ask.q))
-        if over and columns.finite(ask.over, "over") is None:
-            raise OptionError("over", f"names {ask.over!r}, which does not hold numbers.")
-        steps = (run.step for run in self._runs if {*names, *over} & set(run.step.target))
+        self, names: Sequence[Hashable], statistic: Statistic
+    ) -> Iterator[tuple[list[Variable], Any, np.ndarray]]:
+        """Each target with the statistic's other columns, and each domain's label and rows."""
+        by = statistic.request.by
+        codes, labels = group_rows(self._completed, by, "by", gaps=MISSING)
+        order = np.argsort(codes, kind="stable")
+        _out_of_scope, *members = np.split(order, np.bincount(codes + 1).cumsum()[:-1])
+        warn(each for name in by for each in caveats.of_domain(name, self._runs, self._d))
+        names = self._estimable(names, statistic.numbers_only)
+        statistic.check(self._completed)
+        steps = self._steps([*names, *statistic.other_columns])
         if excluded := {row for step in steps for row in step.exclude}:
             left = counted(len(excluded), "excluded row")
             warn([IncompleteDataWarning(f"The estimates leave out {left}. Add them by hand.")])
         if not self._scope_known:
             self._warn_of_open_scope(names)
-        below = [self._outcome(name) for name in over]
+        others = [self._variable(name) for name in statistic.other_columns]
         for name in names:
-            outcomes = [self._outcome(name), *below]
-            self._refuse_split_units(outcomes, ask.by)
-            asked = np.all([each.asked for each in outcomes], axis=0)
+            variables = [self._variable(name), *others]
+            self._refuse_split_units(variables, by)
+            asked = np.all([each.asked for each in variables], axis=0)
             for label, rows in zip(labels, members, strict=True):
                 if len(inside := rows[asked[rows]]):
-                    yield outcomes, label, inside
+                    yield variables, label, inside
 
-    def _warn_of_open_scope(self, names: Sequence[Hashable]) -> None:
-        """A column that a step filled has that step's rows, whatever the scope was."""
-        filled = {name for run in self._runs for name in run.step.target}
-        if others := [name for name in names if name not in filled]:
-            message = (
-                f"The estimates of {listed(others)} cover all rows, but the run that wrote this "
-                "job may have had a where, an exclude or weights that version 1 does not record. "
-                "Set version = 2 in the job, and add a table [scope] that holds them, if any."
-            )
-            warn([IncompleteDataWarning(message)])
-
-    def _estimable(self, names: Sequence[Hashable], ranked: bool) -> list[Hashable]:
-        columns = self._columns
-        why = caveats.no_quantile if ranked else caveats.no_total
+    def _estimable(self, names: Sequence[Hashable], numbers_only: bool) -> list[Hashable]:
+        """The names that have the statistic, after a warning about the others."""
+        columns = self._completed
         series = {name: columns.get(name, "columns")[columns.scope] for name in names}
-        fit = [
-            n
-            for n, each in series.items()
-            if (as_numbers(each) is not None if ranked else has_total(each))
-        ]
+        if numbers_only:
+            fit = [name for name, each in series.items() if as_numbers(each) is not None]
+            why = caveats.no_quantile
+        else:
+            fit = [name for name, each in series.items() if has_total(each)]
+            why = caveats.no_total
         if not fit:
             raise InputError(why(names))
         if skipped := [name for name in names if name not in fit]:
             warn([IncompleteDataWarning(why(skipped))])
         return fit
 
-    def _outcome(self, name: Hashable) -> Outcome:
-        """After the warnings about it."""
-        columns = self._columns
-        if name not in self._outcomes:
-            self._outcomes[name] = outcome_of(columns, name, self._runs)
-        if not (outcome := self._outcomes[name]).parts:
-            gaps = columns.missing(name) & ~columns.skipped(name)
-            columns.refuse(
-                name, gaps, "is still missing", "Complete it too, or estimate another column."
-            )
-        warn(each for part in outcome.parts for each in caveats.of_target(*part))
-        warn(caveats.of_unserved(name, [run for run, _ in outcome.parts], outcome.asked))
-        return outcome
+    def _variable(self, name: Hashable) -> Variable:
+        """The column, after the warnings about it."""
+        columns = self._completed
+        if name not in self._variables:
+            self._variables[name] = read_variable(columns, name, self._runs)
+        variable = self._variables[name]
+        if not variable.filled_by:
+            missing = columns.missing(name) & ~columns.skipped(name)
+            advice = "Complete it too, or estimate another column."
+            columns.refuse(name, missing, "is still missing", advice)
+        warn(each for run, t in variable.filled_by for each in caveats.of_target(run, t))
+        warn(caveats.of_unserved(name, [run for run, _ in variable.filled_by], variable.asked))
+        return variable
 
-    def _refuse_split_units(self, outcomes: list[Outcome], by: Sequence[Hashable]) -> None:
+    def _refuse_split_units(self, variables: list[Variable], by: Sequence[Hashable]) -> None:
         """A unit's leader stands for it, which is right only for columns that its members share."""
-        for outcome in outcomes:
-            for units in (run.survey.units for run, _ in outcome.parts if run.survey.units):
-                members = self._columns.over(self._columns.data)
-                members.scope = units.leader >= 0
-                advice = (
-                    f"{outcome.name!r} counts once a unit. Use a column or domain of whole units."
-                )
-                for name in (*by, *(each.name for each in outcomes if each is not outcome)):
-                    codes = pd.factorize(members.get(name, "a column"))[0]
-                    members.refuse(
-                        name, codes != codes[units.leader], "differs within a unit,", advice
-                    )
+        for variable in variables:
+            others = [each.name for each in variables if each is not variable]
+            advice = f"{variable.name!r} counts once a unit. Use a column or domain of whole units."
+            for leader in variable.unit_leaders:
+                members = self._completed.over(self._completed.data)
+                members.scope = leader >= 0
+                for name in (*by, *others):
+                    codes, _ = pd.factorize(members.get(name, "a column"))
+                    members.refuse(name, codes != codes[leader], "differs within a unit,", advice)
+
+    def _warn_of_no_interval(
+        self, target: Hashable, domains: dict[Any, np.ndarray], request: Request
+    ) -> None:
+        which = f" where {listed(request.by)} is {listed(list(domains))}" if request.by else ""
+        rows = self._completed.rows(np.sort(np.concatenate(list(domains.values()))))
+        unit = "cluster" if request.clusters or request.replicates else "row"
+        warn([caveats.no_interval(target, which, rows, unit)])
+
+    def _warn_of_open_scope(self, names: Sequence[Hashable]) -> None:
+        """A column that a step filled has that step's rows, whatever the scope was."""
+        if others := [name for name in names if not self._steps([name])]:
+            message = (
+                f"The estimates of {listed(others)} cover all rows, but the run that wrote this "
+                "job may have had a where, an exclude or weights that version 1 does not record. "
+                "Set version = 2 in the job, and add a table [scope] that holds them, if any."
+            )
+            warn([IncompleteDataWarning(message)])

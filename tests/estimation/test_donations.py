@@ -7,7 +7,9 @@ from tiny import in_classes, line
 
 import bknn_opt as bk
 from bknn_opt._estimation import prediction
-from bknn_opt._estimation.outcomes import outcome_of
+from bknn_opt._estimation.influence import NonlinearSample
+from bknn_opt._estimation.statistics import at_most
+from bknn_opt._estimation.variables import read_variable
 from bknn_opt._results.base import record_of
 from bknn_opt._table.columns import Columns
 
@@ -24,10 +26,10 @@ def survey(n=60):
     return data.assign(rest=data["size"] - data["y"])
 
 
-def outcome(result, name="y"):
+def variable(result, name="y"):
     record = record_of(result)
     runs = record.chain.runs if isinstance(result, bk.Completion) else [record]
-    return outcome_of(Columns(result.data, None), name, runs)
+    return read_variable(Columns(result.data, None), name, runs)
 
 
 def impute(data, target="y", auxiliaries=("x",), **options):
@@ -58,15 +60,16 @@ def impute(data, target="y", auxiliaries=("x",), **options):
 def test_balance_is_counted_on_only_where_the_draw_keeps_the_prediction(
     options, balanced_in, pooled_in
 ):
-    found = outcome(impute(survey(), classes="c", **options)).donations
-    assert found.balanced_in.tolist() == [balanced_in[row % 2] for row in found.recipient]
-    assert found.pooled_in.tolist() == [pooled_in[row % 2] for row in found.recipient]
+    found = variable(impute(survey(), classes="c", **options)).donations.recipients
+    assert found.balanced_in.tolist() == [balanced_in[row % 2] for row in found.row]
+    assert found.pooled_in.tolist() == [pooled_in[row % 2] for row in found.row]
 
 
 def test_each_step_that_fills_a_column_is_balanced_by_itself():
     steps = [bk.Step("y", "x", where=f"c == {c}") for c in (0, 1)]
-    found = outcome(bk.complete(survey(), steps=steps, k=12, selection="cube", rng=1)).donations
-    assert found.balanced_in.tolist() == (found.recipient % 2).tolist()
+    done = bk.complete(survey(), steps=steps, k=12, selection="cube", rng=1)
+    found = variable(done).donations.recipients
+    assert found.balanced_in.tolist() == (found.row % 2).tolist()
 
 
 def predicted(x, y):
@@ -90,7 +93,7 @@ def predicted(x, y):
 def test_predictions_residuals_and_mismatches_follow_the_manual(distance, scale_by):
     data = survey()
     result = impute(data, distance=distance, scale_by=scale_by)
-    found = outcome(result).donations
+    found, pairs = variable(result).donations
     (record,) = record_of(result).records
     size = data["size"].to_numpy() if scale_by else np.ones(60)
     m, linear = predicted(pd.Series(record.problem.z[:, 0]), data["y"] / size)
@@ -106,42 +109,42 @@ def test_predictions_residuals_and_mismatches_follow_the_manual(distance, scale_
         mismatch += residual[donors] - psi @ residual[psi.columns]
         shares = psi.reindex(columns=range(60), fill_value=0).to_numpy()
     variance = psi @ residual[psi.columns] ** 2
-    assert found.recipient.tolist() == list(range(10))
+    assert found.row.tolist() == list(range(10))
     assert found.prediction[:, 0] == pytest.approx(size[:10] * m[:10])
     assert found.mismatch[:, 0] == pytest.approx(size[:10] * mismatch)
     assert found.residual_variance[:, 0] == pytest.approx(size[:10] ** 2 * variance)
-    assert found.share == pytest.approx(shares[found.taker, found.donor])
-    assert np.bincount(found.taker, found.share) == pytest.approx(np.ones(10))
-    assert found.residual[:, 0] == pytest.approx(size[found.taker] * residual[found.donor])
+    assert pairs.share == pytest.approx(shares[pairs.recipient, pairs.donor])
+    assert np.bincount(pairs.recipient, pairs.share) == pytest.approx(np.ones(10))
+    assert pairs.residual[:, 0] == pytest.approx(size[pairs.recipient] * residual[pairs.donor])
 
 
 def test_a_part_is_predicted_among_the_parts_that_its_row_lacks():
     nan = np.nan
     data = pd.DataFrame([[1, 1, 2], [2, 2, 4], [nan, nan, 6], [nan, nan, nan]], columns=list("abc"))
     data = data.assign(total=[4, 8, 10, 20], x=[1, 2, 1, 2])
-    found = outcome(impute(data, list("abc"), parts_of="total", k=1), "a").donations
-    assert dict(zip(found.recipient, found.prediction[:, 0], strict=True)) == pytest.approx(
+    found = variable(impute(data, list("abc"), parts_of="total", k=1), "a").donations.recipients
+    assert dict(zip(found.row, found.prediction[:, 0], strict=True)) == pytest.approx(
         {2: 4 / 2, 3: 20 / 4}
     )
 
 
 def test_a_copied_target_is_predicted_from_all_its_respondents():
     data = line([1, 2, 6], [2], other=[1, 2, np.nan, np.nan])
-    found = outcome(impute(data, ["y", "other"], k=1)).donations
+    found = variable(impute(data, ["y", "other"], k=1)).donations.recipients
     assert found.prediction[0, 0] == pytest.approx(30)
 
 
 @pytest.mark.parametrize(("respondents", "fitted"), [(7, False), (8, True)])
 def test_two_slopes_are_fitted_from_eight_respondents(respondents, fitted):
     data = line(range(respondents), [20], z=np.arange(respondents + 1) % 3)
-    found = outcome(impute(data, auxiliaries=["x", "z"], k=1)).donations
+    found = variable(impute(data, auxiliaries=["x", "z"], k=1)).donations.recipients
     assert found.prediction[0, 0] == pytest.approx(200 if fitted else data["y"].mean())
 
 
 def test_the_only_respondent_of_a_level_is_predicted_from_its_neighbours():
     data = line(range(9), [8], kind=[*"aaaaaaaa", "z", "z"])
-    found = outcome(impute(data, auxiliaries=["kind"], k=1)).donations
-    assert found.residual[0, 0] == pytest.approx(80 - 35)
+    found, pairs = variable(impute(data, auxiliaries=["kind"], k=1)).donations
+    assert pairs.residual[0, 0] == pytest.approx(80 - 35)
     assert found.prediction[0, 0] == pytest.approx(80)
 
 
@@ -163,19 +166,19 @@ def test_in_a_large_class_the_neighbours_are_the_ten_next_in_order(monkeypatch):
 
 def test_values_at_a_quantile_count_as_at_or_below_it():
     data = line([1, 2, 3, 4], [2])
-    found = outcome(impute(data, k=1))
-    donations = found.surroundings.donations(np.arange(5), found.y[:, 0], 20)
-    assert donations.prediction[:, 0] == pytest.approx([2 / 4])
-    assert donations.residual[:, 0] == pytest.approx([1 - 1 / 3])
+    sample = NonlinearSample([variable(impute(data, k=1))], np.ones(5), np.arange(5))
+    found, pairs = sample.donations(at_most(20))
+    assert found.prediction[:, 0] == pytest.approx([2 / 4])
+    assert pairs.residual[:, 0] == pytest.approx([1 - 1 / 3])
 
 
 def test_a_working_model_is_needed_for_a_prediction_or_an_imputed_auxiliary():
     data = survey().assign(z=lambda table: table["z"].mask(table.index == 20))
-    assert len(outcome(impute(data, distance="predictive")).models) == 1
-    assert not outcome(impute(data)).models
+    assert len(variable(impute(data, distance="predictive")).models) == 1
+    assert not variable(impute(data)).models
     few = in_classes(a=line([1, 2], [1]))
-    assert not outcome(impute(few, distance="predictive")).models
+    assert not variable(impute(few, distance="predictive")).models
     for auxiliaries, models in ((["x", "z"], 1), (["x"], 0)):
         steps = [bk.Step("z", "x", distance="predictive"), bk.Step("y", auxiliaries)]
         done = bk.complete(data, steps=steps, k=12, on_infeasible="knn", selection="cube", rng=1)
-        assert len(outcome(done).models) == models
+        assert len(variable(done).models) == models

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
-from bknn_opt._estimation.replicate_checks import check_replicates
+from bknn_opt._estimation.replicates import check_replicates
 from bknn_opt._survey.weights import replicate_weights
 from bknn_opt._table.columns import Columns
 

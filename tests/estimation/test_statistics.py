@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg, stats
 
 import bknn_opt as bk
-from bknn_opt._estimation import prediction, window
+from bknn_opt._estimation import donations, influence, prediction
 from bknn_opt._estimation.request import STATISTICS
 
 AUX = ["P85", "P75", "CS82"]
@@ -85,11 +85,10 @@ def test_small_domains_are_worked_out_on_their_own_rows_alike(statistic, monkeyp
     data = data.assign(g=data.index % 75, c=data.index % 150, s=data.index % 7, N=900)
     options = {"weights": "w", "classes": "c", "on_infeasible": "relax", "selection": "cube"}
     result = bk.impute(data, "y", names, rng=1, **options)
-    monkeypatch.setattr(window, "_MANY", 0)
+    monkeypatch.setattr(donations, "_MANY", 0)
     local = result.estimate(statistic, by="g", strata="s", fpc="N")
-    monkeypatch.setattr(window, "_MANY", 10**6)
-    start = window.Window.__init__
-    monkeypatch.setattr(window.Window, "__init__", lambda *given, whole=True: start(*given, True))
+    monkeypatch.setattr(donations, "_MANY", 10**6)
+    monkeypatch.setattr(influence, "_FEW_ROWS", 0)
     pd.testing.assert_frame_equal(local, result.estimate(statistic, by="g", strata="s", fpc="N"))
 
 
@@ -99,7 +98,7 @@ def test_the_shortcuts_of_large_files_change_the_errors_little(monkeypatch):
     errors = []
     for many in (10**6, 0):
         monkeypatch.setattr(prediction, "_MANY", many)
-        monkeypatch.setattr(window, "_MANY", many)
+        monkeypatch.setattr(donations, "_MANY", many)
         result = bk.impute(data, "y", names, weights="w", rng=1)
         errors.append(
             [

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
-from bknn_opt._estimation.model import WorkingModel
-from bknn_opt._estimation.outcomes import outcome_of
-from bknn_opt._estimation.statistics import Spread, _over
+from bknn_opt._estimation.influence import Influence, NonlinearSample
+from bknn_opt._estimation.statistics import at_most
+from bknn_opt._estimation.variables import read_variable, working_model
 from bknn_opt._results.base import record_of
 from bknn_opt._table.columns import Columns
 
@@ -42,7 +42,7 @@ def test_an_imputed_predictor_adds_its_noise_and_widens_the_residuals(selection,
     receives = data["y"].isna().to_numpy()
     d = data["w"].to_numpy()
     own = d * data["z"].to_numpy()
-    model = WorkingModel(record_of(done).chain.runs[1], 0, y[:, None])
+    model = working_model(record_of(done).chain.runs[1], 0, y[:, None])
     residuals, draws, variance = model.terms(0, own, own)
 
     x = done.data[NAMES].to_numpy()
@@ -64,16 +64,17 @@ def test_an_imputed_predictor_adds_its_noise_and_widens_the_residuals(selection,
 
 def test_a_ratio_takes_each_part_of_its_error_from_both_totals():
     rng = np.random.default_rng(0)
-    above = Spread(12.0, False, False, *rng.random((4, 5)))
-    below = Spread(4.0, False, False, *rng.random((4, 5)))
-    ratio = _over(above, below, False)
+    above = Influence(np.array([12.0]), *rng.random((4, 5, 1)))
+    below = Influence(np.array([4.0]), *rng.random((4, 5, 1)))
+    ratio = above.over(below)
     # The derivatives of Y/X at (12, 4).
     by_y = 1 / 4
     by_x = -12 / 16
-    for name in ("naive", "weighted", "given"):
+    for name in ("naive", "values", "residuals"):
         wanted = by_y * getattr(above, name) + by_x * getattr(below, name)
         assert getattr(ratio, name) == pytest.approx(wanted)
-    assert ratio.unknown == pytest.approx(by_y**2 * above.unknown + by_x**2 * below.unknown)
+    wanted = by_y**2 * above.recipient_variance + by_x**2 * below.recipient_variance
+    assert ratio.recipient_variance == pytest.approx(wanted)
 
 
 def test_a_ratios_error_follows_the_units_of_its_two_columns():
@@ -93,18 +94,18 @@ def test_a_quantiles_error_predicts_each_indicator_from_the_ten_nearest_responde
     data = pd.DataFrame({"x": rng.normal(size=60)})
     data["y"] = (data["x"] + rng.normal(size=60)).mask(data.index < 15)
     result = bk.impute(data, "y", "x", k=4, selection="cube", on_infeasible="knn", rng=1)
-    outcome = outcome_of(Columns(result.data, None), "y", [record_of(result)])
-    found = outcome.surroundings.donations(np.arange(60), outcome.y[:, 0], 0.2)
+    variable = read_variable(Columns(result.data, None), "y", [record_of(result)])
+    found, pairs = NonlinearSample([variable], np.ones(60), np.arange(60)).donations(at_most(0.2))
 
     def share_below(row):
         apart = (data["x"][15:] - data["x"][row]).abs().drop(row, errors="ignore")
         return (data["y"][apart.nsmallest(10).index] <= 0.2).mean()
 
-    donors = result.donors.set_index("recipient")["donor"][found.recipient]
+    donors = result.donors.set_index("recipient")["donor"][found.row]
     residuals = np.array([(data["y"][i] <= 0.2) - share_below(i) for i in donors])
-    assert found.donor.tolist() == donors.tolist()
+    assert pairs.donor.tolist() == donors.tolist()
     assert found.prediction[:, 0] == pytest.approx([share_below(j) for j in donors.index])
-    assert found.residual[:, 0] == pytest.approx(residuals)
+    assert pairs.residual[:, 0] == pytest.approx(residuals)
     assert found.residual_variance[:, 0] == pytest.approx(residuals**2)
 
 
@@ -130,7 +131,7 @@ def test_noise_is_balanced_as_far_as_the_predictors_recipients_are_the_targets(s
     done = bk.complete(data, steps=steps, **options)
     receives = data["y"].isna().to_numpy()
     w = (data["w"] * data["size"]).to_numpy() * receives
-    model = WorkingModel(record_of(done).chain.runs[2], 0, done.data[["y"]].to_numpy())
+    model = working_model(record_of(done).chain.runs[2], 0, done.data[["y"]].to_numpy())
     _, draws, variance = model.terms(0, w, w)
 
     x = done.data[NAMES].to_numpy()
@@ -148,6 +149,6 @@ def test_a_missing_predictor_adds_noise_only_if_respondents_seldom_lack_it(respo
     data = survey()
     data.loc[150 : 149 + respondents, "u"] = np.nan
     result = bk.impute(data, "y", NAMES, distance="predictive", k=5, on_infeasible="knn", rng=1)
-    model = WorkingModel(record_of(result), 0, result.data[["y"]].to_numpy())
-    variance = model.terms(0, np.ones(600), np.ones(600))[2]
+    model = working_model(record_of(result), 0, result.data[["y"]].to_numpy())
+    variance = model.terms(0, np.ones(600), np.ones(600)).variance
     assert np.flatnonzero(variance).tolist() == list(range(90 * drawn))

@@ -1,0 +1,295 @@
+"""A completed column as numbers, with the donations that filled it.
+
+This is the one module of the estimator that reads runs. It hands arrays to the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bknn_opt._compute.random import substream
+from bknn_opt._engine.records import DrawnRecord, Run
+from bknn_opt._estimation.donations import (
+    DonationIndex,
+    Donations,
+    NearbyValues,
+    Pairs,
+    Recipients,
+    concatenate,
+    take,
+)
+from bknn_opt._estimation.prediction import NEARBY, nearby, predict
+from bknn_opt._estimation.working_model import WorkingModel
+from bknn_opt._selection.methods import method_of
+from bknn_opt._step import balanced, predicts
+from bknn_opt._survey.pools import split_by
+from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
+
+_WIDTH = NEARBY + 1  # of a list of nearby respondents, which has a place for the row itself
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A completed column. What its donations say is worked out when it is first needed."""
+
+    name: Hashable
+    asked: np.ndarray  # (N,) the rows that it is estimated over
+    imputed: np.ndarray  # (N,)
+    levels: list[Any]  # of a category, or [None] for numbers
+    y: np.ndarray  # (N, levels) the numbers or the levels' indicators, 0 where it is not asked
+    filled_by: list[tuple[Run, int]]  # each run, with the column's number among its targets
+
+    @cached_property
+    def binary(self) -> bool:
+        return bool(((self.y == 0) | (self.y == 1)).all())
+
+    @property
+    def unit_leaders(self) -> list[np.ndarray]:
+        """For each run that filled it once a unit: (N,) the row that stands for each, or -1."""
+        return [run.survey.units.leader for run, _ in self.filled_by if run.survey.units]
+
+    @cached_property
+    def donations(self) -> Donations:
+        no_rows = np.zeros(0, np.int64)
+        no_values = self.y[:0]
+        found = [Donations.unbalanced(no_rows, no_rows, no_values, no_values)]
+        first_class = 0  # classes are numbered through all the runs
+        for run, t in self.filled_by:
+            found += [_donations(run, each, first_class) for each in _patterns(run, t, self.y)]
+            first_class += len(run.records)
+        return Donations(
+            concatenate([each.recipients for each in found]),
+            concatenate([each.pairs for each in found]),
+        )
+
+    @cached_property
+    def index(self) -> DonationIndex:
+        return DonationIndex(self.donations, len(self.y))
+
+    @cached_property
+    def models(self) -> list[WorkingModel]:
+        return [working_model(run, t, self.y) for run, t in self.filled_by if _needs_model(run, t)]
+
+    def nearby_values(self, rows: np.ndarray) -> NearbyValues:
+        """Of the recipients among `rows`."""
+        cells = self._cell_of_row[rows]
+        return take(self._nearby_values, cells[cells >= 0])
+
+    @cached_property
+    def _nearby_values(self) -> NearbyValues:
+        no_rows = np.zeros(0, np.int64)
+        no_values = np.zeros((0, _WIDTH))
+        found = [NearbyValues(no_rows, no_rows, no_values, no_values)]
+        for run, t in self.filled_by:
+            found += [_nearby_values(run, t, each) for each in _patterns(run, t, self.y)]
+        return concatenate(found)
+
+    @cached_property
+    def _cell_of_row(self) -> np.ndarray:
+        recipients = self._nearby_values.recipient
+        cell = np.full(len(self.y), -1)
+        cell[recipients] = np.arange(len(recipients))
+        return cell
+
+
+def has_total(series: pd.Series) -> bool:
+    """Dates and free text have none."""
+    if as_numbers(series) is not None:
+        return True
+    return as_days(series) is None and series.nunique() <= MAX_LEVELS
+
+
+def read_variable(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Variable:
+    """A column of the completed table, which any number of the `runs` may have filled."""
+    filled_by = [(run, run.step.target.index(name)) for run in runs if name in run.step.target]
+    series = completed.get(name, "columns")
+    if filled_by:
+        asked = np.any([run.survey.asked[:, t] for run, t in filled_by], axis=0)
+        imputed = np.any([run.survey.lacks[:, t] for run, t in filled_by], axis=0)
+    else:
+        asked = completed.scope & ~completed.missing(name)
+        imputed = np.zeros(len(asked), np.bool_)
+    levels: list[Any] = [None]
+    if (values := completed.finite(name, "columns")) is not None:
+        y = np.where(asked, values, 0.0)[:, None]
+    else:
+        codes, levels = as_levels(series, asked)
+        y = (codes[:, None] == np.arange(len(levels))).astype(float)
+    return Variable(name, asked, imputed, levels, y, filled_by)
+
+
+class _Pattern(NamedTuple):
+    """Recipients of a class that share one prediction, since the same values are missing.
+
+    They have the same auxiliaries, and if they lack parts of a total, the same parts.
+    """
+
+    number: int  # of the class in its run
+    record: DrawnRecord
+    columns: tuple[int, ...]  # of the distance
+    members: np.ndarray  # places among the class's recipients
+    respondents: np.ndarray  # rows of the class that could be their donors
+    rate: np.ndarray  # (n, levels) a donor's value divided by its size
+    size: np.ndarray  # (n, 1) multiplies the rate that a recipient gets; 1 if values are copied
+
+
+def _patterns(run: Run, t: int, y: np.ndarray) -> Iterator[_Pattern]:
+    survey = run.survey
+    for number, record in enumerate(run.records):
+        rows = record.group.rows
+        pools = record.problem.pools
+        lacks = survey.lacks[record.group.recipients]
+        if survey.step.parts_of is None:
+            lacks = lacks & (np.arange(lacks.shape[1]) == t)
+        for columns in dict.fromkeys(pool.columns for pool in pools):
+            j = np.concatenate([pool.recipients for pool in pools if pool.columns == columns])
+            j = j[lacks[j, t]]
+            if not len(j):
+                continue
+            for places in split_by(lacks[j]):
+                members = j[places]
+                needs = lacks[members[0]]
+                if survey.amounts:
+                    rate = survey.amounts.rate(t, needs, rows)[:, None]
+                    size = survey.amounts.factor[rows, None]
+                else:
+                    rate = y[rows]
+                    size = np.ones((len(rows), 1))
+                respondents = np.flatnonzero(survey.may_donate(rows, needs))
+                yield _Pattern(number, record, columns, members, respondents, rate, size)
+
+
+def _keeps_total(run: Run) -> bool:
+    """Whether the draw keeps the target's own total at its expectation under ψ."""
+    return method_of(run.step).balances and predicts(run.step) and run.step.parts_of is None
+
+
+def _keeps_prediction(run: Run, record: DrawnRecord) -> bool:
+    """Whether the class's draw makes Σ d_j h_j vanish."""
+    if _keeps_total(run):
+        return True
+    step = run.step
+    on_all = predicts(step) or set(step.auxiliaries) <= set(balanced(step))
+    # Scaled values are balanced as ratios, but predicted from the columns as they are.
+    return method_of(step).balances and on_all and not run.survey.amounts and record.feasible
+
+
+def _predictions(pattern: _Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """m and its linear part, (n, levels) each. Only recipients and possible donors have them."""
+    record = pattern.record
+    candidates = record.donors[pattern.members]
+    needed = np.zeros(len(pattern.rate), np.bool_)
+    needed[record.problem.recipients[pattern.members]] = True
+    needed[candidates[candidates >= 0]] = True
+    rows = np.flatnonzero(needed)
+    seed = substream(record.group.seed, "prediction")
+    m = np.zeros(pattern.rate.shape)
+    linear = np.zeros(pattern.rate.shape)
+    m[rows], linear[rows] = predict(
+        record.problem, pattern.columns, pattern.respondents, rows, pattern.rate, seed
+    )
+    return m, linear
+
+
+def _donations(run: Run, pattern: _Pattern, first_class: int) -> Donations:
+    record = pattern.record
+    recipients = record.problem.recipients[pattern.members]
+    candidates = record.donors[pattern.members]
+    psi = record.psi[pattern.members]
+    donors = record.chosen[pattern.members]
+    m, linear = _predictions(pattern)
+    residual = pattern.rate - m
+
+    # One neighbour at a time, since (recipients, k, levels) may not fit in memory.
+    mean_residual = np.zeros((len(recipients), m.shape[1]))
+    mean_square = np.zeros(mean_residual.shape)
+    for chance, candidate in zip(psi.T, candidates.T, strict=True):
+        mean_residual += chance[:, None] * residual[candidate]
+        mean_square += chance[:, None] * residual[candidate] ** 2
+
+    mismatch = linear[donors] - linear[recipients]
+    if _keeps_total(run):
+        mismatch += residual[donors] - mean_residual
+        j, slot = psi.nonzero()
+        pair_recipient = recipients[j]
+        pair_donor = candidates[j, slot]
+        share = psi[j, slot]
+    else:
+        pair_recipient = recipients
+        pair_donor = donors
+        share = np.ones(len(recipients))
+
+    balanced_in = pooled_in = -1
+    if _keeps_prediction(run, record):
+        balanced_in = first_class + pattern.number
+        pooled_in = first_class if run.whole else balanced_in
+    rows = record.group.rows
+    size = pattern.size[recipients]
+    return Donations(
+        Recipients(
+            row=rows[recipients],
+            balanced_in=np.full(len(recipients), balanced_in),
+            pooled_in=np.full(len(recipients), pooled_in),
+            prediction=m[recipients] * size,
+            mismatch=mismatch * size,
+            residual_variance=mean_square * size**2,
+        ),
+        Pairs(
+            recipient=rows[pair_recipient],
+            donor=rows[pair_donor],
+            share=share,
+            residual=residual[pair_donor] * pattern.size[pair_recipient],
+        ),
+    )
+
+
+def _nearby_values(run: Run, t: int, pattern: _Pattern) -> NearbyValues:
+    record = pattern.record
+    rows = record.group.rows
+    recipients = record.problem.recipients[pattern.members]
+    donors = record.chosen[pattern.members]
+    seed = substream(record.group.seed, "prediction")
+    both = np.append(recipients, donors)
+    near = nearby(record.problem, pattern.columns, pattern.respondents, both, seed)
+    near = np.pad(near, ((0, 0), (0, _WIDTH - near.shape[1])), constant_values=-1)
+    near = near.reshape(2, len(recipients), _WIDTH)
+    if run.survey.amounts:
+        values = run.survey.amounts.written(t, rows[recipients, None], rows[near])
+    else:
+        values = pattern.rate[near, 0]
+    values[near < 0] = np.nan
+    near_recipient, near_donor = values
+    return NearbyValues(rows[recipients], rows[donors], near_recipient, near_donor)
+
+
+def _needs_model(run: Run, t: int) -> bool:
+    """Whether donors were matched on a fitted prediction, or on predictors that were imputed."""
+    survey = run.survey
+    if survey.features is None or not survey.lacks[:, t].any() or survey.holds[:, t].sum() < 3:
+        return False
+    if not set(survey.predictors) - {run.step.target[t]}:
+        return False
+    return predicts(run.step) or any(map(survey.features.filled, survey.predictors))
+
+
+def working_model(run: Run, t: int, y: np.ndarray) -> WorkingModel:
+    """For target number t of a run, with its completed values y (N, levels)."""
+    survey = run.survey
+    assert survey.features is not None
+    predictors = [name for name in survey.predictors if name != run.step.target[t]]
+    return WorkingModel(
+        survey.features.matrix(predictors, survey.asked[:, t]),
+        y,
+        d=survey.d,
+        size=survey.amounts.basis if survey.amounts else np.ones(len(y)),
+        imputed=survey.lacks[:, t],
+        matched_on_prediction=predicts(run.step),
+        balanced=method_of(run.step).balances,
+        seed=substream(survey.seed, "gaps", t),
+    )
