@@ -6,6 +6,7 @@ import pytest
 from tiny import line
 
 import bknn_opt as bk
+from bknn_opt._table.columns import MAX_LEVELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 LOOSE = {"on_infeasible": "relax", "rng": 1}
@@ -29,3 +30,42 @@ def test_without_weights_a_sample_has_a_mean_only_if_all_strata_are_sampled_alik
     for statistic, fpc in [("total", "even"), ("mean", "uneven")]:
         with pytest.raises(bk.InputError, match=f"so the {statistic} would be wrong"):
             result.estimate(statistic, "stratum", fpc=fpc)
+
+
+def observed(y, **columns):
+    """A result in which nothing was missing."""
+    data = pd.DataFrame({"x": range(len(y)), "y": y, **columns})
+    return bk.impute(data, "y", "x", weights="w" if "w" in columns else None)
+
+
+def test_text_has_counts_up_to_the_limit_of_levels():
+    assert len(observed([f"v{n}" for n in range(MAX_LEVELS)]).estimate()) == MAX_LEVELS
+    with pytest.raises(bk.InputError, match="have no total"):
+        observed([f"v{n}" for n in range(MAX_LEVELS + 1)]).estimate()
+
+
+REPLICATES = {"replicates": ["r1", "r2"], "replicate_method": "fay", "fay": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        (REPLICATES | {"strata": "x"}, "Give one design"),
+        (REPLICATES | {"clusters": "x"}, "Give one design"),
+        (REPLICATES | {"fpc": "x"}, "Give one design"),
+        (REPLICATES | {"replicate_scale": 1}, "in place of a scale"),
+        ({"level": "0.9"}, "must lie between 0 and 1"),
+    ],
+)
+def test_a_request_that_contradicts_itself_is_refused(asked, message):
+    with pytest.raises(bk.InputError, match=message):
+        observed([1, 2], r1=[1.5, 0.5], r2=[0.5, 1.5]).estimate(**asked)
+
+
+def test_a_completion_asks_for_columns_and_one_weight():
+    with pytest.raises(bk.InputError, match="No column was filled"):
+        bk.complete(line([1, 2, 3], [])).estimate()
+    data = line([1, 3], [2], z=[1, 3, np.nan], w=2)
+    done = bk.complete(data, steps=[bk.Step("y", "x", weights="w"), bk.Step("z", "x")], rng=1)
+    with pytest.raises(bk.InputError, match="different weights"):
+        done.estimate()
