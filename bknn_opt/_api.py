@@ -11,11 +11,11 @@ import pandas as pd
 
 from bknn_opt._checks import Names
 from bknn_opt._engine import run as engine
-from bknn_opt._engine.calibrate import solvers_of
+from bknn_opt._engine.calibrate import solvers_for
 from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._engine.records import Calibrated
 from bknn_opt._messages.verdicts import error_message
-from bknn_opt._probabilities import kl_divergence
+from bknn_opt._probabilities.solution import kl_divergence
 from bknn_opt._results.base import record_of, warn
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.imputation import Imputation
@@ -212,8 +212,8 @@ def cross_check(
     Returns:
         A row per class and `solver`: `k`, `status`, `iterations`, `seconds`, `kl` (the objective
         for each unit of weight), the largest standardised `gap`, and `max_difference` in ψ from
-        the first solver that converged. Where `overall` has work to do there is one class, "(all)",
-        and no raking.
+        the first solver that converged. Where a constraint ties the classes together and has
+        work to do, there is one class, "(all)". Raking takes no part there, nor under a cap.
 
     Examples:
         >>> table = bk.cross_check(bk.datasets.example(), "RMT85", "P85", k=20, rng=1)
@@ -224,12 +224,13 @@ def cross_check(
 
     rows = []
     plan = record_of(calibrate(data, target, auxiliaries, **options))
-    shared = plan.whole if plan.records and plan.records[0].status == "overall" else None
-    for each in [shared] if shared else plan.records:
+    whole = plan.whole
+    for each in [whole] if whole and whole.joint and whole.feasible else plan.records:
         cells, reference = each.cells, None
-        for name, solve in solvers_of(each).items():
+        model = each.group.model(each.donors)
+        for name, solve in solvers_for(model).items():
             start = time.perf_counter()
-            solution = solve()
+            solution = solve(model)
             seconds, psi, figures = time.perf_counter() - start, solution.psi, [np.nan] * 3
             if psi is not None:
                 reference = psi if reference is None else reference

@@ -103,11 +103,7 @@ def complete(
             if getattr(shared, name) is not None:
                 raise OptionError(name, "is about some columns only. Give it in your own steps.")
         table, wanted = Columns(frame, id), optional(several)("columns", columns)
-        small = (
-            WITH_CLASSES
-            if shared.classes and shared.solver != "raking" and not shared.max_uses
-            else {}
-        )
+        small = WITH_CLASSES if shared.classes and shared.solver != "raking" else {}
         each = shared.but(**DEFAULTS | small | options)
         plan = plan_steps(table, each, wanted, several("ignore", ignore), applies or {})
         chain = _run(table, plan.steps, sweeps or (SWEEPS if len(plan.steps) > 1 else 1), seed)

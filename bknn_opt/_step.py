@@ -109,17 +109,12 @@ def _clashes(step: Step) -> Iterator[tuple[str, str]]:
     for name in ("scale_by", "parts_of", "unit"):
         if (column := getattr(step, name)) is not None and column in step.target:
             yield name, f"names {column!r}, which is a target. Impute it first, in its own step."
-    if step.max_uses is None:
-        return
-    for name in ("overall", "min_donors"):
-        if getattr(step, name):
-            yield "max_uses", f"cannot be combined with {name}. Merge the small classes instead."
-    if step.solver == "raking":
-        yield "solver", "cannot be 'raking' with max_uses. Use 'newton'."
-    if step.selection not in ("auto", "cube"):
+    if step.max_uses is not None and step.solver == "raking":
+        yield "solver", "cannot be 'raking' with max_uses, which is an inequality. Use 'newton'."
+    if step.max_uses is not None and step.selection == "independent":
         yield (
             "selection",
-            f"cannot be {step.selection!r} with max_uses, which it could break. Use 'cube'.",
+            "cannot be 'independent' with max_uses, which such draws would break. Use 'cube'.",
         )
 
 

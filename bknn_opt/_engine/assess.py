@@ -9,11 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from bknn_opt._engine.calibrate import first_k, last_k, search_in
-from bknn_opt._feasibility.cap import CappedSearch, Crowding
 from bknn_opt._feasibility.conflicts import Explanation, explain, reachable, suspects
 from bknn_opt._feasibility.minimal_k import USUAL_K, KSearch
 from bknn_opt._feasibility.reach import AllDonors
-from bknn_opt._feasibility.relax import least_gap
+from bknn_opt._problem import Shortage
 from bknn_opt._step import Step, largest_k
 from bknn_opt._survey.survey import ActiveClass
 
@@ -43,7 +42,7 @@ class Assessment:
     explanation: Explanation | None = None
     lists: np.ndarray | None = None  # to spare the remedies searching again
     stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
-    crowding: Crowding | None = None
+    shortage: Shortage | None = None
 
     @cached_property
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +54,6 @@ class Assessment:
     def gap_curve(self, max_k: int) -> dict[int, float]:
         """The least attainable gap at a ladder of k."""
         problem, search = self.group.problem, search_in(self.group, self.lists)
-        search = KSearch(search.neighbours)  # the gaps are those without any cap
         last = 2 * self.minimal_k + 2 if self.minimal_k else max_k
         last = min(last, max(_CURVE_CELLS // len(problem.d), 2), problem.most_donors)
         marks = {k for k in (self.k, self.minimal_k, (self.minimal_k or 1) - 1) if k}
@@ -63,7 +61,7 @@ class Assessment:
         search.neighbours.cells(ks[-1])
         curve, gap = {}, np.inf
         for k in ks:
-            curve[k] = gap = min(gap, least_gap(search, k)) if gap else 0.0
+            curve[k] = gap = min(gap, search.least_gap(k)) if gap else 0.0
         return curve
 
 
@@ -81,9 +79,9 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
             found = replace(found, boundary=solution.boundary, effective_donors=effective)
         return replace(found, lists=search.neighbours.lists[:, :k].copy())
     last = last_k(problem, step)
-    if isinstance(search, CappedSearch) and (crowding := search.crowding(last)):
+    if shortage := search.at(last).shortage:
         minimal, lists = search.smallest(first, step.max_k), search.neighbours.lists
-        return Assessment(group, "cap_too_low", last, minimal, lists=lists, crowding=crowding)
+        return Assessment(group, "cap_too_low", last, minimal, lists=lists, shortage=shortage)
     if search.hopeless:
         why = explain(AllDonors(problem), variables)
         return Assessment(group, "no_k_works", None, explanation=why, lists=search.neighbours.lists)
@@ -100,7 +98,7 @@ def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.
     if len(stranded := search.stranded(min(4, last))) or search.any_up_to(last):
         return stranded
     reach = AllDonors(search.problem) if search.hopeless else search.lists(last)
-    if search.problem.cap and reach.decide().feasible:
+    if search.problem.constraints and reach.decide().feasible:
         return stranded
     reach = reach.on(np.concatenate(suspects(reach, variables) or variables))
     problem, direction = reach.problem, reach.sharpest()

@@ -26,6 +26,7 @@ from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import Step, predicts
 from bknn_opt._survey.build import rows_in_scope, survey_of
+from bknn_opt._survey.groups import constraints_of
 from bknn_opt._survey.predicted import add_features
 from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt._table.columns import Columns
@@ -77,7 +78,11 @@ def run_chain(table: Columns, steps: Sequence[Step], sweeps: int, seed: int) -> 
         if sweep < sweeps - 1 and predicts(step):
             selection = "cube" if method_of(step).balances else "independent"
             # A cap may need longer lists than the draft's to serve everyone.
-            k = min(_DRAFT_K, step.max_k) if step.k == "auto" and not step.max_uses else step.k
+            k = (
+                min(_DRAFT_K, step.max_k)
+                if step.k == "auto" and not constraints_of(step)
+                else step.k
+            )
             step = step.but(k=k, on_infeasible="knn", selection=selection, solver="newton")
         try:
             build = partial(state.survey, index, step, first=sweep == 0 and sweeps > 1)

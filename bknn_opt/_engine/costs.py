@@ -15,7 +15,6 @@ from bknn_opt._engine.records import Record
 from bknn_opt._step import predicts
 from bknn_opt._survey.build import survey_of
 from bknn_opt._survey.survey import Survey
-from bknn_opt._survey.whole import overall_scale
 
 _NEGLIGIBLE = 1e-12  # a probability
 _NO_GAP = 1e-6
@@ -130,5 +129,5 @@ def _gaps(survey: Survey, own: np.ndarray, donor: np.ndarray, psi: np.ndarray) -
         )
         by_class = np.bincount(group[own], change, len(units))
         found[:, s] = np.abs(by_class * units[:, s]).max(), abs(by_class.sum())
-    found[1] *= overall_scale(survey) / survey.balance_weights[place].sum()
+    found[1] *= survey.overall_scale() / survey.balance_weights[place].sum()
     return np.where(found > _NO_GAP, found, 0.0)

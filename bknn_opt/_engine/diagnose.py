@@ -7,6 +7,7 @@ from functools import cached_property
 
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._engine.assess import VERDICTS, Assessment, assess
+from bknn_opt._engine.calibrate import last_k, search_in
 from bknn_opt._engine.remedies import WayOut, find_remedies
 from bknn_opt._survey.barred import Barred, barred_in
 from bknn_opt._survey.survey import Survey
@@ -40,10 +41,15 @@ class Findings:
 
 def diagnose_all(survey: Survey) -> Findings:
     work = [(group, survey.step, survey.variables) for group in survey.active]
-    found = on_workers(assess, work, survey.step.n_jobs, "Diagnosing classes")
-    verdicts = {each.verdict for each in found}
-    if survey.whole and verdicts != {"feasible"} and "no_donor" not in verdicts:
-        return Findings(
-            survey, tuple(found), (assess(survey.whole, survey.step, survey.variables),)
-        )
-    return Findings(survey, tuple(found), tuple(found))
+    classes = tuple(on_workers(assess, work, survey.step.n_jobs, "Diagnosing classes"))
+    verdicts = {each.verdict for each in classes}
+    whole = survey.whole
+    if whole is None or "no_donor" in verdicts:
+        return Findings(survey, classes, classes)
+    if verdicts == {"feasible"} and not whole.problem.constraints:
+        return Findings(survey, classes, classes)
+    # If no class can make up for another, only too few shared donors would be graver news.
+    alone = verdicts != {"feasible"} and whole.balance.hard
+    if alone and search_in(whole).serves(last_k(whole.problem, survey.step)):
+        return Findings(survey, classes, classes)
+    return Findings(survey, classes, (assess(whole, survey.step, survey.variables),))

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bknn_opt._probabilities import Solution
-from bknn_opt._problem import Cells, Problem, at_slots
-from bknn_opt._selection.urn import Selected
+from bknn_opt._probabilities.solution import Solution
+from bknn_opt._problem import Cap, Cells, Problem, at_slots
+from bknn_opt._selection.sampling import Selected
 from bknn_opt._step import Step
-from bknn_opt._survey.survey import ActiveClass, Survey
+from bknn_opt._survey.survey import ActiveClass, Survey, Whole
 from bknn_opt._table.ledger import Entry
 
 
@@ -27,12 +27,17 @@ class Record:
     status: str  # "feasible", "relaxed", "knn", or "overall" for a class in a balanced whole
     solution: Solution
     parts: tuple[Record, ...] = field(default=(), kw_only=True)  # the classes, if this is the whole
+    joint: bool = field(default=False, kw_only=True)  # one model gave the ψ of all those classes
     stalled: bool = field(default=False, kw_only=True)  # every solver did, so this is the fallback
 
     @staticmethod
-    def of(group: ActiveClass, cells: Cells, status: str, solution: Solution) -> Record:
-        assert solution.psi is not None
-        return Record(group, cells.donors, solution.psi, status, solution)
+    def of_whole(whole: Whole, parts: Sequence[Record], joint: bool = False) -> Record:
+        donors = whole.stacked_lists([each.donors for each in parts])
+        psi = whole.stacked([each.psi for each in parts])
+        status = next((each.status for each in parts if not each.feasible), "feasible")
+        return Record(
+            whole, donors, psi, status, parts[0].solution, parts=tuple(parts), joint=joint
+        )
 
     @property
     def problem(self) -> Problem:
@@ -42,6 +47,11 @@ class Record:
     def feasible(self) -> bool:
         """Whether ψ balances, in the class or in the whole that it is part of."""
         return self.status in ("feasible", "overall")
+
+    @property
+    def cap(self) -> Cap | None:
+        """The one constraint that each draw keeps too. Any other holds in expectation."""
+        return next((each for each in self.problem.constraints if isinstance(each, Cap)), None)
 
     @property
     def k(self) -> int:
@@ -77,7 +87,7 @@ class Calibrated:
 
     survey: Survey
     records: tuple[Record, ...]  # one for each class that has recipients
-    whole: Record | None = None  # with overall balance
+    whole: Record | None = None  # if a constraint ties the classes together
     prepared: dict[Hashable, list[Any]] = field(default_factory=dict)  # such as the lotteries
 
 
@@ -90,7 +100,7 @@ class Run:
     step: Step  # the survey's, with this draw's way of selecting
     seed: int
     number: int  # among the draws made with that seed
-    whole: DrawnRecord | None = None  # with overall balance
+    whole: DrawnRecord | None = None  # if a constraint ties the classes together
 
     @property
     def balanced(self) -> tuple[DrawnRecord, ...]:

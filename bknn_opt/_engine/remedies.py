@@ -91,7 +91,9 @@ class _Finder:
     def max_uses(self) -> Iterator[WayOut]:
         if not (cap := self.step.max_uses) or "cap_too_low" not in self.verdicts:
             return
-        most = max(len(each.recipients) for each in self.survey.active)
+        most = max(len(each.group.recipients) for each in self.assessments)
+        if self.survey.whole:
+            most = len(self.survey.recipients)
 
         def works(cap: int) -> bool:
             return self.trials.works({"max_uses": cap})

@@ -8,9 +8,11 @@ from bknn_opt._compute.parallel import on_workers
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.calibrate import calibrate, last_k, search_in
 from bknn_opt._engine.records import Calibrated, Record, Run
+from bknn_opt._problem import Constraint
 from bknn_opt._selection.methods import method_of
-from bknn_opt._selection.urn import Urn
+from bknn_opt._selection.sampling import SamplingProblem
 from bknn_opt._step import Step
+from bknn_opt._survey.groups import ActiveClass
 from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt.errors import InputError
 
@@ -31,15 +33,22 @@ def calibrate_all(survey: Survey) -> Calibrated | None:
 
 def unserved_in(survey: Survey) -> list[Unserved]:
     """The recipients that no fallback can give a donor, by their reason."""
-    by_reason: dict[tuple[tuple[str, ...], bool], list[int]] = {}
-    for group in survey.active:
+    by_reason: dict[tuple[tuple[str, ...], Constraint | None], list[int]] = {}
+
+    def note(group: ActiveClass) -> None:
         search = search_in(group)
         if len(stranded := group.recipients[search.stranded(1)]):
             for place, row in enumerate(stranded):
                 rules = tuple(survey.excluding_rules(group, row)) if place < _MOST_REASONS else ()
-                by_reason.setdefault((rules, False), []).append(row)
-        elif len(crowded := search.crowded_out(last_k(group.problem, survey.step))):
-            by_reason.setdefault(((), True), []).extend(group.recipients[crowded])
+                by_reason.setdefault((rules, None), []).append(row)
+        elif shortage := search.shortage(last_k(group.problem, survey.step)):
+            rows = group.recipients[shortage.left_over]
+            by_reason.setdefault(((), shortage.constraint), []).extend(rows)
+
+    for group in survey.active:
+        note(group)
+    if survey.whole and not by_reason:  # the classes may need the same donors
+        note(survey.whole)
 
     def members(rows: list[int]) -> np.ndarray:
         return np.flatnonzero(np.isin(survey.units.leader, rows)) if survey.units else np.sort(rows)
@@ -57,28 +66,42 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list
             f"{_MAX_DRAWN_CELLS:,} donors in one call. Make several calls."
         )
 
-    def urn(each: Record) -> Urn:
-        targets, parts = survey.targets(each.group, each.donors), tuple(map(urn, each.parts))
-        return Urn(each.problem, each.donors, each.psi, targets, each.group.kept, parts)
-
+    method = method_of(step)
     drawn = [calibrated.whole] if calibrated.whole else records
-    method, urns = method_of(step), [urn(each) for each in drawn]
+    problems = [_sampling_problem(survey, each) for each in drawn]
     if (key := method.preparation()) is not None:
         if key not in calibrated.prepared:
             calibrated.prepared[key] = on_workers(
-                method.prepare, [(each,) for each in urns], step.n_jobs, "Building lotteries"
+                method.prepare, [(each,) for each in problems], step.n_jobs, "Building lotteries"
             )
-        urns = [u._replace(prepared=p) for u, p in zip(urns, calibrated.prepared[key], strict=True)]
+        pairs = zip(problems, calibrated.prepared[key], strict=True)
+        problems = [each._replace(prepared=prepared) for each, prepared in pairs]
     work = [
         (each, [substream(seed, "draw", record.group.key, first + i) for i in range(n)])
-        for each, record in zip(urns, drawn, strict=True)
+        for each, record in zip(problems, drawn, strict=True)
     ]
     found = on_workers(method.draw, work, step.n_jobs, "Drawing donors")
+
     runs = []
     for i in range(n):
-        selected, whole = [draws[i] for draws in found], None
+        selected = [draws[i] for draws in found]
+        whole = None
         if calibrated.whole:
-            selected, whole = work[0][0].split(selected[0]), calibrated.whole.drawn(selected[0])
+            whole = calibrated.whole.drawn(selected[0])
+            selected = problems[0].by_class(selected[0])
         classes = tuple(record.drawn(each) for record, each in zip(records, selected, strict=True))
         runs.append(Run(survey, classes, step, seed, first + i, whole))
     return runs
+
+
+def _sampling_problem(survey: Survey, record: Record) -> SamplingProblem:
+    group = record.group
+    cells = record.cells
+    return SamplingProblem(
+        cells,
+        record.psi,
+        survey.targets(group, record.donors),
+        extended=cells if group.extended is group.problem else group.extended.cells(record.donors),
+        classes=tuple(_sampling_problem(survey, each) for each in record.parts),
+        cap=record.cap,
+    )

@@ -33,7 +33,7 @@ class Trials:
         stopped = [
             each
             for each in assessments
-            if each.verdict == "no_donor" or (each.crowding and each.crowding.cause == "count")
+            if each.verdict == "no_donor" or (each.shortage and each.shortage.proof == "count")
         ]
         self.falls_back = bool(stopped) and survey.step.on_infeasible != "raise"
         infeasible = [each for each in assessments if each.verdict != "feasible"]

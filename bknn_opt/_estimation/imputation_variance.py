@@ -43,7 +43,7 @@ def rounding_bound(cells: Cells, psi: np.ndarray, d: np.ndarray) -> np.ndarray:
     The flight keeps the totals and leaves at most q recipients, q being the rank. Each of these
     can move a total by at most its weight times the range of its possible donors.
     """
-    rank = len(independent_columns(cells.spread(psi, cells.d**2)[0]))
+    rank = len(independent_columns(cells.covariance(psi, cells.d**2)[0]))
     possible = np.where(psi > 0, cells.donors, cells.donors[np.arange(len(d)), psi.argmax(1), None])
     bounds = np.zeros(cells.x.shape[1])
     for column in range(len(bounds) if rank else 0):

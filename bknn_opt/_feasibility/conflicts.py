@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bknn_opt._feasibility.reach import Reach
-from bknn_opt._probabilities.newton import PROOF_MARGIN
+from bknn_opt._probabilities.dual import PROOF_MARGIN
 from bknn_opt.errors import SolverError
 
 _FEW = 8  # variables that are quick to leave out one by one
@@ -51,7 +51,8 @@ def reachable(reach: Reach) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's lowest and highest total; then +1 where wanted is above, -1 where below."""
     problem = reach.problem
     low = problem.totals(problem.recipients)
-    high, outside = low.copy(), np.zeros(len(low))
+    high = low.copy()
+    outside = np.zeros(len(low))
     for column in problem.binding:
         single = reach.on(np.array([column]))
         for sign, limit in ((-1.0, low), (1.0, high)):
@@ -68,7 +69,8 @@ def suspects(reach: Reach, variables: Sequence[np.ndarray]) -> list[np.ndarray]:
         return []
     ends = np.cumsum([len(each) for each in variables])
     weight = [np.abs(part).max() for part in np.split(proof, ends[:-1])]
-    heaviest, size = np.argsort(weight)[::-1], _FEW
+    heaviest = np.argsort(weight)[::-1]
+    size = _FEW
     while size < len(variables):
         if _conflicting(reach, some := [variables[n] for n in np.sort(heaviest[:size])]):
             return some

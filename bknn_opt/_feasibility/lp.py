@@ -18,11 +18,12 @@ from typing import Any
 import numpy as np
 
 from bknn_opt._compute.interruptible import interruptibly
-from bknn_opt._probabilities import Solution
-from bknn_opt._probabilities.newton import PROOF_MARGIN
-from bknn_opt._problem import BALANCED, Cells
+from bknn_opt._probabilities.dual import PROOF_MARGIN
+from bknn_opt._probabilities.solution import Solution
+from bknn_opt._problem import BALANCED, HARD, Model
 from bknn_opt.errors import SolverError
 
+_System = tuple[Any, np.ndarray]  # a matrix, and its right-hand side
 _MAX_ROUNDS = 3000
 _HIGHS = {
     "primal_feasibility_tolerance": 1e-10,
@@ -40,40 +41,48 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 
 @dataclass(frozen=True)
 class PhaseOne:
-    """Both witnesses: the gap of some ψ, recomputed from it, and a direction."""
+    """The least gap, recomputed from the LP's ψ, and the direction that proves it least."""
 
     gap: np.ndarray
     direction: np.ndarray
     psi: np.ndarray | None = None  # if the LP had an unknown for each cell
 
 
-def full(cells: Cells, cap: int | None = None) -> PhaseOne:
-    """The LP with one unknown a cell. Under a `cap`, the direction alone is no proof."""
-    j, c = np.nonzero(cells.donors >= 0)
-    # Entries of order one suit the solver's absolute tolerances.
-    weights = cells.d[j] * len(cells.d)
-    limits = {} if cap is None else _cap_rows(cells.donors[j, c], cells.x.shape[1], cap)
-    shares, direction = _solve(weights[:, None] * cells.a()[j, c], j, **limits)
-    psi = np.zeros(cells.donors.shape)
-    psi[j, c] = shares
-    return PhaseOne(cells.gap(psi), direction, psi)
+def full(model: Model) -> PhaseOne:
+    """The LP with one unknown a cell, for the model's hard constraints.
+
+    Equations may be missed, at a cost, and inequalities must hold. If there are any of those, the
+    direction alone is no proof.
+    """
+    from scipy import sparse
+
+    real = model.cells.donors >= 0
+    n_m = len(real)
+    systems: dict[bool, list[_System]] = {}  # the equations under False, the others under True
+    for rows, matrix in zip(model.rows, model.matrices(), strict=True):
+        hard = np.flatnonzero(np.broadcast_to(rows.weight == HARD, rows.size))
+        # Entries of order one suit the solver's absolute tolerances.
+        system = n_m * matrix[hard], np.full(len(hard), n_m * rows.limit)
+        systems.setdefault(rows.at_most, []).append(system)
+
+    def stacked(parts: list[_System]) -> _System:
+        matrices, limits = zip(*parts, strict=True)
+        return sparse.vstack(matrices), np.concatenate(limits)
+
+    equation = stacked(systems[False])
+    inequality = stacked(systems[True]) if True in systems else None
+    shares, direction = _solve(equation, real.nonzero()[0], inequality)
+    psi = np.zeros(real.shape)
+    psi[real] = shares
+    return PhaseOne((equation[0] @ shares - equation[1]) / n_m, direction, psi)
 
 
-def balanced_psi(cells: Cells, cap: int | None = None) -> Solution:
-    """Some ψ that balances. It lies at a vertex, so it is far from the KL projection."""
-    found = full(cells, cap)
+def balanced_psi(model: Model) -> Solution:
+    """Some ψ that keeps the hard constraints. It is a vertex, so far from the KL projection."""
+    found = full(model)
     if np.abs(found.gap).max(initial=0) > BALANCED:
         return Solution("infeasible", 0)
     return Solution("inaccurate", 0, found.psi, solver="highs")
-
-
-def _cap_rows(donors: np.ndarray, q: int, cap: int) -> dict[str, Any]:
-    """Σ_j ψ_ij ≤ cap for each donor, as arguments of `linprog`."""
-    from scipy import sparse
-
-    m = len(donors)
-    loads = sparse.csr_array((np.ones(m), (donors, np.arange(m))), (donors.max() + 1, m + 2 * q))
-    return {"A_ub": loads, "b_ub": np.full(loads.shape[0], cap)}
 
 
 def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne:
@@ -84,7 +93,7 @@ def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne
     """
     gaps = [furthest(np.zeros(q))]
     for _ in range(_MAX_ROUNDS):
-        shares, direction = _solve(np.array(gaps), np.zeros(len(gaps), np.int64))
+        shares, direction = _solve((np.array(gaps).T, np.zeros(q)), np.zeros(len(gaps), np.int64))
         gap = np.einsum("v,vq->q", shares, np.array(gaps))
         size = np.abs(gap).sum()
         gaps.append(furthest(direction))
@@ -96,22 +105,28 @@ def by_columns(furthest: Callable[[np.ndarray], np.ndarray], q: int) -> PhaseOne
     )
 
 
-def _solve(columns: np.ndarray, group: np.ndarray, **limits: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Mix the `columns` (m, q) within each group so that their sum has the least 1-norm."""
+def _solve(
+    equation: _System, group: np.ndarray, inequality: _System | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Shares that sum to 1 in each group and miss the `equation` least, and its multipliers."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    m, q = columns.shape
+    matrix, wanted = equation
+    q, m = matrix.shape
     one_each = sparse.csr_array((np.ones(m), (group, np.arange(m))))
-    slack = sparse.csr_array(np.eye(q))
-    rows: Any = [[sparse.csr_array(columns.T), -slack, slack], [one_each, None, None]]
+    slack = sparse.eye_array(q)
+    rows: Any = [[sparse.csr_array(matrix), -slack, slack], [one_each, None, None]]
     program = partial(
         linprog,
         np.append(np.zeros(m), np.ones(2 * q)),
         A_eq=sparse.block_array(rows),
-        b_eq=np.append(np.zeros(q), np.ones(one_each.shape[0])),
-        **limits,
+        b_eq=np.append(wanted, np.ones(one_each.shape[0])),
     )
+    if inequality is not None:
+        matrix, limits = inequality
+        no_slack = sparse.csr_array((len(limits), 2 * q))
+        program = partial(program, A_ub=sparse.hstack([matrix, no_slack]), b_ub=limits)
     for settings in _ATTEMPTS:
         if (answer := interruptibly(partial(program, **settings))).success:
             shares = np.maximum(answer.x[:m], 0)

@@ -20,8 +20,11 @@ import numpy as np
 from bknn_opt._compute.jit import kernel
 from bknn_opt._compute.parallel import spans
 from bknn_opt._feasibility import lp
-from bknn_opt._probabilities import Solution, newton
-from bknn_opt._problem import BALANCED, Cells, Pool, Problem
+from bknn_opt._feasibility.relax import closest
+from bknn_opt._probabilities import newton
+from bknn_opt._probabilities.dual import PROOF_MARGIN
+from bknn_opt._probabilities.solution import Solution
+from bknn_opt._problem import BALANCED, Cells, Model, Pool, Problem, Shortage
 from bknn_opt.errors import SolverError
 
 _FULL_LP_CELLS = 50_000
@@ -32,15 +35,18 @@ _SHORTLIST_ROUNDS = 12
 
 @dataclass(frozen=True)
 class Verdict:
-    direction: np.ndarray | None = None  # (q,) standardised; None if feasible
+    direction: np.ndarray | None = None  # (q,) standardised; the proof that balance is out of reach
     solution: Solution | None = None  # Newton's, if it converged
+    shortage: Shortage | None = None  # the proof that another constraint is in the way
 
     @property
     def feasible(self) -> bool:
-        return self.direction is None
+        return self.direction is None and self.shortage is None
 
 
 class Reach(ABC):
+    """Some donors for each recipient, and the totals that they can make. Only balance counts."""
+
     problem: Problem
 
     @abstractmethod
@@ -61,11 +67,11 @@ class Reach(ABC):
         return float(direction @ self.problem.gap(self.best(direction)))
 
     def proves(self, direction: np.ndarray) -> bool:
-        return self.support(direction) < -newton.PROOF_MARGIN * np.abs(direction).max(initial=0)
+        return self.support(direction) < -PROOF_MARGIN * np.abs(direction).max(initial=0)
 
     def decide(self) -> Verdict:
         if self.cells is not None:
-            solution = newton.solve(self.cells)
+            solution = newton.solve(Model(self.cells))
             if solution.psi is not None:
                 return Verdict(solution=solution)
             if solution.direction is not None:
@@ -82,14 +88,14 @@ class Reach(ABC):
 
     def phase_one(self) -> lp.PhaseOne:
         if self.cells is not None and self.cells.donors.size <= _FULL_LP_CELLS:
-            return lp.full(self.cells)
+            return lp.full(Model(self.cells))
         return lp.by_columns(lambda lam: self.problem.gap(self.best(lam)), len(self.problem.scale))
 
     def sharpest(self) -> np.ndarray:
         """The direction, with no |λ_q| above 1, whose support is about the least."""
         if self.cells is None:
             return self.phase_one().direction
-        lam = newton.closest(self.cells, 1e-4).lam
+        lam = closest(self.cells, 1e-4).lam
         return lam / (np.abs(lam).max() or 1.0)
 
 
@@ -97,7 +103,8 @@ class Lists(Reach):
     """The k nearest donors, as equation (12) requires."""
 
     def __init__(self, problem: Problem, cells: Cells) -> None:
-        self.problem, self._cells = problem, cells
+        self.problem = problem
+        self._cells = cells
 
     @property
     def cells(self) -> Cells:
@@ -120,14 +127,17 @@ class AllDonors(Reach):
     @cached_property
     def cells(self) -> Cells | None:
         """A pool with no pairwise rule reaches what one recipient at its weighted mean does."""
-        problem, pools = self.problem, self.problem.pools
+        problem = self.problem
+        pools = self.problem.pools
         if any(p.admits for p in pools) or len(pools) * problem.most_donors > _MERGED_CELLS:
             return None
         donors = np.full((len(pools), problem.most_donors), -1, np.int32)
-        own, d = np.empty((len(pools), len(problem.scale))), np.empty(len(pools))
+        own = np.empty((len(pools), len(problem.scale)))
+        d = np.empty(len(pools))
         for number, pool in enumerate(pools):
             donors[number, : len(pool.donors)] = pool.donors
-            weights, x = problem.d_share[pool.recipients], problem.own[pool.recipients]
+            weights = problem.d_share[pool.recipients]
+            x = problem.own[pool.recipients]
             d[number] = weights.sum()
             # Offsets from one row keep a column exact where the pool is constant.
             own[number] = x[0] + np.einsum("j,jq->q", weights / d[number], x - x[0])
@@ -143,7 +153,7 @@ class AllDonors(Reach):
         lists = np.take_along_axis(cells.donors, places, axis=1)
         for _ in range(_SHORTLIST_ROUNDS):
             counts = np.full(len(lists), lists.shape[1])
-            solution = newton.solve(cells._replace(donors=lists, counts=counts))
+            solution = newton.solve(Model(cells._replace(donors=lists, counts=counts)))
             if solution.psi is not None:
                 return Verdict()
             if (direction := solution.direction) is None:
@@ -187,13 +197,17 @@ def best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.ndar
     if pool.admits is None:
         return chosen
     open_ = np.flatnonzero(~pool.admits(rows, chosen))
-    ranked, size = pool.donors[np.argsort(-scores)] if len(open_) else pool.donors, 16
+    ranked = pool.donors[np.argsort(-scores)] if len(open_) else pool.donors
+    size = 16
     while len(open_) and len(ranked):
-        tried, ranked, size = ranked[:size], ranked[size:], min(2 * size, 2**14)
+        tried = ranked[:size]
+        ranked = ranked[size:]
+        size = min(2 * size, 2**14)
         found = np.empty(len(open_), np.bool_)
         for span in spans(len(open_), 2**22 // len(tried)):
             good = pool.admits(rows[open_[span], None], tried[None, :])
-            chosen[open_[span]], found[span] = tried[good.argmax(axis=1)], good.any(axis=1)
+            chosen[open_[span]] = tried[good.argmax(axis=1)]
+            found[span] = good.any(axis=1)
         open_ = open_[~found]
     return chosen
 
@@ -202,7 +216,8 @@ def best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.ndar
 def _best_in_lists(cells: Cells, direction: np.ndarray, used: np.ndarray) -> np.ndarray:
     chosen = np.empty(len(cells.d), np.int32)
     for j in range(len(chosen)):
-        top, counts = -np.inf, False
+        top = -np.inf
+        counts = False
         for s in used:
             counts |= cells.unit[j, s] != 0
         for i in cells.donors[j, : cells.counts[j] if counts else 1]:
@@ -210,5 +225,6 @@ def _best_in_lists(cells: Cells, direction: np.ndarray, used: np.ndarray) -> np.
             for s in used:
                 score += direction[s] * (cells.x[i, s] - cells.own[j, s]) * cells.unit[j, s]
             if score > top:
-                top, chosen[j] = score, i
+                top = score
+                chosen[j] = i
     return chosen

@@ -117,8 +117,8 @@ def _of_unserved(chain: Chain, run: Run) -> Iterator[BknnWarning]:
             continue
         if each.lacking is not None:
             why = f"so does {label_text(each.lacking)}, which it is computed from"
-        elif each.crowded:
-            why = f"max_uses = {step.max_uses} leaves them no donor. Raise it, or k or max_k"
+        elif each.constraint:
+            why = f"{each.constraint} leaves them no donor. Raise it, or k or max_k"
         elif each.rules:
             rules = " and ".join(f"`{rule}`" for rule in each.rules)
             why = f"every donor is excluded by {rules}. Correct these rows, or loosen the rule"

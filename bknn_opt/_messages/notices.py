@@ -10,9 +10,10 @@ import numpy as np
 from bknn_opt import errors
 from bknn_opt._engine.records import Calibrated, Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
+from bknn_opt._problem import BALANCED
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
-from bknn_opt._selection.urn import Selected
+from bknn_opt._selection.sampling import Selected
 from bknn_opt._step import Step, required_columns
 from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
@@ -114,7 +115,7 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
 
     yield from of_conditions(survey := plan.survey)
     found, place = where(lambda each: each.status in ("relaxed", "knn"))
-    if found and plan.whole:
+    if found and plan.whole and survey.whole and not survey.whole.balance.hard:
         found, place = [plan.whole], " over all classes together"
     if found:
         gaps = np.max([each.gaps for each in found], axis=0)
@@ -159,6 +160,7 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
 def of_draws(runs: Sequence[Run]) -> Iterator[errors.BknnWarning]:
     survey, step = runs[0].survey, runs[0].step
     insists = method_of(step).insists
+    limit = step.tolerance + BALANCED
 
     def where(test: Callable[[Selected], object]) -> tuple[list[Selected], str]:
         hits = [each for run in runs for each in run.records if test(each.selected)]
@@ -172,6 +174,13 @@ def of_draws(runs: Sequence[Run]) -> Iterator[errors.BknnWarning]:
             f"To meet the tolerance{place}, selection 'auto' changed "
             f"{counted(sum(each.changed for each in found), 'donor')} that the cube drew, so "
             "donors no longer follow the probabilities exactly. Selection 'cube' keeps them."
+        )
+    found, place = where(lambda each: each.outcome == "met" and each.gap_after > limit)
+    if found and survey.whole and survey.whole.balance.hard:
+        yield errors.SelectionWarning(
+            f"Classes that share donors under a cap are drawn together, so the tolerance is met by "
+            f"their overall totals, and not{place}, where the standardised gap is up to "
+            f"{max(each.gap_after for each in found):.3g}."
         )
     for outcome, reason in _MISSED.items():
         found, place = where(lambda each, outcome=outcome: each.outcome == outcome)  # type: ignore[misc]

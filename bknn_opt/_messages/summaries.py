@@ -73,12 +73,12 @@ def describe_run(run: Run) -> Iterator[str]:
         yield f"Balance of this draw{over}: {_balance(survey, run.balanced)}"
         if run.whole:
             yield f"In the classes: {_balance(survey, run.records)}"
-    if odds := [each.selected.odds for each in run.balanced if each.selected.odds]:
+    if lotteries := [each.selected.lottery for each in run.balanced if each.selected.lottery]:
         yield (
-            f"Lottery: expected gap {np.mean([each.imbalance for each in odds]):.2g}, and a chance "
-            f"of {np.mean([each.chance for each in odds]):.0%} to meet the "
-            f"tolerance{', in a class on average' * (len(odds) > 1)}; proved optimal in "
-            f"{sum(each.proved for each in odds)} of {len(odds)}"
+            f"Lottery: expected gap {np.mean([each.imbalance for each in lotteries]):.2g}, and a "
+            f"chance of {np.mean([each.chance for each in lotteries]):.0%} to meet the "
+            f"tolerance{', in a class on average' * (len(lotteries) > 1)}; proved optimal in "
+            f"{sum(each.proved for each in lotteries)} of {len(lotteries)}"
         )
 
 

@@ -16,6 +16,7 @@ from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._messages.remedies import as_flags, cost_of, cost_text, describe
 from bknn_opt._messages.summaries import describe_scope
+from bknn_opt._problem import Shortage
 from bknn_opt._survey.survey import Survey, SurveyClass, Whole
 from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 
@@ -94,8 +95,8 @@ def accounts(found: Findings) -> Iterator[Account]:
     """The gravest classes in words."""
     survey = found.survey
     for each in found.infeasible[:_SHOWN]:
-        if each.crowding:
-            reasons, proof = [crowded(survey, each)], None
+        if each.shortage:
+            reasons, proof = [_shortage(survey, each.group, each.shortage)], None
         elif (why := each.explanation) is None:
             reasons, proof = list(_stranded(survey, each.group, each)), None
         else:
@@ -227,9 +228,9 @@ def _verdict(survey: Survey, each: Assessment) -> str:
     if each.verdict == "no_donor":
         has = "has" if len(each.stranded) == 1 else "have"
         return f"{counted(len(each.stranded), 'recipient')} {has} no admissible donor"
-    if each.verdict == "cap_too_low":
+    if each.shortage:
         works = f"; the smallest k that works is {each.minimal_k}" * bool(each.minimal_k)
-        return f"max_uses = {survey.step.max_uses} is too low at k = {each.k}{works}"
+        return f"{each.shortage.constraint} is too low at k = {each.k}{works}"
     if each.verdict == "no_k_works":
         return "no k can work, not even with every admissible donor"
     if each.minimal_k:
@@ -238,20 +239,10 @@ def _verdict(survey: Survey, each: Assessment) -> str:
     return f"no k up to {limit} balances, though one beyond max_k does"
 
 
-def crowded(survey: Survey, each: Assessment) -> str:
-    assert each.crowding and survey.step.max_uses
-    own, donors, cause, _ = each.crowding
-    who = named_rows(survey, np.sort(each.group.recipients[own]), "recipient")
-    givers = named_rows(survey, np.sort(each.group.rows[donors]), "donor")
-    if cause == "count":
-        served = survey.step.max_uses * len(donors)
-        return f"{who} have only {givers} between them, who can serve {served:,}."
-    if cause == "lp":
-        return "The feasibility LP finds no probabilities that both balance and keep to the cap."
-    return (
-        f"Balance would need more of {givers} than the cap allows, for {who}. A bound on the dual "
-        "proves it."
-    )
+def _shortage(survey: Survey, group: SurveyClass, shortage: Shortage) -> str:
+    recipients = named_rows(survey, group.recipients[shortage.recipients], "recipient")
+    donors = named_rows(survey, group.rows[shortage.donors], "donor")
+    return shortage.constraint.explain(shortage, recipients, donors)
 
 
 def _stranded(survey: Survey, group: SurveyClass, each: Assessment) -> Iterator[str]:

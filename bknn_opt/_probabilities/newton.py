@@ -1,203 +1,343 @@
-"""Damped Newton on the dual: the default solver, with the answer of the paper's Algorithm 1.
+"""The default solver: Newton's method on the dual. It gives the answer of the paper's Algorithm 1.
 
-    minimise over λ    f(λ) = Σ_j d_j log Σ_i ψ⁰_ij exp(λᵀa_ij)        subject to |λ_q| ≤ bound
+For a plain model, that is the dual of one class (see `dual`). Any further constraints are rows
+G g + A ψ ≤ b or = b, on the classes' gaps g and on ψ. Their multipliers w tilt each class:
 
-Without the bound, one of two things happens. Either the gradient, which is the gap, reaches zero,
-and ψ meets equations (12) to (15). Or f falls for ever, and λ soon has a negative support (see
-`dual`), which proves that no such ψ exists: the case that Section 4.4 warns of.
+    ψ_ij ∝ ψ⁰_ij exp(λ_cᵀa_ij - (Aᵀw)_ij / d_j),    with λ_c centred on -(Gᵀw)_c / D_c
 
-With the bound, it is the dual of  KL + bound · Σ_q |gap_q|, whose answer tends, as the bound grows,
-to the ψ closest to ψ⁰ among those with the least gap.
+So for a given w the classes are independent, and each is solved by itself. What remains is a dual
+in w alone, with w ≥ 0 for an inequality. Its gradient is the room left in each row, b - G g - A ψ.
+The same trust-region loop minimises it.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bknn_opt._compute.jit import inner_kernel, kernel
-from bknn_opt._compute.small import cholesky, solve_cholesky
-from bknn_opt._probabilities.dual import Sums, evaluate, probabilities
+from bknn_opt._compute.jit import kernel
+from bknn_opt._compute.parallel import single_threaded_blas
+from bknn_opt._probabilities.dual import PROOF_MARGIN, ClassDual, damped_step, probabilities
 from bknn_opt._probabilities.solution import Solution
-from bknn_opt._problem import BALANCED, Cells
+from bknn_opt._probabilities.trust_region import (
+    CONVERGED,
+    GOAL,
+    INFEASIBLE,
+    ClassMinima,
+    minimise,
+    minimise_class,
+    minimise_classes,
+)
+from bknn_opt._problem import BALANCED, HARD, Cells, Model
 
-PROOF_MARGIN = 1e-9  # with max |λ_q| = 1, a support below minus this is not rounding: it is a proof
-
-_GOAL = 1e-11  # the gap to aim for, well inside BALANCED
-_MAX_ITERATIONS = 200  # far more than a converging run takes
-_PROGRESS = 0.9  # a step that leaves more than this share of a tiny gap is chasing rounding noise
-_FIRST_RADIUS, _MAX_RADIUS = 30.0, 1e12  # wide, so that easy classes take nearly full steps
-_ACCEPTED, _POOR, _GOOD = 1e-3, 0.2, 0.6  # shares of the promised fall in f: see `_descend`
-_GROWTH = 8  # of the radius and of the bound: both may have orders of magnitude to cross
-_FIRST_BOUND, _MAX_BOUND = 4, 1e10  # from a mild tilt, up to where rounding blurs λᵀa_ij
-_FIRST_GOAL = 1e-3  # a share of the precision, for the round in which the gap is still unknown
-_RESOLUTION = 1e-13  # a change in f below this, for each unit of λ, is lost in rounding
-_MIN_DAMPING, _SINGULAR = 1e-14, 1e-16  # shares of the Hessian's diagonal, for collinear columns
-
-_CONVERGED, _SEPARATED, _STALLED = 0, 1, 2  # balanced; proved infeasible; neither
-# Status, iterations, λ, the step that would come next, the gap and the support.
-_Descent = tuple[int, int, np.ndarray, np.ndarray, np.ndarray, float]
+_JOINT_GOAL = 10 * GOAL  # the slope at which each row is within its tolerance
+_DENSE_ROWS = 200  # a Hessian with no more rows than this is solved as a dense matrix
+_HALVINGS = 40
+_STIFFENING = 10  # of the penalties, from one point of the path to the next
 
 
-def solve(cells: Cells) -> Solution:
-    """The KL projection, or a direction that proves there is none."""
+def solve(model: Model) -> Solution:
+    """The ψ that minimises the model, or multipliers that prove there is none."""
+    if model.is_plain:
+        return _solve_plain(model.cells)
+    *_, (status, iterations, point) = path(model)
+    ends = np.cumsum([rows.size for rows in model.rows[1:]], dtype=np.int64)
+    multipliers = tuple(np.split(point.multipliers, ends[:-1]))
+    if status == CONVERGED:
+        return Solution("optimal", iterations, point.classes.psi, multipliers=multipliers)
+    if status == INFEASIBLE:
+        return Solution("infeasible", iterations, multipliers=multipliers)
+    return Solution("stalled", iterations, multipliers=multipliers)
+
+
+def path(model: Model) -> Iterator[tuple[int, int, JointPoint]]:
+    """The status, the steps so far and the minimum, as the penalties rise to their full weights.
+
+    Under a heavy penalty an inequality makes the dual nearly piecewise linear, so that Newton's
+    method crawls unless it starts close by. Without one, the full weights are taken at once. The
+    path ends at the first failure.
+    """
+    weights = np.hstack([model.balance.weight, *(rows.weight for rows in model.rows[1:])])
+    heaviest = weights[weights < HARD].max(initial=1)
+    ceiling = 1.0 if any(rows.at_most for rows in model.rows) else heaviest
+    starts: list[tuple[np.ndarray, np.ndarray]] = []
+    before = None
+    iterations = 0
+    while True:
+        status, steps, point = JointDual(model, ceiling).minimise(starts)
+        iterations += steps
+        yield status, iterations, point
+        if status != CONVERGED or ceiling >= heaviest:
+            return
+        ceiling *= _STIFFENING
+        starts = [(point.multipliers, point.classes.lam)]
+        if before is not None:  # the multipliers come to grow in step with the weights
+            w = point.multipliers + _STIFFENING * (point.multipliers - before.multipliers)
+            starts.append(
+                (w, point.classes.lam + _STIFFENING * (point.classes.lam - before.classes.lam))
+            )
+        before = point
+
+
+def _solve_plain(cells: Cells) -> Solution:
     zero = np.zeros(cells.x.shape[1])
-    status, iterations, lam, step, _, _ = _minimise(cells, zero, np.inf, _GOAL)
-    if status == _SEPARATED:
-        return Solution("infeasible", iterations, direction=lam / np.abs(lam).max())
-    if status == _STALLED:
+    status, iterations, point = minimise_class(ClassDual(cells, zero), zero)
+    lam = point.multipliers
+    if status == INFEASIBLE:
+        return Solution("infeasible", iterations, direction=lam / point.size)
+    if status != CONVERGED:
         return Solution("stalled", iterations)
-    psi, boundary = probabilities(cells, lam, step)
+    psi = np.zeros(cells.donors.shape)
+    boundary, _ = probabilities(cells, lam, damped_step(point, np.inf, np.inf)[1], psi)
     if boundary and np.abs(cells.gap(psi)).max() > BALANCED:
-        psi, boundary = probabilities(cells, lam, zero)
+        boundary, _ = probabilities(cells, lam, zero, psi)
     return Solution("optimal", iterations, psi, boundary=boundary)
 
 
-@kernel
-def _descend(cells: Cells, lam: np.ndarray, bound: float, goal: float) -> _Descent:
-    """Take Newton steps from `lam` until the gap is within `goal`, or λ proves it cannot be.
-
-    Each step is damped so as to stay within about a radius, inside which a quadratic model of f is
-    trusted. The fall in f is then compared with what the model promised. The step is kept above
-    the share _ACCEPTED; the radius shrinks below _POOR, and grows above _GOOD.
-    """
-    value, support, gradient, hessian = evaluate(cells, lam)
-    radius, before, status, iteration = _FIRST_RADIUS, np.inf, _STALLED, 0
-    while iteration < _MAX_ITERATIONS:
-        slope, size = _slope_and_size(gradient, lam, bound)
-        if slope <= goal or before * _PROGRESS < slope <= BALANCED / 2:
-            status = _CONVERGED
-            break
-        if bound == np.inf and support < -PROOF_MARGIN * size:
-            status = _SEPARATED
-            break
-        iteration += 1
-        trial, step, promised = _damped_step(hessian, gradient, slope / radius, lam, bound)
-        sums = evaluate(cells, trial)
-        fall, length = _fall(value, gradient, sums, step, size)
-        if fall > _ACCEPTED * promised:
-            lam, before = trial, slope
-            value, support, gradient, hessian = sums
-        if fall > _GOOD * promised:
-            radius = min(radius * _GROWTH, _MAX_RADIUS)
-        elif fall < _POOR * promised:
-            radius = min(radius, length) / 2
-        if not promised > 0:
-            break
-    _, step, _ = _damped_step(hessian, gradient, 0.0, lam, bound)
-    return status, iteration, lam, step, gradient, support
-
-
 @dataclass(frozen=True)
-class Closest:
-    """The least attainable Σ_q |gap_q| lies between `lower` and `gap`."""
+class JointPoint:
+    """The dual at some w, with each class at its own minimum. Compare `ClassPoint`."""
 
-    gap: float
-    lower: float
-    lam: np.ndarray
-    iterations: int
+    multipliers: np.ndarray  # (rows,) w
+    value: float
+    gradient: np.ndarray
+    slope: float
+    size: float
+    infeasible: bool
+    support: float
+    free: np.ndarray  # the rows whose w may move: equalities, and inequalities that bind
+    classes: ClassMinima
 
 
-def closest(cells: Cells, precision: float = 1e-6, settle: float = np.nan) -> Closest:
-    """Raise the bound on λ until the gap is within a share `precision` of a proved lower limit.
+class JointDual:
+    """The dual in w of a model that is not plain, with no penalty heavier than the `ceiling`."""
 
-    The limit is -support / bound. Each round is solved to a quarter of the precision, shared among
-    the q columns, so that its own error cannot keep the two apart. Stop sooner if it becomes clear
-    on which side of `settle` the least gap lies.
+    def __init__(self, model: Model, ceiling: float = HARD) -> None:
+        from scipy import sparse
+
+        def ridge(weight: Any) -> np.ndarray:
+            return np.where(weight == HARD, 0, 1 / np.minimum(weight, ceiling))
+
+        self._model = model
+        self._starts = np.array([0, *(span.stop for span in model.spans)])
+        self._class_ridge = np.full(len(model.spans), ridge(model.balance.weight))
+        self._shape = len(model.spans), model.cells.x.shape[1]
+        rows = model.rows[1:]
+        sizes = [each.size for each in rows]
+
+        def stacked(name: str, width: int) -> Any:
+            given = [(getattr(each, name), each.size) for each in rows] or [(None, 0)]
+            parts = [sparse.csr_array((n, width)) if m is None else m for m, n in given]
+            return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+        def by_row(name: str) -> np.ndarray:
+            parts = (np.broadcast_to(getattr(each, name), each.size) for each in rows)
+            return np.concatenate([np.zeros(0), *parts])
+
+        self._on_gaps = stacked("on_gaps", self._shape[0] * self._shape[1])
+        self._on_cells = stacked("on_cells", model.cells.donors.size)
+        self._limit = by_row("limit")
+        self._lowest = np.where(by_row("at_most"), 0, -np.inf)
+        self._ridge = ridge(by_row("weight"))
+        self._tolerance = by_row("tolerance")
+        self._constraint = np.repeat(np.arange(len(rows)), sizes)
+        self._all_hard = not (self._class_ridge.any() or self._ridge.any())
+
+    def minimise(
+        self, starts: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[int, int, JointPoint]:
+        """From the best of some `starts`, each a w and a λ, or else from zero."""
+        starts = starts or ((np.zeros(len(self._limit)), np.zeros(self._shape)),)
+        with single_threaded_blas():
+            points = (self.at(np.maximum(w, self._lowest), lam) for w, lam in starts)
+            first = min(points, key=lambda point: point.value)
+            status, iterations, point = minimise(self, first, _JOINT_GOAL)
+        return status, iterations + int(first.classes.steps.max()), point
+
+    def at(self, w: np.ndarray, lam: np.ndarray) -> JointPoint:
+        """Each class starts from its row of `lam`."""
+        model = self._model
+        centres = -(self._on_gaps.T @ w).reshape(self._shape) / model.share[:, None]
+        cells = model.cells._replace(log_prior=self._tilted_prior(w))
+        minima = minimise_classes(cells, self._starts, centres, self._class_ridge, lam)
+        used = self._on_gaps @ minima.gaps.ravel() + self._on_cells @ minima.psi.ravel()
+        gradient = self._limit - used + self._ridge * w
+        free = np.flatnonzero((w > self._lowest) | (gradient < 0))
+        slope = _JOINT_GOAL * np.abs(gradient / self._tolerance)[free].max(initial=0)
+        size = np.abs(w).max(initial=0) + np.abs(minima.lam).max(initial=0)
+        support = model.share @ minima.tops + self._limit @ w
+        value = model.share @ minima.values + self._limit @ w + self._ridge @ w**2 / 2
+        if (
+            minima.status != CONVERGED
+        ).any():  # so that the point is neither kept nor taken as solved
+            value = slope = np.inf
+        return JointPoint(
+            multipliers=w,
+            value=value,
+            gradient=gradient,
+            slope=slope,
+            size=size,
+            infeasible=INFEASIBLE in minima.status
+            or (self._all_hard and support < -PROOF_MARGIN * size),
+            support=support,
+            free=free,
+            classes=minima,
+        )
+
+    def _tilted_prior(self, w: np.ndarray) -> np.ndarray:
+        cells = self._model.cells
+        if not self._on_cells.nnz:
+            return cells.log_prior
+        tilt = (self._on_cells.T @ w).reshape(cells.donors.shape)
+        tilt /= -self._model.d[:, None]
+        return tilt + cells.log_prior if cells.log_prior.size else tilt
+
+    def step(self, point: JointPoint, radius: float) -> tuple[JointPoint, np.ndarray, float]:
+        """As `ClassDual.step`. A w that would turn negative stops at zero."""
+        free = point.free
+        step = np.zeros(len(point.multipliers))
+        if not len(free) or point.value == np.inf:
+            return point, step, 0.0
+        hessian = self.hessian(point)
+        gradient = point.gradient[free]
+        # Each constraint is damped by its own violation, since their scales differ.
+        largest = np.zeros(len(self._model.constraints))
+        np.maximum.at(largest, self._constraint[free], np.abs(gradient))
+        move = hessian.solve(-gradient, largest[self._constraint[free]] / radius)
+        floor = (self._lowest - point.multipliers)[free]
+        for _ in range(_HALVINGS):
+            step[free] = np.maximum(move, floor)
+            promised = -step[free] @ (gradient + hessian.times(step[free]) / 2)
+            if promised > 0:
+                break
+            move /= 2
+        lam = point.classes.lam + hessian.change_in_lam(step[free]).reshape(self._shape)
+        return self.at(np.maximum(point.multipliers + step, self._lowest), lam), step, promised
+
+    def hessian(self, point: JointPoint) -> _Hessian:
+        """In the free rows, allowing for how each class's λ follows w."""
+        from scipy import sparse
+
+        model = self._model
+        on_gaps = self._on_gaps[point.free]
+        on_cells = self._on_cells[point.free]
+        direct = sparse.diags_array(self._ridge[point.free], format="csr")
+        cross = sparse.csr_array(on_gaps.shape)
+        if on_gaps.nnz:
+            q = self._shape[1]
+            pulled = on_gaps * np.repeat(self._class_ridge, q)
+            direct += (pulled / np.repeat(model.share, q)) @ on_gaps.T
+            cross -= pulled
+        if on_cells.nnz:
+            among, with_gaps = _covariances(model, point.classes.psi, on_cells)
+            direct += among
+            cross += with_gaps
+        blocks = point.classes.hessians + np.tril(point.classes.hessians, -1).transpose(0, 2, 1)
+        # Collinear columns make a block singular, and a constant column makes it zero.
+        blocks += np.eye(self._shape[1]) * (1e-12 * blocks + 1e-16)
+        return _Hessian(direct, cross, blocks * model.share[:, None, None])
+
+
+class _Hessian:
+    """direct - cross · blocks⁻¹ · crossᵀ: the Schur complement that eliminates the classes' λ.
+
+    `blocks` is (classes, q, q), the diagonal blocks of a matrix. The other two are sparse.
     """
-    lam = before = np.zeros(cells.x.shape[1])
-    # A column that counts for few recipients has large a_ij, so a small λ already goes far.
-    share = np.einsum("j,jq->q", cells.d, cells.unit != 0)
-    bound = _FIRST_BOUND * share[share > 0].min(initial=1).round(12)
-    lower, gap, best, total, goal = 0.0, np.inf, lam, 0, precision * _FIRST_GOAL
-    while bound < _MAX_BOUND:
-        status, iterations, after, _, gradient, support = _minimise(cells, lam, bound, goal)
-        total += iterations
-        if status == _CONVERGED or np.abs(gradient).sum() < gap:
-            gap, best = float(np.abs(gradient).sum()), after
-        lower = max(lower, -support / bound)
-        if gap - lower <= precision * gap + BALANCED / 4 or gap <= settle or lower > settle:
-            break
-        # λ becomes linear in the bound, so the line through the last two is a close start.
-        lam, before, bound = after + _GROWTH * (after - before), after, _GROWTH * bound
-        lam = np.minimum(np.maximum(lam, -bound), bound)
-        goal = max(precision * gap / (4 * len(lam)), _GOAL)
-    return Closest(gap, lower, best, total)
+
+    def __init__(self, direct: Any, cross: Any, blocks: np.ndarray) -> None:
+        self._direct = direct
+        self._cross = cross
+        self._transposed = cross.T.tocsr()
+        self._blocks = blocks
+        self._inverses = np.linalg.inv(blocks)
+
+    def change_in_lam(self, step: np.ndarray) -> np.ndarray:
+        """For one step in w, or for several side by side."""
+        pull = self._transposed @ step
+        by_class = pull.reshape(*self._blocks.shape[:2], pull[0:1].size)
+        return (self._inverses @ by_class).reshape(pull.shape)
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        return self._direct @ step - self._cross @ self.change_in_lam(step)
+
+    def solve(self, wanted: np.ndarray, damping: np.ndarray) -> np.ndarray:
+        """The Hessian's shape chooses the method: dense, conjugate gradients, or sparse factors."""
+        from scipy import sparse
+        from scipy.sparse import linalg
+
+        n = len(wanted)
+        diagonal = self._direct.diagonal()
+        damping = damping + 1e-12 * diagonal.max() + 1e-300
+        if n <= _DENSE_ROWS:
+            return np.linalg.solve(self.times(np.eye(n)) + np.diag(damping), wanted)
+        move, failed = linalg.cg(
+            linalg.LinearOperator((n, n), lambda step: self.times(step) + damping * step),
+            wanted,
+            rtol=1e-3,
+            maxiter=150,
+            M=sparse.diags_array(1 / (diagonal + damping)),
+        )
+        if not failed:
+            return move
+        # Conjugate gradients are slow where donors form long chains, as in one dimension. There
+        # the factors of the system in w and λ together stay sparse.
+        damped = self._direct + sparse.diags_array(damping)
+        system: Any = [[damped, self._cross], [self._transposed, sparse.block_diag(self._blocks)]]
+        factors = linalg.splu(sparse.block_array(system, format="csc"), diag_pivot_thresh=0)
+        return factors.solve(np.append(wanted, np.zeros(self._cross.shape[1])))[:n]
 
 
-def _minimise(cells: Cells, lam: np.ndarray, bound: float, goal: float) -> _Descent:
-    # A small class needs the loop compiled; a large one needs its sums spread over the cores.
-    descend = _descend if len(cells.blocks()) == 1 else _descend.py_func
-    return descend(cells, lam, bound, goal)
+def _covariances(model: Model, psi: np.ndarray, on_cells: Any) -> tuple[Any, Any]:
+    """Under ψ, the rows' covariances within the lists: with each other, and with the gaps."""
+    from scipy import sparse
 
+    n = on_cells.shape[0]
+    places = on_cells.indices.astype(np.int64)
+    starts = on_cells.indptr.astype(np.int64)
+    j = places // psi.shape[1]
+    mass = on_cells.data * psi.ravel()[places]
+    # Only the cells that the rows touch matter, and they are few.
+    cells, cell = np.unique(places, return_inverse=True)
+    weighted, plain = (
+        sparse.csr_array((entries, cell, starts), (n, len(cells)))
+        for entries in (mass / model.d[j], on_cells.data)
+    )
+    means = sparse.csr_array((mass / np.sqrt(model.d[j]), j, starts), (n, len(psi)))
 
-@kernel
-def _damped_step(
-    hessian: np.ndarray, gradient: np.ndarray, damping: float, lam: np.ndarray, bound: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Solve (Hessian + damping · I) step = -gradient, freezing each λ_q that meets its bound.
-
-    Returns the new λ, the step, and the fall that the model promises.
-    """
-    q = len(lam)
-    trial, step, slope, move = np.empty(q), np.zeros(q), np.empty(q), np.empty(q)
-    free, lower = np.empty(q, np.bool_), np.zeros((q, q))
-    for s in range(q):
-        trial[s], slope[s], free[s] = lam[s], gradient[s], not _held(lam[s], gradient[s], bound)
-        damping = max(damping, _MIN_DAMPING * hessian[s, s])
-    promised = 0.0
-    for _ in range(q):
-        for s in range(q):
-            move[s] = -slope[s]
-            for t in range(s + 1):
-                lower[s, t] = hessian[s, t] + damping * (s == t) if free[s] and free[t] else 0.0
-        cholesky(lower, _SINGULAR)
-        solve_cholesky(lower, move)
-        share, blocked = 1.0, -1
-        for s in range(q):
-            if abs(trial[s] + share * move[s]) > bound:
-                share, blocked = (np.copysign(bound, move[s]) - trial[s]) / move[s], s
-        for s in range(q):
-            curve = 0.0
-            for t in range(q):
-                curve += hessian[max(s, t), min(s, t)] * share * move[t]
-            promised -= share * move[s] * (slope[s] + damping * -step[s] + curve / 2)
-            slope[s] += curve + damping * share * move[s]
-            step[s] += share * move[s]
-            trial[s] = min(max(trial[s] + share * move[s], -bound), bound)
-        if blocked < 0:
-            break
-        trial[blocked], free[blocked] = np.copysign(bound, move[blocked]), False
-    return trial, step, promised
-
-
-@inner_kernel
-def _held(lam: float, gradient: float, bound: float) -> bool:
-    """Whether λ_q is at its bound and pushed outwards."""
-    return abs(lam) >= bound and lam * gradient < 0
-
-
-@kernel
-def _slope_and_size(gradient: np.ndarray, lam: np.ndarray, bound: float) -> tuple[float, float]:
-    """The largest gradient that λ can follow, and the largest |λ_q|."""
-    slope, size = 0.0, 0.0
-    for s in range(len(lam)):
-        size = max(size, abs(lam[s]))
-        if not _held(lam[s], gradient[s], bound):
-            slope = max(slope, abs(gradient[s]))
-    return slope, size
+    # A row's cells are in order, so those of one class come together.
+    row = np.repeat(np.arange(n), np.diff(starts))
+    pair = row * len(model.spans) + model.class_of[j]
+    new_pair = np.diff(pair, prepend=-1) != 0
+    sums = _centred_sums(model.cells, psi, places, mass, new_pair.cumsum() - 1, new_pair.sum())
+    q = sums.shape[1]
+    columns = (model.class_of[j[new_pair], None] * q + np.arange(q)).ravel()
+    entries = sums.ravel(), (row[new_pair].repeat(q), columns)
+    with_gaps = sparse.csr_array(entries, (n, len(model.spans) * q))
+    return weighted @ plain.T - means @ means.T, with_gaps
 
 
 @kernel
-def _fall(
-    value: float, gradient: np.ndarray, new: Sums, step: np.ndarray, size: float
-) -> tuple[float, float]:
-    """How far f fell, and the step's length. Slopes measure a fall that rounding would hide."""
-    new_value, _, new_gradient, _ = new
-    by_slopes, length = 0.0, 0.0
-    for s in range(len(step)):
-        by_slopes -= (gradient[s] + new_gradient[s]) * step[s] / 2
-        length = max(length, abs(step[s]))
-    hidden = abs(value - new_value) < _RESOLUTION * (1 + size)
-    return (by_slopes if hidden else value - new_value), length
+def _centred_sums(
+    cells: Cells, psi: np.ndarray, places: np.ndarray, mass: np.ndarray, group: np.ndarray, n: int
+) -> np.ndarray:
+    """Σ mass · (a_ij less its mean over j's list), over n groups of cells at these flat places."""
+    n_m, k = psi.shape
+    q = cells.x.shape[1]
+    means = np.zeros((n_m, q))
+    known = np.zeros(n_m, np.bool_)
+    sums = np.zeros((n, q))
+    for entry in range(len(places)):
+        j, c = divmod(places[entry], k)
+        if not known[j]:
+            known[j] = True
+            for other in range(cells.counts[j]):
+                i = cells.donors[j, other]
+                for s in range(q):
+                    means[j, s] += psi[j, other] * (cells.x[i, s] - cells.own[j, s])
+        for s in range(q):
+            difference = cells.x[cells.donors[j, c], s] - cells.own[j, s]
+            sums[group[entry], s] += mass[entry] * cells.unit[j, s] * (difference - means[j, s])
+    return sums

@@ -19,16 +19,19 @@ import numpy as np
 
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._probabilities.solution import Solution
-from bknn_opt._problem import BALANCED, Cells
+from bknn_opt._problem import BALANCED, Cells, Model
 
 _GOAL = 1e-11
 _MAX_SWEEPS = 20_000
 _REVIEW = 100  # sweeps between checks that the goal is still within reach
 
 
-def solve(cells: Cells) -> Solution:
+def solve(model: Model) -> Solution:
+    """For a plain model: the algorithm has no place for a penalty or an inequality."""
+    cells = model.cells
     unit_of, x, wanted = _units(cells)
-    psi, reviewed = cells.uniform(), np.inf
+    psi = cells.psi0()
+    reviewed = np.inf
     with single_threaded_blas():
         for sweep in range(_MAX_SWEEPS + 1):
             weights = np.bincount(unit_of.ravel(), (cells.d[:, None] * psi).ravel(), len(x))
@@ -56,7 +59,8 @@ def _units(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     A unit is a donor, counted once for each pattern of masked columns among its recipients.
     """
     patterns, pattern_of = np.unique(cells.unit, axis=0, return_inverse=True)
-    pattern_of, n = pattern_of.ravel(), len(cells.x)
+    pattern_of = pattern_of.ravel()
+    n = len(cells.x)
     donors = np.where(cells.donors >= 0, cells.donors, cells.donors[:, :1])
     units, unit_of = np.unique(pattern_of[:, None] * n + donors, return_inverse=True)
     shares = np.bincount(pattern_of, cells.d)

@@ -17,12 +17,13 @@ class Solution:
     status: Literal["optimal", "inaccurate", "infeasible", "stalled"]
     iterations: int
     psi: np.ndarray | None = None  # (n_m, k)
-    direction: np.ndarray | None = None  # (q,) Newton's proof of infeasibility
+    direction: np.ndarray | None = None  # (q,) Newton's proof that a plain model is infeasible
     boundary: bool = False  # balance forces some ψ_ij to zero
     solver: str | None = "newton"  # which one found it; None if none was needed
+    multipliers: tuple[np.ndarray, ...] = ()  # Newton's, for each of `Model.constraints`
 
 
 def kl_divergence(cells: Cells, psi: np.ndarray) -> float:
-    """Σ_j d_j Σ_i ψ_ij log(ψ_ij / ψ⁰_ij): how far ψ is from 1/k, for each unit of weight."""
-    ratio = np.where(psi > 0, psi * cells.counts[:, None], 1.0)
+    """Σ_j d_j Σ_i ψ_ij log(ψ_ij / ψ⁰_ij): how far ψ is from ψ⁰, for each unit of weight."""
+    ratio = np.divide(psi, cells.psi0(), out=np.ones(psi.shape), where=psi > 0)
     return float(np.einsum("j,jc,jc->", cells.d, psi, np.log(ratio)))

@@ -1,5 +1,5 @@
 """One imputation class as arrays: `problem` holds its rows, `cells` its neighbour lists, and
-`moments` the kernels that sum over those lists.
+`model` the constraints on its probabilities.
 
 A recipient is a row with a missing value, and a donor a row whose value it may take. The symbols
 are those of Hasler and Tillé, "Balanced k-nearest neighbor imputation", called "the paper"
@@ -12,7 +12,7 @@ throughout. Equation numbers are those that its LaTeX source prints.
     k        the length of each recipient's list of nearest donors (Section 3, Example 2)
     φ_ij     `phi`: 1 if i donates to j, else 0 (equation 2)
     ψ_ij     `psi`: the probability of that, E[φ_ij] (equation 4)
-    ψ⁰_ij    `psi0`: 1/k on each list, the paper's ψ^[k] (equation 7)
+    ψ⁰_ij    `psi0`: by default 1/k on each list, the paper's ψ^[k] (equation 7)
     λ        `lam`: the multipliers that tilt ψ⁰ towards balance (Section 4.2)
 
 The paper's ψ and φ have a row for each donor and a column for each recipient. Here they are
@@ -24,18 +24,23 @@ The paper's ψ and φ have a row for each donor and a column for each recipient.
     z        the p columns that distance is measured on
 """
 
+from bknn_opt._problem.cap import Cap
 from bknn_opt._problem.cells import BALANCED, Cells, at_slots
-from bknn_opt._problem.moments import Loaded, add_moments, empty_loaded, load
+from bknn_opt._problem.model import HARD, Balance, Constraint, Model, OverallBalance, Rows, Shortage
 from bknn_opt._problem.problem import Pool, Problem
 
 __all__ = [
     "BALANCED",
+    "HARD",
+    "Balance",
+    "Cap",
     "Cells",
-    "Loaded",
+    "Constraint",
+    "Model",
+    "OverallBalance",
     "Pool",
     "Problem",
-    "add_moments",
+    "Rows",
+    "Shortage",
     "at_slots",
-    "empty_loaded",
-    "load",
 ]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bknn_opt._problem.cells import Cells, list_lengths
+from bknn_opt._problem.model import Constraint, Model
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,9 @@ class Pool:
 class Problem:
     """Everything that the solvers need to know of one class."""
 
-    x: np.ndarray  # (n, q) balancing columns in the user's units; gaps hold 0
+    x: np.ndarray  # (n, q) balancing columns in the user's units, with 0 where they are missing
     raw: np.ndarray  # (n, q) x before any rounding noise was removed; totals are reported from it
-    z: np.ndarray  # (n, p) distance columns; gaps hold NaN
+    z: np.ndarray  # (n, p) distance columns, with NaN where they are missing
     scale: np.ndarray  # (q,) 1/sd over its target's share of the weight, or 0 for a constant
     rank: np.ndarray  # (n,) the rows' order in the user's table, which seeds ties
     recipients: np.ndarray  # (n_m,) rows
@@ -43,17 +44,27 @@ class Problem:
     pools: tuple[Pool, ...]
     source: np.ndarray  # (q,) below q; equal for the columns that repeat x for several targets
     euclidean: bool = False  # z is already on the scale that distance should have
-    cap: int | None = None  # the most recipients that a donor may serve
+    constraints: tuple[Constraint, ...] = ()  # on ψ, besides balance
+    prior: np.ndarray | None = None  # (n,) above zero; ψ⁰_ij is proportional to the donor's
 
     def cells(self, donors: np.ndarray) -> Cells:
         """The cells of neighbour lists, (n_m, k)."""
         counts = list_lengths(donors)
-        return Cells(self.x, self.own, self.unit, self.d_share, donors, counts, self.source)
+        cells = Cells(self.x, self.own, self.unit, self.d_share, donors, counts, self.source)
+        if self.prior is None:
+            return cells
+        # No entry is negative, so a proof of infeasibility that includes them still holds.
+        return cells._replace(log_prior=np.log(self.prior / self.prior.min())[donors])
+
+    def model(self, donors: np.ndarray) -> Model:
+        """The model for ψ on these neighbour lists."""
+        return Model(self.cells(donors), self.constraints)
 
     def on(self, columns: np.ndarray) -> Problem:
         """The same problem with only some balancing columns."""
-        x, mask = self.x.take(columns, axis=1), self.mask.take(columns, axis=1)
+        x = self.x.take(columns, axis=1)
         raw = x if self.raw is self.x else self.raw.take(columns, axis=1)
+        mask = self.mask.take(columns, axis=1)
         source = np.unique(self.source[columns], return_inverse=True)[1]
         return replace(self, x=x, raw=raw, mask=mask, scale=self.scale[columns], source=source)
 
@@ -67,9 +78,6 @@ class Problem:
         Equation (8) asks that it be zero.
         """
         return np.einsum("j,jq->q", self.d_share, (self.x[chosen] - self.own) * self.unit)
-
-    def largest_gap(self, chosen: np.ndarray) -> float:
-        return float(np.abs(self.gap(chosen)).max(initial=0))
 
     @property
     def gap_unit(self) -> np.ndarray:

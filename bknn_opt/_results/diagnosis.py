@@ -109,7 +109,7 @@ class Diagnosis(base.View[Findings]):
             for number, row in enumerate(stranded):
                 reason = verdicts.no_donor_reason(self._survey, group, row, number < _MAX_REASONS)
                 rows.append((group.label, np.nan, np.nan, reason, row))
-            for row in group.recipients[each.crowding.recipients] if each.crowding else ():
+            for row in group.recipients[each.shortage.recipients] if each.shortage else ():
                 rows.append((group.label, np.nan, np.nan, "shares too few donors", row))
             if each.explanation is not None:
                 terms = each.explanation.terms

@@ -19,7 +19,6 @@ from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
-from bknn_opt._survey.whole import overall_scale
 from bknn_opt._table.ledger import filled
 from bknn_opt.errors import BknnWarning
 
@@ -98,8 +97,8 @@ class Imputation(base.View[Run]):
             found["achieved"].append(achieved)
             found["gap"].append(achieved - wanted)
             found["std_gap"].append(np.abs(problem.gap(chosen)))
-            bounds = rounding_bound(each.group.kept.cells(each.donors), each.psi, problem.d)
-            bounds = bounds * np.nan if problem.cap else bounds
+            bounds = rounding_bound(each.group.extended.cells(each.donors), each.psi, problem.d)
+            bounds = bounds * np.nan if each.cap else bounds
             found["rounding_bound"].append(bounds[: len(wanted)])
         survey = self._record.survey
         return tables.by_class_and_variable(survey, survey.active, **found)
@@ -114,7 +113,7 @@ class Imputation(base.View[Run]):
         )
         table[names] = by_class.sum(axis=0)
         unit = (
-            overall_scale(survey) / survey.balance_weights[survey.recipients].sum()
+            survey.overall_scale() / survey.balance_weights[survey.recipients].sum()
             if len(table)
             else 0.0
         )

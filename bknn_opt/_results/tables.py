@@ -16,7 +16,7 @@ from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
 from bknn_opt._selection.methods import method_of
-from bknn_opt._selection.urn import Odds
+from bknn_opt._selection.sampling import LotterySummary
 from bknn_opt._survey.survey import Survey, SurveyClass
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
@@ -96,8 +96,8 @@ def selection(runs: Sequence[Run]) -> pd.DataFrame:
 
 
 def lottery(run: Run) -> pd.DataFrame:
-    rows = [(r.group.label, *r.selected.odds) for r in run.balanced if r.selected.odds]
-    return pd.DataFrame(rows, columns=["class", *Odds._fields])
+    rows = [(r.group.label, *r.selected.lottery) for r in run.balanced if r.selected.lottery]
+    return pd.DataFrame(rows, columns=["class", *LotterySummary._fields])
 
 
 def variance(runs: Sequence[Run]) -> pd.DataFrame:
@@ -114,7 +114,7 @@ def variance(runs: Sequence[Run]) -> pd.DataFrame:
     flight = sum((each.flight for each in draws), np.zeros(len(paper))) / len(runs)
     landing = sum((each.landing for each in draws), np.zeros(len(paper))) / len(runs)
     table = pd.DataFrame({"paper": paper, "flight": flight, "landing": landing})
-    repairs = not all(method.keeps_psi(len(each.psi)) for each in runs[0].balanced)
+    repairs = not all(method.keeps_psi(len(each.psi), bool(each.cap)) for each in runs[0].balanced)
     index = pd.Index(objects(list(survey.numeric)), name="target").infer_objects()
     return table.assign(total=flight + landing, before_repair=repairs).set_index(index)
 

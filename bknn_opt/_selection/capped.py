@@ -4,97 +4,150 @@
 Spencer's, 1984). At each digit, the cells that have a 1 are paired within each recipient, and
 within each donor that has no room to spare. The pairs link up into trails, along which cells go up
 and down in turn. Either way round keeps every recipient's sum and every cap, so each trail's sign
-is a fair coin, and E[φ] = ψ. The cube method tosses these coins so that the totals are kept.
+is a fair coin, and E[φ] = ψ.
+
+Tossing the coins is a sampling problem without a cap, in which each trail is a recipient with two
+equally likely donors. So any sampler can toss them, and keep the totals as it does elsewhere.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from bknn_opt._compute.jit import kernel
 from bknn_opt._compute.random import substream
-from bknn_opt._problem import Cells
-from bknn_opt._selection.cube import Cube, Draw
-from bknn_opt._selection.urn import Urn
+from bknn_opt._problem import Cap, Cells
+from bknn_opt._selection.cube import cell_values
+from bknn_opt._selection.sampling import SamplingProblem, Selected, Targets
 from bknn_opt.errors import SolverError
 
 _DIGITS = 30
-_SPARE_DIGITS = 1  # past those where unbalanced signs would add as much as one trail does
+_SPARE_DIGITS = 1  # balanced, past those where random signs would add as much as one trail does
 
 
-class Capped:
-    """Prepared once for a class; draws any number of times."""
+class CappedRounding:
+    """Prepared once for a class; draws any number of times.
 
-    def __init__(self, urn: Urn, cap: int) -> None:
-        cells, self._shape = urn.kept.cells(urn.donors), urn.psi.shape
-        self._donor, self._n, self._counts = urn.donors.ravel(), len(cells.x), cells.counts.dtype
-        self._limit, self._t = cap << _DIGITS, urn.targets.y.shape[1]
-        self._units = _in_units(urn.donors, urn.psi, self._n, self._limit).ravel()
-        values = Cube(cells, urn.psi, *urn.targets).values(np.arange(len(urn.psi)))
-        self._v = values.reshape(urn.psi.size, -1)
-        self._balanced = int(np.log2(urn.psi.size) / 2) + _SPARE_DIGITS
+    `sampler_for` gives the function that tosses a digit's coins from a seed.
+    """
 
-    def draw(self, seed: int, landing: str) -> Draw:
-        units, rng = self._units.copy(), np.random.default_rng(seed)
-        room = self._limit - _loads(self._donor, units, self._n)
-        flight, landed, last = np.zeros(self._t), np.zeros(self._t), None
+    def __init__(
+        self,
+        problem: SamplingProblem,
+        sampler_for: Callable[[SamplingProblem], Callable[[int], Selected]],
+    ) -> None:
+        assert problem.cap is not None
+        self._problem = problem
+        self._sampler_for = sampler_for
+        cells = problem.extended
+        n_m, q = cells.own.shape
+        self._donor = problem.cap.identify(cells.donors).ravel()
+        self._units, self._room = _in_units(cells.donors, problem.psi, problem.cap, len(cells.x))
+        values = cell_values(cells, np.arange(n_m), np.arange(q), np.ones(q), problem.targets)
+        self._values = values.reshape(problem.psi.size, -1)
+        self._balanced_digits = int(np.log2(problem.psi.size) / 2) + _SPARE_DIGITS
+
+    def draw(self, seed: int) -> Selected:
+        problem = self._problem
+        rng = np.random.default_rng(seed)
+        units = self._units.ravel().copy()
+        room = self._room.copy()
+        tosses = []
         for left in range(_DIGITS, 0, -1):
             odd, trail, way, n = _trails(units, self._donor, room)
             signs = rng.integers(2, size=n)
-            if n and left <= self._balanced:
-                last = self._toss(
-                    _sums(self._v, odd, trail, way, n), substream(seed, left), landing
-                )
-                signs = last.slots
-                flight, landed = flight + last.flight / 4**left, landed + last.landing / 4**left
+            # The last toss describes the draw, so it is made even with one coin of no effect.
+            if (n and left <= self._balanced_digits) or left == 1:
+                effects = _effects(self._values, odd, trail, way, max(n, 1)) / 2**left
+                # Only the last toss's gap is ever reported.
+                so_far = problem.cells.gap(units.reshape(problem.psi.shape) / 2) if left == 1 else 0
+                coins = self._in_classes(self._coins(effects, so_far), odd, trail)
+                tosses.append(self._sampler_for(coins)(substream(seed, left)))
+                signs = tosses[-1].draw.slots
             _halve(units, self._donor, room, odd, trail, way, signs)
-        slots = units.reshape(self._shape).argmax(axis=1)
-        return Draw(slots, flight, landed, *((last.landed, last.dropped) if last else (0, 0)))
+        last = tosses[-1]
+        draw = last.draw._replace(
+            slots=units.reshape(problem.psi.shape).argmax(axis=1),
+            flight=np.sum([each.draw.flight for each in tosses], axis=0),
+            landing=np.sum([each.draw.landing for each in tosses], axis=0),
+            pooled=None,
+        )
+        gap = problem.cells.largest_gap(draw.slots)
+        return replace(last, draw=draw, gap_before=gap, gap_after=gap)
 
-    def _toss(self, effects: np.ndarray, seed: int, landing: str) -> Draw:
-        """Each trail as a recipient with two equally likely donors: nothing, or twice its
-        effect."""
-        n, q = len(effects), effects.shape[1] - self._t
+    def _coins(self, effects: np.ndarray, gap: np.ndarray | float) -> SamplingProblem:
+        """A coin's first donor takes its effect from the `gap` so far, and its second adds it."""
+        n = len(effects)
         rows = np.vstack([np.zeros(effects.shape[1]), 2 * effects])
         donors = np.column_stack([np.zeros(n, np.int32), np.arange(1, n + 1, dtype=np.int32)])
-        x, y = np.ascontiguousarray(rows[:, :q]), np.ascontiguousarray(rows[:, q:])
-        counts = np.full(n, 2, self._counts)
-        cells = Cells(
-            x, np.zeros((n, q)), np.ones((n, q)), np.ones(n), donors, counts, np.arange(q)
-        )
-        return Cube(cells, np.full((n, 2), 0.5), y, np.ones((n, self._t))).draw(seed, landing)
+
+        def cells(q: int) -> Cells:
+            x = rows[:, :q].copy()
+            own = effects[:, :q].copy()
+            return Cells(x, own, np.ones((n, q)), np.ones(n), donors, np.full(n, 2), np.arange(q))
+
+        problem = self._problem
+        reported = extended = cells(problem.cells.x.shape[1])
+        if problem.extended is not problem.cells:
+            extended = cells(problem.extended.x.shape[1])
+        reported.own[0] -= gap
+        y = rows[:, extended.x.shape[1] :].copy()
+        targets = Targets(y, np.ones((n, y.shape[1])), donors)
+        return SamplingProblem(reported, np.full((n, 2), 0.5), targets, extended)
+
+    def _in_classes(
+        self, coins: SamplingProblem, odd: np.ndarray, trail: np.ndarray
+    ) -> SamplingProblem:
+        """Each coin goes to the class in which its trail begins."""
+        if not self._problem.classes or not len(odd):
+            return coins
+        begins = odd[np.unique(trail, return_index=True)[1]] // self._problem.psi.shape[1]
+        ends = np.cumsum([len(each.psi) for each in self._problem.classes])
+        members = np.split(np.arange(len(begins)), begins.searchsorted(ends))
+        classes = (coins.of(some, coins.psi[some]) for some in members if len(some))
+        return coins._replace(classes=tuple(classes))
 
 
-def _loads(donor: np.ndarray, units: np.ndarray, n: int) -> np.ndarray:
-    return np.bincount(donor + 1, units, n + 1)[1:].astype(np.int64)
-
-
-def _in_units(donors: np.ndarray, psi: np.ndarray, n: int, limit: int) -> np.ndarray:
-    """ψ as whole numbers that meet the sums and the cap exactly.
+def _in_units(
+    donors: np.ndarray, psi: np.ndarray, cap: Cap, n: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """ψ as whole numbers that meet the sums and the cap exactly, and each donor's room in them.
 
     Rounding, and the solver, overload some donors by a few units. A flow moves those to others.
     """
     from scipy import sparse
     from scipy.sparse import csgraph
 
+    def room_left() -> np.ndarray:
+        return (cap.limit << _DIGITS) - cap.loads(donors, units, n).astype(np.int64)
+
     ends = psi.cumsum(axis=1)
     units = np.diff(np.rint(ends / ends[:, -1:] * 2**_DIGITS).astype(np.int64), prepend=0)
-    over = _loads(donors.ravel(), units.ravel(), n) - limit
-    if not (excess := int(over[over > 0].sum())):
-        return units
+    room = room_left()
+    if not (excess := int(-room[room < 0].sum())):
+        return units, room
     # Only the recipients of donors that are all but full can be needed.
-    j, c = np.nonzero(np.append(over > -excess, False)[donors].any(axis=1)[:, None] & (donors >= 0))
-    i, taker, source, each = donors[j, c], j + n, n + len(psi), np.arange(n)
-    tails = np.concatenate([i, taker, np.where(over > 0, source, each)])
-    heads = np.concatenate([taker, i, np.where(over > 0, each, source + 1)])
-    room = np.minimum(np.concatenate([units[j, c], np.full(len(j), excess), np.abs(over)]), excess)
+    identified = cap.identify(donors)
+    needed = np.append(room < excess, False)[identified].any(axis=1)
+    j, c = np.nonzero(needed[:, None] & (donors >= 0))
+    # The nodes are the donors, the recipients, the source and the sink, in that order.
+    donor = identified[j, c]
+    recipient = j + n
+    source = n + len(psi)
+    sink = source + 1
+    tails = np.concatenate([donor, recipient, np.where(room < 0, source, np.arange(n))])
+    heads = np.concatenate([recipient, donor, np.where(room < 0, np.arange(n), sink)])
+    capacity = np.concatenate([units[j, c], np.full(len(j), excess), np.abs(room)])
     edges = tails.astype(np.int32), heads.astype(np.int32)
-    graph = sparse.csr_array((room.astype(np.int32), edges), (source + 2,) * 2)
-    found = csgraph.maximum_flow(graph, source, source + 1)
+    graph = sparse.csr_array((capacity.clip(max=excess).astype(np.int32), edges), (sink + 1,) * 2)
+    found = csgraph.maximum_flow(graph, source, sink)
     if found.flow_value < excess:
-        raise SolverError("The probabilities exceed max_uses by more than rounding. Raise k.")
-    units[j, c] += found.flow[taker, i]
-    return units
+        raise SolverError(f"The probabilities exceed {cap} by more than rounding. Raise k.")
+    units[j, c] += found.flow[recipient, donor]
+    return units, room_left()
 
 
 @kernel
@@ -105,16 +158,17 @@ def _trails(
 
     A recipient's odd cells are even in number, so places 2p and 2p + 1 are a pair.
     """
-    odd, size = np.empty(len(units) + 1, np.int32), 0
+    odd = np.empty(len(units) + 1, np.int32)
+    size = 0
     for cell in range(len(units)):
         odd[size] = cell
         size += units[cell] & 1
-    linked, trail, way = (
-        np.full(size, -1, np.int32),
-        np.full(size, -1, np.int32),
-        np.zeros(size, np.int8),
-    )
-    free, waiting = room.copy(), np.full(len(room), -1, np.int32)
+    linked = np.full(size, -1, np.int32)
+    trail = np.full(size, -1, np.int32)
+    way = np.zeros(size, np.int8)
+    # Link each odd cell to another of the same donor, unless that donor has room for it.
+    free = room.copy()
+    waiting = np.full(len(room), -1, np.int32)
     for place in range(size):
         i = donor[odd[place]]
         if free[i] > 0:
@@ -122,16 +176,23 @@ def _trails(
         elif waiting[i] < 0:
             waiting[i] = place
         else:
-            linked[place], linked[waiting[i]], waiting[i] = waiting[i], place, -1
+            linked[place] = waiting[i]
+            linked[waiting[i]] = place
+            waiting[i] = -1
+    # Follow the links from both ends of each pair. A place's partner in its pair is place ^ 1.
     count = 0
     for first in range(0, size, 2):
         if trail[first] < 0:
-            trail[first], trail[first + 1], way[first], way[first + 1] = count, count, 1, -1
+            trail[first] = count
+            trail[first + 1] = count
+            way[first] = 1
+            way[first + 1] = -1
             for side in range(2):
                 place = first + side
                 while linked[place] >= 0 and trail[linked[place]] < 0:
                     other = linked[place]
-                    trail[other], trail[other ^ 1] = count, count
+                    trail[other] = count
+                    trail[other ^ 1] = count
                     way[other], way[other ^ 1] = -way[place], way[place]
                     place = other ^ 1
             count += 1
@@ -139,7 +200,10 @@ def _trails(
 
 
 @kernel
-def _sums(v: np.ndarray, odd: np.ndarray, trail: np.ndarray, way: np.ndarray, n: int) -> np.ndarray:
+def _effects(
+    v: np.ndarray, odd: np.ndarray, trail: np.ndarray, way: np.ndarray, n: int
+) -> np.ndarray:
+    """What one unit along each trail adds to the totals, given each cell's values `v`."""
     out = np.zeros((n, v.shape[1]))
     for place in range(len(odd)):
         for s in range(v.shape[1]):
@@ -157,6 +221,7 @@ def _halve(
     way: np.ndarray,
     signs: np.ndarray,
 ) -> None:
+    """Move each trail the way of its sign, which makes every cell even, and drop that digit."""
     for place in range(len(odd)):
         step = way[place] * (2 * signs[trail[place]] - 1)
         units[odd[place]] += step

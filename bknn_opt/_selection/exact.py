@@ -18,9 +18,10 @@ from typing import Literal
 
 import numpy as np
 
-from bknn_opt._problem import BALANCED, Problem, at_slots
+from bknn_opt._problem import BALANCED, Cap, Cells
+from bknn_opt._selection.branch_and_bound import within_reach
 from bknn_opt._selection.program import Program
-from bknn_opt._selection.swaps import improve, within_reach
+from bknn_opt._selection.swaps import improve
 
 MAX_FREE = 300  # recipients, drawn at random, that may change donor; it keeps the program small
 
@@ -35,8 +36,7 @@ class Repair:
 
 
 def repair(
-    problem: Problem,
-    donors: np.ndarray,
+    cells: Cells,
     psi: np.ndarray,
     slots: np.ndarray,
     *,
@@ -44,11 +44,10 @@ def repair(
     work_limit: float,
     best_effort: bool,
     seed: int,
+    cap: Cap | None = None,
 ) -> Repair:
     """Change the draw `slots`. Without `best_effort`, it stays unless the tolerance is met."""
-
-    def gap(choice: np.ndarray) -> float:
-        return problem.largest_gap(at_slots(donors, choice))
+    gap = cells.largest_gap
 
     def meets(choice: np.ndarray) -> bool:
         return gap(choice) <= tolerance + BALANCED
@@ -57,42 +56,46 @@ def repair(
         return Repair(slots, "met", True)
     rng = np.random.default_rng(seed)
     free = np.flatnonzero((psi > 0).sum(axis=1) > 1)
-    whole = len(free) <= MAX_FREE
-    if not whole:
+    all_free = len(free) <= MAX_FREE
+    if not all_free:
         free = np.sort(rng.choice(free, MAX_FREE, replace=False))
-    program = Program(problem, donors, psi, slots, free, rng)
+    program = Program(cells, psi, slots, free, rng, cap)
 
-    status, found = "INFEASIBLE", None
-    reach = (
-        False
-        if program.out_of_range(tolerance)
-        else best_effort or within_reach(problem, donors, psi, slots, free, tolerance)
-    )
-    if reach is None and not program.in_whole_numbers:
-        status = "UNKNOWN"
-    elif reach is not False:  # 1. the fewest changes
+    # 1. The fewest changes.
+    reach: bool | None = not program.out_of_range(tolerance)
+    if reach and not best_effort:
+        reach = within_reach(cells, psi, slots, free, tolerance)
+    status = "INFEASIBLE" if reach is False else "UNKNOWN"
+    if reach or (reach is None and program.in_whole_numbers):
         status, found = program.fewest_changes(program.limit(tolerance), work_limit)
-    if found is not None and meets(found):
-        return Repair(found, "met", whole and status == "OPTIMAL")
+        if found is not None and meets(found):
+            return Repair(found, "met", all_free and status == "OPTIMAL")
     if status not in ("INFEASIBLE", "UNKNOWN"):
         return Repair(slots, "solver_failure", False)
-    unreachable = whole and status == "INFEASIBLE"
+    unreachable = all_free and status == "INFEASIBLE"
     outcome: Outcome = "unreachable" if unreachable else "work_limit"
 
-    best, proved = slots.copy(), False
-    if not unreachable and work_limit > 0:  # 2. swaps
-        best[free] = improve(problem, donors, psi, slots, free, tolerance, rng)
+    # 2. Swaps.
+    best = slots.copy()
+    if not unreachable and work_limit > 0:
+        best[free] = improve(cells, psi, slots, free, tolerance, rng, cap)
     if not best_effort:
         return Repair(best, "met", False) if meets(best) else Repair(slots, outcome, unreachable)
-    if not meets(best):  # 3. the smallest gap
+
+    # 3. The smallest gap.
+    proved = False
+    if not meets(best):
         status, found = program.smallest_gap(work_limit, best)
         proved = unreachable and status == "OPTIMAL"
         if found is not None and gap(found) < gap(best) - BALANCED:
             best = found
-    if (best != slots).sum() > 1:  # 4. as good a gap by fewer changes
+
+    # 4. As good a gap by fewer changes.
+    changes = (best != slots).sum()
+    if changes > 1:
         limit = program.limit(tolerance) if meets(best) else program.largest_gap(best)
         _, found = program.fewest_changes(limit, work_limit, best)
-        fewer = found is not None and (found != slots).sum() <= (best != slots).sum()
+        fewer = found is not None and (found != slots).sum() <= changes
         if found is not None and fewer and (meets(found) or gap(found) <= gap(best) + BALANCED / 2):
             best = found
     return Repair(best, "met" if meets(best) else outcome, proved)

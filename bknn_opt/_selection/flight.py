@@ -8,7 +8,7 @@
    E[φ] stays ψ (21). That cell leaves.
 
 tests/selection/test_flight.py follows the same path in plain NumPy. The rest here is to
-make step 1 cheap. The cells in flight sit in a small window, beside a matrix M that says how to
+make step 1 cheap. Only a few cells are in flight at once: the active set. A matrix M says how to
 shift their probabilities so as to change the totals by any vector in their span. An arriving cell
 gives u by one product with M, and the cell that leaves updates M by one pivot: O(q²) a cell.
 """
@@ -25,7 +25,7 @@ from bknn_opt._compute.random import uniform
 _MAX_GROWTH = 1e5  # a pivot that magnifies M's rounding errors by more has M rebuilt
 _CANCELLED = 1e-3  # Gram-Schmidt needs another pass if one leaves under this share of the square
 _IN_SPAN, _NO_LENGTH = 1e-18, 1e-22  # a squared remainder this small, relative or not, is rounding
-_STILL = 1e-12  # an entry of u below this share of the largest is rounding, and limits no step
+_NEGLIGIBLE = 1e-12  # an entry of u below this share of the largest is rounding, and limits no step
 _EMPTY = 1e-13  # what rounding leaves of a φ_ij that reached zero along with another
 
 
@@ -37,11 +37,11 @@ class Walk(NamedTuple):
     stream: np.ndarray  # (1,) random state
 
 
-class Window(NamedTuple):
+class ActiveSet(NamedTuple):
     """The cells in flight: at most q more than their recipients, so fewer than m = 2q + 4."""
 
     cell: np.ndarray  # (m,) place in the flattened phi
-    owner: np.ndarray  # (m,) recipient
+    recipient: np.ndarray  # (m,) recipient
     p: np.ndarray  # (m,) the cell's φ_ij
     u: np.ndarray  # (m,) the null vector
     inverse: np.ndarray  # (m, q) M
@@ -49,17 +49,25 @@ class Window(NamedTuple):
 
 
 @kernel
-def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndarray) -> None:
+def fly(walk: Walk, q: int, members: np.ndarray, alone: bool, variance: np.ndarray) -> None:
     """Fly the members, in order, keeping the first q totals; at most q of them stay undecided.
 
-    With `inside`, each flies alone, and is left at most q + 1 cells and its own expected totals.
+    With `alone`, each flies alone, and is left at most q + 1 cells and its own expected totals.
     The steps' conditional variances for the targets are added to `variance`.
     """
-    k, m = walk.phi.shape[1], 2 * q + 4
-    phi, v = walk.phi.reshape(-1), walk.v.reshape(walk.phi.size, walk.v.shape[2])
-    cells, owners = np.zeros(m, np.int64), np.zeros(m, np.int64)
-    window = Window(cells, owners, np.zeros(m), np.zeros(m), np.zeros((m, q)), np.zeros((q + 1, q)))
-    waiting, n_waiting, size, rank = np.zeros(k + 2 * m, np.int64), 0, ZERO, ZERO
+    k = walk.phi.shape[1]
+    m = 2 * q + 4
+    phi = walk.phi.reshape(-1)
+    v = walk.v.reshape(walk.phi.size, walk.v.shape[2])
+    cells = np.zeros(m, np.int64)
+    recipients = np.zeros(m, np.int64)
+    active = ActiveSet(
+        cells, recipients, np.zeros(m), np.zeros(m), np.zeros((m, q)), np.zeros((q + 1, q))
+    )
+    waiting = np.zeros(k + 2 * m, np.int64)
+    n_waiting = 0
+    size = ZERO
+    rank = ZERO
     for j in members:
         for c in range(k - 1, -1, -1):
             waiting[n_waiting] = j * k + c
@@ -67,30 +75,32 @@ def fly(walk: Walk, q: int, members: np.ndarray, inside: bool, variance: np.ndar
         rebuilt = False
         while n_waiting:
             n_waiting -= 1
-            partner = _admit(window, size, waiting[n_waiting], k, phi)
+            partner = _admit(active, size, waiting[n_waiting], k, phi)
             size += 1
             if partner < 0:
                 continue
-            _null_vector(window, size, partner, v)
-            if rank < q and _widen_span(window, size, rank):
+            _null_vector(active, size, partner, v)
+            if rank < q and _widen_span(active, size, rank):
                 rank += 1
                 continue
-            lost, growth = _flight_step(window, size, v, walk.stream, variance)
-            _pivot(window, size, lost)
-            size = _remove(window, size, lost, phi)
+            lost, growth = _flight_step(active, size, v, walk.stream, variance)
+            _pivot(active, size, lost)
+            size = _remove(active, size, lost, phi)
             if growth > _MAX_GROWTH and not rebuilt:
-                n_waiting = _send_back(window, size, waiting, n_waiting, phi)
-                size, rank, rebuilt = ZERO, ZERO, True
-        flush = inside or j == members[-1]
+                n_waiting = _send_back(active, size, waiting, n_waiting, phi)
+                size = ZERO
+                rank = ZERO
+                rebuilt = True
+        flush = alone or j == members[-1]
         for place in range(size - 1, -1, -1):
-            if flush or _is_last_cell(window, size, place):
-                size = _remove(window, size, place, phi)
+            if flush or _is_last_cell(active, size, place):
+                size = _remove(active, size, place, phi)
         rank = ZERO if flush else rank
 
 
 @inner_kernel
 def _flight_step(
-    window: Window, size: int, v: np.ndarray, stream: np.ndarray, variance: np.ndarray
+    active: ActiveSet, size: int, v: np.ndarray, stream: np.ndarray, variance: np.ndarray
 ) -> tuple[int, float]:
     """Go +up·u or -down·u, each as far as φ ≥ 0 allows.
 
@@ -98,20 +108,25 @@ def _flight_step(
     to the variance of a target's total. Returns the place of the cell that reached zero, and how
     much pivoting on it magnifies errors.
     """
-    p, u, largest = window.p, window.u, 0.0
+    p = active.p
+    u = active.u
+    largest = 0.0
     for place in range(size):
         largest = max(largest, abs(u[place]))
-    up, down, lost_up, lost_down = np.inf, np.inf, 0, 0
+    up = np.inf
+    down = np.inf
+    lost_up = 0
+    lost_down = 0
     for place in range(size):
         room = p[place] / abs(u[place])
-        room_up = room if u[place] < -_STILL * largest else np.inf
-        room_down = room if u[place] > _STILL * largest else np.inf
+        room_up = room if u[place] < -_NEGLIGIBLE * largest else np.inf
+        room_down = room if u[place] > _NEGLIGIBLE * largest else np.inf
         up, lost_up = (room_up, place) if room_up < up else (up, lost_up)
         down, lost_down = (room_down, place) if room_down < down else (down, lost_down)
     for target in range(len(variance)):
         change = 0.0
         for place in range(size):
-            change += u[place] * v[window.cell[place], v.shape[1] - len(variance) + target]
+            change += u[place] * v[active.cell[place], v.shape[1] - len(variance) + target]
         variance[target] += up * down * change**2
     length, lost = (up, lost_up) if uniform(stream) * (up + down) < down else (-down, lost_down)
     for place in range(size):
@@ -121,94 +136,104 @@ def _flight_step(
 
 
 @inner_kernel
-def _null_vector(window: Window, size: int, partner: int, v: np.ndarray) -> None:
+def _null_vector(active: ActiveSet, size: int, partner: int, v: np.ndarray) -> None:
     """Move probability from `partner` to the newest cell, and let M undo the change in totals."""
-    delta, gains, loses = window.span[-1], v[window.cell[size - 1]], v[window.cell[partner]]
+    delta = active.span[-1]
+    gains = v[active.cell[size - 1]]
+    loses = v[active.cell[partner]]
     for s in range(len(delta)):
         delta[s] = gains[s] - loses[s]
     for place in range(size):
-        window.u[place] = -_dot(window.inverse[place], delta)
-    window.u[size - 1] += 1.0
-    window.u[partner] -= 1.0
+        active.u[place] = -_dot(active.inverse[place], delta)
+    active.u[size - 1] += 1.0
+    active.u[partner] -= 1.0
 
 
 @inner_kernel
-def _admit(window: Window, new: int, cell: int, k: int, phi: np.ndarray) -> int:
+def _admit(active: ActiveSet, new: int, cell: int, k: int, phi: np.ndarray) -> int:
     """Put a cell in place `new`. Returns the place of another cell of its recipient, or -1."""
-    window.cell[new], window.owner[new], window.p[new] = cell, cell // k, phi[cell]
-    for s in range(window.inverse.shape[1]):
-        window.inverse[new, s] = 0.0
+    active.cell[new] = cell
+    active.recipient[new] = cell // k
+    active.p[new] = phi[cell]
+    for s in range(active.inverse.shape[1]):
+        active.inverse[new, s] = 0.0
     partner = new - 1
-    while partner >= 0 and window.owner[partner] != window.owner[new]:
+    while partner >= 0 and active.recipient[partner] != active.recipient[new]:
         partner -= 1
     return partner
 
 
 @inner_kernel
-def _widen_span(window: Window, size: int, rank: int) -> bool:
+def _widen_span(active: ActiveSet, size: int, rank: int) -> bool:
     """If u still changes the totals, teach M that new direction instead of stepping."""
-    rest = window.span[-1]
+    rest = active.span[-1]
     length = square = _dot(rest, rest)
     before = np.inf
     while square < _CANCELLED * before:
         for row in range(rank):
-            along = _dot(window.span[row], rest)
+            along = _dot(active.span[row], rest)
             for s in range(len(rest)):
-                rest[s] -= along * window.span[row, s]
-        before, square = square, _dot(rest, rest)
+                rest[s] -= along * active.span[row, s]
+        before = square
+        square = _dot(rest, rest)
         if square <= _IN_SPAN * length + _NO_LENGTH:
             return False
     for s in range(len(rest)):
-        window.span[rank, s] = rest[s] * (1 / np.sqrt(square))
+        active.span[rank, s] = rest[s] * (1 / np.sqrt(square))
     for place in range(size):
-        share = window.u[place] / square
+        share = active.u[place] / square
         for s in range(len(rest)):
-            window.inverse[place, s] += share * rest[s]
+            active.inverse[place, s] += share * rest[s]
     return True
 
 
 @inner_kernel
-def _pivot(window: Window, size: int, lost: int) -> None:
+def _pivot(active: ActiveSet, size: int, lost: int) -> None:
     """Add multiples of u to M so that it no longer uses the lost cell."""
-    row, scale = window.span[-1], 1 / window.u[lost]
+    row = active.span[-1]
+    scale = 1 / active.u[lost]
     for s in range(len(row)):
-        row[s] = window.inverse[lost, s] * scale
+        row[s] = active.inverse[lost, s] * scale
     for place in range(size):
-        share, line = window.u[place], window.inverse[place]
+        share = active.u[place]
+        line = active.inverse[place]
         for s in range(len(row)):
             line[s] -= share * row[s]
 
 
 @inner_kernel
-def _remove(window: Window, size: int, place: int, phi: np.ndarray) -> int:
+def _remove(active: ActiveSet, size: int, place: int, phi: np.ndarray) -> int:
     """Write a cell back to phi and give its place to the last one. Returns the new size."""
-    phi[window.cell[place]] = window.p[place] if window.p[place] > _EMPTY else 0.0
+    phi[active.cell[place]] = active.p[place] if active.p[place] > _EMPTY else 0.0
     last = size - 1
-    window.cell[place], window.owner[place] = window.cell[last], window.owner[last]
-    window.p[place] = window.p[last]
-    for s in range(window.inverse.shape[1]):
-        window.inverse[place, s] = window.inverse[last, s]
+    active.cell[place] = active.cell[last]
+    active.recipient[place] = active.recipient[last]
+    active.p[place] = active.p[last]
+    for s in range(active.inverse.shape[1]):
+        active.inverse[place, s] = active.inverse[last, s]
     return last
 
 
 @inner_kernel
-def _is_last_cell(window: Window, size: int, place: int) -> bool:
+def _is_last_cell(active: ActiveSet, size: int, place: int) -> bool:
     """Whether the cell's recipient has no other, and so is decided."""
     siblings = 0
     for other in range(size):
-        siblings += window.owner[other] == window.owner[place]
+        siblings += active.recipient[other] == active.recipient[place]
     return siblings == 1
 
 
 @inner_kernel
-def _send_back(window: Window, size: int, waiting: np.ndarray, count: int, phi: np.ndarray) -> int:
-    """Empty the window onto the `count` waiting cells, and return how many wait then.
+def _send_back(
+    active: ActiveSet, size: int, waiting: np.ndarray, count: int, phi: np.ndarray
+) -> int:
+    """Empty the active set onto the `count` waiting cells, and return how many wait then.
 
     Letting them in again rebuilds M without its rounding errors.
     """
     for _ in range(size):
-        waiting[count] = window.cell[0]
-        size = _remove(window, size, ZERO, phi)
+        waiting[count] = active.cell[0]
+        size = _remove(active, size, ZERO, phi)
         count += phi[waiting[count]] > 0
     return count
 

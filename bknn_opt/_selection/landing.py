@@ -30,9 +30,9 @@ def land(walk: Walk, q: int, members: np.ndarray, variance: np.ndarray) -> None:
 
     The lottery's variance for the targets is added to `variance`.
     """
-    owner, slot = walk.phi[members].nonzero()
-    starts = owner.searchsorted(np.arange(len(members) + 1))
-    cells = members[owner], slot
+    recipient, slot = walk.phi[members].nonzero()
+    starts = recipient.searchsorted(np.arange(len(members) + 1))
+    cells = members[recipient], slot
     p = walk.phi[cells]
     held, stray = _combinations(starts, p, walk.v[cells])
     support, chances = best_lottery(starts, p, held, (stray[:, :q] ** 2).sum(axis=1))
@@ -47,8 +47,8 @@ def best_lottery(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The combinations that the best lottery uses (the optimal basis), and their chances.
 
-    `_staircase` builds a first lottery, and `_steepest` improves it, one exchange at a time. Every
-    basis after the staircase is a valid lottery, so the limit on steps can cost only balance.
+    `_systematic` builds a first lottery, and `_steepest` improves it, one exchange at a time. Every
+    basis from the first lottery on is a valid lottery, so the limit on steps can cost only balance.
 
     Member r has the cells starts[r] : starts[r + 1], and `p` holds their φ. The tableau is the LP
     as a matrix, with a column for each combination. Row 0 says that the chances sum to one; each
@@ -56,21 +56,27 @@ def best_lottery(
     """
     count, members = held.shape
     rows = len(p) - members + 1
-    tableau, basis = np.zeros((rows + 1, count + 1)), np.zeros(rows, np.int64)
-    tableau[0, count], dearest, passed = 1.0, 0.0, np.zeros(members)
+    tableau = np.zeros((rows + 1, count + 1))
+    basis = np.zeros(rows, np.int64)
+    tableau[0, count] = 1.0
+    dearest = 0.0
+    passed = np.zeros(members)
     for combination in range(count):
-        tableau[0, combination], tableau[rows, combination] = 1.0, cost[combination]
+        tableau[0, combination] = 1.0
+        tableau[rows, combination] = cost[combination]
         dearest = max(dearest, cost[combination])
         for r in range(members):
             cell = held[combination, r]
             if cell > starts[r]:
-                tableau[cell - r, combination], tableau[cell - r, count] = 1.0, p[cell]
-    entering, row = ZERO, ZERO
+                tableau[cell - r, combination] = 1.0
+                tableau[cell - r, count] = p[cell]
+    entering = ZERO
+    row = ZERO
     for step in range(1, _STEPS_PER_ROW * rows):
         basis[row] = entering
         _pivot(tableau, row, entering)
         if step < rows:
-            entering, row = _staircase(starts, p, held, passed, entering)
+            entering, row = _systematic(starts, p, held, passed, entering)
         else:
             entering, row = _steepest(tableau, _NO_GAIN * dearest)
         if row < 0:
@@ -82,16 +88,21 @@ def best_lottery(
 
 
 @inner_kernel
-def _staircase(
+def _systematic(
     starts: np.ndarray, p: np.ndarray, held: np.ndarray, passed: np.ndarray, combination: int
 ) -> tuple[int, int]:
     """The next combination of a first lottery, in which one rising number picks every member's
     cell from its cumulative p. Returns it with the row of the cell that it brings in."""
-    mover, soonest, stride, jump = 0, np.inf, 1, 1
+    mover = 0
+    soonest = np.inf
+    stride = 1
+    jump = 1
     for r in range(len(passed)):
         cell = held[combination, r]
         if cell + 1 < starts[r + 1] and passed[r] + p[cell] < soonest:
-            mover, soonest, jump = r, passed[r] + p[cell], stride
+            mover = r
+            soonest = passed[r] + p[cell]
+            jump = stride
         stride *= starts[r + 1] - starts[r]
     passed[mover] = soonest
     return combination + jump, held[combination + jump, mover] - mover
@@ -100,15 +111,19 @@ def _staircase(
 @inner_kernel
 def _steepest(tableau: np.ndarray, negligible: float) -> tuple[int, int]:
     """The column that lowers the cost fastest and the row that it replaces; -1 at the optimum."""
-    entering, steepest = -1, -negligible
+    entering = -1
+    steepest = -negligible
     for column in range(tableau.shape[1] - 1):
         if tableau[-1, column] < steepest:
-            entering, steepest = column, tableau[-1, column]
-    leaving, room = -1, np.inf
+            entering = column
+            steepest = tableau[-1, column]
+    leaving = -1
+    room = np.inf
     for row in range(len(tableau) - 1 if entering >= 0 else 0):
         pivot = tableau[row, entering]
         if pivot > _MIN_PIVOT and tableau[row, -1] / pivot < room:
-            leaving, room = row, tableau[row, -1] / pivot
+            leaving = row
+            room = tableau[row, -1] / pivot
     return entering, leaving
 
 
@@ -129,10 +144,12 @@ def _combinations(
     starts: np.ndarray, p: np.ndarray, v: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each combination's cells, the first member's changing fastest, and how far it strays."""
-    members, count = len(starts) - 1, 1
+    members = len(starts) - 1
+    count = 1
     for r in range(members):
         count *= starts[r + 1] - starts[r]
-    held, stray = np.empty((count, members), np.int64), np.zeros((count, v.shape[1]))
+    held = np.empty((count, members), np.int64)
+    stray = np.zeros((count, v.shape[1]))
     for combination in range(count):
         digits = combination
         for r in range(members):
@@ -147,9 +164,10 @@ def _combinations(
 @kernel
 def _pick(chances: np.ndarray, stream: np.ndarray) -> int:
     """Draw a place with these chances. Rounding never picks one whose chance is zero."""
-    ticket, winner = uniform(stream), 0
+    remaining = uniform(stream)
+    winner = 0
     for row in range(len(chances)):
-        if chances[row] > 0 and ticket >= 0:
+        if chances[row] > 0 and remaining >= 0:
             winner = row
-        ticket -= chances[row]
+        remaining -= chances[row]
     return winner

@@ -3,12 +3,12 @@
     minimise    Σ_s p_s ‖gap(s) - gap(ψ)‖²
     subject to  Σ_s p_s [s gives j donor i] = ψ_ij,    p ≥ 0
 
-1. Deal out many equally likely draws with the frequencies of ψ, and let them trade donors.
+1. Make many equally likely draws with the frequencies of ψ, and let them exchange donors.
 2. If the LP is small enough, go on by column generation: HiGHS finds the best chances for the draws
    so far, and its prices guide a search for draws that would do better. Among equally good chances
    for the last set of draws, take those under which the targets' totals vary least.
-3. Whatever the solver left, scale the chances under ψ and lay the rest out as a staircase. So the
-   lottery keeps ψ to rounding, wherever the work stopped.
+3. Scale the chances down until no cell exceeds its ψ, and add draws for what is missing, by
+   systematic sampling. So the lottery keeps ψ to rounding, wherever the work stopped.
 """
 
 from __future__ import annotations
@@ -17,16 +17,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bknn_opt._selection.searches import cheaper_draws, descend, exchange
+from bknn_opt._problem import BALANCED, Cells
+from bknn_opt._selection.branch_and_bound import cheaper_draws
+from bknn_opt._selection.sampling import Draw, LotterySummary, SamplingProblem
+from bknn_opt._selection.swaps import descend, exchange
 
 _OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
-_MOST_ROWS = 400  # in a larger LP, the simplex method gains less than trading does
-_NEGLIGIBLE = 1e-9  # a probability that is left to the staircase
+_MOST_ROWS = 400  # in a larger LP, the simplex method gains less than exchanges do
+_NEGLIGIBLE = 1e-9  # a probability that is left to step 3
 _NO_GAIN = 1e-8  # as a share of the cost of independent draws
 _SLOW = 0.01  # three rounds that gain less than this share of the cost end a search without proof
 _SMALL = 1e-6  # and so does a cost below this share of that of independent draws
 _NODES = 2_000_000  # for one attempt at a proof; it lists a million draws even without a bound
-_TRIES = 400  # trades offered to each draw
+_TRIES = 400  # exchanges offered to each draw
 
 
 class Lottery(NamedTuple):
@@ -46,63 +49,113 @@ class Lottery(NamedTuple):
         return np.array([np.bincount(slots, self.chances, k) for slots in self.draws.T])
 
 
+class LotterySampler:
+    """The lottery of some recipients, the `members`, who have the probabilities φ."""
+
+    def __init__(
+        self, problem: SamplingProblem, members: np.ndarray, phi: np.ndarray, work_limit: float
+    ) -> None:
+        phi = phi / phi.sum(axis=1, keepdims=True)
+
+        def centred(values: np.ndarray) -> np.ndarray:
+            return values - np.einsum("jc,jcq->jq", phi, values)[:, None]
+
+        def added_to_gaps(cells: Cells) -> np.ndarray:
+            own = cells.of(members)
+            return centred(own.a() * own.d[:, None, None])
+
+        targets = problem.targets.of(members)
+        v = added_to_gaps(problem.extended)
+        y = centred(targets.y[targets.at] * targets.weight[:, None])
+        self.lottery = lottery = build(phi, v, y, work_limit)
+        gaps = problem.cells.gap(problem.psi) + lottery.sums(added_to_gaps(problem.cells))
+        self._members = members
+        self._largest_gaps = np.abs(gaps).max(axis=1, initial=0)
+        self._variance = np.einsum("s,st->t", lottery.chances, lottery.sums(y) ** 2)
+        self._cost = lottery.cost(v)
+        self._cumulative = lottery.chances.cumsum()
+
+    def land(self, flown: Draw, seed: int) -> Draw:
+        """The draw, with donors for the members too."""
+        uniform = np.random.default_rng(seed).random() * self._cumulative[-1]
+        slots = flown.slots.copy()
+        winner = self._cumulative[:-1].searchsorted(uniform, "right")
+        slots[self._members] = self.lottery.draws[winner]
+        return flown._replace(slots=slots, landing=self._variance, landed=len(self._members))
+
+    def summary(self, tolerance: float, exact: bool) -> LotterySummary:
+        chances = self.lottery.chances
+        met = min(float(chances[self._largest_gaps <= max(tolerance, BALANCED)].sum()), 1.0)
+        imbalance = float((chances * self._largest_gaps).sum())
+        return LotterySummary(len(chances), imbalance, met, self._cost, self.lottery.proved, exact)
+
+
 def build(psi: np.ndarray, v: np.ndarray, y: np.ndarray, work_limit: float) -> Lottery:
     """`v` (n_m, k, q) is each cell's share of the gaps, and `y` of the targets' totals, less their
     means."""
-    psi, rng = psi / psi.sum(axis=1, keepdims=True), np.random.default_rng(0)
-    independent, work = np.einsum("jc,jcq->", psi, v**2), work_limit * _OPERATIONS
+    psi = psi / psi.sum(axis=1, keepdims=True)
+    rng = np.random.default_rng(0)
+    independent = np.einsum("jc,jcq->", psi, v**2)
+    work = work_limit * _OPERATIONS
     v = np.ascontiguousarray(v / np.sqrt(independent or 1.0))
-    (m, k), rows = psi.shape, int((psi > _NEGLIGIBLE).sum()) - len(psi) + 1
+    m, k = psi.shape
+    rows = int((psi > _NEGLIGIBLE).sum()) - len(psi) + 1
     if not independent or rows == 1:
-        return _dealt(psi, v, 50 * k, 0, rng)._replace(proved=True)
+        return _by_exchange(psi, v, 50 * k, 0, rng)._replace(proved=True)
     solvable = rows <= _MOST_ROWS
-    n, each = (3 * rows + 50 if solvable else 100 * k), 3 * m * (v.shape[2] + 2)
+    n = 3 * rows + 50 if solvable else 100 * k
+    each = 3 * m * (v.shape[2] + 2)
     tries = int(min(_TRIES * n * (1 if solvable else 4), work / each / (3 if solvable else 1)))
-    start = _dealt(psi, v, n, tries, rng)
+    start = _by_exchange(psi, v, n, tries, rng)
     if not solvable:
         return start
-    found = _Generation(psi, v, start, rng).run(work - tries * each, y)
+    found = _ColumnGeneration(psi, v, start, rng).run(work - tries * each, y)
     return found if found.proved or found.cost(v) < start.cost(v) else start
 
 
-def _dealt(psi: np.ndarray, v: np.ndarray, n: int, tries: int, rng: np.random.Generator) -> Lottery:
-    """Step 1. What whole numbers of draws leave of ψ is dealt once more, in smaller shares."""
-    draws, chances, rest = [], [], psi
+def _by_exchange(
+    psi: np.ndarray, v: np.ndarray, n: int, tries: int, rng: np.random.Generator
+) -> Lottery:
+    """Step 1. What whole numbers of draws leave of ψ is shared out once more, in smaller shares."""
+    draws = []
+    chances = []
+    rest = psi
     for size, offered in ((n, tries * 3 // 4), (n // 3, tries // 4)):
         if (share := rest.sum(axis=1).min() / size) < _NEGLIGIBLE:
             break
         counts = (rest / share).astype(np.int64)
-        hands = [rng.permutation(np.repeat(np.arange(len(own)), own)) for own in counts]
-        least = min(map(len, hands))
-        dealt = np.column_stack([hand[:least] for hand in hands])
+        shuffled = [rng.permutation(np.repeat(np.arange(len(own)), own)) for own in counts]
+        least = min(map(len, shuffled))
+        batch = np.column_stack([slots[:least] for slots in shuffled])
         if least:
-            exchange(v, dealt, offered, rng.integers(2**63, size=1, dtype=np.uint64))
-        draws.append(dealt)
+            exchange(v, batch, offered, rng.integers(2**63, size=1, dtype=np.uint64))
+        draws.append(batch)
         chances.append(np.full(least, share))
-        rest = np.maximum(rest - Lottery(dealt, chances[-1]).marginals(psi.shape[1]), 0)
-    return _keeping(psi, Lottery(np.concatenate(draws), np.concatenate(chances)), rng)
+        rest = np.maximum(rest - Lottery(batch, chances[-1]).marginals(psi.shape[1]), 0)
+    return _with_exact_marginals(psi, Lottery(np.concatenate(draws), np.concatenate(chances)), rng)
 
 
-def _keeping(psi: np.ndarray, near: Lottery, rng: np.random.Generator) -> Lottery:
+def _with_exact_marginals(psi: np.ndarray, near: Lottery, rng: np.random.Generator) -> Lottery:
     """Step 3. Each recipient's cells are in random order, or far donors would come together."""
-    (m, k), each = psi.shape, np.arange(len(psi))
+    m, k = psi.shape
+    each = np.arange(len(psi))
     room = np.minimum(psi / np.maximum(near.marginals(k), 1e-300), 1)
     chances = near.chances * room[each, near.draws].min(axis=1)
     order = rng.permuted(np.tile(np.arange(k), (m, 1)), axis=1)
     rest = np.maximum(psi - Lottery(near.draws, chances).marginals(k), 0)
     ends = np.take_along_axis(rest, order, axis=1).cumsum(axis=1)
     cuts = np.unique(np.append(np.minimum(ends, ends[:, -1].min()), 0))
-    stairs = [
+    systematic = [
         own[np.searchsorted(end, cuts[:-1], "right")] for own, end in zip(order, ends, strict=True)
     ]
-    draws = np.concatenate([near.draws, np.column_stack(stairs)])
+    draws = np.concatenate([near.draws, np.column_stack(systematic)])
     chances = np.concatenate([chances, np.diff(cuts)])
     used = chances > 1e-13
     draws, same = np.unique(draws[used], axis=0, return_inverse=True)
     return Lottery(draws, np.bincount(same.ravel(), chances[used]), near.proved)
 
 
-class _Generation:
+class _ColumnGeneration:
     """Step 2. Row 0 of the LP sums the chances, so each recipient's likeliest cell needs none."""
 
     def __init__(
@@ -110,8 +163,12 @@ class _Generation:
     ) -> None:
         import highspy
 
-        self._psi, self._v, self._rng, self._open = psi, v, rng, psi > _NEGLIGIBLE
-        self._each, self._draws = np.arange(len(psi)), np.zeros((0, len(psi)), np.int64)
+        self._psi = psi
+        self._v = v
+        self._rng = rng
+        self._open = psi > _NEGLIGIBLE
+        self._each = np.arange(len(psi))
+        self._draws = np.zeros((0, len(psi)), np.int64)
         own = self._open.copy()
         own[self._each, psi.argmax(axis=1)] = False
         self._row = np.where(own, own.cumsum().reshape(own.shape), 0)
@@ -128,14 +185,18 @@ class _Generation:
         self._add(start.draws)
 
     def run(self, work: float, y: np.ndarray) -> Lottery:
-        best, costs, (_, _, q) = Lottery(self._draws[:0], np.zeros(0)), [], self._v.shape
+        best = Lottery(self._draws[:0], np.zeros(0))
+        costs = []
+        _, _, q = self._v.shape
         listable = np.log(self._open.sum(axis=1)).sum() <= np.log(_NODES / 2)
-        rows, self._work = self._lp.getNumRow(), work
+        rows = self._lp.getNumRow()
+        self._work = work
         while solution := self._solve():
             best, duals, reduced = solution
             costs.append(cost := best.cost(self._v))
             slow = len(costs) > 3 and costs[-4] < (1 + _SLOW) * cost
-            new, proved = self._draws[:0], cost <= _NO_GAIN
+            new = self._draws[:0]
+            proved = cost <= _NO_GAIN
             if not proved and (listable or not (slow or cost < _SMALL)):
                 price = np.where(self._open, np.append(0, duals[1:])[self._row], -np.inf)
                 tried = np.concatenate([best.draws, self._random(rows // 2 + 10)])
@@ -146,11 +207,11 @@ class _Generation:
                     self._work -= (_NODES - left) * 4 * (q + 2)
                     proved = left > 0
             if not len(new):
-                best = (self._steadiest(reduced, y) or best)._replace(proved=proved)
+                best = (self._least_variance(reduced, y) or best)._replace(proved=proved)
                 break
             self._drop(reduced, 3 * rows)
             self._add(new)
-        return _keeping(self._psi, best, self._rng)
+        return _with_exact_marginals(self._psi, best, self._rng)
 
     def _solve(self) -> tuple[Lottery, np.ndarray, np.ndarray] | None:
         """The best chances, the rows' prices and the reduced costs; None if the work ran out."""
@@ -168,7 +229,7 @@ class _Generation:
         best = Lottery(self._draws[chances > 0], chances[chances > 0])
         return best, np.array(found.row_dual), np.array(found.col_dual)
 
-    def _steadiest(self, reduced: np.ndarray, y: np.ndarray) -> Lottery | None:
+    def _least_variance(self, reduced: np.ndarray, y: np.ndarray) -> Lottery | None:
         """Any lottery over draws of no reduced cost is as well balanced as the best."""
         self._drop(reduced, 0)
         spread = np.einsum("jc,jct->t", self._psi, y**2)
@@ -192,7 +253,8 @@ class _Generation:
         n = len(draws)
         rows = np.column_stack([np.zeros(n, np.int64), self._row[self._each, draws]])
         held = (rows > 0) | (np.arange(rows.shape[1]) == 0)
-        sizes, index = held.sum(axis=1), rows[held].astype(np.int32)
+        sizes = held.sum(axis=1)
+        index = rows[held].astype(np.int32)
         matrix = len(index), (sizes.cumsum() - sizes).astype(np.int32), index, np.ones(len(index))
         self._lp.addCols(n, self._costs(draws), np.zeros(n), np.full(n, np.inf), *matrix)
         self._draws = np.concatenate([self._draws, draws])

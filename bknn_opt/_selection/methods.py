@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bknn_opt._compute.parallel import on_threads
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import substream
-from bknn_opt._selection.booth import Booth
-from bknn_opt._selection.capped import Capped
-from bknn_opt._selection.cube import Cube, Draw
+from bknn_opt._selection.capped import CappedRounding
+from bknn_opt._selection.cube import cube_for
 from bknn_opt._selection.exact import repair
-from bknn_opt._selection.pooled import Pooled
-from bknn_opt._selection.urn import Selected, Urn
+from bknn_opt._selection.lottery import LotterySampler
+from bknn_opt._selection.sampling import Draw, SamplingProblem, Selected
 
-if TYPE_CHECKING:
-    from bknn_opt._step import Step
+Sampler = Callable[[int], Selected]  # makes one draw from a seed
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Method(ABC):
     balances: ClassVar[bool] = True  # whether one draw keeps the totals, and not only their mean
     insists: ClassVar[bool] = False  # whether it promised the tolerance
 
-    def keeps_psi(self, n_m: int) -> bool:
+    def keeps_psi(self, n_m: int, capped: bool = False) -> bool:
         """Whether each donor is drawn with probability ψ, in a class of so many recipients."""
         return True
 
@@ -38,12 +37,20 @@ class Method(ABC):
         """Equal for methods that can share what `prepare` makes; None if it makes nothing."""
         return None
 
-    def prepare(self, urn: Urn) -> Any:
+    def prepare(self, problem: SamplingProblem) -> Any:
         return None
 
     @abstractmethod
-    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        """One draw for each seed."""
+    def sampler(self, problem: SamplingProblem) -> Sampler:
+        """It need not know of a cap."""
+
+    def draw(self, problem: SamplingProblem, seeds: Sequence[int]) -> list[Selected]:
+        """One draw for each seed. Under a cap, the sampler tosses the coins of the rounding."""
+        if problem.cap_can_break:
+            sample: Sampler = CappedRounding(problem, self.sampler).draw
+        else:
+            sample = self.sampler(problem)
+        return [sample(seed) for seed in track(seeds, len(seeds), "Drawing")]
 
 
 class Independent(Method):
@@ -51,19 +58,20 @@ class Independent(Method):
 
     balances = False
 
-    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        psi, y = urn.psi, urn.targets.y[urn.targets.at]
+    def sampler(self, problem: SamplingProblem) -> Sampler:
+        psi = problem.psi
+        y = problem.targets.y[problem.targets.at]
         deviations = y - np.einsum("jc,jct->jt", psi, y)[:, None]
-        variance = np.einsum("jt,jc,jct->t", urn.targets.weight**2, psi, deviations**2)
+        variance = np.einsum("jt,jc,jct->t", problem.targets.weight**2, psi, deviations**2)
         cumulative = psi.cumsum(axis=1)
         cumulative /= cumulative[:, -1:]
-        tickets = (np.random.default_rng(seed).random((len(psi), 1)) for seed in seeds)
-        draws = (Draw((cumulative <= each).sum(axis=1), variance, 0 * variance) for each in tickets)
-        return [urn.selected(draw, "independent") for draw in draws]
 
+        def sample(seed: int) -> Selected:
+            uniforms = np.random.default_rng(seed).random((len(psi), 1))
+            slots = (cumulative <= uniforms).sum(axis=1)
+            return problem.selected(Draw(slots, variance, 0 * variance), "independent")
 
-def _cube(urn: Urn) -> Cube | Pooled:
-    return Pooled(urn) if urn.parts else Cube(urn.kept.cells(urn.donors), urn.psi, *urn.targets)
+        return sample
 
 
 @dataclass(frozen=True)
@@ -73,31 +81,34 @@ class ByLottery(Method):
     tolerance: float
     exact_limit: int
     work_limit: float
+
     landing_share: ClassVar[float] = 0.05  # of the work, for a lottery that serves one draw
 
     def preparation(self) -> Hashable:
         return replace(self, tolerance=0)
 
-    def prepare(self, urn: Urn) -> Booth | None:
-        if urn.parts or len(urn.psi) > self.exact_limit:
+    def prepare(self, problem: SamplingProblem) -> LotterySampler | None:
+        if problem.classes or problem.cap_can_break or len(problem.psi) > self.exact_limit:
             return None
-        return Booth(urn, np.arange(len(urn.psi)), urn.psi, self.work_limit)
+        return LotterySampler(problem, np.arange(len(problem.psi)), problem.psi, self.work_limit)
 
-    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        if booth := urn.prepared:
-            none, odds = np.zeros(urn.targets.y.shape[1]), booth.odds(self.tolerance, exact=True)
-            start = Draw(np.zeros(len(urn.psi), np.int64), none, none)
-            return [urn.selected(booth.land(start, seed), "lottery", odds) for seed in seeds]
-        cube = _cube(urn)
-        return [self._landed(urn, cube, seed) for seed in track(seeds, len(seeds), "Drawing")]
+    def sampler(self, problem: SamplingProblem) -> Sampler:
+        if problem.prepared is None:
+            return partial(self._after_flight, problem, cube_for(problem))
+        lottery = problem.prepared
+        summary = lottery.summary(self.tolerance, exact=True)
+        none = np.zeros(problem.targets.y.shape[1])
+        start = Draw(np.zeros(len(problem.psi), np.int64), none, none)
+        return lambda seed: problem.selected(lottery.land(start, seed), "lottery", summary)
 
-    def _landed(self, urn: Urn, cube: Cube | Pooled, seed: int) -> Selected:
+    def _after_flight(self, problem: SamplingProblem, cube: Any, seed: int) -> Selected:
         flown, members, phi = cube.until(seed, self.exact_limit)
         if not len(members):  # one decided recipient makes a lottery of one draw
-            members, phi = np.zeros(1, np.int64), np.eye(urn.psi.shape[1])[flown.slots[:1]]
-        booth = Booth(urn, members, phi, self.work_limit * self.landing_share)
-        draw = booth.land(flown, substream(seed, "ticket"))
-        return urn.selected(draw, "lottery", booth.odds(self.tolerance, exact=False))
+            members = np.zeros(1, np.int64)
+            phi = np.eye(problem.psi.shape[1])[flown.slots[:1]]
+        lottery = LotterySampler(problem, members, phi, self.work_limit * self.landing_share)
+        draw = lottery.land(flown, substream(seed, "ticket"))
+        return problem.selected(draw, "lottery", lottery.summary(self.tolerance, exact=False))
 
 
 @dataclass(frozen=True)
@@ -106,12 +117,9 @@ class ByCube(Method):
 
     landing: str
 
-    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        cap, tracked = urn.problem.cap, track(seeds, len(seeds), "Drawing")
-        # The cap cannot be broken if no donor is possible for more recipients than that.
-        binds = cap and np.bincount(urn.donors[urn.psi > 0]).max() > cap
-        cube = Capped(urn, cap) if cap and binds else _cube(urn)
-        return [urn.selected(cube.draw(seed, self.landing), "cube") for seed in tracked]
+    def sampler(self, problem: SamplingProblem) -> Sampler:
+        cube = cube_for(problem)
+        return lambda seed: problem.selected(cube.draw(seed, self.landing), "cube")
 
 
 @dataclass(frozen=True)
@@ -120,35 +128,43 @@ class Exact(ByCube):
 
     tolerance: float
     work_limit: float
+
     insists: ClassVar[bool] = True
     work_share: ClassVar[float] = 1.0
 
-    def keeps_psi(self, n_m: int) -> bool:
+    def keeps_psi(self, n_m: int, capped: bool = False) -> bool:
         return False
 
-    def draw(self, urn: Urn, seeds: Sequence[int]) -> list[Selected]:
-        draws = super().draw(urn, seeds)
-        if self.keeps_psi(len(urn.psi)):
+    def draw(self, problem: SamplingProblem, seeds: Sequence[int]) -> list[Selected]:
+        draws = super().draw(problem, seeds)
+        if self.keeps_psi(len(problem.psi), problem.cap is not None):
             return draws
         pairs = list(zip(draws, seeds, strict=True))
-        return on_threads(lambda pair: self._repaired(urn, *pair), pairs, "Repairing")
+        return on_threads(lambda pair: self._repaired(problem, *pair), pairs, "Repairing")
 
-    def _repaired(self, urn: Urn, cube: Selected, seed: int) -> Selected:
+    def _repaired(self, problem: SamplingProblem, cube: Selected, seed: int) -> Selected:
+        before = cube.draw.slots
         fixed = repair(
-            *urn[:3],
-            cube.draw.slots,
+            problem.cells,
+            problem.psi,
+            before,
+            cap=problem.cap,
             tolerance=self.tolerance,
             work_limit=self.work_limit * self.work_share,
             best_effort=self.insists,
             seed=substream(seed, "repair"),
         )
-        changed = int((fixed.slots != cube.draw.slots).sum())
-        draw, method = (
+        changed = int((fixed.slots != before).sum())
+        return Selected(
             cube.draw._replace(slots=fixed.slots),
             "exact" if self.insists or changed else "cube",
+            gap_before=cube.gap_before,
+            gap_after=problem.cells.largest_gap(fixed.slots),
+            changed=changed,
+            outcome=fixed.outcome,
+            proved=fixed.proved,
+            before=before,
         )
-        gaps = cube.gap_before, urn.gap(fixed.slots)
-        return Selected(draw, method, *gaps, changed, fixed.outcome, fixed.proved, cube.draw.slots)
 
 
 @dataclass(frozen=True)
@@ -156,14 +172,16 @@ class Auto(Exact):
     """Exact selection in small classes, kept only where it meets the tolerance."""
 
     exact_limit: int
+
     insists = False
     work_share = 0.1  # it tries every small class unasked
 
-    def keeps_psi(self, n_m: int) -> bool:
-        return n_m > self.exact_limit
+    def keeps_psi(self, n_m: int, capped: bool = False) -> bool:
+        """The manual promises that donors follow ψ under a cap, unless a repair is asked for."""
+        return capped or n_m > self.exact_limit
 
 
-_METHODS = {
+_METHODS: dict[str, Any] = {
     "auto": Auto,
     "cube": ByCube,
     "exact": Exact,
@@ -172,8 +190,7 @@ _METHODS = {
 }
 
 
-def method_of(step: Step) -> Method:
-    kind: Any = (
-        ByCube if step.max_uses else _METHODS[step.selection]
-    )  # a repair could break the cap
+def method_of(step: Any) -> Method:
+    """The method that a `Step` names, with the options that it uses."""
+    kind = _METHODS[step.selection]
     return kind(**{each.name: getattr(step, each.name) for each in fields(kind)})

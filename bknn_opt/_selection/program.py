@@ -4,6 +4,7 @@
     subject to  Σ_i φ_ij = 1                            equation (3)
                 |Σ_j d_j Σ_i φ_ij a_ijq| ≤ limit        equation (8), to within the limit
                 φ_ij = 0 where ψ_ij = 0
+                Σ_j φ_ij ≤ c                            under a cap
 
 The largest log ψ_ij plus Gumbel noise picks donor i with probability ψ_ij, so ties between equally
 short repairs lean the way of ψ. CP-SAT knows only whole numbers, so gaps are counted in ticks: a
@@ -17,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from bknn_opt._problem import BALANCED, Problem, at_slots
+from bknn_opt._problem import BALANCED, Cap, Cells, at_slots
 
 _POINTS = 20  # of cost for each unit of log ψ, which tells apart probabilities 5% apart
-_MAX_DISLIKE = 50  # in units of log ψ; a cap lets one change outweigh every tie-break
+_MAX_DISLIKE = 50  # in units of log ψ; with this limit one change can outweigh every tie-break
 _MAX_DECIMALS = 3  # amounts with more are treated as real numbers
 _MIN_SIZE = 1e4  # ticks in a whole unit, so that rounding its size errs by under 1 in 10,000
 _OFF_WHOLE = 0.25  # ticks by which a value may miss a whole unit: less than rounding would move it
@@ -35,31 +36,44 @@ class Program:
 
     def __init__(
         self,
-        problem: Problem,
-        donors: np.ndarray,
+        cells: Cells,
         psi: np.ndarray,
         slots: np.ndarray,
         free: np.ndarray,
         rng: np.random.Generator,
+        cap: Cap | None = None,
     ) -> None:
-        self._slots, self._seed = slots, int(rng.integers(2**31))
+        self._slots = slots
+        self._seed = int(rng.integers(2**31))
+        # Each cell of the program, by its recipient's place among the free and its own in the list.
         self._group, self._slot = np.nonzero(psi[free] > 0)
-        self._owner = j = free[self._group]
-        self._tick, self._slack = BALANCED / 2 / (len(free) + 1), len(free) + 1
+        self._recipient = j = free[self._group]
+        self._tick = BALANCED / 2 / (len(free) + 1)
+        self._slack = len(free) + 1
+        donors = cells.donors[j, self._slot]
+        drawn = at_slots(cells.donors, slots)
 
-        weights = problem.d / problem.d.min()
-        terms = weights[:, None] * (problem.x[at_slots(donors, slots)] - problem.own) * problem.mask
+        weights = cells.d / cells.d.min()
+        counts = cells.unit != 0
+        terms = weights[:, None] * (cells.x[drawn] - cells.own) * counts
         terms[free] = 0
-        cells = (problem.x[donors[j, self._slot]] - problem.own[j]) * problem.mask[j]
+        changes = (cells.x[donors] - cells.own[j]) * counts[j]
         # One line a cell, and a last one for the recipients that are not free.
-        values = np.vstack([weights[j, None] * cells, terms.sum(axis=0)])
-        ticks = problem.scale / weights.sum() / self._tick
+        values = np.vstack([weights[j, None] * changes, terms.sum(axis=0)])
+        ticks = cells.unit.max(axis=0) / weights.sum() / self._tick
         self._columns = [_whole_numbers(values[:, s], ticks[s]) for s in np.flatnonzero(ticks)]
 
         noise = np.log(psi[j, self._slot]) + rng.gumbel(size=len(j))
         dislike = np.rint(_POINTS * np.minimum(noise.max(initial=0) - noise, _MAX_DISLIKE))
         change = (_POINTS * _MAX_DISLIKE + 1) * len(free)
         self._cost = np.where(self._slot == slots[j], 0, change + dislike.astype(np.int64))
+
+        # For each donor that could be overloaded, its cells and how many of them may be taken.
+        self._loads: list[tuple[np.ndarray, int]] = []
+        if cap is not None:
+            room = cap.limit - cap.loads(np.delete(drawn, free), None, len(cells.x))
+            for donor in np.flatnonzero(cap.loads(donors, None, len(cells.x)) > room):
+                self._loads.append((np.flatnonzero(cap.identify(donors) == donor), room[donor]))
 
     def fewest_changes(
         self, limit: int, work: float, hint: np.ndarray | None = None
@@ -82,15 +96,17 @@ class Program:
         return self._solve(model, phi, work)
 
     def _model(self, hint: np.ndarray | None) -> tuple[Any, list[Any], list[Any], Any]:
-        """The model with one donor for each recipient, equation (3); its φ, gaps and cost."""
+        """The model with equation (3) and any cap; its φ, gaps and cost."""
         from ortools.sat.python import cp_model
 
         model = cp_model.CpModel()
         phi = [model.new_bool_var("") for _ in self._slot]
         for group in np.unique(self._group):
             model.add_exactly_one(phi[cell] for cell in np.flatnonzero(self._group == group))
+        for places, room in self._loads:
+            model.add(sum(phi[cell] for cell in places) <= int(room))
         if hint is not None:
-            for cell, taken in zip(phi, self._slot == hint[self._owner], strict=True):
+            for cell, taken in zip(phi, self._slot == hint[self._recipient], strict=True):
                 model.add_hint(cell, bool(taken))
         total = cp_model.LinearExpr.weighted_sum
         gaps = [total(phi, steps[:-1].tolist()) + int(steps[-1]) for steps, _ in self._columns]
@@ -106,7 +122,7 @@ class Program:
 
     def largest_gap(self, slots: np.ndarray) -> int:
         """A limit, in ticks, that these slots meet."""
-        taken = np.append(self._slot == slots[self._owner], True)
+        taken = np.append(self._slot == slots[self._recipient], True)
         return max(round(abs(int(steps[taken].sum())) * size) for steps, size in self._columns) + 1
 
     def out_of_range(self, tolerance: float) -> bool:
@@ -145,7 +161,7 @@ class Program:
             return status, None
         taken = np.array([solver.boolean_value(cell) for cell in phi], dtype=bool)
         slots = self._slots.copy()
-        slots[self._owner[taken]] = self._slot[taken]
+        slots[self._recipient[taken]] = self._slot[taken]
         return status, slots
 
 
@@ -155,7 +171,8 @@ def _whole_numbers(values: np.ndarray, ticks: float) -> tuple[np.ndarray, float]
     Counts and amounts with a few decimals keep their own small integers, which solve far faster.
     """
     for decimals in range(_MAX_DECIMALS + 1):
-        scaled, size = values * 10**decimals, ticks / 10**decimals
+        scaled = values * 10**decimals
+        size = ticks / 10**decimals
         if size >= _MIN_SIZE and np.abs(scaled - np.rint(scaled)).max() * size < _OFF_WHOLE:
             return np.rint(scaled).astype(np.int64), size
     return np.rint(values * ticks).astype(np.int64), 1.0

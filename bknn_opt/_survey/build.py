@@ -20,10 +20,10 @@ from bknn_opt._step import COLUMN_OPTIONS, Step, balanced, conditions_of, predic
 from bknn_opt._survey.amounts import Scaled
 from bknn_opt._survey.classes import cut_into_classes
 from bknn_opt._survey.follow_ups import assign_outcomes, filter_edits
+from bknn_opt._survey.groups import ties_classes, whole_of
 from bknn_opt._survey.predicted import add_features, predict, predictors_of
 from bknn_opt._survey.reading import read, to_predict
 from bknn_opt._survey.survey import BalanceColumn, Survey
-from bknn_opt._survey.whole import whole_of
 from bknn_opt._table.columns import MAX_COLUMNS, Columns, Variable
 from bknn_opt._table.frames import private_copy
 from bknn_opt._wording import listed
@@ -140,8 +140,8 @@ def survey_of(
     )
     survey = replace(survey, classes=cut_into_classes(survey, steady))
     return (
-        replace(survey, whole=whole_of(survey))
-        if step.overall and len(survey.active) > 1
+        replace(survey, whole=whole_of(survey.active, step, survey.overall_scale(), seed))
+        if ties_classes(step, survey.active)
         else survey
     )
 

@@ -16,6 +16,7 @@ from bknn_opt._problem import Pool, Problem
 from bknn_opt._step import predicts
 from bknn_opt._survey.borrowing import borrowed_rows
 from bknn_opt._survey.collinear import without_rounding_noise
+from bknn_opt._survey.groups import class_balance, constraints_of
 from bknn_opt._survey.pools import narrow, narrow_preferring, split_by
 from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
 from bknn_opt._table.columns import MISSING, Variable, encode, group_rows
@@ -117,7 +118,9 @@ class _Encoded:
         twins = [seen.setdefault((c.source, c.level), len(seen)) for c in survey.balance]
         self._twins = np.array(twins, np.int64)
         # The overall totals need one relation for all classes, which a fit in each would not give.
-        self._smooth = without_rounding_noise(self._x, kept) if step.overall else self._x
+        self._smooth = (
+            without_rounding_noise(self._x, kept) if not class_balance(step).hard else self._x
+        )
 
     def problem(self, rows: np.ndarray, part: slice, rank: np.ndarray) -> tuple[Problem, int]:
         """A class's problem, and how many of its rows can give to someone."""
@@ -165,7 +168,7 @@ class _Encoded:
             tuple(pools),
             self._twins,
             predicts(survey.step),
-            survey.step.max_uses,
+            constraints_of(survey.step),
         )
         return problem, int(can_give.sum())
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,15 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bknn_opt._neighbours import robust_scale
 from bknn_opt._prediction.features import Features
-from bknn_opt._problem import Problem
+from bknn_opt._problem import Constraint
 from bknn_opt._rules.terms import Admits, Term, Values
-from bknn_opt._selection.urn import Targets
+from bknn_opt._selection.sampling import Targets
 from bknn_opt._step import Step
 from bknn_opt._survey.amounts import Amounts, Scaled
 from bknn_opt._survey.follow_ups import AssignedOutcomes
+from bknn_opt._survey.groups import ActiveClass, SurveyClass, Whole
 from bknn_opt._survey.units import Units
-from bknn_opt._table.columns import Columns, Variable
+from bknn_opt._table.columns import Columns, Variable, encode
 from bknn_opt._table.ledger import Entry
 from bknn_opt._wording import label_text
 
@@ -38,66 +39,12 @@ class BalanceColumn:
 
 
 @dataclass(frozen=True)
-class SurveyClass:
-    members: tuple[Any, ...]  # its label, or those of the classes merged into it
-    key: str  # names the class's random streams, whatever other classes there are
-    rows: np.ndarray  # (n,) places in the table, in the problem's order
-    n_donors: int
-    borrowed: int  # so many of the last rows belong to other classes, and only give
-
-    @property
-    def label(self) -> Any:
-        merged = len(self.members) > 1
-        return "+".join(map(label_text, self.members)) if merged else self.members[0]
-
-    @property
-    def recipients(self) -> np.ndarray:
-        """Places in the table."""
-        return self.rows[:0]
-
-
-@dataclass(frozen=True)
-class ActiveClass(SurveyClass):
-    """A class that has recipients."""
-
-    problem: Problem
-    kept: Problem  # the same, with any further columns whose totals a draw keeps as under ψ
-    seed: int  # orders its tied donors
-
-    @cached_property
-    def recipients(self) -> np.ndarray:
-        return self.rows[self.problem.recipients]
-
-
-@dataclass(frozen=True)
-class Whole(ActiveClass):
-    """All classes as one problem, for overall balance. Its pools keep donors in their class."""
-
-    parts: tuple[ActiveClass, ...]
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        """Each part's recipients among the whole's."""
-        ends = np.cumsum([0, *(len(each.problem.d) for each in self.parts)]).tolist()
-        return [slice(*pair) for pair in itertools.pairwise(ends)]
-
-    def stacked(self, lists: Sequence[np.ndarray], pad: float = -1) -> np.ndarray:
-        """The parts' (n_m, k) arrays as one. With the default `pad`, they are lists of rows."""
-        out = np.full((len(self.problem.d), max(e.shape[1] for e in lists)), pad, lists[0].dtype)
-        first = 0
-        for part, span, each in zip(self.parts, self.spans, lists, strict=True):
-            out[span, : each.shape[1]] = np.where(each < 0, -1, each + first) if pad else each
-            first += len(part.rows)
-        return out
-
-
-@dataclass(frozen=True)
 class Unserved:
     """Rows to which no donor may give, for one reason."""
 
     rows: np.ndarray  # places in the table
     rules: tuple[str, ...] = ()  # that exclude their donors, if any do
-    crowded: bool = False  # they have donors, but `max_uses` gives those to others
+    constraint: Constraint | None = None  # they have donors, but this gives those to others
     lacking: Hashable | None = None  # their size or total, which an earlier step left empty
 
 
@@ -172,6 +119,15 @@ class Survey:
         """
         able = self.complete[rows] & self.holds[rows][:, needs].all(axis=1)
         return able & self.amounts.can_give(rows, needs) if self.amounts else able
+
+    def overall_scale(self) -> np.ndarray:
+        """`Problem.scale` for the totals over all classes."""
+        rows, d = np.flatnonzero(self.scope), self.balance_weights[self.recipients]
+        scale = robust_scale(encode(self.kept, rows), np.flatnonzero(self.lacks[rows].any(axis=1)))[
+            0
+        ]
+        own = np.einsum("j,jt->t", d, self.lacks[self.recipients])
+        return scale * d.sum() / own[[self.step.target.index(c.target) for c in self.balance]]
 
     @cached_property
     def balance_weights(self) -> np.ndarray:

@@ -31,7 +31,7 @@ CAPTIONS = {
 def draw(found: Findings) -> dict[str, Figure]:
     survey = found.survey
     parts = found.infeasible or sorted(found.assessments, key=lambda e: -len(e.group.recipients))
-    parts = [each for each in parts if not each.crowding]  # the plots are about balance
+    parts = [each for each in parts if not each.shortage]  # the plots are about balance
     if not parts or not survey.balance:
         return {}
     solved = [each for each in parts if each.verdict != "no_donor"]

@@ -57,26 +57,33 @@ def measure(
         "flags": _flags(plan, step, changes),
     }
     drawn = [plan.whole] if plan.whole else plan.records
-    follows = all(method.keeps_psi(len(each.psi)) for each in drawn)
+    follows = all(method.keeps_psi(len(each.psi), bool(each.cap)) for each in drawn)
     if not follows and 2 * (needed := _pilot(plan, step, seconds / 3)) > 1.5 * seconds:
         return [{"target": target} | row | {"seconds": needed} for target in step.target]
     runs, each = _within(plan, step, most, seconds)
     draws = Draws(runs, Plan(plan))
     classes = draws.classes
-    odds = [record.selected.odds for run in runs for record in run.balanced if record.selected.odds]
-    computed = step.selection == "independent" or (bool(odds) and all(o.exact for o in odds))
+    lotteries = [
+        record.selected.lottery
+        for run in runs
+        for record in run.balanced
+        if record.selected.lottery
+    ]
+    computed = step.selection == "independent" or (
+        bool(lotteries) and all(o.exact for o in lotteries)
+    )
     row |= {"draws": len(runs), "seconds": each, "computed": computed}
     row |= {
         "imbalance": classes["gap_after"].mean(),
         "changed": classes["changed"].sum() / len(runs),
     }
-    if odds:
+    if lotteries:
         row |= {
-            "met": np.mean([o.chance for o in odds]),
-            "proved": np.mean([o.proved for o in odds]),
+            "met": np.mean([o.chance for o in lotteries]),
+            "proved": np.mean([o.proved for o in lotteries]),
         }
         if not plan.whole:
-            row["imbalance"] = np.mean([o.imbalance for o in odds])
+            row["imbalance"] = np.mean([o.imbalance for o in lotteries])
     elif method.insists:
         row |= {
             "met": (classes["outcome"] == "met").mean(),
