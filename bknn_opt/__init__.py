@@ -16,11 +16,8 @@ if _TYPE_CHECKING:
     from bknn_opt._complete import complete
     from bknn_opt._files import read
     from bknn_opt._results.completion import Completion
-    from bknn_opt._results.diagnosis import Diagnosis
-    from bknn_opt._results.draws import Draws
-    from bknn_opt._results.imputation import Imputation
-    from bknn_opt._results.plan import Plan
-    from bknn_opt._results.remedy import Remedy
+    from bknn_opt._results.diagnosis import Diagnosis, Remedy
+    from bknn_opt._results.imputation import Draws, Imputation, Plan
     from bknn_opt._step import Step
 
 __version__ = "0.1.0"
@@ -29,10 +26,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "Completion": "_results.completion",
     "Diagnosis": "_results.diagnosis",
-    "Draws": "_results.draws",
+    "Draws": "_results.imputation",
     "Imputation": "_results.imputation",
-    "Plan": "_results.plan",
-    "Remedy": "_results.remedy",
+    "Plan": "_results.imputation",
+    "Remedy": "_results.diagnosis",
     "Step": "_step",
     "calibrate": "_api",
     "complete": "_complete",

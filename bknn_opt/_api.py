@@ -18,8 +18,7 @@ from bknn_opt._messages.verdicts import error_message
 from bknn_opt._probabilities.solution import kl_divergence
 from bknn_opt._results.base import record_of, warn
 from bknn_opt._results.diagnosis import Diagnosis
-from bknn_opt._results.imputation import Imputation
-from bknn_opt._results.plan import Plan
+from bknn_opt._results.imputation import Imputation, Plan
 from bknn_opt._step import Step, options_in
 from bknn_opt._survey.build import build_survey
 from bknn_opt._survey.survey import Survey
@@ -226,12 +225,15 @@ def cross_check(
     plan = record_of(calibrate(data, target, auxiliaries, **options))
     whole = plan.whole
     for each in [whole] if whole and whole.joint and whole.feasible else plan.records:
-        cells, reference = each.cells, None
+        cells = each.cells
+        reference = None
         model = each.group.model(each.donors)
         for name, solve in solvers_for(model).items():
             start = time.perf_counter()
             solution = solve(model)
-            seconds, psi, figures = time.perf_counter() - start, solution.psi, [np.nan] * 3
+            seconds = time.perf_counter() - start
+            psi = solution.psi
+            figures = [np.nan] * 3
             if psi is not None:
                 reference = psi if reference is None else reference
                 gap = np.abs(cells.gap(psi)).max(initial=0)

@@ -24,7 +24,8 @@ class OptionError(InputError):
 
     def __init__(self, keyword: str, problem: str) -> None:
         super().__init__(keyword, problem)
-        self.keyword, self.problem = keyword, problem
+        self.keyword = keyword
+        self.problem = problem
 
     def __str__(self) -> str:
         return f"{self.keyword} {self.problem}"
@@ -121,7 +122,8 @@ def flag(name: str, value: Any) -> bool:
 
 def matching(name: str, patterns: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Any]:
     """The columns that are named, where * and ? stand for any characters or one, in either case."""
-    known, found = list(columns), list[Hashable]()
+    known = list(columns)
+    found = list[Hashable]()
     for each in patterns:
         if each in known or not isinstance(each, str) or not {"*", "?"} & set(each):
             found.append(each)

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import pandas as pd
 
+from bknn_opt._chain.donor_step import DonorStep
+from bknn_opt._chain.planning import Planned, plan_steps
 from bknn_opt._checks import Names, OptionError, optional, several, sweep_count
 from bknn_opt._compute.random import seed_from
-from bknn_opt._engine.chain import Chain, StepFailure, run_chain
-from bknn_opt._engine.diagnose import diagnose_all
-from bknn_opt._engine.questionnaire import DEFAULTS, WITH_CLASSES, Questionnaire, plan_steps
-from bknn_opt._faults import ErrorCollector
-from bknn_opt._job import Job, step_name
-from bknn_opt._messages.verdicts import error_message
+from bknn_opt._job import Job
 from bknn_opt._results.base import warn
-from bknn_opt._results.completion import Completed, Completion
-from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._results.completion import Completed, Completion, run_or_raise
 from bknn_opt._rules.syntax import all_of
-from bknn_opt._step import NO_COLUMN, Step
-from bknn_opt._survey.build import check_columns, check_conditions
+from bknn_opt._step import (
+    AUTOMATIC,
+    FOR_SMALL_CLASSES,
+    NO_COLUMN,
+    PER_COLUMN,
+    Step,
+    changed_options,
+)
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
-from bknn_opt.errors import InfeasibleError, InputError, SolverError
-
-SWEEPS = 3  # more gain nothing, and let columns that determine each other drift
+from bknn_opt.errors import InputError
 
 
 def complete(
@@ -61,7 +61,7 @@ def complete(
         classes: Column(s) of imputation classes. One that has gaps is filled first.
         id: Column that names the rows in results; otherwise the index does.
         rng: As in `impute`.
-        **options: Any other option of `impute`, for each step that leaves it at its default.
+        **options: Any other option of `impute`, for each step that does not name it itself.
             Automatic steps have predictive distance, `max_k=50`, `on_infeasible="relax"` and
             `selection="cube"`; with classes, also `overall=True` and `min_donors=1`.
             A rule goes to the steps of the columns that it names, or to
@@ -81,51 +81,66 @@ def complete(
     shared = Step(NO_COLUMN, NO_COLUMN, weights=weights, classes=classes, id=id, **options)
     sweeps = optional(sweep_count)("sweeps", sweeps)
     frame = private_copy(data)
+    saved = None
     scope_known = True
     if job is not None:
         if steps is not None:
             raise InputError("Give either steps or a job, not both.")
-        saved = Job.load(job)
-        # The command counts rows from 1, and an id that is given now names them anew.
-        if saved.first_row == 1 or id is not None:
-            saved = saved.renumbered(Columns(frame, id).labels.tolist())
+        saved = _loaded(job, frame, id)
+        steps = saved.steps
+        sweeps = sweeps or saved.sweeps
+        rng = saved.seed if rng is None else rng
         if saved.scope is None:
             scope_known = shared.where is not None or bool(shared.exclude)
         else:
             shared = _inheriting(saved.scope, shared)
-        steps, sweeps = saved.steps, sweeps or saved.sweeps
-        rng = saved.seed if rng is None else rng
     seed = seed_from(rng)
     if steps is None:
-        if applies is not None and not isinstance(applies, Mapping):
-            raise OptionError("applies", f"must map columns to conditions, not {applies!r}.")
-        for name in ("scale_by", "parts_of", "unit"):
-            if getattr(shared, name) is not None:
-                raise OptionError(name, "is about some columns only. Give it in your own steps.")
-        table, wanted = Columns(frame, id), optional(several)("columns", columns)
-        small = WITH_CLASSES if shared.classes and shared.solver != "raking" else {}
-        each = shared.but(**DEFAULTS | small | options)
-        plan = plan_steps(table, each, wanted, several("ignore", ignore), applies or {})
-        chain = _run(table, plan.steps, sweeps or (SWEEPS if len(plan.steps) > 1 else 1), seed)
+        each = _automatic(shared, options)
+        table = Columns(frame, id)
+        wanted = optional(several)("columns", columns)
+        planned = plan_steps(table, each, wanted, several("ignore", ignore), _conditions(applies))
     else:
         if columns is not None or several("ignore", ignore) or applies:
             raise InputError(
                 "columns, ignore and applies shape the automatic steps. Put them in your own."
             )
-        plan = Questionnaire([_inheriting(step, shared) for step in _listed_steps(steps)])
-        table = Columns(frame, next((step.id for step in plan.steps), shared.id))
-        if job is not None:
-            known = {str(name).casefold() for name in frame.columns}
-            saved.check(
-                lambda name: str(name).casefold() in known or table.get(name, "a column"),
-                frame.columns,
-            )
-        chain = _run(table, plan.steps, sweeps or 1, seed)
-    result = Completion(
-        Completed(chain, plan.left, plan.guessed, shared, plan.suspected, scope_known)
-    )
+        planned = Planned([_inheriting(step, shared) for step in _listed_steps(steps)])
+        table = Columns(frame, next((step.id for step in planned.steps), shared.id))
+    if saved is not None:
+        known = {str(name).casefold() for name in frame.columns}
+        saved.check(
+            lambda name: str(name).casefold() in known or table.get(name, "a column"), frame.columns
+        )
+    chain = run_or_raise(table, list(map(DonorStep, planned.steps)), sweeps or planned.sweeps, seed)
+    result = Completion(Completed(chain, planned, shared, sweeps, scope_known))
     warn(result.warnings)
     return result
+
+
+def _loaded(path: str | os.PathLike[str], frame: pd.DataFrame, id: Hashable | None) -> Job:
+    job = Job.load(path)
+    # The command counts rows from 1, and an id that is given now names them anew.
+    if job.first_row == 1 or id is not None:
+        return job.renumbered(Columns(frame, id).labels.tolist())
+    return job
+
+
+def _conditions(applies: Any) -> Mapping[Hashable, str | bool | None]:
+    if applies is not None and not isinstance(applies, Mapping):
+        raise OptionError("applies", f"must map columns to conditions, not {applies!r}.")
+    return applies or {}
+
+
+def _automatic(shared: Step, options: dict[str, Any]) -> Step:
+    """The options of every automatic step. Those that the user named prevail."""
+    for name in PER_COLUMN:
+        if getattr(shared, name) is not None:
+            raise OptionError(name, "is about some columns only. Give it in your own steps.")
+    defaults = dict(AUTOMATIC)
+    if shared.classes and shared.solver != "raking":
+        defaults |= FOR_SMALL_CLASSES
+    return shared.but(**defaults | options)
 
 
 def _listed_steps(steps: Any) -> list[Step]:
@@ -136,30 +151,14 @@ def _listed_steps(steps: Any) -> list[Step]:
 
 
 def _inheriting(step: Step, shared: Step) -> Step:
-    """Conditions, exclusions and rules add up; of any other option, the step's own prevails."""
-    where, rules = all_of(shared.where, step.where), (*shared.rules, *step.rules)
-    exclude = list(dict.fromkeys((*shared.exclude, *step.exclude)))
-    return shared.but(**step.keywords()).but(where=where, rules=rules, exclude=exclude)
-
-
-def _run(table: Columns, steps: list[Step], sweeps: int, seed: int) -> Chain:
-    with ErrorCollector() as errors:
-        for index, step in enumerate(steps):
-            for check in (check_columns, check_conditions):
-                with errors.catching(f"In {step_name(index + 1, step.target)}"):
-                    check(table, step)
-    try:
-        return run_chain(table, steps, sweeps, seed)
-    except StepFailure as failure:
-        _raise(failure, steps[failure.index])
-
-
-def _raise(failure: StepFailure, step: Step) -> NoReturn:
-    place = f"In {step_name(failure.index + 1, step.target)}"
-    if failure.survey is not None:
-        found = diagnose_all(failure.survey)
-        error = InfeasibleError(f"{place}: {error_message(found)}", Diagnosis(found))
-        error.add_note(f"{place}, whose options the remedies are about.")
-        raise error from None
-    kind = InputError if isinstance(failure.__cause__, InputError) else SolverError
-    raise kind(f"{place}: {failure.__cause__}") from None
+    """Conditions, exclusions and rules add up; any other option that the step names prevails."""
+    options = changed_options(shared) | step.keywords()
+    options |= {
+        "where": all_of(shared.where, step.where),
+        "rules": (*shared.rules, *step.rules),
+        "exclude": (*shared.exclude, *step.exclude),
+    }
+    inherited = Step(**options)
+    # A default is named only where it overrides a shared option, so that it would do so again.
+    named = changed_options(inherited).keys() | changed_options(shared).keys()
+    return Step(**{name: getattr(inherited, name) for name in named})

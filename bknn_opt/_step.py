@@ -6,9 +6,9 @@ The command's `--help` reads this module, so it imports nothing heavy.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import KW_ONLY, MISSING, Field, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, MISSING, Field, dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from bknn_opt import _checks as checks
 from bknn_opt._faults import for_each
@@ -29,7 +29,8 @@ def _choice(*names: str) -> Any:
 class Step:
     """One imputation, specified: the arguments of `impute` without the data.
 
-    A step is checked when it is made, and never changes. Lists of names are held as tuples.
+    A step is checked when it is made, and never changes. Lists of names are held as tuples. In
+    `complete`, an option that the step names prevails over a shared one, even at its default.
 
     Examples:
         >>> step = bk.Step("RMT85", ["P85", "CS82"], k=5)
@@ -69,6 +70,13 @@ class Step:
     n_jobs: int | None = _option(None, checks.optional(checks.workers))
     rng: Any = _option(None)
 
+    _named: ClassVar[frozenset[str]]  # each step's own; as a field it would be an argument
+
+    def __new__(cls, *columns: Any, **options: Any) -> Step:
+        step = super().__new__(cls)
+        object.__setattr__(step, "_named", frozenset(options))
+        return step
+
     def __post_init__(self) -> None:
         def tidy(option: Field[Any]) -> None:
             if check := option.metadata["check"]:
@@ -78,20 +86,18 @@ class Step:
         for_each(tidy, fields(self))
         for name, problem in _clashes(self):
             raise checks.OptionError(name, problem)
+        # Whoever passes every option, as dataclasses.replace does, has chosen none of the defaults.
+        if self._named >= _DEFAULTS.keys():
+            object.__setattr__(self, "_named", frozenset(changed_options(self)))
 
     def but(self, **changes: Any) -> Step:
         """The same step with some options changed."""
-        return replace(self, **changes)
+        return type(self)(**self.keywords() | changes)
 
     def keywords(self) -> dict[str, Any]:
-        """The arguments that make this step again; those at their default are left out."""
-        given = {each.name: getattr(self, each.name) for each in fields(self)}
-        plain = Step(self.target, self.auxiliaries)
-        return {
-            name: value
-            for name, value in given.items()
-            if name in ("target", "auxiliaries") or repr(value) != repr(getattr(plain, name))
-        }
+        """The arguments that make this step again: those that it was given."""
+        names = (name for name in OPTIONS if name in self._named or name not in _DEFAULTS)
+        return {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
         return f"Step({as_keywords(self.keywords())})"
@@ -106,7 +112,7 @@ def _clashes(step: Step) -> Iterator[tuple[str, str]]:
         )
     if step.scale_by is not None and step.parts_of is not None:
         yield "scale_by", "cannot be combined with parts_of, which scales to the total. Use one."
-    for name in ("scale_by", "parts_of", "unit"):
+    for name in PER_COLUMN:
         if (column := getattr(step, name)) is not None and column in step.target:
             yield name, f"names {column!r}, which is a target. Impute it first, in its own step."
     if step.max_uses is not None and step.solver == "raking":
@@ -121,11 +127,55 @@ def _clashes(step: Step) -> Iterator[tuple[str, str]]:
 NO_COLUMN = "(none)"  # the target and auxiliary of a step that only holds options for others
 OPTIONS = {each.name: each for each in fields(Step)}
 COLUMN_OPTIONS = [name for name, each in OPTIONS.items() if each.metadata["columns"]]
+PER_COLUMN = ("scale_by", "parts_of", "unit")  # these suit some targets, and never all of a table
+
+# As a step holds them. `classes` is the one whose check changes its default.
+_DEFAULTS = {name: each.default for name, each in OPTIONS.items() if each.default is not MISSING}
+_DEFAULTS["classes"] = ()
+
+# What the automatic steps of `complete` have, unless they are told otherwise.
+AUTOMATIC: dict[str, Any] = {
+    "distance": "predictive",
+    "max_k": 50,
+    "on_infeasible": "relax",
+    "selection": "cube",
+}
+FOR_SMALL_CLASSES = {"overall": True, "min_donors": 1}
+
+
+def changed_options(step: Step) -> dict[str, Any]:
+    """The step's keywords, without those that only repeat a default."""
+    options = {name: getattr(step, name) for name in OPTIONS}
+    return {name: value for name, value in options.items() if not _is_default(name, value)}
+
+
+def _is_default(name: str, value: Any) -> bool:
+    default = _DEFAULTS.get(name, MISSING)
+    return type(value) is type(default) and value == default
+
+
+def without_defaults(step: Step) -> Step:
+    """The same step, naming only the options that it changes."""
+    return Step(**changed_options(step))
+
+
+def without_classes(step: Step) -> Step:
+    unused = ("classes", "merge", *FOR_SMALL_CLASSES)
+    return Step(**{name: value for name, value in step.keywords().items() if name not in unused})
 
 
 def options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a function's arguments that are options of a step."""
     return {name: value for name, value in arguments.items() if name in OPTIONS}
+
+
+def columns_of(step: Step) -> Iterator[tuple[Hashable, str]]:
+    """Each column that an option names, with that option."""
+    for option in COLUMN_OPTIONS:
+        value = getattr(step, option)
+        # In an option that takes one column, a tuple is a name with levels.
+        names = [value] if OPTIONS[option].metadata["check"] is checks.one_name else value
+        yield from ((name, option) for name in names or () if name is not None)
 
 
 def balanced(step: Step) -> tuple[Hashable, ...]:
@@ -136,7 +186,7 @@ def balanced(step: Step) -> tuple[Hashable, ...]:
 
 
 def required_columns(step: Step) -> tuple[Hashable, ...]:
-    """Those in which a gap bars a donor, besides the targets."""
+    """The columns that a donor must have, besides the targets."""
     return (*(() if predicts(step) else step.auxiliaries), *balanced(step))
 
 

@@ -69,4 +69,4 @@ class SolverWarning(BknnWarning):
 
 
 class UnknownValueWarning(BknnWarning):
-    """A rule or `where` names a value that no row has, so it may be misspelt."""
+    """A rule, `where` or a new row has a value that no row had, so it may be misspelt."""

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bknn_opt._chain.planning import SWEEPS as _SWEEPS
 from bknn_opt._checks import OptionError as _OptionError
-from bknn_opt._complete import SWEEPS as _SWEEPS
 from bknn_opt._complete import complete as _complete
 from bknn_opt._compute.random import seed_from as _seed_from
-from bknn_opt._rules.syntax import quoted as _quoted
+from bknn_opt._results.base import record_of as _record_of
+from bknn_opt._results.base import warn as _warn
+from bknn_opt._results.completion import apply_to as _apply_to
 from bknn_opt._step import NO_COLUMN as _NO_COLUMN
+from bknn_opt._step import OPTIONS as _OPTIONS
 from bknn_opt._step import Step as _Step
 from bknn_opt._table.columns import Columns as _Columns
 from bknn_opt._table.frames import private_copy as _private_copy
 from bknn_opt._wording import listed as _listed
+from bknn_opt.errors import BknnWarning as _BknnWarning
 from bknn_opt.errors import InputError
 
 try:
@@ -29,15 +34,20 @@ except ImportError as error:
 
 __all__ = ["BalancedKNNImputer"]
 
+# Feature names are text, so the numbers that name these further columns cannot clash.
+_WEIGHT = -1
+_CONSTANT = -2  # stands in as the predictor of a table with one column
+_DRAFT: dict[str, Any] = {"k": 5, "on_infeasible": "knn", "selection": "cube"}
+
 
 class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill each NaN with a value from a similar training row, a column at a time.
 
-    It runs the chain of `bknn_opt.complete`: each column is predicted from the others, and no row
-    needs to be complete. `transform` balances over the rows that it is given, so a row's donors
-    depend on the others. The parameters are those of `bknn_opt.impute`, with `random_state` for
-    `rng`. A few rows can seldom be balanced, so the default is to relax, with a warning; and the
-    default selection is the cube, which suits repeated use.
+    `fit` runs `bknn_opt.complete`, and `transform` is `Completion.apply`. Each column is predicted
+    from the others, and no row needs to be complete. `transform` balances over the rows that it is
+    given, so a row's donors depend on the others. The parameters are those of `bknn_opt.impute`,
+    with `random_state` for `rng`. A few rows can seldom be balanced, so the default is to relax,
+    with a warning; and the default selection is the cube, which suits repeated use.
 
     A column of text is a category. A table that has one comes back as a pandas DataFrame, so that
     each column keeps its type; an array comes back as an array of objects.
@@ -47,7 +57,7 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         training_: The rows seen in `fit`, with each level as its place in `categories_`. Their
             observed values are the ones given out.
         donors_: Those of them that are complete.
-        seed_: The seed of every `transform`, fixed in `fit`.
+        seed_: The seed of the fits, and with the rows that it is given, of every `transform`.
     """
 
     def __init__(
@@ -68,8 +78,8 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> BalancedKNNImputer:
-        """Keep the rows as donors. Their weights play no part in the method."""
-        self._step()
+        """Fit each column to the others, and keep the rows as donors. Weights play no part."""
+        self._options()
         try:
             seed = _seed_from(self.random_state)
         except _OptionError as error:
@@ -82,9 +92,11 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise InputError(
                 f"No row of X is complete, and none has {_listed(empty)}. Drop such columns."
             )
-        self.training_, self.donors_ = X.copy(), X[~np.isnan(X).any(axis=1)]
+        self.training_ = X.copy()
+        self.donors_ = X[~np.isnan(X).any(axis=1)]
         self.categories_ = categories
         self.seed_ = seed
+        self._fit_chain()
         return self
 
     def transform(self, X: Any, sample_weight: Any = None) -> Any:
@@ -103,17 +115,19 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self._numbers(X, categories, reset=False), categories, sample_weight
         )
         for place in range(frame.shape[1]):
-            column, values = frame.iloc[:, place], numbers[:, place]
+            column = frame.iloc[:, place]
+            values = numbers[:, place]
             if place in categories:
                 frame.isetitem(place, _decoded(column, values, categories[place]))
             elif column.isna().any():
                 frame.isetitem(place, values)
         return frame if _is_table(X) else frame.to_numpy(object)
 
-    def _step(self) -> _Step:
-        """The options of every step. Making it checks them."""
-        options = {k: v for k, v in self.get_params().items() if k != "random_state"}
-        return _Step(_NO_COLUMN, _NO_COLUMN, distance="predictive", **options)
+    def _options(self) -> dict[str, Any]:
+        """Those of every step in `transform`, checked."""
+        options = {name: value for name, value in self.get_params().items() if name in _OPTIONS}
+        _Step(_NO_COLUMN, _NO_COLUMN, **options)
+        return options
 
     def _numbers(self, X: Any, categories: dict[int, pd.Index], reset: bool) -> np.ndarray:
         """X as a new array of floats, with each level as its place among the `categories`."""
@@ -136,41 +150,52 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self, X, dtype=kinds, ensure_all_finite="allow-nan", reset=reset, copy=not reset
         )
 
+    def _fit_chain(self) -> None:
+        """Complete the training rows, with a step for every column, and keep what is fitted."""
+        names = list(self.get_feature_names_out())
+        missing = np.isnan(self.training_).sum(axis=0)
+        steps = [
+            _Step(names[s], [*names[:s], *names[s + 1 :]] or _CONSTANT, distance="predictive")
+            for s in np.argsort(missing, kind="stable")
+        ]
+        table = self._table(self.training_, self.categories_, np.ones(len(self.training_)))
+        table.index = [f"training {number}" for number in range(len(table))]
+        # These draws only give the fits their predictors, so their balance is nobody's concern.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", _BknnWarning)
+            done = _complete(
+                table,
+                steps=steps,
+                sweeps=_sweeps_for(self.training_),
+                weights=_WEIGHT,
+                rng=self.seed_,
+                **_DRAFT,
+            )
+        self._fitted = _record_of(done)
+        self._fitted.fitted.fit_all()
+
     def _completed(
         self, X: np.ndarray, categories: dict[int, pd.Index], sample_weight: Any
     ) -> np.ndarray:
-        weights, rows = _weights(sample_weight, len(X)), np.flatnonzero(np.isnan(X).any(axis=1))
-        if not len(rows):
-            return X
-        names, training = list(self.get_feature_names_out()), self.training_
-        if np.array_equal(X, training, equal_nan=True):
-            rows, training = np.arange(len(X)), training[:0]
-        table = pd.DataFrame(np.vstack([X[rows], training]), columns=names, dtype=float)
-        table.index = [*rows, *(f"training {number}" for number in range(len(training)))]
+        weights = _weights(sample_weight, len(X))
+        rows = np.flatnonzero(np.isnan(X).any(axis=1))
+        if len(rows):
+            table = self._table(X[rows], categories, weights[rows]).set_axis(rows)
+            done = _apply_to(self._fitted, table, None, _sweeps_for(X), **self._options())
+            _warn(done.warnings)
+            X[rows] = done.data[list(self.get_feature_names_out())].to_numpy(float)
+        return X
+
+    def _table(
+        self, X: np.ndarray, categories: dict[int, pd.Index], weights: np.ndarray
+    ) -> pd.DataFrame:
+        names = list(self.get_feature_names_out())
+        table = pd.DataFrame(X, columns=names, dtype=float)
         for place in categories:
             table[names[place]] = table[names[place]].astype("category")
-        # Feature names are text, so the numbers that name these columns cannot clash.
-        weight, blank, trained = -1, -2, -3
-        table[weight] = np.append(weights[rows], np.ones(len(training)))
-        table[trained] = np.arange(len(table)) >= (len(rows) if len(training) else 0)
-        table[blank] = np.where(
-            table[names[0]].isna(), np.nan, 1.0
-        )  # with one column, no predictor
-        if len(training):  # its own gaps neither give nor receive
-            table.attrs["skipped"] = dict.fromkeys(names, trained)
-        gaps = np.isnan(X).sum(axis=0)
-        steps = [
-            self._step().but(target=names[s], auxiliaries=[*names[:s], *names[s + 1 :]] or blank)
-            for s in np.argsort(gaps, kind="stable")
-            if gaps[s]
-        ]
-        rules = [f"donor.{_quoted(trained)}"] if len(training) else []
-        sweeps = _SWEEPS if len(steps) > 1 else 1
-        done = _complete(
-            table, steps=steps, sweeps=sweeps, weights=weight, rules=rules, rng=self.seed_
-        )
-        X[rows] = done.data[names].to_numpy(float)[: len(rows)]
-        return X
+        table[_WEIGHT] = weights
+        table[_CONSTANT] = np.where(np.isnan(X[:, 0]), np.nan, 1.0)
+        return table
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit on X and complete it, with `sample_weight` as the recipients' design weights."""
@@ -181,6 +206,10 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _sweeps_for(X: np.ndarray) -> int:
+    return _SWEEPS if np.isnan(X).any(axis=0).sum() > 1 else 1
 
 
 def _is_table(X: Any) -> bool:

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bknn_opt._checks import MOST_SWEEPS
 from bknn_opt._cli import flags
 from bknn_opt._cli.command import handling, note_lines, outputs, print_json
 from bknn_opt._cli.estimates import Estimates, as_lines
@@ -19,12 +18,12 @@ from bknn_opt._cli.flags import (
     Reading,
     Report,
     Scope,
+    Tuning,
     items,
-    method,
     since_cleared,
     survey,
 )
-from bknn_opt._step import Step
+from bknn_opt._step import Step, changed_options
 from bknn_opt._wording import flag_for
 from bknn_opt.errors import InputError
 
@@ -42,25 +41,6 @@ class Choice:
         Many, survey("TEXT", "A skip pattern: 'age_at_move: moved == 1'. Repeat.")
     ] = None
     job: Annotated[Path | None, survey("JOB.toml", "Repeat the steps of this job file.")] = None
-
-
-@dataclass
-class Tuning:
-    """Without a flag, each step keeps what `complete` chooses or its job says."""
-
-    sweeps: Annotated[
-        int | None, method("N", "Times that each column is filled. Default: 3.", max=MOST_SWEEPS)
-    ] = None
-    k: Annotated[str | None, method("K", "Neighbours for every step.", "--k")] = None
-    max_k: Annotated[int | None, method("N", "Where the search for k stops. Default: 50.")] = None
-    min_donors: Annotated[
-        int | None, method("N", "A class with fewer borrows from a wider one. Default: 1.")
-    ] = None
-    max_uses: Annotated[int | None, method("N", "No donor gives more often in a step.")] = None
-    on_infeasible: Annotated[str | None, method("WHAT", "Default: relax.")] = None
-    selection: Annotated[str | None, method("NAME", "Default: cube.")] = None
-    seed: flags.Seed = None
-    jobs: flags.Jobs = None
 
 
 @dataclass
@@ -125,9 +105,8 @@ def complete(
                 save.frame("--linearised", wanted.values(done, loaded), numbered=True)
             if files.write_job:
                 scope_known = job is None or job.scope is not None
-                saved = Job.of(record.chain, record.shared if scope_known else None)
-                saved = replace(saved, read=read, first_row=1)
-                saved.write(paths["--write-job"], record.guessed, record.left)
+                record = replace(record, scope_known=scope_known)
+                record.write_job(paths["--write-job"], read=read, first_row=1)
             if files.report:
                 bk.report.write(done, paths["--report"], notes=[*loaded.table.guesses, *doubts])
     notes += save.notes
@@ -175,7 +154,7 @@ def _load(
     given = [
         name for name in vars(tuning) if hasattr(Step, name) and getattr(tuning, name) is not None
     ]
-    given += [name for name in shared.keywords() if name not in ("target", "auxiliaries")]
+    given += [name for name in changed_options(shared) if name not in ("target", "auxiliaries")]
     shaping = [name for name in given if name not in ("rng", "n_jobs")]
     shaping += [name for name in ("columns", "ignore", "applies") if getattr(choice, name)]
     if job and shaping:
@@ -199,8 +178,8 @@ def _load(
     arguments: dict[str, Any] = {"sweeps": tuning.sweeps}
     if job:
         *own, whole = steps
-        arguments = whole.keywords() | {
-            "steps": [step.but(n_jobs=flags.within_cores(step.n_jobs)) for step in own],
+        arguments = changed_options(whole) | {
+            "steps": [_within_cores(step) for step in own],
             "sweeps": job.sweeps if tuning.sweeps is None else tuning.sweeps,
             "rng": job.seed,
         }
@@ -219,6 +198,10 @@ def _load(
         f"{name} is left as it is, and predicts nothing. {error}" for name, error in doubts.items()
     ]
     return loading.Loaded(table, data, steps[0]), read, arguments, unread
+
+
+def _within_cores(step: Step) -> Step:
+    return step.but(n_jobs=flags.within_cores(step.n_jobs)) if step.n_jobs else step
 
 
 def _pattern(table: Any, text: str) -> tuple[str, str | None]:

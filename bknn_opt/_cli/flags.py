@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bknn_opt._checks import OptionError, workers
+from bknn_opt._checks import MOST_SWEEPS, OptionError, workers
 from bknn_opt._step import Step
 from bknn_opt.errors import InputError
 
@@ -124,6 +124,25 @@ class Selecting:
     work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = (
         Step.work_limit
     )
+
+
+@dataclass
+class Tuning:
+    """For `bknn complete`. Without a flag, each step keeps what was chosen or its job says."""
+
+    sweeps: Annotated[
+        int | None, method("N", "Times that each column is filled. Default: 3.", max=MOST_SWEEPS)
+    ] = None
+    k: Annotated[str | None, method("K", "Neighbours for every step.", "--k")] = None
+    max_k: Annotated[int | None, method("N", "Where the search for k stops. Default: 50.")] = None
+    min_donors: Annotated[
+        int | None, method("N", "A class with fewer borrows from a wider one. Default: 1.")
+    ] = None
+    max_uses: Annotated[int | None, method("N", "No donor gives more often in a step.")] = None
+    on_infeasible: Annotated[str | None, method("WHAT", "Default: relax.")] = None
+    selection: Annotated[str | None, method("NAME", "Default: cube.")] = None
+    seed: Seed = None
+    jobs: Jobs = None
 
 
 @dataclass

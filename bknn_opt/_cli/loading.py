@@ -87,8 +87,9 @@ def resolved(table: Table, step: Step) -> Step:
     with ErrorCollector() as errors:
         with errors.catching():
             _in_conditions(table, step)
-        found = for_each(spelled, [getattr(step, name) for name in COLUMN_OPTIONS])
-    return step.but(**dict(zip(COLUMN_OPTIONS, found, strict=True)))
+        named = {key: value for key, value in step.keywords().items() if key in COLUMN_OPTIONS}
+        found = for_each(spelled, named.values())
+    return step.but(**dict(zip(named, found, strict=True)))
 
 
 def with_row_names(data: pd.DataFrame, step: Step) -> Step:

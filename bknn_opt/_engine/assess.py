@@ -14,7 +14,7 @@ from bknn_opt._feasibility.minimal_k import USUAL_K, KSearch
 from bknn_opt._feasibility.reach import AllDonors
 from bknn_opt._problem import Shortage
 from bknn_opt._step import Step, largest_k
-from bknn_opt._survey.survey import ActiveClass
+from bknn_opt._survey.groups import ActiveClass
 
 _CURVE_CELLS = 5_000_000  # where the curve of gaps against k stops
 _CURVE_POINTS = 12
@@ -53,26 +53,31 @@ class Assessment:
 
     def gap_curve(self, max_k: int) -> dict[int, float]:
         """The least attainable gap at a ladder of k."""
-        problem, search = self.group.problem, search_in(self.group, self.lists)
+        problem = self.group.problem
+        search = search_in(self.group, self.lists)
         last = 2 * self.minimal_k + 2 if self.minimal_k else max_k
         last = min(last, max(_CURVE_CELLS // len(problem.d), 2), problem.most_donors)
         marks = {k for k in (self.k, self.minimal_k, (self.minimal_k or 1) - 1) if k}
         ks = sorted(marks | set(np.geomspace(1, last, _CURVE_POINTS).round().astype(int).tolist()))
         search.neighbours.cells(ks[-1])
-        curve, gap = {}, np.inf
+        curve = {}
+        gap = np.inf
         for k in ks:
             curve[k] = gap = min(gap, search.least_gap(k)) if gap else 0.0
         return curve
 
 
 def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> Assessment:
-    problem, search, auto = group.problem, search_in(group), step.k == "auto"
+    problem = group.problem
+    search = search_in(group)
+    auto = step.k == "auto"
     search.look_ahead(USUAL_K if auto else max(step.k, USUAL_K))
     first = first_k(problem, step)
     if len(stranded := search.stranded(first)):
         return Assessment(group, "no_donor", None, stranded=stranded)
     if k := search.smallest(first, largest_k(step)):
-        minimal, solution = search.smallest(1, k), search.at(k).solution
+        minimal = search.smallest(1, k)
+        solution = search.at(k).solution
         found = Assessment(group, "feasible", k, minimal, _seed_dependent(search, minimal))
         if solution is not None and solution.psi is not None:
             effective = float(np.mean(1 / (solution.psi**2).sum(axis=1)))
@@ -80,7 +85,8 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
         return replace(found, lists=search.neighbours.lists[:, :k].copy())
     last = last_k(problem, step)
     if shortage := search.at(last).shortage:
-        minimal, lists = search.smallest(first, step.max_k), search.neighbours.lists
+        minimal = search.smallest(first, step.max_k)
+        lists = search.neighbours.lists
         return Assessment(group, "cap_too_low", last, minimal, lists=lists, shortage=shortage)
     if search.hopeless:
         why = explain(AllDonors(problem), variables)
@@ -89,7 +95,8 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
     k = min(step.max_k, problem.most_donors) if auto else first
     verdict = "needs_larger_k" if minimal else "needs_more_than_max_k"
     by_seed = _seed_dependent(search, minimal) if minimal else search.neighbours.tied_at(step.max_k)
-    why, lists = explain(search.lists(k), variables), search.neighbours.lists
+    why = explain(search.lists(k), variables)
+    lists = search.neighbours.lists
     return Assessment(group, verdict, k, minimal, by_seed, explanation=why, lists=lists)
 
 
@@ -101,7 +108,8 @@ def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.
     if search.problem.constraints and reach.decide().feasible:
         return stranded
     reach = reach.on(np.concatenate(suspects(reach, variables) or variables))
-    problem, direction = reach.problem, reach.sharpest()
+    problem = reach.problem
+    direction = reach.sharpest()
     a = (problem.x[reach.best(direction)] - problem.own) * problem.unit
     return worst_terms(problem.d_share * np.einsum("jq,q->j", a, direction))
 

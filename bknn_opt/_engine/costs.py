@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_opt._engine.records import Record
-from bknn_opt._step import predicts
-from bknn_opt._survey.build import survey_of
+from bknn_opt._step import Step, predicts
+from bknn_opt._survey.build import rebuilt
 from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.values import value_options
 
 _NEGLIGIBLE = 1e-12  # a probability
 _NO_GAP = 1e-6
@@ -43,13 +44,12 @@ class Cost(NamedTuple):
 
 def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
     """A trial that changes what is matched on is measured on its own variables."""
-    old, new = ((s.step.auxiliaries, predicts(s.step), s.step.scale_by) for s in (before, after))
-    same = old == new
-    reference, n = before if same else after, len(before.d)
-    if old[2] != new[2]:  # so that a variable which is no longer balanced shows its gap
-        reference = survey_of(
-            before.columns.fresh(), before.step.but(scale_by=new[2], rng=before.seed)
-        )
+    same_variables = _variables(before.step) == _variables(after.step)
+    reference = before if same_variables else after
+    if value_options(before.step) != value_options(after.step):
+        # So that a variable which is no longer balanced shows its gap.
+        reference = rebuilt(before, before.step.but(**value_options(after.step)))
+    n = len(before.roles.d)
     nothing = np.zeros(0, np.int64)
     cells = [(nothing, nothing, np.zeros(0), nothing)]
     for each in records:
@@ -62,7 +62,8 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
     apart = _apart(reference, own, donor)
     least = np.full(n, np.inf)
     np.minimum.at(least, own, apart)
-    mean, nearest = np.bincount(own, psi * apart, n)[served], least[served]
+    mean = np.bincount(own, psi * apart, n)[served]
+    nearest = least[served]
     home = np.full(n, -1)
     for index, group in enumerate(before.classes):
         home[group.rows[: len(group.rows) - group.borrowed]] = index
@@ -80,22 +81,27 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
         nearest_typical,
         nearest_worst,
         gap=float(gaps.max(initial=0)),
-        variable=int(gaps.argmax()) if old[:2] == new[:2] and gaps.any() else None,
+        variable=int(gaps.argmax()) if same_variables and gaps.any() else None,
         overall_gap=float(overall.max(initial=0)),
         other_classes=crossing,
         left_out=len(before.recipients) - len(served),
     )
 
 
+def _variables(step: Step) -> tuple[object, bool]:
+    return step.auxiliaries, predicts(step)
+
+
 def _apart(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:
     """The root mean square over the variables; two different levels are √2 apart."""
     from scipy.special import ndtri
 
-    squares, seen = np.zeros(len(own)), np.zeros(len(own))
-    for variable in survey.distance:
+    squares = np.zeros(len(own))
+    seen = np.zeros(len(own))
+    for variable in survey.matching.variables:
         values = variable.values
         if variable.levels is None:
-            known = ~np.isnan(values) & survey.scope
+            known = ~np.isnan(values) & survey.roles.scope
             _, kind, counts = np.unique(values[known], return_inverse=True, return_counts=True)
             values = np.full(len(values), np.nan)
             values[known] = ndtri((counts.cumsum() - counts / 2) / known.sum())[kind]
@@ -107,16 +113,19 @@ def _apart(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:
 
 def _gaps(survey: Survey, own: np.ndarray, donor: np.ndarray, psi: np.ndarray) -> np.ndarray:
     """For each balancing column, the largest standardised gap in a class and the overall one."""
-    found = np.zeros((2, len(survey.balance)))
-    if not survey.balance:
+    found = np.zeros((2, len(survey.balancing.columns)))
+    if not survey.balancing.columns:
         return found
-    place, group = survey.recipients, np.zeros(len(survey.d), np.int64)
+    place = survey.recipients
+    group = np.zeros(len(survey.roles.d), np.int64)
     group[place] = np.repeat(
         np.arange(len(survey.active)), [len(g.recipients) for g in survey.active]
     )
     units = np.array([each.problem.scale / each.problem.d.sum() for each in survey.active])
-    columns = ((v, code) for v in survey.kept for code in range(v.width))
-    for s, (column, (variable, code)) in enumerate(zip(survey.balance, columns, strict=True)):
+    columns = ((v, code) for v in survey.balancing.variables for code in range(v.width))
+    for s, (column, (variable, code)) in enumerate(
+        zip(survey.balancing.columns, columns, strict=True)
+    ):
         x = (
             variable.values
             if variable.levels is None
@@ -125,9 +134,9 @@ def _gaps(survey: Survey, own: np.ndarray, donor: np.ndarray, psi: np.ndarray) -
         change = (
             np.nan_to_num(x[donor] - x[own])
             * psi
-            * (survey.balance_weights * survey.lacking(column.target))[own]
+            * (survey.balancing.weights * survey.roles.lacking(column.target))[own]
         )
         by_class = np.bincount(group[own], change, len(units))
         found[:, s] = np.abs(by_class * units[:, s]).max(), abs(by_class.sum())
-    found[1] *= survey.overall_scale() / survey.balance_weights[place].sum()
+    found[1] *= survey.overall_scale() / survey.balancing.weights[place].sum()
     return np.where(found > _NO_GAP, found, 0.0)

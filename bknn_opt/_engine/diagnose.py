@@ -40,7 +40,7 @@ class Findings:
 
 
 def diagnose_all(survey: Survey) -> Findings:
-    work = [(group, survey.step, survey.variables) for group in survey.active]
+    work = [(group, survey.step, survey.balancing.by_variable) for group in survey.active]
     classes = tuple(on_workers(assess, work, survey.step.n_jobs, "Diagnosing classes"))
     verdicts = {each.verdict for each in classes}
     whole = survey.whole
@@ -52,4 +52,4 @@ def diagnose_all(survey: Survey) -> Findings:
     alone = verdicts != {"feasible"} and whole.balance.hard
     if alone and search_in(whole).serves(last_k(whole.problem, survey.step)):
         return Findings(survey, classes, classes)
-    return Findings(survey, classes, (assess(whole, survey.step, survey.variables),))
+    return Findings(survey, classes, (assess(whole, survey.step, survey.balancing.by_variable),))

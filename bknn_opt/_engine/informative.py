@@ -35,15 +35,16 @@ class Shift(NamedTuple):
 
 def shift_by_weights(run: Run, t: int) -> Shift | None:
     """For target number t. None if the weights are matched on, or there is too little to go by."""
-    survey, step = run.survey, run.step
+    survey = run.survey
+    step = run.step
     if step.weights is None or step.weights in (*step.auxiliaries, *step.classes):
         return None
     entry = run.given[t]
-    known = np.flatnonzero(survey.holds[:, t] & survey.complete)
+    known = np.flatnonzero(survey.roles.responds[:, t] & survey.roles.complete)
     known = known[:: 1 + len(known) // _SAMPLE]
-    matched = [each for each in survey.distance if each.target in (None, t)]
-    classes = group_rows(survey.work, step.classes, "classes", gaps=MISSING)[0][known]
-    strata = np.unique(survey.d[known])
+    matched = [each for each in survey.matching.variables if each.target in (None, t)]
+    classes = group_rows(survey.values.table, step.classes, "classes", if_missing=MISSING)[0][known]
+    strata = np.unique(survey.roles.d[known])
     terms = len(strata) if len(strata) <= _MOST_STRATA else 3
     slopes = sum(each.width for each in matched) + terms
     if len(known) < _ROWS_PER_SLOPE * slopes + len(np.unique(classes)) + _SPARE_ROWS:
@@ -56,23 +57,21 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
 
     def of_weight(rows: np.ndarray) -> np.ndarray:
         """A few weights are those of strata, in no order. Otherwise 1/w may be a size."""
-        w = survey.d[rows].clip(strata[0], strata[-1])
+        w = survey.roles.d[rows].clip(strata[0], strata[-1])
         if len(strata) <= _MOST_STRATA:
             return np.eye(terms)[strata.searchsorted(w)]
         w = w / np.median(strata)
         return np.column_stack([1 / w, np.log(w), np.log(w) ** 2])
 
-    y = outcomes(survey.work, step.target[t], known, np.ones(len(known), np.bool_))[0]
-    y = y[:, :_MOST_OUTCOMES]
-    basis = survey.amounts.basis if survey.amounts else np.ones(len(survey.d))
-    if survey.amounts:
-        y = (survey.amounts.y[known, t] / basis[known])[:, None]
+    table = survey.values.for_prediction()
+    y = outcomes(table, step.target[t], known, np.ones(len(known), np.bool_)).y[:, :_MOST_OUTCOMES]
+    basis = survey.values.basis
     spread = y.std(axis=0)
     x = within_classes(encode(matched, known))
     x /= np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
     regressands = within_classes(np.hstack([of_weight(known), y]))
-    d = (survey.d * basis)[survey.asked[:, t]]
-    shares = (survey.d * basis)[entry.rows] / d.sum()
+    d = (survey.roles.d * basis)[survey.roles.asked[:, t]]
+    shares = (survey.roles.d * basis)[entry.rows] / d.sum()
     with single_threaded_blas():
         w, y = np.hsplit(regressands - x @ np.linalg.lstsq(x, regressands, rcond=1e-6)[0], [terms])
         # Each respondent's say in the shift. Directions that x explains are left out.

@@ -66,10 +66,11 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
     Donors are the reference because they cover the recipients' range. The check that fell most.
     """
     every = slice(None, None, -(-len(entry.rows) // _SAMPLE))
-    rows, donors = entry.rows[every], entry.donors[every]
+    rows = entry.rows[every]
+    donors = entry.donors[every]
     if len(rows) < _FEWEST_PAIRS:
         return
-    in_scope = np.flatnonzero(run.survey.scope)[:: 1 + len(data) // 10**5]
+    in_scope = np.flatnonzero(run.survey.roles.scope)[:: 1 + len(data) // 10**5]
     everyone = np.random.default_rng(0).permutation(in_scope)[:_SAMPLE]
     used = {*run.step.target, *run.step.auxiliaries}
     places = sorted(range(data.shape[1]), key=lambda s: data.columns[s] not in used)
@@ -78,17 +79,22 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
     numbers = {name: _ordered(values) for name, values in sample.items()}
     if (y := numbers.pop(entry.column, None)) is None:
         return
-    found, given = [], _standardised(y, 2 * len(rows))[: len(rows)]
+    found = []
+    given = _standardised(y, 2 * len(rows))[: len(rows)]
     for name, values in numbers.items():
         if values is None:
             continue
         own, theirs = _standardised(values, 2 * len(rows)).reshape(2, -1)
         if (both := ~np.isnan(own + theirs + given)).sum() < _FEWEST_PAIRS:
             continue
-        own, theirs, ranks = own[both], theirs[both], _ranks(given[both])
+        own = own[both]
+        theirs = theirs[both]
+        ranks = _ranks(given[both])
         if abs(before := float(ranks @ _ranks(theirs))) >= _STRONG and np.ptp(own) > 0:
-            after, sign = float(ranks @ _ranks(own)), np.sign(before)
-            fall, distinct = sign * (before - after), len(np.unique(donors[both]))
+            after = float(ranks @ _ranks(own))
+            sign = np.sign(before)
+            fall = sign * (before - after)
+            distinct = len(np.unique(donors[both]))
             apart = abs(np.diff(np.arctanh(np.clip([before, after], -0.999, 0.999)))[0])
             lost = fall > _LOST and apart > _ERRORS * np.sqrt(2 / max(distinct - 3, 1))
             # Among recipients that are all alike, small errors upset the ranks and nothing else.
@@ -138,7 +144,8 @@ def _distance(run: Run, target: Hashable) -> Check:
 def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:
     """For a sample of recipients, the distance to the nearest donor, the chosen and a random
     one."""
-    problem, rng = record.problem, np.random.default_rng(0)
+    problem = record.problem
+    rng = np.random.default_rng(0)
     anyone = np.empty_like(chosen)
     for pool in problem.pools:
         anyone[pool.recipients] = rng.choice(pool.donors, len(pool.recipients))
@@ -154,10 +161,12 @@ def _weights(run: Run, t: int) -> Iterator[Check]:
 
 
 def _donor_share(run: Run, t: int) -> Check:
-    entry, survey = run.given[t], run.survey
-    uses, weight = np.bincount(entry.donors), np.bincount(entry.donors, survey.d[entry.rows])
+    entry = run.given[t]
+    survey = run.survey
+    uses = np.bincount(entry.donors)
+    weight = np.bincount(entry.donors, survey.roles.d[entry.rows])
     weight = np.where(uses >= min(_FEWEST_USES, uses.max()), weight / weight.sum(), 0)
-    even = max(1.0, len(entry.rows) / survey.holds[:, t].sum())
+    even = max(1.0, len(entry.rows) / survey.roles.responds[:, t].sum())
     top = int(weight.argmax() if uses.max() < _MANY_USES * even else uses.argmax())
     heavy = uses[top] >= _FEWEST_USES and (
         weight[top] >= _LARGE_SHARE or uses[top] >= _MANY_USES * even

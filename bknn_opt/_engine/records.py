@@ -13,7 +13,8 @@ from bknn_opt._probabilities.solution import Solution
 from bknn_opt._problem import Cap, Cells, Problem, at_slots
 from bknn_opt._selection.sampling import Selected
 from bknn_opt._step import Step
-from bknn_opt._survey.survey import ActiveClass, Survey, Whole
+from bknn_opt._survey.groups import ActiveClass, Whole
+from bknn_opt._survey.survey import Survey
 from bknn_opt._table.ledger import Entry
 
 
@@ -116,12 +117,12 @@ class Run:
     @cached_property
     def given(self) -> list[Entry]:
         """One donor fills all of a recipient's gaps: an entry for each target."""
-        survey, rows = self.survey, self.survey.recipients
-        lacks = enumerate(survey.lacks[rows].T)
-        return [survey.entry(t, rows[lacking], self.donors[lacking]) for t, lacking in lacks]
+        survey = self.survey
+        rows = self.survey.recipients
+        lacks = enumerate(survey.roles.lacks[rows].T)
+        return [survey.values.entry(t, rows[lacking], self.donors[lacking]) for t, lacking in lacks]
 
     @cached_property
     def ledger(self) -> list[Entry]:
         """Every filled cell: those that needed no donor too, and each member of a unit."""
-        units = self.survey.units
-        return [*self.survey.settled, *(map(units.spread, self.given) if units else self.given)]
+        return [*self.survey.settled, *self.survey.in_table(self.given)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -13,10 +13,11 @@ from bknn_opt._engine.calibrate import search_in
 from bknn_opt._engine.costs import Cost
 from bknn_opt._engine.trials import Changes, Trials
 from bknn_opt._feasibility.minimal_k import KSearch, bisect
-from bknn_opt._step import balanced, predicts
+from bknn_opt._step import balanced, predicts, required_columns
 from bknn_opt._survey.barred import barred_in
 from bknn_opt._survey.sizes import proportional_size
 from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import counted, label_text, listed
 
 _FEW_ROWS = 20  # that someone could treat by hand
 _FEW_CLASSES = 8  # that are worth finding a partner for, one by one
@@ -47,13 +48,15 @@ class WayOut(NamedTuple):
     """Changes to a step that were tried, and under which every class can be imputed."""
 
     kind: str
+    description: str
     changes: Changes
     cost: Cost
 
 
 def find_remedies(survey: Survey, assessments: Sequence[Assessment]) -> list[WayOut]:
     """The least harmful first. Unless the user fixed a seed, each carries that of its trial."""
-    finder, found = _Finder(survey, assessments), list[WayOut]()
+    finder = _Finder(survey, assessments)
+    found = list[WayOut]()
     for kind in _KINDS:
         finder.trials.renew_budget()
         found += getattr(finder, kind)()
@@ -67,12 +70,18 @@ class _Finder:
     """Each public method yields the changes that it could verify, for one kind of remedy."""
 
     def __init__(self, survey: Survey, assessments: Sequence[Assessment]) -> None:
-        self.survey, self.step, self.assessments = survey, survey.step, assessments
+        self.survey = survey
+        self.step = survey.step
+        self.assessments = assessments
         self.trials = Trials(survey, assessments)
         self.bad = self.trials.bad
-        self.columns = max(len(survey.balance), 5)  # with fewer, the search is the main cost
+        self.columns = max(
+            len(survey.balancing.columns), 5
+        )  # with fewer, the search is the main cost
         self.barred = barred_in(survey, [each.group for each in self.bad])
-        self._for_overall: Changes = {"solver": "newton"} if self.step.solver == "raking" else {}
+        self._with_overall: Changes = {"overall": True}
+        if self.step.solver == "raking":
+            self._with_overall["solver"] = "newton"
         self.verdicts = {each.verdict for each in self.bad}
         # Where no k would do as things stand, the user's k says little about what will.
         self.free_k: Changes = {}
@@ -86,7 +95,7 @@ class _Finder:
         if all(ks):
             self.trials.renew_budget(max(ks))
             name = "max_k" if self.step.k == "auto" else "k"
-            yield from self._verified("raise_k", {name: max(ks)})
+            yield from self._verified("raise_k", f"Raise {name} to {max(ks)}", {name: max(ks)})
 
     def max_uses(self) -> Iterator[WayOut]:
         if not (cap := self.step.max_uses) or "cap_too_low" not in self.verdicts:
@@ -101,14 +110,13 @@ class _Finder:
         while cap < most and not works(min(2 * cap, most)):
             cap *= 2
         if cap < most:
-            yield from self._costed(
-                "max_uses", {"max_uses": bisect(cap, min(2 * cap, most), works)}
-            )
+            cap = bisect(cap, min(2 * cap, most), works)
+            yield from self._costed("max_uses", f"Let a donor give {cap} times", {"max_uses": cap})
 
     def scale_by(self) -> Iterator[WayOut]:
         """Without balance on the other ratios, if they are out of reach too."""
         beyond = {
-            self.survey.balance[column].source
+            self.survey.balancing.columns[column].source
             for each in self.bad
             if each.explanation
             for column in np.flatnonzero(each.explanation.alone)
@@ -116,20 +124,21 @@ class _Finder:
         if (size := proportional_size(self.survey, beyond)) is None:
             return
         changes: Changes = {"scale_by": size}
-        if not (found := self._verified("scale_by", changes)):
+        words = f"Impute the donor's ratio to {size}"
+        if not (found := self._verified("scale_by", words, changes)):
             kept = [size]
             for name in (each for each in balanced(self.step) if each != size):
-                kept += [name] * self.trials.works(
-                    changes | {"balance_on": [*kept, name]} | self.free_k
-                )
-            found = self._verified("scale_by", changes | {"balance_on": kept})
+                if self.trials.works(changes | {"balance_on": [*kept, name]} | self.free_k):
+                    kept.append(name)
+            words += f", and stop balancing {listed(_without(balanced(self.step), kept))}"
+            found = self._verified("scale_by", words, changes | {"balance_on": kept})
         yield from found
 
     def balance_on(self) -> Iterator[WayOut]:
         if "no_donor" in self.verdicts or not balanced(self.step):
             return
         whys = [each.explanation for each in self.bad if each.explanation]
-        source = [column.source for column in self.survey.balance]
+        source = [column.source for column in self.survey.balancing.columns]
         hopeless = {source[column] for why in whys for column in np.flatnonzero(why.alone)}
         involved = {source[c] for why in whys for columns in why.conflicts for c in columns}
         names = list(balanced(self.step))
@@ -144,29 +153,33 @@ class _Finder:
             if name not in kept | hopeless and len(kept) + 1 < len(names) and works(kept | {name}):
                 kept.add(name)
         if len(kept) < len(names):
-            yield from self._verified("balance_on", {"balance_on": [n for n in names if n in kept]})
+            words = f"Stop balancing {listed(_without(names, kept), 8)}"
+            if not kept and not predicts(self.step):
+                words += ", which leaves plain kNN imputation"
+            changes = {"balance_on": [name for name in names if name in kept]}
+            yield from self._verified("balance_on", words, changes)
 
     def overall(self) -> Iterator[WayOut]:
-        if (
-            len(self.survey.active) > 1
-            and not self.step.overall
-            and "no_donor" not in self.verdicts
-        ):
-            yield from self._verified("overall", {"overall": True} | self._for_overall)
+        if self.step.overall or len(self.survey.active) < 2 or "no_donor" in self.verdicts:
+            return
+        words = "Balance over all classes together, and in each as nearly as that allows"
+        yield from self._verified("overall", words, self._with_overall)
 
     def min_donors(self) -> Iterator[WayOut]:
         """With overall balance too, if borrowing is not enough."""
+        if len(self.survey.classes) < 2:
+            return
         fewest = min(each.group.n_donors for each in self.bad)
         for least in (n for n in _FEW_DONORS if n > max(fewest, self.step.min_donors or 0)):
-            alone: Changes = {"min_donors": least}
-            for changes in (alone, alone | {"overall": True} | self._for_overall)[
-                : 2 - self.step.overall
-            ]:
-                if len(self.survey.classes) > 1 and (
-                    found := self._verified("min_donors", changes)
-                ):
-                    yield from found
-                    return
+            changes: Changes = {"min_donors": least}
+            words = f"Let a class with fewer than {least} donors borrow"
+            found = self._verified("min_donors", words, changes)
+            if not found and not self.step.overall:
+                words += ", and balance over all classes together"
+                found = self._verified("min_donors", words, changes | self._with_overall)
+            if found:
+                yield from found
+                return
 
     def auxiliaries(self) -> Iterator[WayOut]:
         """Where their gaps bar many donors, do without the worst of them."""
@@ -178,13 +191,14 @@ class _Finder:
                 for option, names in named.items()
                 if not set(names).isdisjoint(causes[:size])
             }
-            if found := self._verified("auxiliaries", changes):
+            if found := self._verified("auxiliaries", self._doing_without(causes[:size]), changes):
                 yield from found
                 return
 
     def distance(self) -> Iterator[WayOut]:
         if self.barred and not predicts(self.step):
-            yield from self._verified("distance", {"distance": "predictive"})
+            words = "Match on a prediction, which gaps in the auxiliaries do not bar"
+            yield from self._verified("distance", words, {"distance": "predictive"})
 
     def merge_classes(self) -> Iterator[WayOut]:
         """Partners for a few classes; and the most class columns that work, from the left."""
@@ -193,29 +207,36 @@ class _Finder:
             return
         few = len(self.bad) <= _FEW_CLASSES and not self.survey.whole
         pairs = self._partners() if few else None
-        if pairs and (found := self._verified("merge_classes", self._merging(pairs))):
-            yield from found
-            if len(classes) == 1:
+        if pairs:
+            words = "Merge the classes " + "; ".join(" + ".join(map(label_text, g)) for g in pairs)
+            yield from (found := self._verified("merge_classes", words, self._merging(pairs)))
+            if found and len(classes) == 1:
                 return
         unmerged: Changes = {"merge": []} if self.step.merge else {}
         fewer = [[other for other in classes if other != name] for name in reversed(classes)]
         for kept in fewer + [list(classes[:size]) for size in reversed(range(len(classes) - 1))]:
-            if found := self._verified("merge_classes", {"classes": kept} | unmerged):
+            words = f"Merge the classes across {listed(_without(classes, kept))}"
+            if found := self._verified("merge_classes", words, {"classes": kept} | unmerged):
                 yield from found
                 return
 
     def drop_rule(self) -> Iterator[WayOut]:
         rules = self.step.rules
-        without = ({"rules": [other for other in rules if other != rule]} for rule in rules)
-        found = [way for changes in without for way in self._verified("drop_rule", changes)]
-        yield from found or (self._verified("drop_rule", {"rules": []}) if len(rules) > 1 else ())
+        found = []
+        for rule in rules:
+            changes = {"rules": _without(rules, [rule])}
+            found += self._verified("drop_rule", f"Drop the rule `{rule}`", changes)
+        if not found and len(rules) > 1:
+            found = self._verified("drop_rule", "Drop all the rules", {"rules": []})
+        yield from found
 
     def exclude(self) -> Iterator[WayOut]:
         whys = [each.explanation for each in self.bad if each.explanation]
         if not self.trials.falls_back and sum(len(worst_terms(w.terms)) for w in whys) > _FEW_ROWS:
             return
         # Without some recipients the distances change, and others may come to block.
-        rows, excluding = np.zeros(0, np.int64), dict[str, Any]()
+        rows = np.zeros(0, np.int64)
+        excluding = dict[str, Any]()
         while survey := self.trials.rebuilt(excluding | self.free_k):
             more = [
                 group.recipients[self._blockers(survey, search)]
@@ -228,7 +249,7 @@ class _Finder:
             if not (excluding := self._excluding(rows)):
                 return
         if excluding:
-            yield from self._verified("exclude", excluding)
+            yield from self._verified("exclude", f"Treat {self._by_hand(excluding)}", excluding)
 
     def relax(self) -> Iterator[WayOut]:
         if self.trials.falls_back:
@@ -242,34 +263,46 @@ class _Finder:
         if self.step.k == "auto" and largest * self.step.max_k * self.columns > _RELAX_VALUES:
             enough = [each.k or 0 for each in self.assessments if each.verdict == "feasible"]
             changes["k"] = max([min(_RELAX_K, self.step.max_k), *enough])
-        yield from (way for way in self._costed("relax", changes) if way.cost.gap)
+        words = "Accept the closest balance"
+        if "exclude" in changes:
+            words += f", and treat {self._by_hand(changes)}"
+        yield from (way for way in self._costed("relax", words, changes) if way.cost.gap)
 
-    def _verified(self, kind: str, changes: Changes) -> list[WayOut]:
+    def _verified(self, kind: str, words: str, changes: Changes) -> list[WayOut]:
         """The remedy if it works, with the user's k set free only if it must be."""
         for trial in (changes, changes | self.free_k | changes):
             if self.trials.works(trial):
-                return self._costed(kind, trial)
+                return self._costed(kind, words, trial)
         return []
 
-    def _costed(self, kind: str, changes: Changes) -> list[WayOut]:
+    def _costed(self, kind: str, words: str, changes: Changes) -> list[WayOut]:
         cost = self.trials.cost(changes)
-        return [WayOut(kind, changes, cost)] if cost else []
+        return [WayOut(kind, words, changes, cost)] if cost else []
+
+    def _by_hand(self, changes: Changes) -> str:
+        noun = "row" if self.survey.units else "recipient"  # `exclude` names each member of a unit
+        return f"{counted(len(changes['exclude']) - len(self.step.exclude), noun)} by hand"
+
+    def _doing_without(self, dropped: Sequence[Any]) -> str:
+        names = dict.fromkeys(required_columns(self.step))
+        return f"Do without {listed([name for name in names if name in dropped])}"
 
     def _blockers(self, survey: Survey, search: KSearch) -> np.ndarray:
         last = max(self.trials.last_k(search, survey.step), 1)
         if self.trials.falls_back:
             return search.stranded(1)
-        return blockers(search, last, survey.variables)
+        return blockers(search, last, survey.balancing.by_variable)
 
     def _beyond_max_k(self, each: Assessment) -> int:
         beyond = sum(len(other.group.recipients) for other in self.bad if not other.minimal_k)
-        first, last = self.step.max_k, _SEARCH_VALUES // (beyond * self.columns)
+        first = self.step.max_k
+        last = _SEARCH_VALUES // (beyond * self.columns)
         search = search_in(each.group, each.lists)
         return (last >= 2 * first and search.smallest(first, last)) or 0
 
     def _excluding(self, rows: np.ndarray) -> Changes:
         """Empty if the rows are none or too many, or share their names with other rows."""
-        labels = self.survey.columns.labels.to_flat_index()
+        labels = self.survey.table.labels.to_flat_index()
         few = 0 < len(rows) <= _FEW_ROWS
         if units := self.survey.units:  # or the next member would stand for the unit
             rows = np.flatnonzero(np.isin(units.leader, rows))
@@ -302,3 +335,7 @@ class _Finder:
             else:
                 return None
         return pairs
+
+
+def _without(names: Iterable[Any], unwanted: Collection[Any]) -> list[Any]:
+    return [name for name in names if name not in unwanted]

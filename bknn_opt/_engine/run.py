@@ -39,8 +39,8 @@ def unserved_in(survey: Survey) -> list[Unserved]:
         search = search_in(group)
         if len(stranded := group.recipients[search.stranded(1)]):
             for place, row in enumerate(stranded):
-                rules = tuple(survey.excluding_rules(group, row)) if place < _MOST_REASONS else ()
-                by_reason.setdefault((rules, None), []).append(row)
+                rules = survey.rules.excluding(row, group.rows) if place < _MOST_REASONS else []
+                by_reason.setdefault((tuple(rules), None), []).append(row)
         elif shortage := search.shortage(last_k(group.problem, survey.step)):
             rows = group.recipients[shortage.left_over]
             by_reason.setdefault(((), shortage.constraint), []).extend(rows)
@@ -59,7 +59,9 @@ def unserved_in(survey: Survey) -> list[Unserved]:
 def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list[Run]:
     """`n` independent draws, numbered from `first`, with the step's way of selecting and its
     `rng`."""
-    survey, records, seed = calibrated.survey, calibrated.records, seed_from(step.rng)
+    survey = calibrated.survey
+    records = calibrated.records
+    seed = seed_from(step.rng)
     if n * len(survey.recipients) > _MAX_DRAWN_CELLS:
         raise InputError(
             f"{n:,} draws for {len(survey.recipients):,} recipients exceed the limit of "
@@ -100,7 +102,7 @@ def _sampling_problem(survey: Survey, record: Record) -> SamplingProblem:
     return SamplingProblem(
         cells,
         record.psi,
-        survey.targets(group, record.donors),
+        survey.values.tracked(group.rows, group.recipients, record.donors, survey.roles.d),
         extended=cells if group.extended is group.problem else group.extended.cells(record.donors),
         classes=tuple(_sampling_problem(survey, each) for each in record.parts),
         cap=record.cap,

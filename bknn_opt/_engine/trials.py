@@ -13,14 +13,16 @@ from bknn_opt._engine.costs import Cost, cost_of
 from bknn_opt._engine.records import Record
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._step import Step, largest_k, predicts
-from bknn_opt._survey.build import survey_of
-from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass, Whole
+from bknn_opt._survey.build import rebuilt
+from bknn_opt._survey.groups import ActiveClass, ImputationClass, Whole
+from bknn_opt._survey.survey import Survey
 from bknn_opt.errors import InputError, SolverError
 
 Changes = dict[str, Any]
 
 # Each kind of remedy may search for this many new cells, or so many for each recipient.
-_BUDGET_CELLS, _BUDGET_K = 1_000_000, 25
+_BUDGET_CELLS = 1_000_000
+_BUDGET_K = 25
 _QUICK_CELLS = 100_000  # at max_k; up to this, Newton too is run at the very k that would be used
 
 
@@ -49,15 +51,16 @@ class Trials:
 
     def last_k(self, search: KSearch, step: Step) -> int:
         """The largest k that the step allows and the budget covers; 0 if there is none."""
-        known, wanted = search.neighbours.lists.shape[1], largest_k(step)
+        known = search.neighbours.lists.shape[1]
+        wanted = largest_k(step)
         return min(wanted, max(known, self._budget // len(search.problem.d)))
 
     def rebuilt(self, changes: Changes) -> Survey | None:
         """None if the changes are not valid, as when they exclude every row."""
         if self._latest[0] != repr(changes):
             try:
-                step = self._survey.step.but(rng=self._survey.seed, **changes)
-                self._latest = repr(changes), survey_of(self._survey.columns.fresh(), step)
+                step = self._survey.step.but(**changes)
+                self._latest = repr(changes), rebuilt(self._survey, step)
             except InputError:
                 return None
         return self._latest[1]
@@ -80,7 +83,7 @@ class Trials:
                 if same or known is None:
                     self._known[group.key] = survey, group, search.neighbours.lists
 
-    def suspect(self, group: SurveyClass) -> bool:
+    def suspect(self, group: ImputationClass) -> bool:
         return (
             isinstance(group, Whole)
             or self._everyone
@@ -143,7 +146,7 @@ def _same_neighbours(survey: Survey, group: ActiveClass, other: Survey, twin: Ac
         and (not predicts(survey.step) or np.array_equal(group.problem.z, twin.problem.z))
         and survey.step.auxiliaries == other.step.auxiliaries
         and predicts(survey.step) == predicts(other.step)
-        and survey.step.scale_by == other.step.scale_by
+        and survey.values.source == other.values.source
         and np.array_equal(group.rows, twin.rows)
-        and np.array_equal(survey.complete[group.rows], other.complete[group.rows])
+        and np.array_equal(survey.roles.complete[group.rows], other.roles.complete[group.rows])
     )

@@ -80,9 +80,10 @@ def read_design(
     fpc: Hashable | None,
 ) -> Design:
     """Rows out of scope were sampled too, so they count wherever their design is known."""
-    columns = table.over(table.data)
+    columns = table.within(True)
     for name in (*strata, *clusters, *([] if fpc is None else [fpc])):
-        columns.scope &= table.scope | columns.get(name, "part of the design").notna().to_numpy()
+        known = columns.get(name, "part of the design").notna().to_numpy()
+        columns = columns.within(columns.scope & (table.scope | known))
     stratum, labels = group_rows(columns, strata, "strata")
     if clusters:
         cluster, _ = group_rows(columns, (*strata, *clusters), "clusters")

@@ -28,8 +28,8 @@ from bknn_opt._estimation.prediction import NEARBY, nearby, predict
 from bknn_opt._estimation.working_model import WorkingModel
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import balanced, predicts
-from bknn_opt._survey.pools import split_by
-from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
+from bknn_opt._survey.matching import fill_seed
+from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers, split_by
 
 _WIDTH = NEARBY + 1  # of a list of nearby respondents, which has a place for the row itself
 
@@ -110,8 +110,8 @@ def read_variable(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Va
     filled_by = [(run, run.step.target.index(name)) for run in runs if name in run.step.target]
     series = completed.get(name, "columns")
     if filled_by:
-        asked = np.any([run.survey.asked[:, t] for run, t in filled_by], axis=0)
-        imputed = np.any([run.survey.lacks[:, t] for run, t in filled_by], axis=0)
+        asked = np.any([run.survey.roles.asked[:, t] for run, t in filled_by], axis=0)
+        imputed = np.any([run.survey.roles.lacks[:, t] for run, t in filled_by], axis=0)
     else:
         asked = completed.scope & ~completed.missing(name)
         imputed = np.zeros(len(asked), np.bool_)
@@ -144,8 +144,8 @@ def _patterns(run: Run, t: int, y: np.ndarray) -> Iterator[_Pattern]:
     for number, record in enumerate(run.records):
         rows = record.group.rows
         pools = record.problem.pools
-        lacks = survey.lacks[record.group.recipients]
-        if survey.step.parts_of is None:
+        lacks = survey.roles.lacks[record.group.recipients]
+        if not survey.values.joint:
             lacks = lacks & (np.arange(lacks.shape[1]) == t)
         for columns in dict.fromkeys(pool.columns for pool in pools):
             j = np.concatenate([pool.recipients for pool in pools if pool.columns == columns])
@@ -155,19 +155,15 @@ def _patterns(run: Run, t: int, y: np.ndarray) -> Iterator[_Pattern]:
             for places in split_by(lacks[j]):
                 members = j[places]
                 needs = lacks[members[0]]
-                if survey.amounts:
-                    rate = survey.amounts.rate(t, needs, rows)[:, None]
-                    size = survey.amounts.factor[rows, None]
-                else:
-                    rate = y[rows]
-                    size = np.ones((len(rows), 1))
-                respondents = np.flatnonzero(survey.may_donate(rows, needs))
+                rate = survey.values.rate(t, needs, rows, y)
+                size = survey.values.factor[rows, None]
+                respondents = np.flatnonzero(survey.roles.may_donate(rows, needs))
                 yield _Pattern(number, record, columns, members, respondents, rate, size)
 
 
 def _keeps_total(run: Run) -> bool:
     """Whether the draw keeps the target's own total at its expectation under ψ."""
-    return method_of(run.step).balances and predicts(run.step) and run.step.parts_of is None
+    return method_of(run.step).balances and predicts(run.step) and not run.survey.values.joint
 
 
 def _keeps_prediction(run: Run, record: DrawnRecord) -> bool:
@@ -177,7 +173,7 @@ def _keeps_prediction(run: Run, record: DrawnRecord) -> bool:
     step = run.step
     on_all = predicts(step) or set(step.auxiliaries) <= set(balanced(step))
     # Scaled values are balanced as ratios, but predicted from the columns as they are.
-    return method_of(step).balances and on_all and not run.survey.amounts and record.feasible
+    return method_of(step).balances and on_all and run.survey.values.copies and record.feasible
 
 
 def _predictions(pattern: _Pattern) -> tuple[np.ndarray, np.ndarray]:
@@ -259,10 +255,7 @@ def _nearby_values(run: Run, t: int, pattern: _Pattern) -> NearbyValues:
     near = nearby(record.problem, pattern.columns, pattern.respondents, both, seed)
     near = np.pad(near, ((0, 0), (0, _WIDTH - near.shape[1])), constant_values=-1)
     near = near.reshape(2, len(recipients), _WIDTH)
-    if run.survey.amounts:
-        values = run.survey.amounts.written(t, rows[recipients, None], rows[near])
-    else:
-        values = pattern.rate[near, 0]
+    values = run.survey.values.numbers(t, rows[recipients, None], rows[near])
     values[near < 0] = np.nan
     near_recipient, near_donor = values
     return NearbyValues(rows[recipients], rows[donors], near_recipient, near_donor)
@@ -271,25 +264,31 @@ def _nearby_values(run: Run, t: int, pattern: _Pattern) -> NearbyValues:
 def _needs_model(run: Run, t: int) -> bool:
     """Whether donors were matched on a fitted prediction, or on predictors that were imputed."""
     survey = run.survey
-    if survey.features is None or not survey.lacks[:, t].any() or survey.holds[:, t].sum() < 3:
+    if (
+        survey.matching.features is None
+        or not survey.roles.lacks[:, t].any()
+        or survey.roles.responds[:, t].sum() < 3
+    ):
         return False
-    if not set(survey.predictors) - {run.step.target[t]}:
+    if not set(survey.matching.predictors) - {run.step.target[t]}:
         return False
-    return predicts(run.step) or any(map(survey.features.filled, survey.predictors))
+    return predicts(run.step) or any(
+        map(survey.matching.features.filled, survey.matching.predictors)
+    )
 
 
 def working_model(run: Run, t: int, y: np.ndarray) -> WorkingModel:
     """For target number t of a run, with its completed values y (N, levels)."""
     survey = run.survey
-    assert survey.features is not None
-    predictors = [name for name in survey.predictors if name != run.step.target[t]]
+    assert survey.matching.features is not None
+    predictors = [name for name in survey.matching.predictors if name != run.step.target[t]]
     return WorkingModel(
-        survey.features.matrix(predictors, survey.asked[:, t]),
+        survey.matching.features.matrix(predictors, survey.roles.asked[:, t]),
         y,
-        d=survey.d,
-        size=survey.amounts.basis if survey.amounts else np.ones(len(y)),
-        imputed=survey.lacks[:, t],
+        d=survey.roles.d,
+        size=survey.values.basis,
+        imputed=survey.roles.lacks[:, t],
         matched_on_prediction=predicts(run.step),
         balanced=method_of(run.step).balances,
-        seed=substream(survey.seed, "gaps", t),
+        seed=fill_seed(survey.seed, t),
     )

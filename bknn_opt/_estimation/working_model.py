@@ -21,7 +21,13 @@ import numpy as np
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._prediction.features import Matrix
 from bknn_opt._prediction.fits import MOST_ROWS, ridge
-from bknn_opt._prediction.gaps import fill_gaps, precision, solve_on, unshared
+from bknn_opt._prediction.missing import (
+    empty_rates,
+    excess_share,
+    fill_missing,
+    precision,
+    solve_on,
+)
 
 _ROWS_FOR_P = 20_000  # enough to estimate the covariance of x
 
@@ -72,9 +78,10 @@ class WorkingModel:
 
         with single_threaded_blas():
             # A predictor that is still missing was in effect drawn, if respondents seldom lack it.
-            drawn = matrix.gaps & (unshared(matrix.gaps, receives) > 0.5)[:, None]
-            filled = matrix.missing & ~matrix.gaps
-            matrix = fill_gaps(matrix, receives, np.random.default_rng(seed))
+            rates = (empty_rates(matrix.empty, rows) for rows in (receives, ~receives))
+            drawn = matrix.empty & (excess_share(*rates) > 0.5)[:, None]
+            filled = matrix.missing & ~matrix.empty
+            matrix, _ = fill_missing(matrix, receives, np.random.default_rng(seed))
             self._fit(matrix, y[rows] / size[rows, None])
 
         # The last entry serves the features that belong to no predictor.

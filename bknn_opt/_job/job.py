@@ -18,8 +18,8 @@ from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
+from bknn_opt._chain.chain import Chain
 from bknn_opt._checks import optional, several, sweep_count, whole_number
-from bknn_opt._engine.chain import Chain
 from bknn_opt._faults import ErrorCollector
 from bknn_opt._files import ReadOptions, atomic
 from bknn_opt._job.decoding import read_toml
@@ -32,6 +32,7 @@ from bknn_opt._job.tables import (
     plain_keywords,
     step_name,
     steps_from,
+    with_nones,
 )
 from bknn_opt._rules.syntax import first_parts, without
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
@@ -107,7 +108,7 @@ class Job:
         check_options("[every_step]", shared)
         inherited = {key: given[key] for key in ("weights", "id") if key in given}
         steps = steps_from(content.get("step", []), inherited | shared)
-        scope = ALL_ROWS.but(**given)
+        scope = ALL_ROWS.but(**with_nones(given))
         if scope.exclude and steps:  # the first step's id names the rows of the whole chain
             scope = scope.but(id=steps[0].id)
         first_row = content.get("first_row")
@@ -179,7 +180,7 @@ class Job:
         steps = [plain_keywords(step) for step in self.steps]
         for options in steps:
             for key in ("weights", "id"):
-                if key in scope and options.get(key) == scope[key]:
+                if key in scope and options.setdefault(key, False) == scope[key]:
                     del options[key]
         shared = {
             key: value

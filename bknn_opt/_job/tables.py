@@ -15,7 +15,7 @@ from bknn_opt._compute.random import seed_from
 from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._files import ReadOptions
 from bknn_opt._rules.syntax import Source
-from bknn_opt._step import NO_COLUMN, OPTIONS, Step
+from bknn_opt._step import NO_COLUMN, OPTIONS, Step, changed_options
 from bknn_opt._wording import closest, listed
 from bknn_opt.errors import InputError
 
@@ -39,8 +39,14 @@ def steps_from(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
                 raise InputError(f"{name} lacks the key {key!r}.")
         check_options(name, options)
         with _blaming(name):
-            steps.append(Step(**options))
+            steps.append(Step(**with_nones(options)))
     return tuple(steps)
+
+
+def with_nones(options: dict[str, Any]) -> dict[str, Any]:
+    """TOML has no None, so `false` turns off an option that is off by default."""
+    off = {key for key, value in options.items() if value is False and OPTIONS[key].default is None}
+    return options | dict.fromkeys(off)
 
 
 def check_read(read: dict[str, Any]) -> None:
@@ -82,9 +88,11 @@ def check_options(place: str, options: dict[str, Any]) -> None:
             with errors.catching(f"{place}, key {key!r}"):
                 if isinstance(value, dict):
                     raise InputError("it cannot be a table.")
-                step = ALL_ROWS.but(**{key: value})
+                step = ALL_ROWS.but(**with_nones({key: value}))
                 seed_from(step.rng)
-                texts = {"where": [value], "rules": step.rules}.get(key, ())
+                texts = {"where": [] if step.where is None else [value], "rules": step.rules}.get(
+                    key, ()
+                )
                 for_each(partial(mentioned, key), texts)
 
 
@@ -94,7 +102,7 @@ def mentioned(key: str, text: str, known: Collection[Hashable] = ()) -> list[str
 
 
 def plain_keywords(step: Step) -> dict[str, Any]:
-    return {key: _plain(key, value) for key, value in step.keywords().items()}
+    return {key: _plain(key, value) for key, value in changed_options(step).items()}
 
 
 def _plain(key: str, value: Any, nested: bool = False) -> Any:

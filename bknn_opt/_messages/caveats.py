@@ -10,9 +10,9 @@ import pandas as pd
 from bknn_opt._engine.records import Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._step import Step
-from bknn_opt._survey.pools import split_by
-from bknn_opt._survey.survey import Survey, SurveyClass
-from bknn_opt._table.columns import MAX_LEVELS
+from bknn_opt._survey.groups import ImputationClass
+from bknn_opt._survey.survey import Survey
+from bknn_opt._table.columns import MAX_LEVELS, split_by
 from bknn_opt._wording import counted, listed
 from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
 
@@ -32,7 +32,7 @@ def no_quantile(names: Sequence[Hashable]) -> str:
 
 
 def of_domain(name: Hashable, runs: Sequence[Run], d: np.ndarray) -> Iterator[BknnWarning]:
-    filled = [run.survey.lacking(name) for run in runs if name in run.step.target]
+    filled = [run.survey.roles.lacking(name) for run in runs if name in run.step.target]
     if filled and (rows := np.any(filled, axis=0) & (d > 0)).any():
         yield IncompleteDataWarning(
             f"The domain {name!r} was imputed in {counted(rows.sum(), 'row')}, with "
@@ -76,13 +76,14 @@ def of_unserved(name: Hashable, runs: Sequence[Run], asked: np.ndarray) -> Itera
 
 
 def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
-    survey, name = run.survey, run.step.target[t]
-    records = [each for each in run.records if survey.lacks[each.group.recipients, t].any()]
+    survey = run.survey
+    name = run.step.target[t]
+    records = [each for each in run.records if survey.roles.lacks[each.group.recipients, t].any()]
 
     def recipients(some: Sequence[Record]) -> str:
         groups = [each.group for each in some]
         rows = np.concatenate([group.recipients for group in groups])
-        return named_rows(survey, rows[survey.lacks[rows, t]]) + named_classes(survey, groups)
+        return named_rows(survey, rows[survey.roles.lacks[rows, t]]) + named_classes(survey, groups)
 
     if few := [each for each in records if _has_few_donors(survey, each.group, t)]:
         yield IncompleteDataWarning(
@@ -90,7 +91,7 @@ def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
             "due to nonresponse cannot be measured, so the standard errors may be too small. Merge "
             "classes, impute this target alone, or report it without an interval."
         )
-    own = [column.target == name for column in survey.balance]
+    own = [column.target == name for column in survey.balancing.columns]
     if off := [
         r for r in records if r.status in ("relaxed", "knn") and (r.gaps[own] > _NO_GAP).any()
     ]:
@@ -101,11 +102,12 @@ def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
         )
 
 
-def _has_few_donors(survey: Survey, group: SurveyClass, t: int) -> bool:
-    lacks, gives = survey.lacks[group.recipients], np.zeros(len(group.rows), np.bool_)
+def _has_few_donors(survey: Survey, group: ImputationClass, t: int) -> bool:
+    lacks = survey.roles.lacks[group.recipients]
+    gives = np.zeros(len(group.rows), np.bool_)
     lacks = lacks[lacks[:, t]]
     for alike in split_by(lacks):
-        gives |= survey.may_donate(group.rows, lacks[alike[0]])
+        gives |= survey.roles.may_donate(group.rows, lacks[alike[0]])
         if gives.sum() >= _FEW_DONORS:
             return False
     return True

@@ -23,7 +23,9 @@ def subject(run: Run, check: Check) -> Any:
 
 
 def message(run: Run, check: Check) -> str:
-    step, target, other = run.step, label_text(check.target), label_text(subject(run, check))
+    step = run.step
+    target = label_text(check.target)
+    other = label_text(subject(run, check))
     predictive = "" if predicts(step) else ", or use predictive distance"
     if check.check == "association":
         advice = f"Add {other} to the auxiliaries{predictive}."

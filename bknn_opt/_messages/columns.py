@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._engine.chain import Chain
-from bknn_opt._engine.questionnaire import IGNORED
+from bknn_opt._chain.chain import Chain
+from bknn_opt._chain.planning import IGNORED, Planned
 from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._step import Step
+from bknn_opt._table.columns import Columns
+from bknn_opt._table.stacking import unseen_levels
 from bknn_opt._wording import counted, label_text, listed, printable
 from bknn_opt.errors import (
     BknnWarning,
     ImbalanceWarning,
     IncompleteDataWarning,
     PlausibilityWarning,
+    UnknownValueWarning,
 )
 
 
@@ -50,11 +53,25 @@ def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[
         )
 
 
-def of_chain(
-    chain: Chain, shared: Step, left: Mapping[Hashable, str], suspected: Mapping[Hashable, str]
-) -> Iterator[BknnWarning]:
-    """The steps' own warnings, each with its target. Those of imbalance are gathered into one."""
-    gaps, data = {}, chain.table.data
+def of_new_rows(new: Columns, old: Columns, steps: Sequence[Step]) -> Iterator[BknnWarning]:
+    matched_on = dict.fromkeys(
+        name for step in steps for name in (*step.auxiliaries, *step.classes)
+    )
+    for name, levels, rows in unseen_levels(new, old, list(matched_on)):
+        yield UnknownValueWarning(
+            f"{name!r} is {listed(list(map(repr, levels)))} in {new.rows(rows)}, which no row of "
+            "the completed table has. The value stays, but no donor can match it. Correct it if it "
+            "is misspelt."
+        )
+
+
+def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> Iterator[BknnWarning]:
+    """The steps' own warnings, each with its target. Those of imbalance are gathered into one.
+
+    `table` is the user's, which is the chain's unless that has the donors of another table too.
+    """
+    left = planned.left
+    gaps = {}
     for run in chain.runs:
         name = listed(run.step.target)
         for each in (
@@ -72,8 +89,8 @@ def of_chain(
             )
         yield from _of_unserved(chain, run)
     ignored = [name for name, why in left.items() if why == IGNORED]
-    yield from notices.of_weights(chain.table, chain.steps or [shared], ignored)
-    for column, text in suspected.items():
+    yield from notices.of_weights(table, chain.steps or [shared], ignored)
+    for column, text in planned.suspected.items():
         if column not in left:
             label = label_text(column)
             yield PlausibilityWarning(
@@ -83,10 +100,10 @@ def of_chain(
             )
     used = {name for step in chain.steps for name in (*step.target, *step.auxiliaries)}
     used -= {step.weights for step in chain.steps}
-    filled = np.logical_or.reduce([run.survey.lacks.any(axis=1) for run in chain.runs])
+    filled = np.logical_or.reduce([run.survey.roles.lacks.any(axis=1) for run in chain.runs])
     if (
         chain.sweeps > 1
-        and (blank := filled & data[list(used)].isna().all(axis=1).to_numpy()).any()
+        and (blank := filled & chain.table.data[list(used)].isna().all(axis=1).to_numpy()).any()
     ):
         yield IncompleteDataWarning(
             f"No column is known in {chain.table.rows(blank)}, so their values are in effect drawn "
@@ -99,9 +116,8 @@ def of_chain(
             "that remains under the probabilities ψ. Run diagnose with such a step's options for "
             "the cause."
         )
-    if stay := [
-        n for n, why in left.items() if why != IGNORED and data.loc[:, [n]].isna().any(axis=None)
-    ]:
+    unfilled = [name for name, why in left.items() if why != IGNORED and name in table.data.columns]
+    if stay := [name for name in unfilled if table.data.loc[:, [name]].isna().any(axis=None)]:
         yield IncompleteDataWarning(
             f"Gaps stay in {listed(stay, 8)}, which could not be used; the summary says why. To "
             "fill such a column, give a step for it."

@@ -17,6 +17,7 @@ from bknn_opt._selection.sampling import Selected
 from bknn_opt._step import Step, required_columns
 from bknn_opt._survey.barred import Narrowed, narrowed_pools
 from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.values import source_of
 from bknn_opt._survey.weights import likely_weights
 from bknn_opt._table.columns import Columns
 from bknn_opt._wording import counted, label_text, listed
@@ -30,13 +31,13 @@ _MISSED = {
 
 def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.BknnWarning]:
     """What the table and the options imply, before anything is solved."""
-    yield from map(errors.UnknownValueWarning, survey.doubts)
+    yield from map(errors.UnknownValueWarning, survey.rules.unknown_values)
     yield from map(errors.IncompleteDataWarning, survey.notes)
     yield from _broken_rules(survey)
     for each in narrowed_pools(survey) if pools else ():
         yield errors.IncompleteDataWarning(_narrowed(survey, each))
     for name in survey.step.classes:
-        gaps = survey.work.get(name, "classes").isna().to_numpy()
+        gaps = survey.values.table.get(name, "classes").isna().to_numpy()
         own = (
             [g for g in survey.active if not g.borrowed and gaps[g.recipients].any()]
             if gaps.any()
@@ -48,7 +49,7 @@ def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.Bknn
                 f"The class column {name!r} is missing in {named_rows(survey, rows)}, which form a "
                 "class of their own. Fill it in first, or let them borrow donors with min_donors."
             )
-    if len(rows := np.flatnonzero(survey.undecided)):
+    if len(rows := np.flatnonzero(survey.roles.undecided)):
         yield errors.IncompleteDataWarning(
             f"Gaps make `{survey.step.where}` unknown in {named_rows(survey, rows)}. They are "
             "not imputed and count in no estimate. Use missing() in the condition to settle them."
@@ -62,7 +63,10 @@ def of_weights(
     if any(step.weights is not None for step in steps):
         return
     # The user has given these another meaning.
-    named = {*ignored, *(name for step in steps for name in (*step.target, step.id, step.scale_by))}
+    named = {
+        *ignored,
+        *(name for step in steps for name in (*step.target, step.id, source_of(step))),
+    }
     if found := likely_weights(table, [name for name in table.data.columns if name not in named]):
         yield errors.PlausibilityWarning(
             f"This run is unweighted, but {listed(found)} may hold design weights. If so, give "
@@ -72,12 +76,12 @@ def of_weights(
 
 def _broken_rules(survey: Survey) -> Iterator[errors.BknnWarning]:
     """No choice of donor can mend a value that followed from the row itself."""
-    for text, rule in zip(survey.step.rules, survey.rules, strict=True):
+    for text, rule in zip(survey.step.rules, survey.rules.terms, strict=True):
         named = columns_in(text, survey.data.columns, "rule") if survey.settled else []
         rows = [each.rows for each in survey.settled if each.column in named]
         if rows and not rule.uses("donor"):
             own = np.unique(np.concatenate(rows))
-            if len(broken := own[rule.evaluate(survey.rule_values, own) == 0]):
+            if len(broken := own[rule.evaluate(survey.rules.columns, own) == 0]):
                 yield errors.PlausibilityWarning(
                     f"`{text}` is broken in {named_rows(survey, broken)}, by values that follow "
                     "from their total or their unit. Check what was reported there."
@@ -85,7 +89,8 @@ def _broken_rules(survey: Survey) -> Iterator[errors.BknnWarning]:
 
 
 def _narrowed(survey: Survey, pool: Narrowed) -> str:
-    target, cause = pool.target, pool.cause
+    target = pool.target
+    cause = pool.cause
     text = (
         f"For {named_rows(survey, pool.recipients, 'recipient')} of {target}, only "
         f"{pool.donors:,} of {counted(pool.respondents, 'respondent')} can donate"
@@ -116,7 +121,8 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
     yield from of_conditions(survey := plan.survey)
     found, place = where(lambda each: each.status in ("relaxed", "knn"))
     if found and plan.whole and survey.whole and not survey.whole.balance.hard:
-        found, place = [plan.whole], " over all classes together"
+        found = [plan.whole]
+        place = " over all classes together"
     if found:
         gaps = np.max([each.gaps for each in found], axis=0)
         relaxed = survey.step.on_infeasible == "relax"
@@ -124,7 +130,7 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
         yield errors.ImbalanceWarning(
             f"Balance is infeasible{place}, so donors are drawn with {used}. In expectation, under "
             f"the probabilities ψ, a standardised gap of up to {gaps.max():.3g} remains, in "
-            f"{survey.column_name(gaps.argmax())}; rounding moves each draw's own gap from that."
+            f"{survey.balancing.name(gaps.argmax())}; rounding moves each draw's own gap from that."
         )
     if isinstance(k := survey.step.k, int):
         found, place = where(lambda each: each.k < k or each.donors[:, -1].min() < 0)
@@ -150,7 +156,7 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
             f"The solver stopped short of its usual accuracy{place}. The probabilities are valid "
             "and their gap is as reported, but they may not be quite the optimal ones."
         )
-    if len(rows := np.flatnonzero(survey.blind & survey.lacks.any(axis=1))):
+    if len(rows := np.flatnonzero(survey.matching.unmatched & survey.roles.lacks.any(axis=1))):
         yield errors.IncompleteDataWarning(
             f"No auxiliary is known for {named_rows(survey, rows, 'recipient')}. "
             "Each gets a random donor of its class."
@@ -158,7 +164,8 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
 
 
 def of_draws(runs: Sequence[Run]) -> Iterator[errors.BknnWarning]:
-    survey, step = runs[0].survey, runs[0].step
+    survey = runs[0].survey
+    step = runs[0].step
     insists = method_of(step).insists
     limit = step.tolerance + BALANCED
 

@@ -1,4 +1,4 @@
-"""A remedy in words, and as flags."""
+"""A remedy's cost in words, and its options as flags."""
 
 from __future__ import annotations
 
@@ -6,61 +6,13 @@ import shlex
 from typing import Any
 
 from bknn_opt._engine.costs import Cost
-from bknn_opt._engine.remedies import WayOut
-from bknn_opt._step import Step, balanced, predicts, required_columns
+from bknn_opt._step import Step
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import counted, flag_for, label_text, listed
-
-
-def describe(survey: Survey, way: WayOut) -> str:
-    step, changes = survey.step, way.changes
-    noun = "row" if survey.units else "recipient"  # `exclude` names each member of a unit
-    by_hand = counted(len(changes.get("exclude", ())) - len(step.exclude), noun) + " by hand"
-    match way.kind:
-        case "raise_k":
-            name = "max_k" if step.k == "auto" else "k"
-            return f"Raise {name} to {changes[name]}"
-        case "balance_on":
-            dropped = listed([n for n in balanced(step) if n not in changes["balance_on"]], 8)
-            cost = (
-                ""
-                if changes["balance_on"] or predicts(step)
-                else ", which leaves plain kNN imputation"
-            )
-            return f"Stop balancing {dropped}{cost}"
-        case "merge_classes" if "classes" in changes:
-            dropped = listed([name for name in step.classes if name not in changes["classes"]])
-            return f"Merge the classes across {dropped}"
-        case "merge_classes":
-            added = changes["merge"][len(step.merge) :]
-            return "Merge the classes " + "; ".join(" + ".join(map(label_text, g)) for g in added)
-        case "drop_rule":
-            rule, *more = (each for each in step.rules if each not in changes["rules"])
-            return "Drop all the rules" if more else f"Drop the rule `{rule}`"
-        case "max_uses":
-            return f"Let a donor give {changes['max_uses']} times"
-        case "scale_by":
-            dropped = listed([n for n in balanced(step) if n not in changes.get("balance_on", [n])])
-            also = f", and stop balancing {dropped}" * ("balance_on" in changes)
-            return f"Impute the donor's ratio to {changes['scale_by']}{also}"
-        case "overall":
-            return "Balance over all classes together, and in each as nearly as that allows"
-        case "min_donors":
-            also = ", and balance over all classes together" * ("overall" in changes)
-            return f"Let a class with fewer than {changes['min_donors']} donors borrow{also}"
-        case "auxiliaries":
-            kept = required_columns(step.but(**changes))
-            dropped = listed([n for n in dict.fromkeys(required_columns(step)) if n not in kept])
-            return f"Do without {dropped}"
-        case "distance":
-            return "Match on a prediction, which gaps in the auxiliaries do not bar"
-        case "exclude":
-            return f"Treat {by_hand}"
-    return "Accept the closest balance" + f", and treat {by_hand}" * ("exclude" in changes)
+from bknn_opt._wording import counted, flag_for, label_text
 
 
 def cost_of(survey: Survey, cost: Cost) -> dict[str, Any]:
-    variable = None if cost.variable is None else survey.column_name(cost.variable)
+    variable = None if cost.variable is None else survey.balancing.name(cost.variable)
     return cost._asdict() | {"variable": variable}
 
 

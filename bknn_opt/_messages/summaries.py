@@ -23,10 +23,11 @@ def describe_plan(survey: Survey, records: Sequence[Record]) -> Iterator[str]:
 
 
 def describe_scope(survey: Survey) -> Iterator[str]:
-    inside = survey.units.leader >= 0 if survey.units else survey.scope
+    inside = survey.units.leader >= 0 if survey.units else survey.roles.scope
     if survey.units:
+        units = counted(survey.roles.scope.sum(), "unit")
         yield (
-            f"Units: {counted(inside.sum(), 'row')} form {counted(survey.scope.sum(), 'unit')} of "
+            f"Units: {counted(inside.sum(), 'row')} form {units} of "
             f"{survey.step.unit}, and each counts once in balance and estimates"
         )
     for how, words in (
@@ -35,28 +36,30 @@ def describe_scope(survey: Survey) -> Iterator[str]:
     ):
         if cells := sum(len(each.rows) for each in survey.settled if each.how == how):
             yield f"{how.capitalize()} {words}, with no donor: {counted(cells, 'cell')}"
-    if survey.amounts:
-        basis = survey.step.parts_of if survey.step.scale_by is None else survey.step.scale_by
-        yield f"The donors' values are {survey.amounts.how} to each recipient's {basis}"
+    if not survey.values.copies:
+        values = survey.values
+        yield f"The donors' values are {values.how} to each recipient's {values.source}"
     if outside := int((~inside).sum()):
         yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
-    for target, asked in zip(survey.step.target, survey.asked.T, strict=True):
-        if skipped := int((survey.scope & ~asked).sum()):
+    for target, asked in zip(survey.step.target, survey.roles.asked.T, strict=True):
+        if skipped := int((survey.roles.scope & ~asked).sum()):
             yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
     if groups := [group for group in survey.active if group.borrowed]:
         yield f"Donors were borrowed from a wider class{named_classes(survey, groups)}"
-    for name, wild in survey.wild.items():
+    for name, outliers in survey.outliers.items():
         yield (
             f"Far from all other values of {name}, and so set apart: "
-            f"{named_rows(survey, np.array(list(wild)))}. Check that these are not codes"
+            f"{named_rows(survey, np.array(list(outliers)))}. Check that these are not codes"
         )
-    if len(rows := np.flatnonzero(survey.left_out)):
+    if len(rows := np.flatnonzero(survey.roles.left_out)):
         yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
 
 
 def describe_run(run: Run) -> Iterator[str]:
     survey = run.survey
-    for target, asked, lacking in zip(run.step.target, survey.asked.T, survey.empty.T, strict=True):
+    for target, asked, lacking in zip(
+        run.step.target, survey.roles.asked.T, survey.empty.T, strict=True
+    ):
         asked = asked[survey.units.leader] & (survey.units.leader >= 0) if survey.units else asked
         if lacking.any():
             rows = listed(survey.names(np.flatnonzero(lacking)))
@@ -66,7 +69,7 @@ def describe_run(run: Run) -> Iterator[str]:
     yield from describe_plan(survey, run.records)
     if run.records:
         yield _donors(run)
-        if not survey.balance:
+        if not survey.balancing.columns:
             yield "Balance: no variable was balanced"
             return
         over = ", overall" if run.whole else ""
@@ -83,7 +86,8 @@ def describe_run(run: Run) -> Iterator[str]:
 
 
 def _donors(run: Run) -> str:
-    uses, methods = np.bincount(run.donors), Counter(each.selected.method for each in run.records)
+    uses = np.bincount(run.donors)
+    methods = Counter(each.selected.method for each in run.records)
     how = ", ".join(
         name if len(methods) == 1 else f"{name} in {counted(n, 'class', 'classes')}"
         for name, n in methods.items()
@@ -97,12 +101,13 @@ def _donors(run: Run) -> str:
 
 def _balance(survey: Survey, records: Sequence[DrawnRecord]) -> str:
     worst = max(records, key=lambda each: each.selected.gap_after)
-    problem, place = worst.problem, named_classes(survey, [worst.group])
+    problem = worst.problem
+    place = named_classes(survey, [worst.group])
     gaps = np.abs(problem.gap(worst.chosen))
     column = int(gaps.argmax())
     return (
         f"largest standardised gap {gaps[column]:.2g}, for "
-        f"{survey.column_name(column)}{place} (recipients total "
+        f"{survey.balancing.name(column)}{place} (recipients total "
         f"{number(problem.totals(problem.recipients)[column])}, "
         f"their donors {number(problem.totals(worst.chosen)[column])})"
     )

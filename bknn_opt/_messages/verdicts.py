@@ -14,10 +14,11 @@ from bknn_opt._engine.diagnose import Findings
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
-from bknn_opt._messages.remedies import as_flags, cost_of, cost_text, describe
+from bknn_opt._messages.remedies import as_flags, cost_of, cost_text
 from bknn_opt._messages.summaries import describe_scope
 from bknn_opt._problem import Shortage
-from bknn_opt._survey.survey import Survey, SurveyClass, Whole
+from bknn_opt._survey.groups import ImputationClass, Whole
+from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 
 _SHOWN = 3  # classes that the report explains in words
@@ -36,7 +37,7 @@ _KINDS = {
 class Account(NamedTuple):
     """One infeasible class in words."""
 
-    group: SurveyClass
+    group: ImputationClass
     verdict: str
     reasons: list[str]
     proof: str | None
@@ -49,7 +50,8 @@ def headline(found: Findings) -> str:
 
 
 def _cause(found: Findings) -> str | None:
-    survey, bad = found.survey, found.infeasible
+    survey = found.survey
+    bad = found.infeasible
     if barred := found.barred:
         return (
             f"{barred.barred:,} of {counted(barred.respondents, 'respondent')}"
@@ -74,7 +76,8 @@ def _cause(found: Findings) -> str | None:
 
 
 def _overview(found: Findings) -> str:
-    survey, bad = found.survey, found.infeasible
+    survey = found.survey
+    bad = found.infeasible
     if not survey.active:
         return "Feasible: nothing is missing."
     if not bad:
@@ -96,9 +99,11 @@ def accounts(found: Findings) -> Iterator[Account]:
     survey = found.survey
     for each in found.infeasible[:_SHOWN]:
         if each.shortage:
-            reasons, proof = [_shortage(survey, each.group, each.shortage)], None
+            reasons = [_shortage(survey, each.group, each.shortage)]
+            proof = None
         elif (why := each.explanation) is None:
-            reasons, proof = list(_stranded(survey, each.group, each)), None
+            reasons = list(_stranded(survey, each.group, each))
+            proof = None
         else:
             reasons = [*_conflicts(survey, each, why), _culprits(survey, each.group, why)]
             proof = _proof(survey, each, why)
@@ -107,7 +112,8 @@ def accounts(found: Findings) -> Iterator[Account]:
 
 def remarks(found: Findings) -> Iterator[str]:
     """What is worth knowing besides the verdict."""
-    survey, parts = found.survey, found.assessments
+    survey = found.survey
+    parts = found.assessments
     solved = [
         (len(e.group.recipients), e.effective_donors) for e in parts if e.boundary is not None
     ]
@@ -148,10 +154,10 @@ def error_message(found: Findings, *, flags: bool = False) -> str:
     return "\n".join([*lines, f"{source} the verified ways out.{k}"])
 
 
-def no_donor_reason(survey: Survey, group: SurveyClass, row: int, in_full: bool = True) -> str:
+def no_donor_reason(survey: Survey, group: ImputationClass, row: int, in_full: bool = True) -> str:
     if not in_full:
         return "no admissible donor"
-    rules = survey.excluding_rules(group, row)
+    rules = survey.rules.excluding(row, group.rows)
     if not rules:
         place = "its class" if survey.step.classes else "the file"
         return f"no row in {place} has both the value and every auxiliary"
@@ -211,7 +217,8 @@ def _explained(found: Findings, proofs: bool) -> Iterator[str]:
 
 
 def _remedies(found: Findings, flags: bool) -> Iterator[str]:
-    survey, ways = found.survey, found.ways_out
+    survey = found.survey
+    ways = found.ways_out
     if ways:
         whose = " for bknn impute" if flags else ""
         yield f"Remedies{whose}, each verified by solving again, the least harmful first:"
@@ -219,7 +226,7 @@ def _remedies(found: Findings, flags: bool) -> Iterator[str]:
         yield no_remedy(found)
     for place, way in enumerate(ways):
         how = as_flags(way.changes, survey.step) if flags else as_keywords(way.changes)
-        yield f"  - {describe(survey, way)}: {how}"
+        yield f"  - {way.description}: {how}"
         if place < _REMEDIES - (len(ways) > _REMEDIES) or not is_complex(found):
             yield f"      {cost_text(cost_of(survey, way.cost), len(survey.active) > 1)}"
 
@@ -239,13 +246,13 @@ def _verdict(survey: Survey, each: Assessment) -> str:
     return f"no k up to {limit} balances, though one beyond max_k does"
 
 
-def _shortage(survey: Survey, group: SurveyClass, shortage: Shortage) -> str:
+def _shortage(survey: Survey, group: ImputationClass, shortage: Shortage) -> str:
     recipients = named_rows(survey, group.recipients[shortage.recipients], "recipient")
     donors = named_rows(survey, group.rows[shortage.donors], "donor")
     return shortage.constraint.explain(shortage, recipients, donors)
 
 
-def _stranded(survey: Survey, group: SurveyClass, each: Assessment) -> Iterator[str]:
+def _stranded(survey: Survey, group: ImputationClass, each: Assessment) -> Iterator[str]:
     rows = np.sort(group.recipients[each.stranded])
     by_reason: dict[str, list[int]] = {}
     for row in rows[:20]:
@@ -261,9 +268,13 @@ def _conflicts(survey: Survey, each: Assessment, why: Explanation) -> Iterator[s
     donors = "any donors" if each.k is None else f"their nearest donors (k = {each.k})"
     alone = sorted(np.flatnonzero(why.alone).tolist(), key=lambda column: why.high[column] != 0)
     for column in alone[:5]:
-        name = survey.column_name(column)
-        if survey.balance[column].level is not None and each.k is None and not why.high[column]:
-            admissible = "no admissible donor has" if survey.rules else "only recipients have"
+        name = survey.balancing.name(column)
+        if (
+            survey.balancing.columns[column].level is not None
+            and each.k is None
+            and not why.high[column]
+        ):
+            admissible = "no admissible donor has" if survey.rules.terms else "only recipients have"
             yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
         else:
             above = wanted[column] > why.high[column]
@@ -273,16 +284,16 @@ def _conflicts(survey: Survey, each: Assessment, why: Explanation) -> Iterator[s
                 f"{side} {number(limit[column])}."
             )
     if len(alone) > 5:
-        yield f"Out of reach too: {listed([survey.column_name(column) for column in alone[5:]])}."
+        yield f"Out of reach too: {listed(list(map(survey.balancing.name, alone[5:])))}."
     joint = [columns for columns in why.conflicts if not why.alone[columns].any()]
     for columns in joint[:3]:
-        names = listed([survey.column_name(column) for column in columns], 8)
+        names = listed([survey.balancing.name(column) for column in columns], 8)
         yield f"{names}: each total is within reach alone, but not all of them together."
     if len(joint) > 3:
         yield f"The table of conflicts has {counted(len(joint) - 3, 'more such set')}."
 
 
-def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
+def _culprits(survey: Survey, group: ImputationClass, why: Explanation) -> str:
     worst_first = np.argsort(why.terms, kind="stable")[: max((why.terms < 0).sum(), 1)]
     shown = worst_first[:10]
     share = why.terms[shown].sum() / why.terms[worst_first].sum()
@@ -294,7 +305,7 @@ def _culprits(survey: Survey, group: SurveyClass, why: Explanation) -> str:
 def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
     used = np.flatnonzero(why.coefficients)
     terms = [
-        f"{'+-'[int(c < 0)]} {abs(c):.12g} × {survey.column_name(column)}"
+        f"{'+-'[int(c < 0)]} {abs(c):.12g} × {survey.balancing.name(column)}"
         for column, c in zip(used[:8].tolist(), why.coefficients[used], strict=False)
     ]
     terms[0] = terms[0].replace("+ ", "", 1) if terms[0][0] == "+" else "-" + terms[0][2:]

@@ -9,7 +9,7 @@ pooled slopes and a large one gets its own.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,18 +22,30 @@ _TESTED_OUTCOMES = 8
 _FEWEST = 5  # respondents in a class, for it to have a say in the test
 
 
-def class_departures(
+class ClassSlopes(NamedTuple):
+    departures: np.ndarray  # (n, outcomes) to add to the pooled predictions, cross-fitted like them
+    features: np.ndarray  # (m,) those whose slopes differ between classes
+    centres: np.ndarray  # (classes, m)
+    slopes: np.ndarray  # (classes, m, outcomes) the mean over the folds
+
+    def at(self, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        """The departures of other rows, x (p, n). A class of -1 is a new one, and has none."""
+        centred = (x[self.features].T - self.centres[classes]) * (classes >= 0)[:, None]
+        return np.einsum("im,iml->il", centred, self.slopes[classes])
+
+
+def class_slopes(
     x: np.ndarray, residuals: np.ndarray, responds: np.ndarray, classes: np.ndarray
-) -> np.ndarray:
-    """What to add to the pooled predictions, (n, outcomes), cross-fitted as they are.
+) -> ClassSlopes | None:
+    """None if the classes do not differ.
 
     `x` is (p, n) with its rows in random order, and `classes` (n,) counts from 0.
     """
-    departures = np.zeros(residuals.shape)
+    fit = None
     tested = np.flatnonzero(responds)[:_TESTED_ROWS]
     variances = np.zeros(len(x))
     for _ in range(_ROUNDS):
-        left = (residuals - departures)[tested, :_TESTED_OUTCOMES]
+        left = (residuals - (fit.departures if fit else 0))[tested, :_TESTED_OUTCOMES]
         chances, found = _differences(x[:, tested], left, classes[tested])
         chances[variances > 0] = 1.0
         new = np.argsort(chances, kind="stable")[:_NEW_FEATURES]
@@ -43,8 +55,8 @@ def class_departures(
         variances[new] = found[new]
         used = np.flatnonzero(variances)
         penalty = left.var(axis=0).mean() / variances[used]
-        departures = _fitted(x[used].T.astype(float), residuals, responds, classes, penalty)
-    return departures
+        fit = _fitted(x, used, residuals, responds, classes, penalty)
+    return fit
 
 
 def summing(groups: np.ndarray, size: int) -> Any:
@@ -56,8 +68,11 @@ def summing(groups: np.ndarray, size: int) -> Any:
 
 
 def centred_in_classes(values: np.ndarray, classes: np.ndarray, by_class: Any) -> np.ndarray:
-    counts = np.maximum(by_class.sum(axis=1), 1)
-    return values - (by_class @ values / counts[:, None])[classes]
+    return values - _class_means(values, by_class)[classes]
+
+
+def _class_means(values: np.ndarray, by_class: Any) -> np.ndarray:
+    return by_class @ values / np.maximum(by_class.sum(axis=1), 1)[:, None]
 
 
 def _differences(
@@ -90,11 +105,18 @@ def _differences(
 
 
 def _fitted(
-    x: np.ndarray, e: np.ndarray, responds: np.ndarray, classes: np.ndarray, penalty: np.ndarray
-) -> np.ndarray:
-    """Each row's b_cᵀx, from the respondents in the other folds of its class. x is (n, m)."""
+    x: np.ndarray,
+    features: np.ndarray,
+    e: np.ndarray,
+    responds: np.ndarray,
+    classes: np.ndarray,
+    penalty: np.ndarray,
+) -> ClassSlopes:
+    """Each row's b_cᵀx comes from the respondents in the other folds of its class."""
     n_classes = classes.max() + 1
-    x = centred_in_classes(x, classes, summing(classes, n_classes))
+    x = x[features].T.astype(float)
+    centres = _class_means(x, summing(classes, n_classes))
+    x = x - centres[classes]
     fold = np.arange(len(x)) * _FOLDS // len(x)
     by_part = summing(classes * _FOLDS + fold, n_classes * _FOLDS)
     both = np.hstack([x, e])
@@ -106,4 +128,4 @@ def _fitted(
     departures = np.zeros(e.shape)
     for feature, values in enumerate(x.T):
         departures += values[:, None] * slopes[classes, fold, feature]
-    return departures
+    return ClassSlopes(departures, features, centres, slopes.mean(axis=1))

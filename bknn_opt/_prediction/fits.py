@@ -9,11 +9,14 @@ from __future__ import annotations
 
 import copy
 import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bknn_opt._prediction.class_slopes import class_departures
+from bknn_opt._prediction.class_slopes import ClassSlopes, class_slopes
 from bknn_opt._prediction.features import Matrix
 
 MOST_ROWS = 30_000  # respondents in a ridge fit; more add nothing that matching can use
@@ -23,52 +26,83 @@ _BENDS = (1.0, 0.2, 0.0)  # scales tried for the curved features; 0 leaves them 
 _PROBE = 2000  # rows searched for repeats
 
 
-def cross_fitted(
+@dataclass(frozen=True)
+class Predictor:
+    """What cross-fitting leaves for other rows: the mean of the folds' fits."""
+
+    folds: list[Callable[[np.ndarray], np.ndarray]]  # each from x (p, n) to (n, outcomes)
+    by_class: ClassSlopes | None = None
+
+    def __call__(self, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        pooled = np.mean([fold(x) for fold in self.folds], axis=0)
+        return pooled + self.by_class.at(x, classes) if self.by_class else pooled
+
+
+def cross_fit(
     matrix: Matrix,
     y: np.ndarray,
     responds: np.ndarray,
     estimator: Any = None,
     classes: np.ndarray | None = None,
-) -> np.ndarray:
-    """Predictions (n, outcomes) of `y`, which is read where a row `responds`.
+) -> tuple[np.ndarray, Predictor]:
+    """Predictions (n, outcomes) of `y`, which is read where a row `responds`; and their fits.
 
     With `classes` (n,), the ridge gives each its own slopes as far as its size allows.
     """
-    x, known = matrix.x, np.flatnonzero(responds)
-    predictions = _pooled(matrix, y, known, estimator)
+    x = matrix.x
+    known = np.flatnonzero(responds)
+    predictions, folds = _pooled(matrix, y, known, estimator)
+    by_class = None
     if classes is not None and estimator is None and len(x):
-        departures = class_departures(x, y - predictions, responds, classes)
-        if departures.any():
-            # To the first pooled fit these differences were noise, and blurred its other slopes.
-            predictions = _pooled(matrix, y - departures, known, None)
-            predictions = predictions + class_departures(x, y - predictions, responds, classes)
-            x = np.vstack([x, classes], dtype=np.float32)
-    varies = np.ptp(predictions, axis=0).any()
-    return _equal_for_equal_rows(x, predictions) if varies else predictions
+        by_class = class_slopes(x, y - predictions, responds, classes)
+    if by_class and classes is not None:
+        # To the first pooled fit these differences were noise, and blurred its other slopes.
+        predictions, folds = _pooled(matrix, y - by_class.departures, known, None)
+        if by_class := class_slopes(x, y - predictions, responds, classes):
+            predictions = predictions + by_class.departures
+            by_class = by_class._replace(departures=np.zeros(0))  # too large to keep
+        x = np.vstack([x, classes], dtype=np.float32)
+    if np.ptp(predictions, axis=0).any():
+        predictions = _equal_for_equal_rows(x, predictions)
+    return predictions, Predictor(folds, by_class)
 
 
-def _pooled(matrix: Matrix, y: np.ndarray, known: np.ndarray, estimator: Any) -> np.ndarray:
+def _pooled(
+    matrix: Matrix, y: np.ndarray, known: np.ndarray, estimator: Any
+) -> tuple[np.ndarray, list[Any]]:
+    """The predictions, and each fold's fit."""
     x = matrix.x
     count = min(_FOLDS if estimator is None else _ESTIMATOR_FOLDS, len(known))
-    if count < 2 or not len(x):
-        return np.tile(y[known].mean(axis=0), (len(y), 1))
-    ends = [0, *(part[0] for part in np.array_split(known, count)[1:]), len(y)]
-    folds = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
-    if estimator is not None:
-        parts = [_by_estimator(estimator, x.T, y, known, fold) for fold in folds]
-    else:
-        rows = (part[: MOST_ROWS // count] for part in np.array_split(known, count))
-        moments = [_moments(x.take(each, axis=1), y[each]) for each in rows]
-        whole = sum(moments[1:], moments[0])
-        penalty = _penalty(whole, matrix.curved)
-        if penalty.min() >= whole[0, 0] * _PENALTIES[-1]:  # the folds would differ only by noise
-            return np.tile(y[known].mean(axis=0), (len(y), 1))
-        fits = (_ridge(whole - each, penalty) for each in moments)
-        parts = [
-            (fit.slopes.T.astype(np.float32) @ x[:, fold]).T + fit.intercept
-            for fit, fold in zip(fits, folds, strict=True)
-        ]
-    return np.concatenate(parts)
+    fits: list[Any] = []
+    if count >= 2 and len(x):
+        parts = np.array_split(known, count)
+        ends = [0, *(part[0] for part in parts[1:]), len(y)]
+        folds = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+        if estimator is None:
+            fits = _ridges(matrix, y, parts)
+        else:
+            others = (np.setdiff1d(known, part, assume_unique=True) for part in parts)
+            fits = [_FittedEstimator(estimator, x.T[rows], y[rows]) for rows in others]
+    if not fits:
+        mean = y[known].mean(axis=0)
+        return np.tile(mean, (len(y), 1)), [partial(_linear, mean, np.zeros((len(x), len(mean))))]
+    return np.concatenate([fit(x[:, fold]) for fit, fold in zip(fits, folds, strict=True)]), fits
+
+
+def _ridges(matrix: Matrix, y: np.ndarray, parts: list[np.ndarray]) -> list[Any]:
+    """A fit without each part of the respondents; none if they would differ only by noise."""
+    rows = (part[: MOST_ROWS // len(parts)] for part in parts)
+    moments = [_moments(matrix.x.take(each, axis=1), y[each]) for each in rows]
+    whole = sum(moments[1:], moments[0])
+    penalty = _penalty(whole, matrix.curved)
+    if penalty.min() >= whole[0, 0] * _PENALTIES[-1]:
+        return []
+    fits = (_ridge(whole - each, penalty) for each in moments)
+    return [partial(_linear, fit.intercept, fit.slopes) for fit in fits]
+
+
+def _linear(intercept: np.ndarray, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return (slopes.T.astype(np.float32) @ x).T + intercept
 
 
 class Ridge(NamedTuple):
@@ -94,7 +128,9 @@ def _centred(moments: np.ndarray) -> np.ndarray:
 
 
 def _ridge(moments: np.ndarray, penalty: np.ndarray) -> Ridge:
-    p, products, means = len(penalty), _centred(moments), moments[0, 1:] / moments[0, 0]
+    p = len(penalty)
+    products = _centred(moments)
+    means = moments[0, 1:] / moments[0, 0]
     normal = products[:p, :p] + np.diag(penalty)
     slopes = np.linalg.solve(normal, products[:p, p:])
     return Ridge(means[p:] - means[:p] @ slopes, slopes, normal)
@@ -102,42 +138,47 @@ def _ridge(moments: np.ndarray, penalty: np.ndarray) -> Ridge:
 
 def _penalty(moments: np.ndarray, curved: np.ndarray) -> np.ndarray:
     """Each feature's ridge penalty, by generalised cross-validation (Golub, Heath, Wahba, 1979)."""
-    p, n, products = len(curved), moments[0, 0], _centred(moments)
-    best, found = np.inf, np.full(p, n * _PENALTIES[-1])
+    p = len(curved)
+    n = moments[0, 0]
+    products = _centred(moments)
+    best = np.inf
+    found = np.full(p, n * _PENALTIES[-1])
     for bend in _BENDS if curved.any() else _BENDS[:1]:
         scale = np.where(curved, bend, 1.0)
         values, vectors = np.linalg.eigh(products[:p, :p] * np.outer(scale, scale))
         signal = ((vectors.T @ (scale[:, None] * products[:p, p:])) ** 2).sum(axis=1)
-        values, lam = np.maximum(values, 0), n * _PENALTIES[:, None]
+        values = np.maximum(values, 0)
+        lam = n * _PENALTIES[:, None]
         explained = (signal * (values + 2 * lam) / (values + lam) ** 2).sum(axis=1)
         # Counting each degree of freedom 1.4 times guards against fitting noise in few rows.
         left = np.maximum(n - 1 - 1.4 * (values / (values + lam)).sum(axis=1), 1e-9)
         score = np.maximum(np.trace(products[p:, p:]) - explained, 1e-6 * n) / left**2
         if score.min() < best * (1 - 1e-9):
-            best, found = (
-                score.min(),
-                lam[len(score) - 1 - score[::-1].argmin()] / np.maximum(scale, 1e-6) ** 2,
-            )
+            best = score.min()
+            heaviest_best = len(score) - 1 - score[::-1].argmin()
+            found = lam[heaviest_best] / np.maximum(scale, 1e-6) ** 2
     return found
 
 
-def _by_estimator(
-    estimator: Any, x: np.ndarray, y: np.ndarray, known: np.ndarray, fold: slice
-) -> np.ndarray:
-    """A classifier is fitted to the levels, and any other estimator to each outcome."""
-    train = known[(known < fold.start) | (known >= fold.stop)]
+class _FittedEstimator:
+    """Copies of the user's estimator: a classifier of the levels, or else one for each outcome."""
 
-    def fitted(values: np.ndarray) -> Any:
-        model = copy.deepcopy(estimator)
-        model.fit(x[train], values)
-        return model
+    def __init__(self, estimator: Any, x: np.ndarray, y: np.ndarray) -> None:
+        self._kinds = None  # the distinct rows of y, for a classifier
+        wanted = list(y.T)
+        if hasattr(estimator, "predict_proba"):
+            self._kinds, codes = np.unique(y, axis=0, return_inverse=True)
+            wanted = [codes.ravel()] if len(self._kinds) > 1 else []
+        self._models = [copy.deepcopy(estimator) for _ in wanted]
+        for model, values in zip(self._models, wanted, strict=True):
+            model.fit(x, values)
 
-    if not hasattr(estimator, "predict_proba"):
-        return np.column_stack([np.ravel(fitted(each).predict(x[fold])) for each in y[train].T])
-    kinds, codes = np.unique(y[train], axis=0, return_inverse=True)
-    if len(kinds) == 1:
-        return np.tile(kinds, (len(x[fold]), 1))
-    return np.asarray(fitted(codes.ravel()).predict_proba(x[fold])) @ kinds
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if self._kinds is None:
+            return np.column_stack([np.ravel(model.predict(x.T)) for model in self._models])
+        if not self._models:
+            return np.tile(self._kinds, (x.shape[1], 1))
+        return np.asarray(self._models[0].predict_proba(x.T)) @ self._kinds
 
 
 def _equal_for_equal_rows(x: np.ndarray, predictions: np.ndarray) -> np.ndarray:

@@ -48,9 +48,11 @@ def summary_text(lines: Iterable[str], seed: object, issued: Iterable[BknnWarnin
 
 def warn(issued: Iterable[BknnWarning]) -> None:
     """Give each warning at the line of the user's code that led to it."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bknn_opt"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for warning in issued:
         warnings.warn(warning, stacklevel=level)
 

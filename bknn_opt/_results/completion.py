@@ -4,36 +4,85 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bknn_opt._chain.chain import Chain, StepFailure, run_chain
+from bknn_opt._chain.donor_step import DonorStep
+from bknn_opt._chain.new_rows import FittedChain
+from bknn_opt._chain.planning import Planned
 from bknn_opt._checks import Names, at_least_one
-from bknn_opt._engine.chain import Chain
+from bknn_opt._compute.random import seed_from
+from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Run
 from bknn_opt._estimation.request import Request
-from bknn_opt._job import Job
+from bknn_opt._faults import ErrorCollector
+from bknn_opt._job import Job, step_name
 from bknn_opt._messages.checks import describe_checks, of_checks
-from bknn_opt._messages.columns import describe_columns, of_chain
+from bknn_opt._messages.columns import describe_columns, of_chain, of_new_rows
+from bknn_opt._messages.verdicts import error_message
+from bknn_opt._prediction.features import Encoding
 from bknn_opt._results import base, tables
+from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._step import Step
-from bknn_opt._survey.build import rows_in_scope
-from bknn_opt._table.ledger import filled
+from bknn_opt._survey.build import check_columns, check_conditions
+from bknn_opt._survey.roles import rows_in_scope
+from bknn_opt._table.columns import Columns
+from bknn_opt._table.frames import private_copy
+from bknn_opt._table.stacking import in_own_type
 from bknn_opt._wording import listed
-from bknn_opt.errors import BknnWarning, InputError
+from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
 
 
-class Completed(NamedTuple):
+@dataclass(frozen=True)
+class Completed:
     chain: Chain
-    left: dict[Hashable, str]
-    guessed: dict[Hashable, str]
+    planned: Planned
     shared: Step  # the options that were given for all steps
-    suspected: dict[Hashable, str]  # skip patterns that were not followed
+    sweeps: int | None = None  # as they were asked for
     scope_known: bool = True  # a job of version 1 may not say which rows its run covered
+
+    @cached_property
+    def fitted(self) -> FittedChain:
+        return FittedChain(self.chain, self.planned)
+
+    def write_job(self, path: str | os.PathLike[str], **changes: Any) -> None:
+        """`changes` are to the fields of the `Job`."""
+        job = Job.of(self.chain, self.shared if self.scope_known else None)
+        replace(job, **changes).write(path, self.planned.guessed, self.planned.left)
+
+
+def run_or_raise(
+    table: Columns,
+    steps: Sequence[DonorStep],
+    sweeps: int,
+    seed: int,
+    encodings: dict[Hashable, Encoding] | None = None,
+) -> Chain:
+    """`run_chain`, with errors that name their step."""
+    places = [f"In {step_name(n, each.target)}" for n, each in enumerate(steps, 1)]
+    with ErrorCollector() as errors:
+        for place, each in zip(places, steps, strict=True):
+            for check in (check_columns, check_conditions):
+                with errors.catching(place):
+                    check(table, each.step)
+    try:
+        return run_chain(table, steps, sweeps, seed, encodings)
+    except StepFailure as failure:
+        place = places[failure.index]
+        if failure.survey is None:
+            kind = InputError if isinstance(failure.__cause__, InputError) else SolverError
+            raise kind(f"{place}: {failure.__cause__}") from None
+        found = diagnose_all(failure.survey)
+        error = InfeasibleError(f"{place}: {error_message(found)}", Diagnosis(found))
+        error.add_note(f"{place}, whose options the remedies are about.")
+        raise error from None
 
 
 class Completion(base.View[Completed]):
@@ -42,13 +91,14 @@ class Completion(base.View[Completed]):
     @cached_property
     def data(self) -> pd.DataFrame:
         """The completed copy, with the index, columns and dtypes of the input."""
-        return self._filled()
+        return self._chain.completed()
 
     @cached_property
     def imputed(self) -> pd.DataFrame:
         """True where a cell was filled, with the index and columns of the data."""
-        data = self._chain.table.data
-        marks, places = np.zeros(data.shape, np.bool_), {n: s for s, n in enumerate(data.columns)}
+        data = self._table.data
+        marks = np.zeros(data.shape, np.bool_)
+        places = {n: s for s, n in enumerate(data.columns)}
         for _, entry in self._chain.ledger:
             marks[entry.rows, places[entry.column]] = True
         return pd.DataFrame(marks, data.index, data.columns)
@@ -79,7 +129,8 @@ class Completion(base.View[Completed]):
         """A row per `column`: its cells that were `missing` and `imputed`, the condition under
         which it `applies` and whether that was `guessed`, `k`, the draw's largest `std_gap`, and a
         `note` on why a column was left as it is."""
-        table, rows = self._chain.table.data, []
+        table = self._table.data
+        rows = []
         for place, name in enumerate(table.columns):
             runs = [run for run in self._chain.runs if name in run.step.target]
             records = [each for run in runs for each in run.records]
@@ -87,7 +138,8 @@ class Completion(base.View[Completed]):
             gap = max((each.selected.gap_after for each in records), default=np.nan)
             applies = " or ".join(run.step.where for run in runs if run.step.where) or None
             counts = table.iloc[:, place].isna().sum(), self.imputed.iloc[:, place].sum()
-            guessed, note = name in self._record.guessed, self._record.left.get(name)
+            guessed = name in self._record.planned.guessed
+            note = self._record.planned.left.get(name)
             rows.append((name, *counts, applies, guessed, k, gap, note))
         names = ["column", "missing", "imputed", "applies", "guessed", "k", "std_gap", "note"]
         return pd.DataFrame(rows, columns=names).astype({"k": "Int64"})
@@ -100,8 +152,7 @@ class Completion(base.View[Completed]):
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every gap that had to stay."""
-        record = self._record
-        found = list(of_chain(self._chain, record.shared, record.left, record.suspected))
+        found = of_chain(self._chain, self._record.shared, self._record.planned, self._table)
         return (*found, *(each for run, checks in self._checks for each in of_checks(run, checks)))
 
     def estimate(
@@ -139,15 +190,48 @@ class Completion(base.View[Completed]):
         """As `Imputation.linearised`."""
         return self._estimates.linearised(self._named(columns), Request.linear(statistic, by, over))
 
+    def apply(self, new_rows: pd.DataFrame, *, rng: Any = None) -> Completion:
+        """Fill other rows, from the fits and the donors of this table.
+
+        The new rows only receive, and are balanced among themselves. If the steps were automatic,
+        a column that was complete here is filled too. A level that this table lacks stays in its
+        row, counts as missing in a prediction, and gets a warning.
+
+        Args:
+            new_rows: A table with each column that the steps use. It is never modified.
+            rng: As in `impute`. By default the same rows always get the same donors.
+
+        Returns:
+            A `Completion` of the new rows. In its ledger, `donor_row` is a place in this table,
+            unless the value was shared within a unit. It gives no estimates, since its donors are
+            not in its sample.
+
+        Raises:
+            InputError: A column is absent, or holds another kind of value than it did here.
+            InfeasibleError: A step that has no fallback cannot be balanced on the new rows.
+
+        Examples:
+            >>> data = bk.datasets.example()
+            >>> late = bk.complete(data[::2], id="LABEL", rng=1).apply(data[1::2])
+            >>> len(late.data), late.data["RMT85"].hasnans, bool((late.ledger["donor"] % 2).all())
+            (142, False, True)
+        """
+        result = apply_to(self._origin, new_rows, rng)
+        base.warn(result.warnings)
+        return result
+
+    @property
+    def _origin(self) -> Completed:
+        """The run that the fits and the donors come from."""
+        return self._record
+
     def write_job(self, path: str | os.PathLike[str]) -> None:
         """Save the seed and the steps as a job file, for `complete(data, job=path)` or `--job`."""
-        record = self._record
-        job = Job.of(self._chain, record.shared if record.scope_known else None)
-        job.write(path, record.guessed, record.left)
+        self._record.write_job(path)
 
     def summary(self) -> str:
         """One line for each column, the checks, the seed, and any warnings."""
-        lines = list(describe_columns(self.columns, len(self._chain.table.data), self.sweeps))
+        lines = list(describe_columns(self.columns, len(self._table.data), self.sweeps))
         checks = [each for _, found in self._checks for each in found]
         return base.summary_text(
             lines + [describe_checks(checks)] * bool(checks), self.seed, self.warnings
@@ -160,8 +244,10 @@ class Completion(base.View[Completed]):
     def _chain(self) -> Chain:
         return self._record.chain
 
-    def _filled(self) -> pd.DataFrame:
-        return filled(self._chain.table.data, (entry for _, entry in self._chain.ledger))
+    @property
+    def _table(self) -> Columns:
+        """The user's, as it came."""
+        return self._chain.table
 
     def _named(self, columns: Names | None) -> tuple[Hashable, ...]:
         targets = {name for step in self.steps for name in step.target}
@@ -172,7 +258,7 @@ class Completion(base.View[Completed]):
 
     @cached_property
     def _checks(self) -> list[tuple[Run, list[Check]]]:
-        data = self._filled()
+        data = self._chain.completed()
         return [(run, check_run(run, data)) for run in self._chain.runs]
 
     @cached_property
@@ -182,7 +268,71 @@ class Completion(base.View[Completed]):
             raise InputError(
                 f"The steps have different weights ({listed(list(weights))}). Give one."
             )
-        table = self._chain.table.over(self._chain.table.data)
-        data = self._filled()
-        table.scope = rows_in_scope(table.over(data), self._record.shared)
+        data = self._chain.completed()
+        table = self._table.within(rows_in_scope(self._table.over(data), self._record.shared))
         return Estimates(data, table, weights.pop(), self._chain.runs, self._record.scope_known)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Applied(Completion):
+    """Of new rows. The table of its chain has those in front of the donors' rows."""
+
+    _new: Columns
+    _fitted_on: Completed
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        data = self._new.data.copy(deep=False)
+        completed = self._chain.table.over(self._chain.completed())
+        changed = {entry.column for _, entry in self._chain.ledger if len(entry.rows)}
+        for place, name in enumerate(data.columns):
+            if name in changed:
+                column = completed.get(name, "target").iloc[: len(data)]
+                data.isetitem(place, in_own_type(data.iloc[:, place], column))
+        return data
+
+    @cached_property
+    def ledger(self) -> pd.DataFrame:
+        table = tables.ledger(self._chain.table, self._chain.ledger)
+        n = len(self._new.data)
+        table.loc[table["donor_row"] >= n, "donor_row"] -= n
+        return table
+
+    @cached_property
+    def warnings(self) -> tuple[BknnWarning, ...]:
+        unseen = of_new_rows(self._new, self._fitted_on.chain.table, self.steps)
+        return (*unseen, *super().warnings)
+
+    def write_job(self, path: str | os.PathLike[str]) -> None:
+        raise InputError(
+            "A job cannot repeat apply, whose donors are in another table. Write the job of that "
+            "table, run it, and apply the result."
+        )
+
+    @property
+    def _origin(self) -> Completed:
+        return self._fitted_on
+
+    @property
+    def _table(self) -> Columns:
+        return self._new
+
+    @property
+    def _estimates(self) -> Estimates:
+        raise InputError(
+            "These rows were filled from the donors of another table, whose sampling error their "
+            "standard errors would miss. To estimate, complete both tables as one, and use by."
+        )
+
+
+def apply_to(
+    origin: Completed, new_rows: Any, rng: Any, sweeps: int | None = None, **changes: Any
+) -> Completion:
+    """`Completion.apply` without its warnings, and with any `changes` to the steps' options."""
+    steps = origin.chain.steps or [origin.shared]
+    new = Columns(private_copy(new_rows), steps[0].id)
+    both = origin.fitted.on(new, changes)
+    seed = origin.fitted.seed_for(new) if rng is None else seed_from(rng)
+    sweeps = sweeps or origin.sweeps or both.planned.sweeps
+    chain = run_or_raise(both.table, both.steps, sweeps, seed, dict(origin.chain.encodings))
+    return _Applied(Completed(chain, both.planned, origin.shared), new, origin)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
@@ -15,12 +16,35 @@ from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Findings
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import verdicts
-from bknn_opt._messages.remedies import as_flags, cost_of, describe
+from bknn_opt._messages.remedies import as_flags, cost_of
 from bknn_opt._results import base, tables
-from bknn_opt._results.remedy import Remedy
 from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import as_keywords
 
 _MAX_REASONS = 50  # each costs a pass over the class
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """A change of options that was tried, and under which every class can be imputed."""
+
+    kind: str
+    """One of "raise_k", "max_uses", "scale_by", "overall", "min_donors", "auxiliaries", "distance",
+    "balance_on", "merge_classes", "drop_rule", "exclude" and "relax"."""
+    description: str
+    """What changes."""
+    options: dict[str, Any]
+    """Keywords for `impute`, in place of any of the same name."""
+    flags: str
+    """The same change as flags to add at the end of the `bknn` command."""
+    cost: dict[str, Any] = field(default_factory=dict)
+    """Measured on its trial: `k`; the donors' `typical_distance` and `worst_distance`, beside the
+    `typical_nearest` and `worst_nearest`; the largest standardised `gap` in a class that you gave,
+    its `variable`, and the `overall_gap`; the share of recipients served from `other_classes`; and
+    the recipients `left_out`."""
+
+    def __str__(self) -> str:
+        return f"{self.description}: {as_keywords(self.options)}"
 
 
 class Diagnosis(base.View[Findings]):
@@ -56,7 +80,8 @@ class Diagnosis(base.View[Findings]):
         complete = ("feasible", None, 1, False, None, np.nan)
         kinds = {"k": "Int64", "minimal_k": "Int64", "boundary": "boolean"}
         names = ["verdict", "k", "minimal_k", "seed_dependent", "boundary", "effective_donors"]
-        read, groups = attrgetter(*names), self._survey.classes
+        read = attrgetter(*names)
+        groups = self._survey.classes
         details = [read(found[group.key]) if group.key in found else complete for group in groups]
         table = pd.DataFrame(details, columns=names).astype(kinds)
         return tables.class_sizes(self._survey).join(table)
@@ -69,7 +94,7 @@ class Diagnosis(base.View[Findings]):
         its variables the rest can be balanced. `reachable` says whether a row could be on its own.
         """
         found = self._explained()
-        numbers = np.zeros((len(found), len(self._survey.balance)), np.int64)
+        numbers = np.zeros((len(found), len(self._survey.balancing.columns)), np.int64)
         for line, (_, why) in zip(numbers, found, strict=True):
             for number, columns in enumerate(why.conflicts, 1):
                 line[columns] = number
@@ -91,7 +116,8 @@ class Diagnosis(base.View[Findings]):
         stands for. Balance would need it to be at least zero.
         """
         found = self._explained()
-        groups, slopes = [each.group for each, _ in found], [why.coefficients for _, why in found]
+        groups = [each.group for each, _ in found]
+        slopes = [why.coefficients for _, why in found]
         table = tables.by_class_and_variable(self._survey, groups, coefficient=slopes)
         return table[table["coefficient"] != 0].reset_index(drop=True)
 
@@ -131,7 +157,7 @@ class Diagnosis(base.View[Findings]):
         return tuple(
             Remedy(
                 way.kind,
-                describe(survey, way),
+                way.description,
                 way.changes,
                 as_flags(way.changes, survey.step),
                 cost_of(survey, way.cost),
@@ -142,7 +168,8 @@ class Diagnosis(base.View[Findings]):
     @cached_property
     def gaps(self) -> pd.DataFrame:
         """The least attainable `gap` (summed over variables, standardised) by `class` and `k`."""
-        solved, max_k = self._solved(), self._survey.step.max_k
+        solved = self._solved()
+        max_k = self._survey.step.max_k
         rows = [
             (each.group.label, k, gap)
             for each in track(solved, len(solved), "Gap against k")

@@ -41,7 +41,6 @@ class Estimates:
         self._weights = weights
         self._table = table
         self._completed = table.over(completed)
-        self._completed.scope = table.scope
         self._d = np.where(table.scope, self._completed.weights(weights), 0.0)
         self._variables: dict[Hashable, Variable] = {}
 
@@ -120,7 +119,7 @@ class Estimates:
     ) -> Iterator[tuple[list[Variable], Any, np.ndarray]]:
         """Each target with the statistic's other columns, and each domain's label and rows."""
         by = statistic.request.by
-        codes, labels = group_rows(self._completed, by, "by", gaps=MISSING)
+        codes, labels = group_rows(self._completed, by, "by", if_missing=MISSING)
         order = np.argsort(codes, kind="stable")
         _out_of_scope, *members = np.split(order, np.bincount(codes + 1).cumsum()[:-1])
         warn(each for name in by for each in caveats.of_domain(name, self._runs, self._d))
@@ -177,8 +176,7 @@ class Estimates:
             others = [each.name for each in variables if each is not variable]
             advice = f"{variable.name!r} counts once a unit. Use a column or domain of whole units."
             for leader in variable.unit_leaders:
-                members = self._completed.over(self._completed.data)
-                members.scope = leader >= 0
+                members = self._completed.within(leader >= 0)
                 for name in (*by, *others):
                     codes, _ = pd.factorize(members.get(name, "a column"))
                     members.refuse(name, codes != codes[leader], "differs within a unit,", advice)

@@ -1,29 +1,172 @@
-"""Step two's result: the completed data, and how they came about."""
+"""The results of one step: the probabilities, one draw from them, and many draws.
+
+Each leads to the others, so they share a module.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._checks import Names
+from bknn_opt._checks import Names, whole_number
+from bknn_opt._engine import run as engine
 from bknn_opt._engine.plausibility import Check, check_run
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._estimation.imputation_variance import rounding_bound
 from bknn_opt._estimation.request import Request
 from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
+from bknn_opt._step import Step, options_in
 from bknn_opt._table.ledger import filled
+from bknn_opt._wording import counted, free_name, listed
 from bknn_opt.errors import BknnWarning
 
-if TYPE_CHECKING:
-    from bknn_opt._results.plan import Plan
+
+class Plan(base.View[Calibrated]):
+    """Each recipient's possible donors and their probabilities ψ. Made by `calibrate`."""
+
+    @property
+    def k(self) -> int:
+        """The largest k over the classes; 0 if nothing is missing."""
+        return max((each.k for each in self._record.records), default=0)
+
+    @property
+    def seed(self) -> int:
+        """The `rng` that reproduces these neighbour lists."""
+        return self._record.survey.seed
+
+    @cached_property
+    def warnings(self) -> tuple[BknnWarning, ...]:
+        """Every guarantee that was weakened."""
+        survey = self._record.survey
+        # An auxiliary that is named like a weight was named on purpose.
+        unweighted = notices.of_weights(survey.table, [survey.step], survey.step.auxiliaries)
+        return (*notices.of_plan(self._record), *unweighted)
+
+    @property
+    def left_out(self) -> pd.Index:
+        """The respondents that cannot donate because they lack an auxiliary."""
+        return self._record.survey.names(np.flatnonzero(self._record.survey.roles.left_out))
+
+    @cached_property
+    def classes(self) -> pd.DataFrame:
+        """A row per class: `rows`, `recipients`, `donors`, `k`, `status`, `solver`, `iterations`,
+        `boundary`, and the largest standardised gap under ψ, `std_gap`.
+
+        The status is "feasible", "relaxed", "knn", "complete" where nothing is missing, or
+        "overall" where a class's gap is offset by the others'. The solver is the one that found ψ,
+        which is another than the one asked for if that one stalled.
+        """
+        found = {
+            r.group.key: (
+                *(r.k, r.status, r.solution.solver),
+                *(r.solution.iterations, r.solution.boundary, r.gaps.max(initial=0)),
+            )
+            for r in self._record.records
+        }
+        complete = (0, "complete", None, 0, False, 0.0)
+        names = ["k", "status", "solver", "iterations", "boundary", "std_gap"]
+        details = [found.get(group.key, complete) for group in self._record.survey.classes]
+        return tables.class_sizes(self._record.survey).join(pd.DataFrame(details, columns=names))
+
+    @cached_property
+    def probabilities(self) -> pd.DataFrame:
+        """A row per recipient and neighbour, nearest first: `recipient`, `donor`, `probability`,
+        `distance`, `class`, and their places in the data, `recipient_row` and `donor_row`."""
+        return tables.pairs(self._record.survey, self._record.records)
+
+    def fractional(self) -> pd.DataFrame:
+        """Fractional imputation: the data with each recipient repeated for each possible donor.
+
+        Adds `donor`, `fraction` (ψ; 1 for a respondent) and `fractional_weight` (d·ψ), numbered if
+        the data have these names. Its totals are the mean of all draws, so they have no imputation
+        variance. Rows outside `where` are left out.
+        """
+        survey = self._record.survey
+        pairs = self.probabilities.query("probability > 0")
+        others = np.flatnonzero(survey.roles.scope & ~survey.roles.lacks.any(axis=1))
+        rows = np.concatenate([others, pairs["recipient_row"]])
+        order = np.argsort(rows, kind="stable")
+        rows = rows[order]
+        donors = np.concatenate([others, pairs["donor_row"]])[order]
+        fraction = np.concatenate([np.ones(len(others)), pairs["probability"]])[order]
+        table = survey.values.table.data.take(rows)
+        for t, name in enumerate(survey.step.target):
+            # The donors' rows go at the end, for the entry to copy from.
+            cells = np.flatnonzero(survey.roles.lacks[rows, t])
+            both = survey.values.table.get(name, "target").take(np.append(rows, donors[cells]))
+            entry = survey.values.entry(t, rows[cells], donors[cells])
+            entry = replace(entry, rows=cells, donors=len(rows) + np.arange(len(cells)))
+            table[name] = filled(both.to_frame(name), [entry]).iloc[: len(rows), 0].array
+        added = {
+            "donor": survey.names(donors).astype(object).where(donors != rows, None),
+            "fraction": fraction,
+            "fractional_weight": survey.roles.d[rows] * fraction,
+        }
+        for name, values in added.items():
+            table[free_name(name, table.columns)] = values
+        return table
+
+    def draw(
+        self,
+        *,
+        selection: str = Step.selection,
+        tolerance: float = Step.tolerance,
+        landing: str = Step.landing,
+        exact_limit: int = Step.exact_limit,
+        work_limit: float = Step.work_limit,
+        rng: Any = Step.rng,
+    ) -> Imputation:
+        """Draw one donor for each recipient. The options are those of `impute`."""
+        result = self._draws(1, locals())[0]
+        base.warn(result.warnings[len(self.warnings) :])
+        return result
+
+    def draw_many(
+        self,
+        n: int,
+        *,
+        selection: str = Step.selection,
+        tolerance: float = Step.tolerance,
+        landing: str = Step.landing,
+        exact_limit: int = Step.exact_limit,
+        work_limit: float = Step.work_limit,
+        rng: Any = Step.rng,
+    ) -> Draws:
+        """Make `n` independent draws in one call. The first is what `draw` gives for that `rng`.
+
+        They are not proper multiple imputations: Rubin's rules understate the variance.
+        """
+        draws = self._draws(whole_number("n", n), locals())
+        base.warn(draws.warnings[len(self.warnings) :])
+        return draws
+
+    def summary(self) -> str:
+        """The recipients, k, the balance under ψ, and any warnings."""
+        whole = self._record.whole
+        gap = whole.gaps.max(initial=0) if whole else self.classes["std_gap"].max()
+        lines = [
+            f"Donor probabilities for {counted(len(self._record.survey.recipients), 'recipient')} "
+            f"of {listed(self._record.survey.step.target)}",
+            *summaries.describe_plan(self._record.survey, self._record.records),
+            f"Balance in expectation, under ψ: largest standardised gap {gap:.2g}"
+            + f" overall, and {self.classes['std_gap'].max():.2g} in a class" * bool(whole),
+        ]
+        return base.summary_text(lines, self.seed, self.warnings)
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.classes
+
+    def _draws(self, n: int, arguments: dict[str, Any]) -> Draws:
+        step = self._record.survey.step.but(**options_in(arguments))
+        return Draws(engine.draw(self._record, step, n), self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +203,7 @@ class Imputation(base.View[Run]):
         """A row per filled cell: its `column`, `recipient` and `donor`, and `how` it was made:
         "copied", "shared" within a unit, "scaled", "prorated" or "deduced"."""
         entries = [(1, entry) for entry in self._record.ledger]
-        return tables.ledger(self._record.survey.columns, entries).drop(columns="step")
+        return tables.ledger(self._record.survey.table, entries).drop(columns="step")
 
     @cached_property
     def classes(self) -> pd.DataFrame:
@@ -89,8 +232,11 @@ class Imputation(base.View[Run]):
             for name in ("wanted", "expected", "achieved", "gap", "std_gap", "rounding_bound")
         }
         for each in self._record.records:
-            problem, cells, chosen = each.problem, each.cells, each.chosen
-            wanted, achieved = problem.totals(problem.recipients), problem.totals(chosen)
+            problem = each.problem
+            cells = each.cells
+            chosen = each.chosen
+            wanted = problem.totals(problem.recipients)
+            achieved = problem.totals(chosen)
             found["wanted"].append(wanted)
             raw = cells._replace(x=problem.raw, own=problem.raw[problem.recipients])
             found["expected"].append(wanted + raw.gap(each.psi) * problem.gap_unit)
@@ -106,14 +252,15 @@ class Imputation(base.View[Run]):
     @cached_property
     def overall_balance(self) -> pd.DataFrame:
         """`balance` over all classes together: a row per target and variable, without the bound."""
-        survey, names = self._record.survey, ["wanted", "expected", "achieved", "gap"]
-        table = self.balance[["target", "variable"]][: len(survey.balance)].copy()
+        survey = self._record.survey
+        names = ["wanted", "expected", "achieved", "gap"]
+        table = self.balance[["target", "variable"]][: len(survey.balancing.columns)].copy()
         by_class = (
             self.balance[names].to_numpy().reshape(len(survey.active), len(table), len(names))
         )
         table[names] = by_class.sum(axis=0)
         unit = (
-            survey.overall_scale() / survey.balance_weights[survey.recipients].sum()
+            survey.overall_scale() / survey.balancing.weights[survey.recipients].sum()
             if len(table)
             else 0.0
         )
@@ -244,7 +391,82 @@ class Imputation(base.View[Run]):
         # Not self.data, which the user may have changed.
         return Estimates(
             filled(survey.data, self._record.ledger),
-            survey.columns,
+            survey.table,
             survey.step.weights,
             [self._record],
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws(base.View[list[Run]]):
+    """Independent draws from one plan. `draws[i]` is an `Imputation`. Made by `Plan.draw_many`."""
+
+    plan: Plan
+    """The probabilities that the donors were drawn with."""
+
+    @property
+    def seed(self) -> int:
+        """The `rng` that reproduces these draws."""
+        return self._record[0].seed
+
+    def __len__(self) -> int:
+        return len(self._record)
+
+    def __getitem__(self, number: int) -> Imputation:
+        return Imputation(self._record[number], self.plan)
+
+    def __iter__(self) -> Iterator[Imputation]:
+        return (self[number] for number in range(len(self)))
+
+    @cached_property
+    def donor_rows(self) -> pd.DataFrame:
+        """Each donor's place in the data: a row per draw, and a column per recipient."""
+        survey = self._record[0].survey
+        order = np.argsort(survey.recipients)
+        names = survey.names(survey.recipients[order])
+        return pd.DataFrame(self._donors[:, order], columns=names).rename_axis("draw")
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        """The weighted total of each numeric target in the completed data: a row per draw."""
+        survey = self._record[0].survey
+        recipients = self._record[0].survey.recipients
+        totals = {}
+        for name, y in survey.values.numeric.items():
+            imputed = (
+                survey.values.imputed(name, recipients, self._donors) * survey.roles.d[recipients]
+            )
+            totals[name] = np.nansum((survey.roles.d * y)[survey.roles.scope]) + imputed.sum(axis=1)
+        return pd.DataFrame(totals, index=pd.RangeIndex(len(self), name="draw"))
+
+    @cached_property
+    def variance(self) -> pd.DataFrame:
+        """`Imputation.variance`, averaged over the draws and so far less noisy."""
+        return tables.variance(self._record)
+
+    @cached_property
+    def classes(self) -> pd.DataFrame:
+        """`Imputation.classes` for every draw, with a column `draw`."""
+        return tables.selection(self._record)
+
+    @cached_property
+    def warnings(self) -> tuple[BknnWarning, ...]:
+        """Every guarantee that was weakened, in the plan or in any draw."""
+        return self.plan.warnings + tuple(notices.of_draws(self._record))
+
+    def summary(self) -> str:
+        """The number of draws, their mean balance, and any warnings."""
+        run = self._record[0]
+        lines = [
+            f"{counted(len(self), 'draw')} for {counted(len(run.donors), 'recipient')} "
+            f"by selection {run.step.selection!r}",
+            f"A draw's largest standardised gap: {self.classes['gap_after'].mean():.2g} (mean)",
+        ]
+        return base.summary_text(lines, self.seed, self.warnings)
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.variance.reset_index()
+
+    @cached_property
+    def _donors(self) -> np.ndarray:
+        return np.array([run.donors for run in self._record])

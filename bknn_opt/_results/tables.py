@@ -17,7 +17,8 @@ from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
 from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.sampling import LotterySummary
-from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._survey.groups import ImputationClass
+from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
 
@@ -31,20 +32,24 @@ def joined(parts: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
     return np.concatenate(parts) if len(parts) else np.zeros(0, dtype)
 
 
-def class_column(groups: Sequence[SurveyClass], lengths: Sequence[int] | int) -> pd.Series:
+def class_column(groups: Sequence[ImputationClass], lengths: Sequence[int] | int) -> pd.Series:
     names = pd.Series(objects([group.label for group in groups])).infer_objects()
     return names.repeat(lengths).reset_index(drop=True)
 
 
 def by_class_and_variable(
-    survey: Survey, groups: Sequence[SurveyClass], **values: Sequence[np.ndarray]
+    survey: Survey, groups: Sequence[ImputationClass], **values: Sequence[np.ndarray]
 ) -> pd.DataFrame:
     """A row for each class and balancing column, from one (q,) array a class."""
     return pd.DataFrame(
         {
-            "class": class_column(groups, len(survey.balance)),
-            "target": np.tile(objects([each.target for each in survey.balance]), len(groups)),
-            "variable": np.tile(objects([each.name for each in survey.balance]), len(groups)),
+            "class": class_column(groups, len(survey.balancing.columns)),
+            "target": np.tile(
+                objects([each.target for each in survey.balancing.columns]), len(groups)
+            ),
+            "variable": np.tile(
+                objects([each.name for each in survey.balancing.columns]), len(groups)
+            ),
             **{name: joined(parts) for name, parts in values.items()},
         }
     )
@@ -66,15 +71,18 @@ def pairs(survey: Survey, records: Sequence[Record], *, drawn: bool = False) -> 
     """A row for each cell, or only for those that were `drawn`."""
     parts: list[list[np.ndarray]] = [[], [], [], []]
     for each in records:
-        donors, psi = each.donors, each.psi
+        donors = each.donors
+        psi = each.psi
         if drawn and isinstance(each, DrawnRecord):
-            donors, psi = each.chosen[:, None], at_slots(psi, each.selected.draw.slots)[:, None]
+            donors = each.chosen[:, None]
+            psi = at_slots(psi, each.selected.draw.slots)[:, None]
         real = donors >= 0
         parts[0].append(each.group.recipients.repeat(real.sum(axis=1)))
         parts[1].append(each.group.rows[donors[real]])
         parts[2].append(psi[real])
         parts[3].append(distances(each.problem, donors)[real])
-    recipient, donor = joined(parts[0], np.int64), joined(parts[1], np.int64)
+    recipient = joined(parts[0], np.int64)
+    donor = joined(parts[1], np.int64)
     table = {
         "recipient": survey.names(recipient),
         "donor": survey.names(donor),
@@ -101,21 +109,29 @@ def lottery(run: Run) -> pd.DataFrame:
 
 
 def variance(runs: Sequence[Run]) -> pd.DataFrame:
-    survey, method = runs[0].survey, method_of(runs[0].step)
-    paper = np.zeros(len(survey.numeric))
-    paper += np.nan if survey.amounts else 0  # its formula is for copied values
-    for each in () if survey.amounts else runs[0].records:
-        y, weight, _ = survey.targets(each.group, each.donors)
-        for t, name in enumerate(survey.numeric):
-            j, problem = weight[:, t] > 0, each.problem
-            x = problem.x[:, [column.target == name for column in survey.balance]]
+    survey = runs[0].survey
+    method = method_of(runs[0].step)
+    paper = np.zeros(len(survey.values.numeric))
+    records = runs[0].records
+    if not survey.values.copies:  # its formula is for copied values
+        paper[:] = np.nan
+        records = ()
+    for each in records:
+        group = each.group
+        y, weight, _ = survey.values.tracked(
+            group.rows, group.recipients, each.donors, survey.roles.d
+        )
+        for t, name in enumerate(survey.values.numeric):
+            j = weight[:, t] > 0
+            problem = each.problem
+            x = problem.x[:, [column.target == name for column in survey.balancing.columns]]
             paper[t] += paper_variance(x, y[:, t], problem.d[j], each.donors[j], each.psi[j])
     draws = [each.selected.draw for run in runs for each in run.balanced]
     flight = sum((each.flight for each in draws), np.zeros(len(paper))) / len(runs)
     landing = sum((each.landing for each in draws), np.zeros(len(paper))) / len(runs)
     table = pd.DataFrame({"paper": paper, "flight": flight, "landing": landing})
     repairs = not all(method.keeps_psi(len(each.psi), bool(each.cap)) for each in runs[0].balanced)
-    index = pd.Index(objects(list(survey.numeric)), name="target").infer_objects()
+    index = pd.Index(objects(list(survey.values.numeric)), name="target").infer_objects()
     return table.assign(total=flight + landing, before_repair=repairs).set_index(index)
 
 
@@ -133,7 +149,8 @@ def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame
         joined([getattr(e, n) for _, e in entries], np.int64) for n in ("rows", "donors")
     )
     how = np.array([entry.how for _, entry in entries], str).repeat(sizes)
-    names, deduced = table.labels.take(donors).to_flat_index(), how == "deduced"
+    names = table.labels.take(donors).to_flat_index()
+    deduced = how == "deduced"
     found = {
         "step": np.array([number for number, _ in entries], np.int64).repeat(sizes),
         "column": objects([entry.column for _, entry in entries]).repeat(sizes),

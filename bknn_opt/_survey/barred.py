@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._step import required_columns
-from bknn_opt._survey.pools import split_by
-from bknn_opt._survey.survey import Survey, SurveyClass
-from bknn_opt._table.columns import as_levels
+from bknn_opt._survey.groups import ImputationClass
+from bknn_opt._survey.survey import Survey
+from bknn_opt._table.columns import as_levels, split_by
 from bknn_opt._wording import label_text, number
 
 _FEWEST_BARRED = 5  # below this, a share of the respondents says little
@@ -33,7 +33,7 @@ class Narrowed:
 
     target: Hashable
     recipients: np.ndarray  # places in the table
-    group: SurveyClass | None  # None if the counts are of the whole file
+    group: ImputationClass | None  # None if the counts are of the whole file
     donors: int
     respondents: int
     cause: Hashable  # the column that bars the most
@@ -42,14 +42,16 @@ class Narrowed:
 
 def narrowed_pools(survey: Survey) -> Iterator[Narrowed]:
     """At most one for each target: in the whole file, or else in the first class with one."""
-    wanted = survey.lacks.any(axis=0)
-    barred = ~(survey.complete & survey.holds[:, wanted].all(axis=1))
+    wanted = survey.roles.lacks.any(axis=0)
+    barred = ~(survey.roles.complete & survey.roles.responds[:, wanted].all(axis=1))
     for t in np.flatnonzero(wanted).tolist():
-        suspects = survey.holds[:, t] & barred
+        suspects = survey.roles.responds[:, t] & barred
         if suspects.sum() < _FEWEST_BARRED:
             continue
         bins = _Bins(survey, t)
-        parts: list[tuple[SurveyClass | None, np.ndarray]] = [(None, np.flatnonzero(survey.scope))]
+        parts: list[tuple[ImputationClass | None, np.ndarray]] = [
+            (None, np.flatnonzero(survey.roles.scope))
+        ]
         if survey.step.classes:
             parts += [(group, group.rows) for group in survey.active]
         for group, rows in parts:
@@ -62,17 +64,18 @@ class _Bins:
     """A target's observed values as a few codes: its commonest levels, or ranges of amounts."""
 
     def __init__(self, survey: Survey, t: int) -> None:
-        name, holds = survey.step.target[t], survey.holds[:, t]
-        self.ordered = name in survey.numeric
+        name = survey.step.target[t]
+        holds = survey.roles.responds[:, t]
+        self.ordered = name in survey.values.numeric
         if self.ordered:
-            values = survey.numeric[name]
+            values = survey.values.numeric[name]
             edges = np.unique(np.quantile(values[holds], np.linspace(0, 1, _BINS), method="lower"))
             self.codes = edges.searchsorted(np.where(holds, values, edges[0]))
             self.names = [f"at most {number(edge)}" for edge in edges]
             self.names[0] = number(edges[0])
             self.values = [self.names[0], *(f"{number(edge)} or just under" for edge in edges[1:])]
         else:
-            codes, levels = as_levels(survey.work.get(name, "a column"), holds)
+            codes, levels = as_levels(survey.values.table.get(name, "a column"), holds)
             commonest = np.argsort(-np.bincount(codes[holds]), kind="stable")[:_BINS]
             self.codes = pd.Index(commonest).get_indexer(codes) % (len(commonest) + 1)
             self.names = [*(repr(label_text(levels[c])) for c in commonest), "a rare value"]
@@ -83,25 +86,30 @@ class _Bins:
 
 
 def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | None:
-    respondents, recipients = rows[survey.holds[rows, t]], rows[survey.lacks[rows, t]]
+    respondents = rows[survey.roles.responds[rows, t]]
+    recipients = rows[survey.roles.lacks[rows, t]]
     if not len(recipients):
         return None
     # Respondents are counted once for each pattern of what they can give.
-    kinds = split_by(np.column_stack([survey.holds[respondents], survey.complete[respondents]]))
+    kinds = split_by(
+        np.column_stack([survey.roles.responds[respondents], survey.roles.complete[respondents]])
+    )
     examples = respondents[[kind[0] for kind in kinds]]
     counts = np.array(
         [np.bincount(bins.codes[respondents[k]], None, len(bins.names)) for k in kinds]
     )
-    among_all, n = bins.shares(counts.sum(axis=0)), len(respondents)
+    among_all = bins.shares(counts.sum(axis=0))
+    n = len(respondents)
 
     found = []
-    for same in split_by(survey.lacks[recipients]):
-        needs = survey.lacks[recipients[same[0]]]
-        pool = counts[survey.may_donate(examples, needs)].sum(axis=0)
+    for same in split_by(survey.roles.lacks[recipients]):
+        needs = survey.roles.lacks[recipients[same[0]]]
+        pool = counts[survey.roles.may_donate(examples, needs)].sum(axis=0)
         donors = int(pool.sum())
         if not donors or n - donors < _FEWEST_BARRED:
             continue
-        among_donors, contrast = bins.shares(pool), None
+        among_donors = bins.shares(pool)
+        contrast = None
         apart = np.abs(among_donors - among_all)
         if apart.max() > max(_UNLIKE, _BEYOND_CHANCE * np.sqrt(1 / donors - 1 / n)):
             contrast = tuple(each[apart.argmax()] for each in (bins.names, among_donors, among_all))
@@ -116,7 +124,7 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     required = [*required_columns(survey.step), *targets]
     cause = max(
         required,
-        key=lambda name: survey.work.get(name, "a column").iloc[respondents].isna().sum(),
+        key=lambda name: survey.values.table.get(name, "a column").iloc[respondents].isna().sum(),
     )
     affected = recipients[np.concatenate([each[0] for each in found])]
     return Narrowed(survey.step.target[t], affected, None, donors, n, cause, contrast)
@@ -140,14 +148,14 @@ class Barred(NamedTuple):
     causes: list[Hashable]  # the columns with gaps there, those with the most first
 
 
-def barred_in(survey: Survey, groups: Sequence[SurveyClass]) -> Barred | None:
+def barred_in(survey: Survey, groups: Sequence[ImputationClass]) -> Barred | None:
     """None unless they are so many as to be a likely cause of trouble."""
     rows = np.unique(np.concatenate([np.zeros(0, np.int64), *(group.rows for group in groups)]))
-    rows = rows[survey.holds[rows][:, survey.lacks.any(axis=0)].any(axis=1)]
-    barred = rows[~survey.complete[rows]]
+    rows = rows[survey.roles.responds[rows][:, survey.roles.lacks.any(axis=0)].any(axis=1)]
+    barred = rows[~survey.roles.complete[rows]]
     if not len(barred) or len(barred) < _MANY_BARRED * len(rows):
         return None
-    gaps = {n: survey.work.missing(n)[barred].sum() for n in required_columns(survey.step)}
+    gaps = {n: survey.values.table.missing(n)[barred].sum() for n in required_columns(survey.step)}
     return Barred(
         len(barred), len(rows), sorted((n for n in gaps if gaps[n]), key=lambda n: -gaps[n])
     )

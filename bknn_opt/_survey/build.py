@@ -1,246 +1,193 @@
-"""Check a table against a step: who is in scope, what is missing, and what to balance."""
+"""Check a table against a step, and put the parts of its `Survey` together."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._rules.syntax import quoted
 from bknn_opt._rules.terms import ROW
-from bknn_opt._step import COLUMN_OPTIONS, Step, balanced, conditions_of, predicts
-from bknn_opt._survey.amounts import Scaled
+from bknn_opt._step import Step, balanced, columns_of, conditions_of, predicts
 from bknn_opt._survey.classes import cut_into_classes
 from bknn_opt._survey.follow_ups import assign_outcomes, filter_edits
 from bknn_opt._survey.groups import ties_classes, whole_of
-from bknn_opt._survey.predicted import add_features, predict, predictors_of
-from bknn_opt._survey.reading import read, to_predict
-from bknn_opt._survey.survey import BalanceColumn, Survey
-from bknn_opt._table.columns import MAX_COLUMNS, Columns, Variable
+from bknn_opt._survey.matching import Balancing, Matching, Predictions
+from bknn_opt._survey.pools import EditRules
+from bknn_opt._survey.predicted import Fit, Predicted
+from bknn_opt._survey.roles import Roles, cells_to_fill, scope_of
+from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.units import Units, units_of
+from bknn_opt._survey.values import value_maker
+from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.frames import private_copy
-from bknn_opt._wording import listed
-from bknn_opt.errors import InputError
+
+
+@dataclass(frozen=True)
+class InChain:
+    """What a step has from the chain that it is part of."""
+
+    features: Features | None  # shared by the steps
+    unused: Collection[Hashable] = ()  # auxiliaries that are not to predict yet
+    new_rows: int = 0  # so many of the first rows are from another table: they only receive,
+    fits: Mapping[int, Fit] | None = None  # by these fits to the other rows
+    fit_all: bool = False  # whether to fit targets that have no recipient, for new rows to come
 
 
 def build_survey(data: Any, step: Step) -> Survey:
     return survey_of(Columns(private_copy(data), step.id), step)
 
 
-def survey_of(
-    columns: Columns,
-    step: Step,
-    features: Features | None = None,
-    unused: Collection[Hashable] = (),
-) -> Survey:
-    """A chain passes the `features` that its steps share, and any auxiliaries that are not to
-    predict yet."""
+def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Survey:
     seed = seed_from(step.rng)
-    table = columns
-    with ErrorCollector() as errors:
-        with errors.catching():
-            check_conditions(table, step)
-        check_columns(table, step)
-        compiler = Compiler(table)
-        applies = np.column_stack([~table.skipped(name) for name in step.target])
-        table.scope = np.logical_or.reduce(applies.T)
-        table.scope, undecided = _scope(table, compiler, step)
-        asked = applies & table.scope[:, None]
-        with errors.catching():
-            empty = _gaps_to_fill(table, step, asked)
-            reading = read(table, step, asked, empty)
-            columns = reading.work
-        with errors.catching():
-            variables = _variables(columns, step)
-        with errors.catching():
-            d = columns.weights(step.weights)
-        numbers = for_each(partial(columns.finite, role="target"), step.target)
-    asked, lacks = reading.asked, reading.lacks
-    units, amounts = reading.units, reading.amounts
-    if columns is not table:
-        doubts = compiler.doubts
-        compiler = Compiler(columns)
-        compiler.doubts = doubts
-    rules = tuple(compiler.compile(rule, "rule") for rule in step.rules)
-    has = {name: ~np.isnan(variable.values) for name, variable in variables.items()}
-    kept = [variables[name] for name in balanced(step)]
-    kept = list(map(amounts.ratio, kept)) if isinstance(amounts, Scaled) else kept
-    numeric = dict(zip(step.target, numbers, strict=True))
-
-    edits = []
-    # Plain `impute` applies rules without the correction for filters.
-    if (predicts(step) or features is not None) and len(step.target) == 1 and not amounts:
-        edits = filter_edits(rules, step.target[0], (*step.auxiliaries, *step.classes))
-    features = None if units else features  # a chain's are of rows
-    predictors = list(step.auxiliaries)
-    distance: list[Variable] = []
-    steady: list[Variable] = []
-    blind = ~columns.scope
-    assigned = None
-    if predicts(step) or edits:
-        features = features or Features(len(d), seed)
-        predictors = [name for name in add_features(features, columns, step) if name not in unused]
-        outcomes = to_predict(reading, step)
-        for t in np.flatnonzero(lacks.any(axis=0)).tolist():
-            matrix, unknown = predictors_of(features, predictors, step, t, reading, seed)
-            blind[unknown] = True
-            if edits:
-                rng = np.random.default_rng(substream(seed, "steering"))
-                assigned = assign_outcomes(edits, compiler.values, matrix, lacks[:, t], d, rng)
-            if predicts(step):
-                found = predict(outcomes, step, t, matrix, lacks[:, t])
-                distance += found.distance
-                kept += found.balanced
-                steady += found.steady
-    if not predicts(step):
-        distance = [variables[name] for name in step.auxiliaries]
-        blind = ~np.logical_or.reduce([has[name] for name in step.auxiliaries])
-    pairs = [
-        (t, each)
-        for t, lacking in enumerate(lacks.T)
-        for each in kept
-        if each.target in (None, t) and (lacking & ~np.isnan(each.values)).any()
-    ]
+    read = _read(table, step, chain.new_rows if chain else 0)
+    roles = read.roles
+    rules = _rules(roles, step, read.unknown_values)
+    matching, predicted, rules = _match(read, rules, step, seed, chain)
+    variables = [roles.values.for_balance(read.variables[name]) for name in balanced(step)]
+    balancing = Balancing.of(
+        roles,
+        variables + [each for target in predicted for each in target.balanced],
+        [each for target in predicted for each in target.outcomes],
+    )
+    classes, outliers = cut_into_classes(step, seed, roles, matching, balancing, rules)
     survey = Survey(
-        columns=table,
-        work=columns,
-        empty=empty,
-        units=units,
-        amounts=amounts,
-        settled=tuple(reading.settled),
-        notes=tuple(reading.notes),
         step=step,
         seed=seed,
-        scope=columns.scope,
-        undecided=undecided,
-        d=d,
-        asked=asked,
-        lacks=lacks,
-        complete=np.logical_and.reduce([np.ones(len(d), np.bool_), *has.values()]),
-        blind=blind,
-        wild={},
-        numeric={name: values for name, values in numeric.items() if values is not None},
-        balance=_balance_columns(step, pairs),
-        distance=tuple(distance),
-        kept=tuple(each for _, each in pairs),
-        features=features,
-        predictors=tuple(predictors),
+        table=read.table,
+        empty=read.empty,
+        units=read.units,
+        roles=roles,
+        matching=matching,
+        balancing=balancing,
         rules=rules,
-        doubts=tuple(compiler.doubts),
-        rule_values=compiler.values | ({ROW: np.arange(len(d))} if amounts else {}),
-        classes=(),
-        assigned=assigned,
+        classes=classes,
+        outliers=outliers,
     )
-    survey = replace(survey, classes=cut_into_classes(survey, steady))
-    return (
-        replace(survey, whole=whole_of(survey.active, step, survey.overall_scale(), seed))
-        if ties_classes(step, survey.active)
-        else survey
-    )
+    if not ties_classes(step, survey.active):
+        return survey
+    return replace(survey, whole=whole_of(survey.active, step, survey.overall_scale(), seed))
+
+
+def rebuilt(survey: Survey, step: Step) -> Survey:
+    """The survey's table and seed under another step."""
+    new_rows = survey.roles.new_rows
+    chain = InChain(None, new_rows=new_rows) if new_rows else None
+    return survey_of(survey.table.within(True), step.but(rng=survey.seed), chain)
 
 
 def check_columns(table: Columns, step: Step) -> None:
-    """That the table has each column which the step names."""
-    # The id was checked with the table.
-    roles = [role for role in COLUMN_OPTIONS if role != "id"]
-    named = [(name, role) for role in roles for name in _named(getattr(step, role), role)]
-    for_each(lambda pair: table.get(*pair), named)
-
-
-def _named(value: Any, role: str) -> tuple[Hashable, ...]:
-    """A tuple is several names, but in an option that takes one it is a name with levels."""
-    if value is None:
-        return ()
-    return (value,) if role in ("weights", "scale_by", "parts_of", "unit") else value
+    """That the table has each column which the step names. The id was checked with the table."""
+    for_each(lambda pair: table.get(*pair), (each for each in columns_of(step) if each[1] != "id"))
 
 
 def check_conditions(table: Columns, step: Step) -> None:
     for_each(lambda pair: Compiler(table).compile(*pair), conditions_of(step))
 
 
-def _variables(columns: Columns, step: Step) -> dict[Hashable, Variable]:
-    """The columns that are matched or balanced on as they are."""
-    roles = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
-    roles |= {name: "balance_on" for name in balanced(step) if name not in roles}
-    found = for_each(lambda pair: columns.variable(*pair), roles.items())
-    return dict(zip(roles, found, strict=True))
+class _Read(NamedTuple):
+    table: Columns
+    empty: np.ndarray
+    units: Units | None
+    roles: Roles
+    variables: dict[Hashable, Variable]  # the columns that are matched or balanced on as they are
+    unknown_values: list[str]  # sentences on values in `where` that no row has
 
 
-def rows_in_scope(table: Columns, step: Step) -> np.ndarray:
-    """The rows that `where` and `exclude` do not rule out, whatever their gaps."""
-    columns = table.over(table.data)
-    scope, undecided = _scope(columns, Compiler(columns), step)
-    return scope | (undecided & ~_excluded(columns, step))
+def _read(table: Columns, step: Step, new_rows: int) -> _Read:
+    """All that can be wrong with the table is found here, and comes as one error."""
+    with ErrorCollector() as errors:
+        with errors.catching():
+            check_conditions(table, step)
+        check_columns(table, step)
+        applies = np.column_stack([~table.skipped(name) for name in step.target])
+        table = table.within(applies.any(axis=1))
+        compiler = Compiler(table)
+        scope, undecided = scope_of(table, compiler, step)
+        view = table = table.within(scope)
+        asked = applies & scope[:, None]
+        units = None
+        with errors.catching():
+            lacks = empty = cells_to_fill(table, step, asked)
+            if step.unit is not None:
+                units = units_of(table, step, empty, new_rows)
+                view = units.view
+                table = table.within(view.scope)
+                asked = units.at_leaders(asked)
+                lacks = asked & np.column_stack([units.holder[name] < 0 for name in step.target])
+            values = value_maker(view, step, asked, lacks)
+            view = values.table
+        with errors.catching():
+            variables = _variables(view, step)
+        with errors.catching():
+            d = view.weights(step.weights)
+        for_each(partial(view.finite, role="target"), step.target)
+    complete = np.ones(len(d), np.bool_)
+    for variable in variables.values():
+        complete &= ~np.isnan(variable.values)
+    roles = Roles(values, d, undecided, asked, complete, new_rows)
+    return _Read(table, empty, units, roles, variables, compiler.doubts)
 
 
-def _excluded(columns: Columns, step: Step) -> np.ndarray:
-    return np.asarray(columns.labels.to_flat_index().isin(step.exclude), np.bool_)
+def _variables(table: Columns, step: Step) -> dict[Hashable, Variable]:
+    options = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
+    options |= {name: "balance_on" for name in balanced(step) if name not in options}
+    found = for_each(lambda pair: table.variable(*pair), options.items())
+    return dict(zip(options, found, strict=True))
 
 
-def _scope(columns: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in scope, and those left out because a gap makes `where` unknown."""
-    scope, undecided = columns.scope.copy(), np.zeros_like(columns.scope)
-    if step.where is not None:
-        condition = compiler.compile(step.where, "where condition")
-        holds = np.broadcast_to(condition.evaluate(compiler.values, slice(None)), scope.shape)
-        scope, undecided = scope & (holds == 1), scope & np.isnan(holds)
-        for name in (each for each in step.target if each in dict(compiler.values.keys())):
-            advice = "So where cannot be decided there, and they would not be imputed. " + (
-                f"Impute {name!r} first, on its own and without where; then the other targets."
-                if len(step.target) > 1
-                else "Write it as a rule to restrict donors, or start with "
-                f"'missing({quoted(name)}) or'."
-            )
-            gaps = columns.missing(name) & ~columns.skipped(name)
-            columns.refuse(name, undecided & gaps, "is missing", advice)
-    if step.exclude:
-        named = columns.labels.to_flat_index()
-        excluded = _excluded(columns, step)
-        if len(unknown := set(step.exclude) - set(named[excluded])):
-            raise OptionError(
-                "exclude",
-                f"names rows that do not exist: {listed(sorted(map(repr, unknown)))}. "
-                f"Their names are {listed(named, 3)}.",
-            )
-        scope &= ~excluded
-    if not scope.any():
-        raise InputError("No row is left after where, exclude and skip codes. Check the condition.")
-    return scope, undecided
+def _rules(roles: Roles, step: Step, unknown_values: list[str]) -> EditRules:
+    compiler = Compiler(roles.values.table)
+    terms = tuple(compiler.compile(rule, "rule") for rule in step.rules)
+    columns = dict(compiler.values)
+    if not roles.values.copies:
+        columns[ROW] = np.arange(len(roles.d))
+    unknown = tuple(dict.fromkeys([*unknown_values, *compiler.doubts]))
+    return EditRules(step.rules, terms, columns, roles, unknown)
 
 
-def _gaps_to_fill(columns: Columns, step: Step, asked: np.ndarray) -> np.ndarray:
-    gaps = [columns.missing(name) & asked[:, t] for t, name in enumerate(step.target)]
-    columns.refuse_each(
-        (name, lacking, "is missing everywhere,", "There is no donor to copy from.")
-        for name, lacking, size in zip(step.target, gaps, asked.sum(axis=0), strict=True)
-        if lacking.sum() == size
-    )
-    for name, lacking in zip(step.target, gaps, strict=True):
-        if len(step.target) == 1 and name in (*step.auxiliaries, *balanced(step)):
-            where = f": it is missing in {columns.rows(lacking)}" if lacking.any() else ""
-            raise InputError(
-                f"{name!r} is the only target, so it cannot also be an auxiliary{where}. "
-                "Remove it from the auxiliaries and from balance_on."
-            )
-    return np.column_stack(gaps)
+def _match(
+    read: _Read, rules: EditRules, step: Step, seed: int, chain: InChain | None
+) -> tuple[Matching, list[Predicted], EditRules]:
+    """The matching, each target's prediction, and the rules with what follow-ups add to them."""
+    roles = read.roles
+    features = chain.features if chain and not read.units else None  # a chain's are of rows
+    fits = dict(chain.fits or {}) if chain else {}
+    edits = []
+    # Plain `impute` applies rules without the correction for filters.
+    if (predicts(step) or chain) and len(step.target) == 1 and roles.values.copies:
+        edits = filter_edits(rules.terms, step.target[0], (*step.auxiliaries, *step.classes))
+    predictors = step.auxiliaries
+    if predicts(step) or edits:
+        encodings = next((dict(fit.encodings) for fit in fits.values()), None)
+        features = features or Features(len(roles.d), seed, encodings)
+        predictions = Predictions(features, step, roles, seed, chain.unused if chain else ())
+        predictors = predictions.predictors
+    if edits and roles.lacks.any():
+        rng = np.random.default_rng(substream(seed, "steering"))
+        matrix = predictions.matrix(0)
+        assigned = assign_outcomes(edits, rules.columns, matrix, roles.lacks[:, 0], roles.d, rng)
+        rules = replace(rules, assigned=assigned)
+    if not predicts(step):
+        variables = tuple(read.variables[name] for name in step.auxiliaries)
+        unmatched = np.logical_and.reduce([np.isnan(each.values) for each in variables])
+        return Matching(variables, unmatched, predictors, features), [], rules
 
-
-def _balance_columns(step: Step, pairs: list[tuple[int, Variable]]) -> tuple[BalanceColumn, ...]:
-    balance = tuple(
-        BalanceColumn(step.target[t], each.name, level)
-        for t, each in pairs
-        for level in each.levels or (None,)
-    )
-    if len(balance) > MAX_COLUMNS:
-        raise InputError(
-            f"The targets and the variables to balance make {len(balance):,} encoded columns; the "
-            f"limit is {MAX_COLUMNS:,}. Name fewer in balance_on, or group their levels."
-        )
-    return balance
+    predicted = []
+    for t, lacking in enumerate(roles.lacks.T):
+        needed = lacking.any()
+        if needed and t in fits:
+            predicted.append(predictions.by_earlier_fit(t, fits[t]))
+        elif needed:
+            fits[t] = predictions.fit(t)
+            predicted.append(fits[t].variables)
+        elif chain and chain.fit_all:
+            fits[t] = predictions.fit(t)
+    variables = tuple(each for target in predicted for each in target.distance)
+    return Matching(variables, predictions.unmatched, predictors, features, fits), predicted, rules

@@ -1,4 +1,4 @@
-"""Cut a survey into classes, and make the `Problem` of each."""
+"""Cut a survey into imputation classes, and make the `Problem` of each."""
 
 from __future__ import annotations
 
@@ -13,47 +13,61 @@ from bknn_opt._checks import OptionError
 from bknn_opt._compute.random import substream
 from bknn_opt._neighbours import robust_scale, spatial_order
 from bknn_opt._problem import Pool, Problem
-from bknn_opt._step import predicts
+from bknn_opt._step import Step, predicts
 from bknn_opt._survey.borrowing import borrowed_rows
 from bknn_opt._survey.collinear import without_rounding_noise
-from bknn_opt._survey.groups import class_balance, constraints_of
-from bknn_opt._survey.pools import narrow, narrow_preferring, split_by
-from bknn_opt._survey.survey import ActiveClass, Survey, SurveyClass
-from bknn_opt._table.columns import MISSING, Variable, encode, group_rows
+from bknn_opt._survey.groups import ActiveClass, ImputationClass, class_balance, constraints_of
+from bknn_opt._survey.matching import Balancing, Matching
+from bknn_opt._survey.pools import EditRules
+from bknn_opt._survey.roles import Roles
+from bknn_opt._table.columns import MISSING, Variable, encode, group_rows, split_by
 from bknn_opt._wording import closest, label_text
 
 _FITS_IN_CACHE = 20_000  # rows; a larger class is put in spatial order
 
 
-def cut_into_classes(survey: Survey, steady: list[Variable]) -> tuple[SurveyClass, ...]:
-    step = survey.step
-    groups = group_rows(survey.work, step.classes, "classes", gaps=MISSING)
+def cut_into_classes(
+    step: Step, seed: int, roles: Roles, matching: Matching, balancing: Balancing, rules: EditRules
+) -> tuple[tuple[ImputationClass, ...], dict[Hashable, set[int]]]:
+    """The classes, and for each auxiliary the rows in which it is an outlier of its class."""
+    groups = group_rows(roles.values.table, step.classes, "classes", if_missing=MISSING)
     codes, labels = _merged(*groups, step.merge)
     order = np.flatnonzero(codes >= 0)
     if len(labels) > 1:
         order = order[np.argsort(codes[order], kind="stable")]
-    own = np.split(order, np.bincount(codes[order]).cumsum()[:-1])
-    lent = borrowed_rows(survey, own)
-    ranks = [_row_order(survey.distance, rows) for rows in own]
-    parts = [
-        np.concatenate([rows[rank], more])
-        for rows, rank, more in zip(own, ranks, lent, strict=True)
+    members = np.split(order, np.bincount(codes[order]).cumsum()[:-1])
+    borrowed = borrowed_rows(step, roles, matching, rules, members)
+    ranks = [_row_order(matching.variables, rows) for rows in members]
+    all_rows = [
+        np.concatenate([own[rank], more])
+        for own, rank, more in zip(members, ranks, borrowed, strict=True)
     ]
+    maker = _ProblemMaker(step, roles, matching, balancing, rules, np.concatenate(all_rows))
 
-    encoded, seen, start = _Encoded(survey, np.concatenate(parts)), Counter[str](), 0
-    classes: list[SurveyClass] = []
-    for members, rows, rank in zip(labels, parts, ranks, strict=True):
-        seen[text := label_text(members)] += 1
-        key, borrowed = f"{seen[text]} {text}", len(rows) - len(rank)
-        if survey.lacks[rows].any():
-            problem, n_donors = encoded.problem(rows, slice(start, start + len(rows)), rank)
-            seed = substream(survey.seed, "ties", key)
-            kept = _with_steady(problem, steady, rows, survey.lacks) if steady else problem
-            classes.append(ActiveClass(members, key, rows, n_donors, borrowed, problem, kept, seed))
+    classes: list[ImputationClass] = []
+    seen = Counter[str]()  # two labels, such as 1 and "1", may read the same
+    start = 0
+    for label, rows, rank in zip(labels, all_rows, ranks, strict=True):
+        text = label_text(label)
+        seen[text] += 1
+        key = f"{seen[text]} {text}"
+        if roles.lacks[rows].any():
+            problem, n_donors = maker.problem(rows, slice(start, start + len(rows)), rank)
+            group = ActiveClass(
+                members=label,
+                key=key,
+                rows=rows,
+                n_donors=n_donors,
+                borrowed=len(rows) - len(rank),
+                problem=problem,
+                extended=_extended(problem, balancing.outcomes, rows, roles.lacks),
+                seed=substream(seed, "ties", key),
+            )
+            classes.append(group)
         else:
-            classes.append(SurveyClass(members, key, rows, int(survey.complete[rows].sum()), 0))
+            classes.append(ImputationClass(label, key, rows, int(roles.complete[rows].sum()), 0))
         start += len(rows)
-    return tuple(classes)
+    return tuple(classes), maker.outliers
 
 
 def _row_order(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
@@ -62,14 +76,18 @@ def _row_order(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
     return spatial_order(np.column_stack([variable.values[rows] for variable in variables[:12]]))
 
 
-def _with_steady(
-    problem: Problem, steady: list[Variable], rows: np.ndarray, lacks: np.ndarray
+def _extended(
+    problem: Problem, outcomes: Sequence[Variable], rows: np.ndarray, lacks: np.ndarray
 ) -> Problem:
-    q, x = len(problem.scale), np.hstack([problem.x, encode(steady, rows)])
-    mask = np.hstack([problem.mask, lacks[rows[problem.recipients]][:, [v.target for v in steady]]])
-    scale = np.append(problem.scale, np.ones(len(steady)))
-    source = np.append(problem.source, np.arange(q, len(scale)))
-    return replace(problem, x=x, raw=x, mask=np.ascontiguousarray(mask), scale=scale, source=source)
+    """The problem with a further column for each of the `outcomes`."""
+    if not outcomes:
+        return problem
+    x = np.hstack([problem.x, encode(outcomes, rows)])
+    counts = lacks[rows[problem.recipients]][:, [each.target for each in outcomes]]
+    mask = np.ascontiguousarray(np.hstack([problem.mask, counts]))
+    scale = np.append(problem.scale, np.ones(len(outcomes)))
+    source = np.append(problem.source, np.arange(len(problem.scale), len(scale)))
+    return replace(problem, x=x, raw=x, mask=mask, scale=scale, source=source)
 
 
 def _merged(
@@ -81,105 +99,141 @@ def _merged(
     if labels == ["all"]:
         raise OptionError("merge", "cannot be used without classes.")
     numbers = {label_text(label): number for number, label in enumerate(labels)}
-    leader = np.arange(len(labels))
+    first = np.arange(len(labels))  # of the classes that each is merged with
     for group in merge:
         for text in map(label_text, group):
             if text not in numbers:
                 raise OptionError(
                     "merge", f"names {text!r}, which is no class. {closest(text, numbers)}"
                 )
-        joined = np.isin(leader, leader[[numbers[label_text(label)] for label in group]])
-        leader[joined] = leader[joined].min()
-    members = [tuple(labels[each] for each in group) for group in split_by(leader[:, None])]
-    return np.append(np.unique(leader, return_inverse=True)[1], -1)[codes], members
+        joined = np.isin(first, first[[numbers[label_text(label)] for label in group]])
+        first[joined] = first[joined].min()
+    members = [tuple(labels[each] for each in group) for group in split_by(first[:, None])]
+    return np.append(np.unique(first, return_inverse=True)[1], -1)[codes], members
 
 
-class _Encoded:
-    """The columns for distance, z, and for balance, x, with their rows in class order."""
+class _ProblemMaker:
+    """Encodes the columns for distance, z, and for balance, x, once for the rows in `order`."""
 
-    def __init__(self, survey: Survey, order: np.ndarray) -> None:
-        distance, kept = survey.distance, survey.kept
-        step, variables = survey.step, {each.name: each for each in (*distance, *kept)}
-        self._survey, self._names = survey, (names := list(variables))
-        self._z = encode(distance, order)
-        self._same = list(map(id, kept)) == list(map(id, distance))
-        self._x = self._z if self._same else encode(kept, order)
-        self._z_target = [each.target for each in distance for _ in range(each.width)]
-        self._has = np.ones((len(order), len(names)), np.bool_)
-        for place, each in enumerate(variables.values() if not survey.complete.all() else ()):
-            self._has[:, place] = ~np.isnan(each.values[order])
-        # For each encoded column, the number of its variable, of its target, and of its twins.
-        self._z_variable, self._x_variable = (
-            np.array([names.index(v.name) for v in each for _ in range(v.width)], np.int64)
-            for each in (distance, kept)
-        )
-        self._x_target = np.array([step.target.index(c.target) for c in survey.balance], np.int64)
-        seen: dict[tuple[Hashable, Any], int] = {}
-        twins = [seen.setdefault((c.source, c.level), len(seen)) for c in survey.balance]
-        self._twins = np.array(twins, np.int64)
+    def __init__(
+        self,
+        step: Step,
+        roles: Roles,
+        matching: Matching,
+        balancing: Balancing,
+        rules: EditRules,
+        order: np.ndarray,
+    ) -> None:
+        self._step = step
+        self._roles = roles
+        self._balancing = balancing
+        self._rules = rules
+        self.outliers: dict[Hashable, set[int]] = {}
+        variables = {each.name: each for each in (*matching.variables, *balancing.variables)}
+        self._names = list(variables)
+
+        self._z = encode(matching.variables, order)
+        self._same = list(map(id, balancing.variables)) == list(map(id, matching.variables))
+        self._x = self._z if self._same else encode(balancing.variables, order)
         # The overall totals need one relation for all classes, which a fit in each would not give.
-        self._smooth = (
-            without_rounding_noise(self._x, kept) if not class_balance(step).hard else self._x
-        )
+        self._smooth_x = self._x
+        if not class_balance(step).hard:
+            self._smooth_x = without_rounding_noise(self._x, balancing.variables)
+        self._has = np.ones((len(order), len(variables)), np.bool_)
+        if not roles.complete.all():
+            for place, each in enumerate(variables.values()):
+                self._has[:, place] = ~np.isnan(each.values[order])
 
-    def problem(self, rows: np.ndarray, part: slice, rank: np.ndarray) -> tuple[Problem, int]:
-        """A class's problem, and how many of its rows can give to someone."""
-        survey, x, z, has = self._survey, self._x[part], self._z[part], self._has[part]
-        lacks, complete = survey.lacks[rows], survey.complete[rows]
+        # For each encoded column: the number of its variable, of its target, and of its source.
+        self._z_variable = self._variable_numbers(matching.variables)
+        self._x_variable = self._variable_numbers(balancing.variables)
+        self._z_target = [each.target for each in matching.variables for _ in range(each.width)]
+        sources: dict[tuple[Hashable, Any], int] = {}
+        numbers = [sources.setdefault((c.source, c.level), len(sources)) for c in balancing.columns]
+        self._x_source = np.array(numbers, np.int64)
+
+    def _variable_numbers(self, variables: Sequence[Variable]) -> np.ndarray:
+        numbers = [self._names.index(each.name) for each in variables for _ in range(each.width)]
+        return np.array(numbers, np.int64)
+
+    def problem(self, rows: np.ndarray, span: slice, rank: np.ndarray) -> tuple[Problem, int]:
+        """A class's problem, and how many of its rows can give to someone.
+
+        `span` is the place of its rows in the order, and `rank` covers those that are its own.
+        """
+        lacks = self._roles.lacks[rows]
         recipients = lacks[: len(rank)].any(axis=1).nonzero()[0]  # borrowed rows only give
-        rank = np.append(rank, np.arange(len(rank), len(rows))) if len(rank) < len(rows) else rank
-        scale, tame = self._scale(rows, x, z, recipients)
-        mask = np.empty((len(recipients), x.shape[1]), np.bool_)
+        if len(rank) < len(rows):
+            rank = np.append(rank, np.arange(len(rank), len(rows)))
+        scale, ordinary = self._scale(rows, span, recipients)
+        pools, mask, n_donors = self._pools(rows, span, recipients, ordinary)
+        d = self._balancing.weights[rows[recipients]]
+        if lacks.shape[1] > 1:
+            # Weights are shares of all the recipients, but a target's gap is over its own.
+            own = np.einsum("j,jt->t", d, lacks[recipients])[self._balancing.target_of]
+            scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
+        raw = self._x[span]
+        x = without_rounding_noise(self._smooth_x[span], self._balancing.variables)
+        if not self._roles.complete[rows].all():
+            raw = np.nan_to_num(raw)
+            x = np.nan_to_num(x)
+        problem = Problem(
+            x=x,
+            raw=raw,
+            z=self._z[span],
+            scale=scale,
+            rank=rank,
+            recipients=recipients,
+            d=d,
+            mask=mask,
+            pools=tuple(pools),
+            source=self._x_source,
+            euclidean=predicts(self._step),
+            constraints=constraints_of(self._step),
+        )
+        return problem, n_donors
+
+    def _pools(
+        self, rows: np.ndarray, span: slice, recipients: np.ndarray, ordinary: np.ndarray | None
+    ) -> tuple[list[Pool], np.ndarray, int]:
+        """The pools, `Problem.mask`, and the number of rows that can give to someone."""
+        lacks = self._roles.lacks[rows]
+        has = self._has[span]
+        mask = np.empty((len(recipients), self._x.shape[1]), np.bool_)
+        can_give = np.zeros(len(rows), np.bool_)
         pools: list[Pool] = []
-        can_give = np.zeros(len(x), np.bool_)
-        values = {key: column[rows] for key, column in survey.rule_values.items()}
+        rules = self._rules.in_class(rows)
         for members in split_by(np.concatenate([lacks[recipients], has[recipients]], axis=1)):
             row = recipients[members[0]]
-            mask[members] = lacks[row, self._x_target] & has[row, self._x_variable]
-            gives = survey.may_donate(rows, lacks[row])
-            gives = gives & tame if tame is not None and (gives & tame).any() else gives
+            mask[members] = lacks[row, self._balancing.target_of] & has[row, self._x_variable]
+            gives = self._roles.may_donate(rows, lacks[row])
+            if ordinary is not None and (gives & ordinary).any():
+                gives &= ordinary
             can_give |= gives
             known = has[row, self._z_variable].nonzero()[0].tolist()
             columns = tuple(s for s in known if (t := self._z_target[s]) is None or lacks[row, t])
-            pool = Pool(members, gives.nonzero()[0], columns)
-            rules = survey.rules_for(rows[row])
-            if assigned := survey.assigned:
-                preferred = [survey.rules_for(rows[row], terms) for terms in assigned.terms]
-                choice = assigned.outcome[rows[recipients]]
-                pools += narrow_preferring(pool, recipients, rules, values, choice, preferred)
-            else:
-                pools += narrow(pool, recipients, rules, values)
-        d, x = survey.balance_weights[rows[recipients]], x if complete.all() else np.nan_to_num(x)
-        if lacks.shape[1] > 1:
-            # Weights are shares of all the recipients, but a target's gap is over its own.
-            own = np.einsum("j,jt->t", d, lacks[recipients])[self._x_target]
-            scale = scale * np.divide(d.sum(), own, out=np.ones(len(own)), where=own > 0)
-        smooth = without_rounding_noise(self._smooth[part], survey.kept)
-        smooth = smooth if complete.all() else np.nan_to_num(smooth)
-        problem = Problem(
-            smooth,
-            x,
-            z,
-            scale,
-            rank,
-            recipients,
-            d,
-            mask,
-            tuple(pools),
-            self._twins,
-            predicts(survey.step),
-            constraints_of(survey.step),
-        )
-        return problem, int(can_give.sum())
+            pools += rules.narrow(
+                Pool(members, gives.nonzero()[0], columns), recipients, lacks[row]
+            )
+        return pools, mask, int(can_give.sum())
 
     def _scale(
-        self, rows: np.ndarray, x: np.ndarray, z: np.ndarray, recipients: np.ndarray
-    ) -> tuple[np.ndarray, Any]:
-        """1/sd of x, and the rows that may donate despite wild values, which are noted."""
-        scale, wild = robust_scale(x, recipients)
-        far = None if self._same or predicts(self._survey.step) else robust_scale(z, recipients)[1]
-        for cells, variable in ((wild, self._x_variable), (far, self._z_variable)):
-            for row, column in () if cells is None else np.argwhere(cells):
-                self._survey.wild.setdefault(self._names[variable[column]], set()).add(rows[row])
-        # Unless a recipient is as wild, such a donor would balance any total with a tiny psi.
-        return scale, None if wild is None else ~wild[:, ~wild[recipients].any(axis=0)].any(axis=1)
+        self, rows: np.ndarray, span: slice, recipients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """1/sd of x, and if it has outliers, the rows that may donate all the same."""
+        scale, in_x = robust_scale(self._x[span], recipients)
+        self._note_outliers(rows, in_x, self._x_variable)
+        if not self._same and not predicts(self._step):
+            self._note_outliers(rows, robust_scale(self._z[span], recipients)[1], self._z_variable)
+        if in_x is None:
+            return scale, None
+        # Unless a recipient is as far out, such a donor would balance any total with a tiny ψ.
+        only_donors = ~in_x[recipients].any(axis=0)
+        return scale, np.logical_not(in_x[:, only_donors].any(axis=1))
+
+    def _note_outliers(
+        self, rows: np.ndarray, cells: np.ndarray | None, variable: np.ndarray
+    ) -> None:
+        if cells is not None:
+            for row, column in np.argwhere(cells):
+                self.outliers.setdefault(self._names[variable[column]], set()).add(rows[row])

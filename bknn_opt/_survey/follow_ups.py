@@ -20,12 +20,13 @@ import numpy as np
 
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._prediction.features import Matrix
-from bknn_opt._prediction.fits import cross_fitted
+from bknn_opt._prediction.fits import cross_fit
 from bknn_opt._rules.terms import Term, Values
-from bknn_opt._survey.pools import split_by
+from bknn_opt._table.columns import split_by
 
 _LEAST_CHANCE = 0.002  # raking cannot move a chance of zero
-_RAKINGS, _TABLE_RAKINGS = 200, 30
+_RAKINGS = 200
+_TABLE_RAKINGS = 30
 _TINY = 1e-9
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -92,13 +93,15 @@ def assign_outcomes(
     context = np.nan_to_num(at_rows(term for each in edits for term in each.context), nan=-1)
     context = context[:, np.isin(context, (-1, 0, 1)).all(axis=0)]
     assigned = np.zeros(allowed.shape)
-    for alike in split_by(context):
-        recipients = alike[receives[alike]]
-        seen = np.flatnonzero(has[alike[~receives[alike]]].any(axis=0))
+    for same_context in split_by(context):
+        recipients = same_context[receives[same_context]]
+        seen = np.flatnonzero(has[same_context[~receives[same_context]]].any(axis=0))
         if len(seen) > 1 and not allowed[np.ix_(recipients, seen)].all():
-            some = matrix._replace(x=matrix.x[:, alike])
+            some = matrix._replace(x=matrix.x[:, same_context])
             with single_threaded_blas():
-                predicted = _chances(some, has[np.ix_(alike, seen)] * 1.0, ~receives[alike])
+                predicted = _chances(
+                    some, has[np.ix_(same_context, seen)] * 1.0, ~receives[same_context]
+                )
                 assigned[np.ix_(recipients, seen)] = _to_assign(
                     matrix._replace(x=matrix.x[:, recipients]),
                     predicted,
@@ -123,7 +126,7 @@ def _chances(matrix: Matrix, y: np.ndarray, responds: np.ndarray) -> np.ndarray:
     from scipy.optimize import isotonic_regression
 
     chances = []
-    for own, prediction in zip(y.T, cross_fitted(matrix, y, responds).T, strict=True):
+    for own, prediction in zip(y.T, cross_fit(matrix, y, responds)[0].T, strict=True):
         points, point, counts = np.unique(
             prediction[responds], return_inverse=True, return_counts=True
         )
@@ -160,7 +163,7 @@ def _among_like(
     given_outcome = _shares(raked.T @ shows + _TINY * kinds.T + _TINY**2).T  # (evidence, outcomes)
     table = predicted[:, None] * given_outcome * kinds
     evidence = table.sum(axis=2)
-    evidence += cross_fitted(matrix, shows - evidence, np.ones(len(shows), np.bool_))
+    evidence += cross_fit(matrix, shows - evidence, np.ones(len(shows), np.bool_))[0]
     evidence = _shares(np.maximum(evidence, _LEAST_CHANCE))
     for _ in range(_TABLE_RAKINGS):
         table *= (predicted / np.maximum(table.sum(axis=1), _TINY))[:, None]

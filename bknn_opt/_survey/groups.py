@@ -26,7 +26,7 @@ def class_balance(step: Step) -> Balance:
 
 
 @dataclass(frozen=True)
-class SurveyClass:
+class ImputationClass:
     members: tuple[Any, ...]  # its label, or those of the classes merged into it
     key: str  # names the class's random streams, whatever other classes there are
     rows: np.ndarray  # (n,) places in the table, in the problem's order
@@ -45,7 +45,7 @@ class SurveyClass:
 
 
 @dataclass(frozen=True)
-class ActiveClass(SurveyClass):
+class ActiveClass(ImputationClass):
     """A class that has recipients."""
 
     problem: Problem

@@ -1,4 +1,5 @@
-"""Narrow pools of donors by the rules, so that the search seldom meets an inadmissible donor.
+"""Edit rules, and the pools of donors that they leave. The search then seldom meets a donor that
+is not admissible.
 
 The pools depend on the data and the rules, never on k, so that neighbour lists stay nested.
 """
@@ -6,30 +7,97 @@ The pools depend on the data and the rules, never on k, so that neighbour lists 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bknn_opt._feasibility.reach import best_admissible
 from bknn_opt._problem import Pool
 from bknn_opt._rules.terms import Admits, Term, Values
+from bknn_opt._survey.follow_ups import AssignedOutcomes
+from bknn_opt._survey.roles import Roles
+from bknn_opt._table.columns import split_by
 
 _MAX_CASES = 16  # of a rule's recipient side, for each to get a pool of its own
 _MAX_COPIES = 32  # times that the pools together may hold the donors
 
 
-def split_by(keys: np.ndarray) -> list[np.ndarray]:
-    """The positions of each distinct row of `keys` (n, columns), in order."""
-    if (keys == keys[:1]).all():
-        return [np.arange(len(keys))]
-    order = np.lexsort(keys.T)
-    changes = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
-    return np.split(order, np.flatnonzero(changes) + 1)
+@dataclass(frozen=True)
+class EditRules:
+    """A step's rules, compiled."""
+
+    texts: tuple[str, ...]
+    terms: tuple[Term, ...]
+    columns: Values  # what the terms read, by row
+    roles: Roles
+    unknown_values: tuple[str, ...] = ()  # sentences on values in conditions that no row has
+    assigned: AssignedOutcomes | None = None  # for a filter that its follow-ups settle in some rows
+
+    def in_class(self, rows: np.ndarray) -> EditRules:
+        """The same rules, with rows counted within a class. Only `narrow` may be used on them."""
+        if not self.terms:
+            return self
+        columns = {key: column[rows] for key, column in self.columns.items()}
+        assigned = self.assigned and self.assigned._replace(outcome=self.assigned.outcome[rows])
+        return replace(self, columns=columns, assigned=assigned)
+
+    def narrow(self, pool: Pool, recipients: np.ndarray, needs: np.ndarray) -> list[Pool]:
+        """Split a pool whose recipients lack the targets `needs`, by the donors that they admit.
+
+        A recipient that was assigned an outcome is kept to donors with it, if there are any.
+        """
+
+        def narrowed(members: np.ndarray, more: Sequence[Term] = ()) -> list[Pool]:
+            terms = self._completed([*self.terms, *more], needs)
+            some = replace(pool, recipients=members)
+            return _narrow(some, recipients, terms, self.columns) if len(members) else []
+
+        pools: list[Pool] = []
+        rest = pool.recipients
+        if self.assigned:
+            for number, terms in enumerate(self.assigned.terms):
+                members = rest[self.assigned.outcome[recipients[rest]] == number]
+                members = np.setdiff1d(members, _unserved(narrowed(members, terms), recipients))
+                pools += narrowed(members, terms)
+                rest = np.setdiff1d(rest, members)
+        return pools + narrowed(rest)
+
+    def without_donor(self, recipients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Those `recipients` to whom the rules leave no donor among the `rows`."""
+        if not self.terms or not len(recipients):
+            return recipients[:0]
+        pools = []
+        for members in split_by(self.roles.lacks[recipients]):
+            needs = self.roles.lacks[recipients[members[0]]]
+            pool = Pool(members, rows[self.roles.may_donate(rows, needs)], ())
+            pools += _narrow(pool, recipients, self._completed(self.terms, needs), self.columns)
+        return recipients[_unserved(pools, recipients)]
+
+    def excluding(self, recipient: int, rows: np.ndarray) -> list[str]:
+        """Why a recipient has no donor among the `rows`: rules that each leave it none, or else
+        those that together do. Empty if there is none even without rules."""
+        needs = self.roles.lacks[recipient]
+        donors = rows[self.roles.may_donate(rows, needs)]
+        if not len(donors):
+            return []
+        passed = {
+            text: Admits((term,), self.columns)(np.array([recipient]), donors)
+            for text, term in zip(self.texts, self._completed(self.terms, needs), strict=True)
+        }
+        alone = [text for text, good in passed.items() if not good.any()]
+        return alone or [text for text, good in passed.items() if not good.all()]
+
+    def _completed(self, terms: Sequence[Term], needs: np.ndarray) -> list[Term]:
+        """The terms as they apply to the values that a recipient would get."""
+        values = self.roles.values
+        lacking = {values.targets[t]: values.in_rules(t) for t in needs.nonzero()[0].tolist()}
+        return [term.completed(lacking) for term in terms]
 
 
-def narrow(pool: Pool, rows: np.ndarray, rules: Sequence[Term], values: Values) -> list[Pool]:
+def _narrow(pool: Pool, rows: np.ndarray, rules: Sequence[Term], values: Values) -> list[Pool]:
     """Split `pool`; `rows` is `Problem.recipients`."""
-    pools, pairwise = [pool], []
+    pools = [pool]
+    pairwise = []
     for term in (part for rule in rules for part in rule.joined_by("and")):
         split = _split_all(pools, rows, term, values, _MAX_COPIES * len(pool.donors))
         if split is None:
@@ -45,32 +113,7 @@ def narrow(pool: Pool, rows: np.ndarray, rules: Sequence[Term], values: Values) 
     return [replace(each, admits=admits) for each in pools]
 
 
-def narrow_preferring(
-    pool: Pool,
-    rows: np.ndarray,
-    rules: Sequence[Term],
-    values: Values,
-    choice: np.ndarray,
-    preferred: Sequence[Sequence[Term]],
-) -> list[Pool]:
-    """As `narrow`, with the terms `preferred[choice[j]]` too wherever they leave recipient j a
-    donor. `choice` is (n_m,), with -1 for no preference."""
-
-    def narrowed(members: np.ndarray, terms: Sequence[Term]) -> list[Pool]:
-        some = replace(pool, recipients=members)
-        return narrow(some, rows, [*rules, *terms], values) if len(members) else []
-
-    pools: list[Pool] = []
-    rest = pool.recipients
-    for number, terms in enumerate(preferred):
-        members = rest[choice[rest] == number]
-        members = np.setdiff1d(members, without_donor(narrowed(members, terms), rows))
-        pools += narrowed(members, terms)
-        rest = np.setdiff1d(rest, members)
-    return pools + narrowed(rest, ())
-
-
-def without_donor(pools: Sequence[Pool], rows: np.ndarray) -> np.ndarray:
+def _unserved(pools: Sequence[Pool], rows: np.ndarray) -> np.ndarray:
     """The recipients of these pools that admit none of their donors."""
     found = [np.zeros(0, np.int64)]
     for pool in pools:
@@ -137,7 +180,8 @@ def _matching(
     """For each recipient row, the donors whose side of an equality is the same or unknown."""
     wanted, offered = _both_sides(term, values, own, donors)
     order = np.argsort(offered, kind="stable")
-    ranked, unknown = offered[order], donors[np.isnan(offered)]
+    ranked = offered[order]
+    unknown = donors[np.isnan(offered)]
     for value in wanted:
         equal = order[ranked.searchsorted(value, "left") : ranked.searchsorted(value, "right")]
         yield donors if np.isnan(value) else np.sort(np.concatenate([donors[equal], unknown]))
@@ -148,7 +192,8 @@ def _by_threshold(pool: Pool, rows: np.ndarray, term: Term, values: Values) -> I
     pool with those that admit about as many, so most of each pool is admissible to all."""
     limit, offered = _both_sides(term, values, rows[pool.recipients], pool.donors)
     if term.args[0].uses("own"):
-        limit, offered = -limit, -offered
+        limit = -limit
+        offered = -offered
     unknown = np.isnan(offered)
     order = np.lexsort((offered, ~unknown))
     reach = unknown.sum() + offered[order][unknown.sum() :].searchsorted(

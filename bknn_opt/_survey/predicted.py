@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import on_threads, single_threaded_blas
-from bknn_opt._compute.random import substream
 from bknn_opt._faults import for_each
-from bknn_opt._prediction.features import Features, Matrix
-from bknn_opt._prediction.fits import cross_fitted
-from bknn_opt._prediction.gaps import fill_gaps
+from bknn_opt._prediction.features import Dummies, Encoding, Features, Matrix
+from bknn_opt._prediction.fits import Predictor, cross_fit
+from bknn_opt._prediction.missing import NormalModel
 from bknn_opt._step import Step
-from bknn_opt._survey.reading import Reading
 from bknn_opt._table.columns import (
     MISSING,
     Columns,
@@ -36,111 +35,182 @@ _CLASSIFIER_LEVELS = 50
 class Predicted(NamedTuple):
     distance: list[Variable]
     balanced: list[Variable]
-    steady: list[Variable]  # the target's own values, whose totals a draw keeps as under ψ
+    outcomes: list[Variable]  # the target's own values, whose totals a draw keeps as under ψ
 
 
-def add_features(features: Features, columns: Columns, step: Step) -> list[Hashable]:
+class Outcomes(NamedTuple):
+    """A target as numbers to predict."""
+
+    y: np.ndarray  # (n, outcomes) standardised, or 0/1 for each of the commonest levels
+    levels: list[Any]  # [None] for a number
+    centre: float = 0.0
+    sd: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The prediction of one target, with all that it takes to predict other rows alike."""
+
+    variables: Predicted  # at the rows that it was fitted on
+    predictors: tuple[Hashable, ...]
+    encodings: dict[Hashable, Encoding]
+    missing: NormalModel | None  # None until some predictor is missing
+    predictor: Predictor
+    classes: list[Any]  # their labels, by the predictor's codes
+    centre: float
+    sd: float
+    axes: np.ndarray  # (outcomes, dimensions) along which predictions are matched
+
+    def with_new_rows(
+        self, table: Columns, step: Step, matrix: Matrix, receives: np.ndarray, seed: int
+    ) -> Predicted:
+        """`variables` for a table that has new rows in front. `matrix` holds those to predict."""
+        assert self.missing is not None
+        codes, labels = group_rows(table, step.classes, "classes", if_missing=MISSING)
+        known = {label: code for code, label in enumerate(self.classes)}
+        classes = np.array([known.get(label, -1) for label in labels])[codes[matrix.rows]]
+        with single_threaded_blas():
+            x = self.missing.fill(matrix, receives[matrix.rows], np.random.default_rng(seed)).x
+            predictions = self.predictor(x, classes)
+
+        def extended(variables: list[Variable], new: np.ndarray) -> list[Variable]:
+            found = []
+            for variable, values in zip(variables, new.T, strict=False):
+                front = np.full(len(receives) - len(variable.values), variable.values[0])
+                front[matrix.rows] = values
+                found.append(replace(variable, values=np.append(front, variable.values)))
+            return found
+
+        return Predicted(
+            extended(self.variables.distance, np.einsum("il,la->ia", predictions, self.axes)),
+            extended(self.variables.balanced, self.centre + self.sd * predictions),
+            extended(self.variables.outcomes, np.zeros(predictions.shape)),
+        )
+
+
+def add_features(features: Features, table: Columns, step: Step) -> list[Hashable]:
     """Encode the step's predictors, unless they are already, and name them."""
 
     def add(variable: Variable) -> None:
-        values = np.where(columns.scope, variable.values, np.nan)
-        if variable.name == step.weights:
-            # Where units are sampled by size, the size is proportional to 1/w.
-            values = 1 / np.where(values > 0, values, np.nan)
-        features.add(variable.name, values, variable.levels is not None)
+        features.add(variable.name, variable.values, variable.levels)
 
-    new = [name for name in step.auxiliaries if name not in features]
-    on_threads(add, for_each(lambda name: columns.variable(name, "auxiliaries"), new))
-    # The pooled fit gives each class its own level.
     names = list(step.auxiliaries)
+    new = [name for name in names if name not in features]
+    on_threads(add, for_each(lambda name: as_predictor(features, table, name, step.weights), new))
+    # The pooled fit gives each class its own level.
     for name in step.classes:
-        if name not in features:
-            codes, levels = as_levels(columns.get(name, "classes"), columns.scope)
-            if 1 < len(levels) <= _MOST_CLASSES:
-                features.add(name, np.where(codes < 0, np.nan, codes), True)
-        names += [name] * (name in features and name not in (*names, *step.target))
+        if name not in features and name in features.encodings:
+            add(as_predictor(features, table, name, step.weights))
+        elif name not in features:
+            category = _as_category(table, name)
+            if 1 < category.width <= _MOST_CLASSES:
+                add(category)
+        if name in features and name not in (*names, *step.target):
+            names.append(name)
     return names
 
 
-def predictors_of(
-    features: Features, names: Sequence[Hashable], step: Step, t: int, reading: Reading, seed: int
-) -> tuple[Matrix, np.ndarray]:
-    """The predictors of target number t, with their missing cells filled; and the recipients that
-    have none of them."""
-    # Several targets share a donor, so each may predict the others.
-    names = [name for name in names if name != step.target[t]]
-    matrix = features.matrix(names, reading.asked[:, t])
-    receives = reading.lacks[matrix.rows, t]
-    # Every row has a weight, so beside other predictors it does not count as known.
-    telling = np.array([name != step.weights or len(names) == 1 for name in names], np.bool_)
-    unknown = matrix.rows[matrix.gaps[telling].all(axis=0) & receives]
-    rng = np.random.default_rng(substream(seed, "gaps", t))
-    with single_threaded_blas():
-        return fill_gaps(matrix, receives, rng), unknown
+def as_predictor(
+    features: Features, table: Columns, name: Hashable, weights: Hashable | None = None
+) -> Variable:
+    """A column in the form that the features take it: as a category, if they have before."""
+    if isinstance(features.encodings.get(name), Dummies):
+        return _as_category(table, name)
+    variable = table.variable(name, "auxiliaries")
+    values = np.where(table.scope, variable.values, np.nan)
+    if name == weights:
+        # Where units are sampled by size, the size is proportional to 1/w.
+        values = 1 / np.where(values > 0, values, np.nan)
+    return replace(variable, values=values)
 
 
-def predict(columns: Columns, step: Step, t: int, matrix: Matrix, lacks: np.ndarray) -> Predicted:
+def _as_category(table: Columns, name: Hashable) -> Variable:
+    codes, levels = as_levels(table.get(name, "classes"), table.scope)
+    return Variable(name, np.where(codes < 0, np.nan, codes), tuple(levels))
+
+
+def fit_target(
+    table: Columns,
+    step: Step,
+    t: int,
+    matrix: Matrix,
+    lacks: np.ndarray,
+    *,
+    predictors: Sequence[Hashable],
+    encodings: dict[Hashable, Encoding],
+    missing: NormalModel | None,
+) -> Fit:
     """For target number t. `matrix` is complete, and covers the rows where it is asked."""
-    target, rows, receives = step.target[t], matrix.rows, lacks[matrix.rows]
-    y, levels, centre, sd = outcomes(columns, target, rows, ~receives)
-    estimator = None if isinstance(step.distance, str) else step.distance
-    if hasattr(estimator, "predict_proba") and len(np.unique(y[~receives, 0])) > _CLASSIFIER_LEVELS:
-        raise OptionError("distance", f"is a classifier, but {target!r} holds amounts.")
-    codes, labels = group_rows(columns, step.classes, "classes", gaps=MISSING)
+    target = step.target[t]
+    rows = matrix.rows
+    responds = ~lacks[rows]
+    y, levels, centre, sd = outcomes(table, target, rows, responds)
+    codes, labels = group_rows(table, step.classes, "classes", if_missing=MISSING)
     classes = codes[rows] if len(labels) > 1 else None
     with single_threaded_blas():
-        predictions = _checked(matrix, y, ~receives, estimator, classes, target)
-        points = predictions
+        predictions, predictor = _checked_fit(matrix, y, responds, step, classes, target)
+        axes = np.ones((1, 1))
         if len(levels) > 1:
             axes = np.linalg.eigh(np.cov(predictions.T))[1][:, ::-1]
-            points = np.einsum(
-                "il,la->ia", predictions, axes[:, : min(len(levels) - 1, _MOST_DIMENSIONS)]
-            )
+            axes = axes[:, : min(len(levels) - 1, _MOST_DIMENSIONS)]
+        points = np.einsum("il,la->ia", predictions, axes)
 
-    def spread(name: Hashable, values: np.ndarray) -> Variable:
+    def in_all_rows(name: Hashable, values: np.ndarray) -> Variable:
         full = np.full(len(lacks), values[0])
         full[rows] = values
         return Variable(name, full, target=t)
 
-    name, shown = f"predicted {label_text(target)}", range(min(len(levels), _MOST_BALANCED))
-    names = [name if levels[s] is None else f"{name}={label_text(levels[s])}" for s in shown]
-    return Predicted(
-        [spread((name, axis), values) for axis, values in enumerate(points.T)],
-        [spread(names[s], centre + sd * predictions[:, s]) for s in shown],
-        [spread(names[s], y[:, s]) for s in shown],
+    name = f"predicted {label_text(target)}"
+    names = [name if each is None else f"{name}={label_text(each)}" for each in levels]
+    shown = range(min(len(levels), _MOST_BALANCED))
+    variables = Predicted(
+        [in_all_rows((name, axis), values) for axis, values in enumerate(points.T)],
+        [in_all_rows(names[s], centre + sd * predictions[:, s]) for s in shown],
+        [in_all_rows(names[s], y[:, s]) for s in shown],
+    )
+    return Fit(
+        variables, tuple(predictors), encodings, missing, predictor, labels, centre, sd, axes
     )
 
 
-def outcomes(
-    columns: Columns, target: Hashable, rows: np.ndarray, responds: np.ndarray
-) -> tuple[np.ndarray, list[Any], float, float]:
-    """The target standardised, or a 0/1 column for each level; the levels; the mean and the sd."""
-    series = columns.get(target, "target")
+def outcomes(table: Columns, target: Hashable, rows: np.ndarray, responds: np.ndarray) -> Outcomes:
+    """At the `rows`, of which a mask says which respond."""
+    series = table.get(target, "target")
     values = as_numbers(series)
-    if (values := as_days(series) if values is None else values) is not None:
+    if values is None:
+        values = as_days(series)
+    if values is not None:
         values = values[rows]
-        centre, sd = values[responds].mean(), values[responds].std() or 1.0
-        return np.where(responds, (values - centre) / sd, 0.0)[:, None], [None], centre, sd
-    codes, levels = as_levels(series, columns.scope)
+        centre = values[responds].mean()
+        sd = values[responds].std() or 1.0
+        return Outcomes(
+            np.where(responds, (values - centre) / sd, 0.0)[:, None], [None], centre, sd
+        )
+    codes, levels = as_levels(series, table.scope)
     counts = np.bincount(codes[rows[responds]], minlength=len(levels))
     commonest = np.argsort(-counts, kind="stable")[: _MOST_CLASSES if len(levels) > 2 else 1]
-    return (codes[rows, None] == commonest) * 1.0, [levels[code] for code in commonest], 0.0, 1.0
+    return Outcomes((codes[rows, None] == commonest) * 1.0, [levels[code] for code in commonest])
 
 
-def _checked(
+def _checked_fit(
     matrix: Matrix,
     y: np.ndarray,
     responds: np.ndarray,
-    estimator: Any,
+    step: Step,
     classes: np.ndarray | None,
     target: Hashable,
-) -> np.ndarray:
+) -> tuple[np.ndarray, Predictor]:
+    """The user's own estimator may fail in any way."""
+    estimator = None if isinstance(step.distance, str) else step.distance
+    if hasattr(estimator, "predict_proba") and len(np.unique(y[responds, 0])) > _CLASSIFIER_LEVELS:
+        raise OptionError("distance", f"is a classifier, but {target!r} holds amounts.")
     try:
-        predictions = np.asarray(cross_fitted(matrix, y, responds, estimator, classes), dtype=float)
+        predictions, predictor = cross_fit(matrix, y, responds, estimator, classes)
+        predictions = np.asarray(predictions, dtype=float)
     except (ValueError, TypeError) as error:
         if estimator is None:
             raise
         raise OptionError("distance", f"could not predict {target!r}: {error}") from error
     if predictions.shape != y.shape or not np.isfinite(predictions).all():
         raise OptionError("distance", f"must predict {target!r} by one finite number for each row.")
-    return predictions
+    return predictions, predictor

@@ -1,46 +1,134 @@
-"""Which columns of a questionnaire can predict, and which can be filled."""
+"""Who takes part in a step: the rows in scope, the cells to fill, and the rows that may give."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_numbers
+from bknn_opt._checks import OptionError
+from bknn_opt._rules.compiler import Compiler
+from bknn_opt._rules.syntax import columns_in, quoted
+from bknn_opt._step import Step, balanced
+from bknn_opt._survey.values import ValueMaker
+from bknn_opt._table.columns import Columns
+from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
-_ID = re.compile(r"(?i:(^|[^a-z])id(ent|entifier)?|uuid|seqn)$|[a-z]I[Dd]$")
-_FEW_ROWS = 50  # up to this, values may all differ by chance
-_FEWEST_RESPONDENTS = 3
+
+@dataclass(frozen=True)
+class Roles:
+    """With units, these are the roles of their leaders."""
+
+    values: ValueMaker
+    d: np.ndarray  # (N,) design weights
+    undecided: np.ndarray  # (N,) out of scope because `where` is unknown
+    asked: np.ndarray  # (N, targets) in scope, and not marked as skipped
+    complete: np.ndarray  # (N,) has every column that is matched or balanced on
+    new_rows: int = 0  # so many of the first rows come from another table, and never give
+
+    @property
+    def scope(self) -> np.ndarray:
+        """(N,) may give or receive."""
+        return self.values.table.scope
+
+    @property
+    def lacks(self) -> np.ndarray:
+        """(N, targets) asked and missing, so to be filled from a donor."""
+        return self.values.lacks
+
+    def lacking(self, target: Hashable) -> np.ndarray:
+        """(N,) the recipients of one target."""
+        return self.lacks[:, self.values.targets.index(target)]
+
+    @cached_property
+    def responds(self) -> np.ndarray:
+        """(N, targets) has a value to give."""
+        responds = self.asked & ~self.lacks
+        responds[: self.new_rows] = False
+        return responds
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        """Respondents that cannot donate because they lack an auxiliary."""
+        return ~self.complete & (self.responds & self.lacks.any(axis=0)).any(axis=1)
+
+    def may_donate(self, rows: Any, needs: Any) -> np.ndarray:
+        """Which `rows` can give the targets `needs` (a mask, or their numbers), rules aside.
+
+        A donor has every auxiliary, and an observed value of each target that it gives.
+        """
+        able = self.complete[rows] & self.responds[rows][:, needs].all(axis=1)
+        return able & self.values.can_give(rows, needs)
 
 
-def unusable(columns: Columns, name: Hashable) -> str | None:
-    """Why a column is neither predictor nor target, if it is not."""
-    series = columns.get(name, "a column")[columns.scope]
-    try:
-        values = series.dropna()
-        n, distinct = len(values), values.nunique()
-    except TypeError:
-        return "holds lists or the like"
-    if distinct <= 1:
-        return "has only one value, so a gap may mean something else" if n else "is empty"
-    numbers = as_numbers(values)
-    if numbers is not None:
-        whole = distinct > n / 20 and bool((numbers == np.floor(numbers)).all())
-        serial = n == distinct == len(series) > _FEW_ROWS and bool((np.diff(numbers) == 1).all())
-        # NEWID is one, and PAID is not.
-        named = _ID.search(str(name)) or (
-            str(name).endswith("ID") and n == len(series) and numbers.min() > 0
+def rows_in_scope(table: Columns, step: Step) -> np.ndarray:
+    """The rows that `where` and `exclude` do not rule out, whatever they lack."""
+    table = table.within(True)
+    scope, undecided = scope_of(table, Compiler(table), step)
+    return scope | (undecided & ~_excluded(table, step))
+
+
+def scope_of(table: Columns, compiler: Compiler, step: Step) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in scope, and those left out because a missing value makes `where` unknown."""
+    scope = table.scope
+    undecided = np.zeros_like(scope)
+    if step.where is not None:
+        condition = compiler.compile(step.where, "where condition")
+        holds = condition.evaluate(compiler.values, slice(None))
+        undecided = scope & np.isnan(holds)
+        scope = scope & (holds == 1)
+        _refuse_undecided_targets(table, step, undecided)
+    if step.exclude:
+        names = table.labels.to_flat_index()
+        excluded = _excluded(table, step)
+        if len(unknown := set(step.exclude) - set(names[excluded])):
+            raise OptionError(
+                "exclude",
+                f"names rows that do not exist: {listed(sorted(map(repr, unknown)))}. "
+                f"Their names are {listed(names, 3)}.",
+            )
+        scope = scope & ~excluded
+    if not scope.any():
+        raise InputError("No row is left after where, exclude and skip codes. Check the condition.")
+    return scope, undecided
+
+
+def _excluded(table: Columns, step: Step) -> np.ndarray:
+    return np.asarray(table.labels.to_flat_index().isin(step.exclude), np.bool_)
+
+
+def _refuse_undecided_targets(table: Columns, step: Step, undecided: np.ndarray) -> None:
+    named = columns_in(step.where, table.data.columns)
+    for name in (each for each in step.target if each in named):
+        advice = "So where cannot be decided there, and they would not be imputed. "
+        if len(step.target) > 1:
+            advice += (
+                f"Impute {name!r} first, on its own and without where; then the other targets."
+            )
+        else:
+            advice += "Write it as a rule to restrict donors, or start with "
+            advice += f"'missing({quoted(name)}) or'."
+        missing = table.missing(name) & ~table.skipped(name)
+        table.refuse(name, undecided & missing, "is missing", advice)
+
+
+def cells_to_fill(table: Columns, step: Step, asked: np.ndarray) -> np.ndarray:
+    """(N, targets) those that were `asked` and are missing."""
+    missing = [table.missing(name) & asked[:, t] for t, name in enumerate(step.target)]
+    table.refuse_each(
+        (name, rows, "is missing everywhere,", "There is no donor to copy from.")
+        for name, rows, size in zip(step.target, missing, asked.sum(axis=0), strict=True)
+        if rows.sum() == size
+    )
+    name = step.target[0]
+    if len(step.target) == 1 and name in (*step.auxiliaries, *balanced(step)):
+        where = f": it is missing in {table.rows(missing[0])}" if missing[0].any() else ""
+        raise InputError(
+            f"{name!r} is the only target, so it cannot also be an auxiliary{where}. "
+            "Remove it from the auxiliaries and from balance_on."
         )
-        if whole and (serial or (named and distinct > min(n - 1, _FEW_ROWS))):
-            return "looks like an identifier"
-    elif as_days(values) is None and (distinct > MAX_LEVELS or (n > 10 and distinct > 0.8 * n)):
-        return "is free text or an identifier"
-    if n < _FEWEST_RESPONDENTS:
-        return f"has fewer than {_FEWEST_RESPONDENTS} values"
-    try:
-        columns.variable(name, "the table")
-    except InputError as error:
-        return f"cannot be used: {error}"
-    return None
+    return np.column_stack(missing)

@@ -1,4 +1,8 @@
-"""Rows that share a unit, such as the members of a household, as one record."""
+"""Rows that share a unit, such as the members of a household, as one record.
+
+A step sees a view of the table in which each unit's first row in scope, its leader, holds the
+unit's values and stands for it. `Units.to_members` undoes that view for the cells that are filled.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ import pandas as pd
 
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step, balanced
+from bknn_opt._survey.values import source_of
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._wording import listed
@@ -17,111 +22,118 @@ from bknn_opt._wording import listed
 
 @dataclass(frozen=True)
 class Units:
-    """A unit's first row in scope, its leader, stands for it in matching and in estimates."""
-
+    view: Columns  # only the leaders are in scope
     leader: np.ndarray  # (N,) or -1 out of scope
     empty: dict[Hashable, np.ndarray]  # for each target, the members' cells to fill
     holder: dict[Hashable, np.ndarray]  # (N,) the member that has the unit's value, or -1
+    notes: tuple[str, ...]  # what to warn of
 
-    @property
-    def leads(self) -> np.ndarray:
-        return self.leader == np.arange(len(self.leader))
-
-    def any(self, flags: np.ndarray) -> np.ndarray:
+    def at_leaders(self, flags: np.ndarray) -> np.ndarray:
         """At each leader, whether some member has the flag: (N, targets)."""
-        found, (rows, targets) = np.zeros_like(flags), flags.nonzero()
+        found = np.zeros_like(flags)
+        rows, targets = flags.nonzero()
         found[self.leader[rows], targets] = True
         return found
 
+    def at_members(self, flags: np.ndarray) -> np.ndarray:
+        """Each member's copy of its leader's flags, (N, targets)."""
+        return flags[self.leader] & (self.leader >= 0)[:, None]
+
     def shared(self) -> list[Entry]:
         """The cells that another member fills."""
-        found = (
-            (name, np.flatnonzero(self.empty[name] & (has >= 0)))
-            for name, has in self.holder.items()
-        )
-        return [Entry(name, rows, self.holder[name][rows], how="shared") for name, rows in found]
+        entries = []
+        for name, holder in self.holder.items():
+            rows = np.flatnonzero(self.empty[name] & (holder >= 0))
+            entries.append(Entry(name, rows, holder[rows], how="shared"))
+        return entries
 
-    def spread(self, entry: Entry) -> Entry:
+    def to_members(self, entry: Entry) -> Entry:
         """An entry about leaders, for every member."""
         place = np.full(len(self.leader), -1)
         place[entry.rows] = np.arange(len(entry.rows))
         rows = np.flatnonzero(self.empty[entry.column] & (place[self.leader] >= 0))
-        own = place[self.leader[rows]]
-        donors, holder = entry.donors[own], self.holder[entry.column]
-        donors = np.where(holder[donors] < 0, donors, holder[donors])  # none holds a deduced part
-        values = None if entry.values is None else entry.values[own]
+        of_leader = place[self.leader[rows]]
+        donors = entry.donors[of_leader]
+        holders = self.holder[entry.column][donors]
+        donors = np.where(holders < 0, donors, holders)  # no member holds a deduced part
+        values = None if entry.values is None else entry.values[of_leader]
         return replace(entry, rows=rows, donors=donors, values=values)
 
 
-def as_units(
-    columns: Columns, step: Step, empty: np.ndarray
-) -> tuple[Units, pd.DataFrame, list[str]]:
-    """The units; the table with each unit's values in its leader's row; and what to warn of."""
-    codes = np.where(columns.scope, pd.factorize(columns.get(step.unit, "unit"))[0], -1)
-    columns.refuse(step.unit, codes < 0, "is missing", "Every row needs a unit. Fill these in.")
-    leader = _first(codes, columns.scope)
-    ruled = [name for rule in step.rules for name in columns_in(rule, columns.data.columns, "rule")]
-    given = [name for name in (step.weights, step.scale_by, step.parts_of) if name is not None]
-    strict = dict.fromkeys([*step.target, *given, *step.classes, *ruled])
-    copies, means, varied, rows = {}, {}, [], np.flatnonzero(columns.scope)
+def units_of(table: Columns, step: Step, empty: np.ndarray, new_rows: int = 0) -> Units:
+    """`empty` (N, targets) are the cells to fill.
+
+    The first `new_rows` rows come from another table, and share no unit with the rest.
+    """
+    labels = pd.factorize(table.get(step.unit, "unit"))[0]
+    table.refuse(step.unit, labels < 0, "is missing", "Every row needs a unit. Fill these in.")
+    labels[:new_rows] += (labels.max() + 1) * (labels[:new_rows] >= 0)
+    codes = np.where(table.scope, labels, -1)
+    leader = _first(codes, table.scope)
+
+    ruled = [name for rule in step.rules for name in columns_in(rule, table.data.columns, "rule")]
+    sizes = [name for name in (step.weights, source_of(step)) if name is not None]
+    must_agree = dict.fromkeys([*step.target, *sizes, *step.classes, *ruled])
+    holders = {}
     disagreements = []
-    for name in dict.fromkeys([*strict, *step.auxiliaries, *balanced(step)]):
-        series = columns.get(name, "a column")
-        has, values = ~columns.missing(name) & columns.scope, pd.factorize(series)[0]
-        copies[name] = holder = _first(codes, has)
-        if not (differs := has & (values != values[holder])).any():
-            continue
-        if name in strict:
+    varied = []
+    for name in dict.fromkeys([*must_agree, *step.auxiliaries, *balanced(step)]):
+        values = pd.factorize(table.get(name, "a column"))[0]
+        has = ~table.missing(name) & table.scope
+        holders[name] = _first(codes, has)
+        differs = has & (values != values[holders[name]])
+        if differs.any() and name in must_agree:
             advice = (
                 f"The rows that share {step.unit!r} must agree. Correct them, or keep one value."
             )
-            at_odds = has & np.isin(codes, codes[differs])
-            disagreements.append((name, at_odds, "differs within a unit,", advice))
-            continue
-        varied.append(name)
-        if (numbers := columns.finite(name, "auxiliaries")) is not None:
-            means[name] = pd.Series(numbers).groupby(codes).transform("mean").to_numpy()
-    columns.refuse_each(disagreements)
-    known = ((name, holder, rows[holder[rows] >= 0]) for name, holder in copies.items())
-    data = filled(columns.data, [Entry(name, some, holder[some]) for name, holder, some in known])
-    for name, mean in means.items():
-        data[name] = mean
-    note = (
-        f"Members of one {step.unit} differ in {listed(varied)}. A unit is matched on their mean, "
-        "or for a category on its first member's. Give unit-level columns to choose otherwise."
-    )
-    gaps, holders = (
-        dict(zip(step.target, empty.T, strict=True)),
-        {n: copies[n] for n in step.target},
-    )
-    notes = [note] * bool(varied)
-    if (outside := _left_behind(columns, step, gaps, holders)).any():
+            rows = has & np.isin(codes, codes[differs])
+            disagreements.append((name, rows, "differs within a unit,", advice))
+        elif differs.any():
+            varied.append(name)
+    table.refuse_each(disagreements)
+
+    view = table.over(_with_unit_values(table, codes, holders, varied))
+    cells = dict(zip(step.target, empty.T, strict=True))
+    notes = []
+    if varied:
         notes.append(
-            f"A unit gets a donor although a member has a value, in {columns.rows(outside)}, "
+            f"Members of one {step.unit} differ in {listed(varied)}. A unit is matched on their "
+            "mean, or for a category on its first member's. Give unit-level columns to choose "
+            "otherwise."
+        )
+    outside = np.zeros(len(codes), np.bool_)
+    for name in step.target:
+        need_a_donor = labels[cells[name] & (holders[name] < 0)]
+        outside |= ~table.missing(name) & np.isin(labels, need_a_donor)
+    if outside.any():
+        notes.append(
+            f"A unit gets a donor although a member has a value, in {table.rows(outside)}, "
             "which where or exclude leaves out. Take whole units for their members to agree."
         )
-    return Units(leader, gaps, holders), data, notes
+    leads = leader == np.arange(len(leader))
+    of_targets = {name: holders[name] for name in step.target}
+    return Units(view.within(leads), leader, cells, of_targets, tuple(notes))
 
 
-def _left_behind(
-    columns: Columns,
-    step: Step,
-    empty: dict[Hashable, np.ndarray],
-    holder: dict[Hashable, np.ndarray],
-) -> np.ndarray:
-    """The rows out of scope that hold a value which the rest of their unit lacks."""
-    codes, found = (
-        pd.factorize(columns.get(step.unit, "unit"))[0],
-        np.zeros(len(columns.data), np.bool_),
-    )
-    for name in step.target:
-        found |= ~columns.missing(name) & np.isin(codes, codes[empty[name] & (holder[name] < 0)])
-    return found
+def _with_unit_values(
+    table: Columns, codes: np.ndarray, holders: dict[Hashable, np.ndarray], varied: list[Hashable]
+) -> pd.DataFrame:
+    """Each row gets its unit's first value, or the members' mean of a number that `varied`."""
+    entries = []
+    for name, holder in holders.items():
+        rows = np.flatnonzero(table.scope & (holder >= 0))
+        entries.append(Entry(name, rows, holder[rows]))
+    data = filled(table.data, entries)
+    for name in varied:
+        if (numbers := table.finite(name, "auxiliaries")) is not None:
+            data[name] = pd.Series(numbers).groupby(codes).transform("mean").to_numpy()
+    return data
 
 
 def _first(codes: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """For each row, the first chosen row of its unit, or -1."""
-    first, rows = np.full(codes.max() + 2, -1), np.flatnonzero(chosen)
+    first = np.full(codes.max() + 2, -1)
+    rows = np.flatnonzero(chosen)
     units, places = np.unique(codes[rows], return_index=True)
     first[units] = rows[places]
     return first[codes]

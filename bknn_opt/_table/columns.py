@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -20,14 +20,14 @@ MAX_LEVELS = 500
 MAX_COLUMNS = 1000
 MAX_VALUES = 1_000_000_000  # rows times encoded columns
 
-MISSING = "(missing)"  # the label of the rows that have a gap in a grouping column
+MISSING = "(missing)"  # the label of the rows in which a grouping column is missing
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An auxiliary: numbers, or the codes of a category's levels. Gaps are NaN."""
+    """An auxiliary: numbers, or the codes of a category's levels. Missing values are NaN."""
 
     name: Hashable
     values: np.ndarray
@@ -39,13 +39,18 @@ class Variable:
         return 1 if self.levels is None else len(self.levels)
 
 
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Columns:
-    """Checked access to the table. Only rows in `scope` have to be valid."""
+    """Checked access to the table. Only rows in `scope` have to be valid. It never changes."""
+
+    data: pd.DataFrame
+    labels: pd.Index  # the rows' names
+    scope: np.ndarray
+    withheld: Mapping[Hashable, np.ndarray]  # cells that are neither to be filled nor given
 
     def __init__(self, data: pd.DataFrame, id_column: Hashable | None) -> None:
-        self.data, self.labels = data, data.index
-        self.scope = np.ones(len(data), np.bool_)
-        self.withheld: dict[Hashable, np.ndarray] = {}  # empty cells that are not to be filled
+        everyone = np.ones(len(data), np.bool_)
+        vars(self).update(data=data, labels=data.index, scope=everyone, withheld={})
         if id_column is not None:
             ids = self.get(id_column, "id")
             advice = "Give each row its own identifier, or leave out id."
@@ -57,18 +62,23 @@ class Columns:
                     (id_column, repeated, "is repeated", advice),
                 ]
             )
-            self.labels = pd.Index(ids)
+            vars(self).update(labels=pd.Index(ids))
 
     def over(self, data: pd.DataFrame) -> Columns:
-        """The same rows with other contents, all in scope."""
-        other = copy.copy(self)
-        other.data, other.scope, other.withheld = data, np.ones(len(data), np.bool_), {}
-        return other
+        """The same rows and scope, with other contents."""
+        return self._but(data=data)
 
-    def fresh(self) -> Columns:
-        """The same table before any step has narrowed its scope."""
-        other = self.over(self.data)
-        other.withheld = self.withheld
+    def within(self, scope: Any) -> Columns:
+        """With these rows in scope, or with all of them for True."""
+        return self._but(scope=np.broadcast_to(scope, len(self.data)).copy())
+
+    def withholding(self, name: Hashable, cells: np.ndarray) -> Columns:
+        """With these cells of a column withheld too, (N,)."""
+        return self._but(withheld={**self.withheld, name: cells | self.withheld.get(name, False)})
+
+    def _but(self, **changes: Any) -> Columns:
+        other = copy.copy(self)
+        vars(other).update(changes)
         return other
 
     def get(self, name: Hashable, role: str) -> pd.Series:
@@ -89,7 +99,7 @@ class Columns:
         return series.isna().to_numpy()
 
     def skipped(self, target: Hashable) -> np.ndarray:
-        """The empty cells to which the question did not apply, as `read` marks them."""
+        """The cells whose question did not apply, as `read` marks them, and those withheld."""
         markers = self.data.attrs.get("skipped")
         withheld = self.withheld.get(target, np.zeros(len(self.data), np.bool_))
         if not isinstance(markers, dict) or target not in markers:
@@ -100,7 +110,7 @@ class Columns:
                 "longer in the table. Keep it, or delete its entry from data.attrs['skipped']."
             )
         marks = self.get(markers[target], "the mark of skipped cells")
-        return withheld | marks.to_numpy(bool, na_value=False) & self.missing(target)
+        return withheld | (marks.to_numpy(bool, na_value=False) & self.missing(target))
 
     def refuse(self, name: Hashable, bad: np.ndarray, problem: str, advice: str) -> None:
         if (bad := bad & self.scope).any():
@@ -215,7 +225,7 @@ def as_days(series: pd.Series) -> np.ndarray | None:
 
 
 def as_levels(series: pd.Series, scope: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-    """Codes (-1 for a gap or out of scope) and the levels in scope.
+    """Codes (-1 where missing or out of scope) and the levels in scope.
 
     Levels are ordered by their text, so that no result depends on how the column was stored.
     """
@@ -225,7 +235,8 @@ def as_levels(series: pd.Series, scope: np.ndarray) -> tuple[np.ndarray, list[An
         raise InputError(
             f"{series.name!r} holds lists or the like. Give one value a cell."
         ) from error
-    codes, found = np.where(scope, codes, -1), uniques.tolist()
+    codes = np.where(scope, codes, -1)
+    found = uniques.tolist()
     used = np.bincount(codes + 1, minlength=len(found) + 1)[1:].nonzero()[0].tolist()
     used.sort(key=lambda code: _natural(found[code]))
     renumbered = np.full(len(found) + 1, -1)
@@ -234,24 +245,34 @@ def as_levels(series: pd.Series, scope: np.ndarray) -> tuple[np.ndarray, list[An
 
 
 def group_rows(
-    columns: Columns, names: Sequence[Hashable], role: str, *, gaps: str | None = None
+    columns: Columns, names: Sequence[Hashable], role: str, *, if_missing: str | None = None
 ) -> tuple[np.ndarray, list[Any]]:
     """Codes and labels of the groups that some columns form; labels are tuples if several do.
 
-    A gap is an error, unless `gaps` gives it a label.
+    A missing value is an error, unless `if_missing` gives it a label.
     """
     codes: np.ndarray = np.where(columns.scope, 0, -1)
     labels: list[tuple[Any, ...]] = [()]
     for name in names:
         part, levels = as_levels(columns.get(name, role), columns.scope)
-        if gaps is None:
+        if if_missing is None:
             advice = f"Every row needs a value for {role}. Fill these in, or leave the rows out."
             columns.refuse(name, part < 0, "is missing", advice)
-        part, levels = np.where(part < 0, len(levels), part), [*levels, gaps]
+        part = np.where(part < 0, len(levels), part)
+        levels = [*levels, if_missing]
         inside, pairs = pd.factorize((codes * len(levels) + part)[columns.scope], sort=True)
         labels = [(*labels[pair // len(levels)], levels[pair % len(levels)]) for pair in pairs]
         codes[columns.scope] = inside
     return codes, [label[0] if len(label) == 1 else label or "all" for label in labels]
+
+
+def split_by(keys: np.ndarray) -> list[np.ndarray]:
+    """The positions of each distinct row of `keys` (n, columns), in order."""
+    if (keys == keys[:1]).all():
+        return [np.arange(len(keys))]
+    order = np.lexsort(keys.T)
+    changes = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
+    return np.split(order, np.flatnonzero(changes) + 1)
 
 
 def encode(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
@@ -264,15 +285,16 @@ def encode(variables: Sequence[Variable], rows: np.ndarray) -> np.ndarray:
             f"{MAX_COLUMNS:,} columns and {MAX_VALUES:,} values. Drop some or group their levels. "
             f"The widest are {listed([f'{v.name!r} ({v.width})' for v in widest], 3)}."
         )
-    out, start = np.zeros((len(rows), width)), 0
+    out = np.zeros((len(rows), width))
+    start = 0
     for variable in variables:
         values = variable.values[rows]
         if variable.levels is None:
             out[:, start] = values
         else:
-            gaps = np.isnan(values)
-            out[np.arange(len(rows)), start + np.where(gaps, 0, values).astype(np.int64)] = 1.0
-            out[gaps, start : start + variable.width] = np.nan
+            missing = np.isnan(values)
+            out[np.arange(len(rows)), start + np.where(missing, 0, values).astype(np.int64)] = 1.0
+            out[missing, start : start + variable.width] = np.nan
         start += variable.width
     return out
 

@@ -29,7 +29,8 @@ def filled(data: pd.DataFrame, ledger: Iterable[Entry]) -> pd.DataFrame:
     data = data.copy(deep=False)
     for entry in ledger:
         place = [name == entry.column for name in data.columns].index(True)
-        column, source = data.iloc[:, place], np.arange(len(data))
+        column = data.iloc[:, place]
+        source = np.arange(len(data))
         source[entry.rows] = entry.donors
         cells = column.array.take(source)
         if entry.values is not None and len(entry.rows):

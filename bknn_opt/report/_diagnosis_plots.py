@@ -9,7 +9,8 @@ import numpy as np
 from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Findings
 from bknn_opt._messages.naming import named_classes
-from bknn_opt._survey.survey import Survey, SurveyClass
+from bknn_opt._survey.groups import ImputationClass
+from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import number
 from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
 
@@ -32,7 +33,7 @@ def draw(found: Findings) -> dict[str, Figure]:
     survey = found.survey
     parts = found.infeasible or sorted(found.assessments, key=lambda e: -len(e.group.recipients))
     parts = [each for each in parts if not each.shortage]  # the plots are about balance
-    if not parts or not survey.balance:
+    if not parts or not survey.balancing.columns:
         return {}
     solved = [each for each in parts if each.verdict != "no_donor"]
     plots = (
@@ -41,7 +42,7 @@ def draw(found: Findings) -> dict[str, Figure]:
     return plots | {"culprits": _culprits(survey, parts[:3])}
 
 
-def _name(survey: Survey, group: SurveyClass) -> str:
+def _name(survey: Survey, group: ImputationClass) -> str:
     return f"Class {plain(group.label)}" if named_classes(survey, [group]) else "All rows"
 
 
@@ -67,7 +68,7 @@ def _gap(survey: Survey, parts: list[Assessment]) -> Figure:
 
 
 def _ranges(survey: Survey, parts: list[Assessment]) -> Figure:
-    lines = min(len(survey.balance), _VARIABLES)
+    lines = min(len(survey.balancing.columns), _VARIABLES)
     figure, panels = canvas(len(parts), 1, len(parts) * (1.2 + 0.42 * lines))
     for axes, each in zip(panels, parts, strict=True):
         group = each.group
@@ -87,7 +88,7 @@ def _ranges(survey: Survey, parts: list[Assessment]) -> Figure:
             place = axes.get_yaxis_transform()
             axes.text(1.01, line, text, transform=place, va="center", fontsize=8)
         axes.axvline(0, color="black", linewidth=1.2)
-        axes.set_yticks(range(lines), [plain(survey.column_name(c)) for c in shown])
+        axes.set_yticks(range(lines), [plain(survey.balancing.name(c)) for c in shown])
         axes.set(ylim=(lines - 0.5, -0.5), xlabel="Reachable total less wanted total, standardised")
         reach = "all donors" if each.k is None else f"k = {each.k}"
         title(
@@ -115,21 +116,24 @@ def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
     if why := each.explanation:
         weight = weight + np.abs(why.coefficients) * problem.gap_unit
         blamed = np.argsort(why.terms, kind="stable")[: min((why.terms < 0).sum(), 10)]
-    by_source = {survey.balance[c].source: c for c in np.argsort(weight, kind="stable")}
+    by_source = {survey.balancing.columns[c].source: c for c in np.argsort(weight, kind="stable")}
     shown = sorted(by_source.values(), key=lambda c: (-weight[c], c))[:2]
     rng = np.random.default_rng(0)
     points = rng.uniform(-0.15, 0.15, (len(problem.x), 2))  # spreads out dummies, or a lone axis
     for axis, column, side in zip((0, 1), shown, (axes.xaxis, axes.yaxis), strict=False):
-        dummy = survey.balance[column].level is not None
+        dummy = survey.balancing.columns[column].level is not None
         points[:, axis] = problem.x[:, column] + dummy * points[:, axis]
         points[problem.recipients[~problem.mask[:, column]], axis] = np.nan
-        side.set_label_text(plain(survey.balance[column].name))
+        side.set_label_text(plain(survey.balancing.columns[column].name))
         if dummy:
             side.set_ticks([0, 1], ["no", "yes"])
     if len(shown) == 1:
         axes.set_yticks([])
     donors = np.flatnonzero(
-        np.any([survey.may_donate(group.rows, [t]) for t in range(len(survey.step.target))], axis=0)
+        np.any(
+            [survey.roles.may_donate(group.rows, [t]) for t in range(len(survey.step.target))],
+            axis=0,
+        )
     )
     for rows, label, style in (
         (donors, "Donors", {"color": GREY, "s": 12}),

@@ -39,7 +39,7 @@ def draw(result: Imputation) -> dict[str, Figure]:
 def _balance(result: Imputation) -> Figure:
     survey = record_of(result).survey
     achieved = (np.sign(result.balance["gap"]) * result.balance["std_gap"]).to_numpy()
-    achieved = achieved.reshape(-1, len(survey.balance))
+    achieved = achieved.reshape(-1, len(survey.balancing.columns))
     cells = [(each.cells, each.psi) for each in record_of(result).records]
     shown = np.sort(np.argsort(-np.abs(achieved).max(axis=0), kind="stable")[:_VARIABLES])
     figure, (axes,) = canvas(1, 1, 1.6 + 0.36 * len(shown))
@@ -52,7 +52,7 @@ def _balance(result: Imputation) -> Figure:
         y = np.broadcast_to(np.arange(len(shown)) + shift, x.shape)
         axes.scatter(x, y, label=label, color=style[0], marker=style[1], s=22, lw=0, zorder=3)
     axes.axvline(0, color="black", linewidth=1)
-    axes.set_yticks(range(len(shown)), [plain(survey.column_name(c)) for c in shown])
+    axes.set_yticks(range(len(shown)), [plain(survey.balancing.name(c)) for c in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="Standardised gap")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     title(axes, "Balance")
@@ -77,20 +77,20 @@ def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
 def _distribution(axes: Any, run: Run, target: Hashable) -> None:
     survey = run.survey
     place = survey.step.target.index(target)
-    series = survey.work.get(target, "target")
-    observed = np.flatnonzero(survey.holds[:, place])
+    series = survey.values.table.get(target, "target")
+    observed = np.flatnonzero(survey.roles.responds[:, place])
     entry = run.given[place]
     groups = (
-        ("Observed", GREY, observed, survey.d[observed]),
+        ("Observed", GREY, observed, survey.roles.d[observed]),
         (
             "Imputed",
             RED,
             entry.donors if entry.values is None else entry.rows,
-            survey.d[entry.rows],
+            survey.roles.d[entry.rows],
         ),
     )
-    if target in survey.numeric or series.dtype.kind == "M":
-        values = survey.numeric.get(target, series.array)
+    if target in survey.values.numeric or series.dtype.kind == "M":
+        values = survey.values.numeric.get(target, series.array)
         shares = np.linspace(0, 1, 401)
         if entry.values is not None:
             values = values.copy()
@@ -100,13 +100,16 @@ def _distribution(axes: Any, run: Run, target: Hashable) -> None:
             below = weights[order].cumsum() / weights.sum()
             places = np.minimum(below.searchsorted(shares), len(rows) - 1)
             axes.step(values[rows[order[places]]], shares, color=colour, label=label, lw=2)
-        if target in survey.numeric and 0 < values[observed].min() < values[observed].max() / 100:
+        if (
+            target in survey.values.numeric
+            and 0 < values[observed].min() < values[observed].max() / 100
+        ):
             axes.set_xscale("log")
-        elif target in survey.numeric:
+        elif target in survey.values.numeric:
             axes.locator_params(axis="x", nbins=4)
         axes.set(ylabel="Share at or below")
     else:
-        codes, levels = as_levels(series, survey.scope)
+        codes, levels = as_levels(series, survey.roles.scope)
         shown = np.sort(np.argsort(-np.bincount(codes[observed]), kind="stable")[:_LEVELS])
         for shift, (label, colour, rows, weights) in zip((-0.2, 0.2), groups, strict=True):
             shares = np.bincount(codes[rows], weights, len(levels))[shown] / weights.sum()

@@ -140,7 +140,7 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         tables = {"Balance over all classes": result.overall_balance} | tables
         gap = result.overall_balance["std_gap"].max()
         verdict = f"Over all classes, this draw's largest gap is {gap:.2g}"
-    imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.scope.sum():,}."
+    imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.roles.scope.sum():,}."
     return {
         "kind": "Imputation",
         "headline": imputed + f" {verdict}." * bool(len(result.balance)) + _checked(result.checks),

@@ -17,6 +17,7 @@ from bknn_opt._compute.random import substream
 from bknn_opt._results.base import Result, warn
 from bknn_opt._step import Step
 from bknn_opt._survey.build import build_survey
+from bknn_opt._survey.groups import constraints_of
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, free_name, number
 from bknn_opt.errors import ImbalanceWarning, InputError
@@ -153,6 +154,8 @@ def rounding(
         "lottery": {"selection": "lottery"},
         "auto": {"selection": "auto", "work_limit": Step.work_limit},
     }
+    if constraints_of(survey.step):  # independent draws would break a cap
+        del methods["independent"]
     for asked in several("tolerances", tolerances):
         tolerance = survey.step.but(tolerance=asked).tolerance
         methods[f"exact, {tolerance:g}"] = {"selection": "exact", "tolerance": tolerance}
@@ -166,8 +169,9 @@ def rounding(
     if any(not each.feasible for plan, _ in plans for each in plan.records):
         message = "Some classes cannot be balanced; the column 'relaxed' counts them."
         warn([ImbalanceWarning(message)])
-    workers = min(joblib.effective_n_jobs(n_jobs), len(methods) - 3)
-    seconds = total * workers / len(plans) / (len(methods) - 3)
+    slow = len(methods.keys() - {"independent", "cube, drop", "cube, LP"})  # they share the time
+    workers = min(joblib.effective_n_jobs(n_jobs), slow)
+    seconds = total * workers / len(plans) / slow
     work = []
     for plan, size in plans:
         affordable = float(f"{max(_LOTTERY_WORK * seconds / len(plan.records), 0.01):.1g}")
@@ -183,10 +187,10 @@ def rounding(
 def _split(survey: Survey, size: int) -> Survey:
     """Deal each class's recipients, and then its other rows, evenly into parts."""
     rng = np.random.default_rng(substream(survey.seed, size))
-    part = np.zeros(len(survey.d))
+    part = np.zeros(len(survey.roles.d))
     for group in survey.active:
         own = group.rows[: len(group.rows) - group.borrowed]
-        gives = survey.may_donate(own, slice(None))
+        gives = survey.roles.may_donate(own, slice(None))
         parts = max(1, min(round(len(group.recipients) / size), gives.sum()))
         first = part.max() + 1
         for rows in (own[gives], own[~gives]):

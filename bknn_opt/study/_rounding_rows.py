@@ -13,8 +13,7 @@ from bknn_opt._compute.random import substream
 from bknn_opt._engine import run as engine
 from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._results.base import record_of
-from bknn_opt._results.draws import Draws
-from bknn_opt._results.plan import Plan
+from bknn_opt._results.imputation import Draws, Plan
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import Step
 from bknn_opt._wording import flag_for
@@ -145,17 +144,17 @@ def _total(draws: Draws, name: Hashable, follows: bool, computed: bool) -> dict[
     n = len(draws)
     survey = runs[0].survey
     cells = draws.plan.probabilities
-    if name not in survey.numeric:
+    if name not in survey.values.numeric:
         return {}
     recipient, donor = (cells[role].to_numpy() for role in ("recipient_row", "donor_row"))
-    y = survey.numeric[name]
-    weight = survey.d[recipient] * cells["probability"].to_numpy()
-    imputed = (weight * survey.values(name, recipient, donor)).sum()
-    expected = np.nansum((survey.d * y)[survey.scope]) + imputed
+    y = survey.values.numeric[name]
+    weight = survey.roles.d[recipient] * cells["probability"].to_numpy()
+    imputed = (weight * survey.values.imputed(name, recipient, donor)).sum()
+    expected = np.nansum((survey.roles.d * y)[survey.roles.scope]) + imputed
     if not follows:
         return {"expected": expected} | _simulated(draws, name, expected)
     # Each draw's path gives an unbiased variance, far steadier than the spread of the totals.
-    t = list(survey.numeric).index(name)
+    t = list(survey.values.numeric).index(name)
     paths = np.array(
         [
             [(r.selected.draw.flight[t], r.selected.draw.landing[t]) for r in run.balanced]
@@ -180,9 +179,9 @@ def _simulated(draws: Draws, name: Hashable, expected: float) -> dict[str, float
     n = len(draws)
     survey = runs[0].survey
     rows = runs[0].survey.recipients
-    given = survey.values(name, rows, np.array([run.donors for run in runs]))
+    given = survey.values.imputed(name, rows, np.array([run.donors for run in runs]))
     starts = np.cumsum([0, *(len(each.psi) for each in runs[0].balanced[:-1])])
-    totals = np.add.reduceat(given * survey.d[rows], starts, axis=1)
+    totals = np.add.reduceat(given * survey.roles.d[rows], starts, axis=1)
     squares = (totals - totals.mean(axis=0)) ** 2
     variances = totals.var(axis=0, ddof=1)
     # Few draws show no tails, so the error is at least that of normal totals.
@@ -206,7 +205,7 @@ def _drift_and_distance(draws: Draws) -> dict[str, Any]:
     survey = runs[0].survey
     donors = np.array([run.donors for run in runs])
     n, n_m = donors.shape
-    size = len(survey.d)
+    size = len(survey.roles.d)
     psi = cells["probability"].to_numpy()
     keys = pd.Index(cells["recipient_row"] * size + cells["donor_row"])
     drawn = keys.get_indexer((survey.recipients * size + donors).ravel()).reshape(n, -1)

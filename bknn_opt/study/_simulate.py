@@ -131,9 +131,9 @@ def simulate(
     for name in (target, *step.auxiliaries):
         gaps = columns.get(name, "part of the population").isna().to_numpy()
         columns.refuse(name, gaps, "is missing", "A simulation needs a complete population.")
-    if target not in survey.numeric:
+    if target not in survey.values.numeric:
         raise InputError(f"{target!r} must be numeric to have a total and percentiles.")
-    y = survey.numeric[target]
+    y = survey.values.numeric[target]
     responds = _response_model(columns, response)
     data = population[list(step.auxiliaries)]
     imputations = whole_number("imputations", imputations, 2)

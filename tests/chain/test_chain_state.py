@@ -8,7 +8,7 @@ import pytest
 from tiny import NEAREST, line
 
 import bknn_opt as bk
-from bknn_opt._engine import chain
+from bknn_opt._chain import donor_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 PREDICTIVE = {"distance": "predictive", "k": 4, "on_infeasible": "knn", "rng": 1}
@@ -28,14 +28,14 @@ def related(n=120):
 def turns(monkeypatch):
     """For each step that is run: itself, the predictors held back, and those with values."""
     seen = []
-    survey_of = chain.survey_of
+    survey_of = donor_step.survey_of
 
-    def recording(columns, step, features, unused):
-        filled = {name for name in columns.data if features.filled(name)}
-        seen.append(SimpleNamespace(step=step, held_back=set(unused), filled=filled))
-        return survey_of(columns, step, features, unused)
+    def recording(columns, step, chain):
+        filled = {name for name in columns.data if chain.features.filled(name)}
+        seen.append(SimpleNamespace(step=step, held_back=set(chain.unused), filled=filled))
+        return survey_of(columns, step, chain)
 
-    monkeypatch.setattr(chain, "survey_of", recording)
+    monkeypatch.setattr(donor_step, "survey_of", recording)
     return seen
 
 

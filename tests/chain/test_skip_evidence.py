@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from bknn_opt._chain.filters import ByThreshold, Filters
+from bknn_opt._chain.skip_evidence import CODED, FOLLOWED, SUSPECTED, guess_condition
 from bknn_opt._survey import follow_ups
-from bknn_opt._survey.filters import ByThreshold, Filters
-from bknn_opt._survey.skips import CODED, FOLLOWED, SUSPECTED, guess_condition
 from bknn_opt._table.columns import Columns
 
 

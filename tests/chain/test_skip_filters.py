@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from bknn_opt._survey import skips
-from bknn_opt._survey.filters import ByThreshold, ByValue, Filters, literal
-from bknn_opt._survey.skips import CODED, FOLLOWED, SUSPECTED
+from bknn_opt._chain import skip_evidence
+from bknn_opt._chain.filters import ByThreshold, ByValue, Filters, literal
+from bknn_opt._chain.skip_evidence import CODED, FOLLOWED, SUSPECTED
 from bknn_opt._table.columns import Columns
 
 
@@ -21,7 +21,9 @@ def filters_of(**columns):
 def guess(empty, standard=FOLLOWED, rows=None, **columns):
     empty = np.asarray(empty, bool)
     rows = np.ones(len(empty), bool) if rows is None else rows
-    return skips.guess_condition(empty, rows, filters_of(**columns), lambda name: True, standard)
+    return skip_evidence.guess_condition(
+        empty, rows, filters_of(**columns), lambda name: True, standard
+    )
 
 
 def by_counts(counts, standard=FOLLOWED):
@@ -263,8 +265,8 @@ def test_response_that_falls_towards_a_threshold_is_taken_to_go_on_falling(near,
         by = ByThreshold("f", np.arange(len(empty), dtype=float))
         evidence = -log_chance_of_run(run, inside) - np.log(len(empty))
         everyone = np.ones(len(empty), bool)
-        assert skips._pattern(by, empty, everyone, FOLLOWED, evidence - 1e-6)
-        assert not skips._pattern(by, empty, everyone, FOLLOWED, evidence + 1e-6)
+        assert skip_evidence._pattern(by, empty, everyone, FOLLOWED, evidence - 1e-6)
+        assert not skip_evidence._pattern(by, empty, everyone, FOLLOWED, evidence + 1e-6)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -283,7 +285,7 @@ def either(rows, usable=lambda name: True, strays=0, **more):
     b = np.repeat([0, 1, 0, 1], [rows, 200, 200, 200])
     empty = (a + b == 0) & (np.arange(len(a)) >= strays)
     filters = filters_of(a=a, b=b, **more)
-    return skips.either_condition(empty, np.ones(len(a), bool), filters, usable)
+    return skip_evidence.either_condition(empty, np.ones(len(a), bool), filters, usable)
 
 
 def test_a_pattern_of_either_filter_needs_thirty_rows_and_no_stray():
@@ -306,7 +308,9 @@ def test_a_pattern_of_either_filter_counts_the_filters_twice(rows, found):
     b = np.repeat([0, 1, 0, 1], [rows, 398, 400, 400])
     empty = np.arange(len(a)) < rows + 299
     everyone = np.ones(len(a), bool)
-    condition = skips.either_condition(empty, everyone, filters_of(a=a, b=b), lambda name: True)
+    condition = skip_evidence.either_condition(
+        empty, everyone, filters_of(a=a, b=b), lambda name: True
+    )
     assert bool(condition) == found
 
 
@@ -326,14 +330,16 @@ def test_either_tries_the_three_values_with_the_highest_score_and_thirty_empty_c
 
     tried = score(a == 0) > score(marked == 1) or decoy[1] < 30
     filters = filters_of(c=marked, d=marked, e=marked, a=a, b=b)
-    found = skips.either_condition(empty, np.ones(len(a), bool), filters, lambda name: True)
+    found = skip_evidence.either_condition(empty, np.ones(len(a), bool), filters, lambda name: True)
     assert bool(found) == tried
 
 
 def test_either_is_judged_on_the_given_rows_only():
     a, b, outside = (np.arange(800) >> bit & 1 for bit in range(3))
     empty = a + b + outside == 0
-    found = skips.either_condition(empty, outside == 0, filters_of(a=a, b=b), lambda name: True)
+    found = skip_evidence.either_condition(
+        empty, outside == 0, filters_of(a=a, b=b), lambda name: True
+    )
     assert found == "a == 1 or b == 1"
 
 
@@ -342,7 +348,7 @@ def test_a_pattern_takes_out_only_the_rows_beyond_an_end_that_it_states():
     everyone = np.ones(300, bool)
     for sign in (1, -1):
         by = ByThreshold("f", sign * values)
-        pattern = skips._pattern(by, (values < 20) | (values == 99), everyone, FOLLOWED, 14)
+        pattern = skip_evidence._pattern(by, (values < 20) | (values == 99), everyone, FOLLOWED, 14)
         assert np.array_equal(pattern.off, values < 20)
 
 

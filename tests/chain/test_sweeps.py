@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
-from bknn_opt._engine import chain
+from bknn_opt._chain import donor_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 
@@ -14,13 +14,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 def surveys(monkeypatch):
     """For each step that is run: its table, the step, and the predictors that it holds back."""
     seen = []
-    survey_of = chain.survey_of
+    survey_of = donor_step.survey_of
 
-    def recording(columns, step, features, unused):
-        seen.append((columns.data, step, set(unused)))
-        return survey_of(columns, step, features, unused)
+    def recording(columns, step, chain):
+        seen.append((columns.data, step, set(chain.unused)))
+        return survey_of(columns, step, chain)
 
-    monkeypatch.setattr(chain, "survey_of", recording)
+    monkeypatch.setattr(donor_step, "survey_of", recording)
     return seen
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fitting import class_departures
 from scipy.special import expit
 
 import bknn_opt as bk
-from bknn_opt._prediction import gaps
-from bknn_opt._prediction.class_slopes import class_departures
+from bknn_opt._prediction import missing as missing_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.ImbalanceWarning")
 
@@ -57,8 +57,8 @@ def test_a_block_is_predicted_from_a_cause_that_a_later_step_fills():
 
 def test_the_normal_model_is_andersons_estimate_for_a_monotone_pattern(monkeypatch):
     """With gaps in y alone, maximum likelihood regresses y on x among the respondents."""
-    monkeypatch.setattr(gaps, "_SETTLED", 1e-9)
-    monkeypatch.setattr(gaps, "_EM_ROUNDS", 500)
+    monkeypatch.setattr(missing_values, "_SETTLED", 1e-9)
+    monkeypatch.setattr(missing_values, "_EM_ROUNDS", 500)
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 2000))
     y, seen = 0.8 * x + 0.6 * noise, rng.random(2000) < expit(-x)
@@ -66,7 +66,7 @@ def test_the_normal_model_is_andersons_estimate_for_a_monotone_pattern(monkeypat
     left = np.var(y[seen] - slope * x[seen])
     expected = x.var() * np.outer([1, slope], [1, slope]) + np.diag([0, left])
     features, observed = np.array([x, y * seen], np.float32), np.array([seen | True, seen])
-    mean, inverse = gaps._normal_model(features, observed, np.flatnonzero(~seen))
+    mean, inverse = missing_values._normal_model(features, observed, np.flatnonzero(~seen))
     np.testing.assert_allclose(mean, [x.mean(), intercept + slope * x.mean()], atol=1e-5)
     np.testing.assert_allclose(np.linalg.inv(inverse), expected, atol=1e-5)
 

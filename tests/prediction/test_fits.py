@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fitting import class_departures, cross_fitted, fill_missing
 from scipy import stats
 
-from bknn_opt._prediction import class_slopes, fits, gaps
+from bknn_opt._prediction import class_slopes, fits
+from bknn_opt._prediction import missing as missing_values
 from bknn_opt._prediction.features import Features
 
 
@@ -13,7 +15,7 @@ def matrix_of(**columns):
     n = len(next(iter(columns.values())))
     features = Features(n, 0)
     for name, values in columns.items():
-        features.add(name, values, False)
+        features.add(name, values)
     return features.matrix(list(columns), np.ones(n, bool))
 
 
@@ -41,7 +43,7 @@ def test_predictions_keep_their_level_where_respondents_are_unlike_the_rest():
     matrix = matrix_of(x=x)
     y = 2 * x[matrix.rows, None] - 3
     responds = x[matrix.rows] > 4
-    predictions = fits.cross_fitted(matrix, y * responds[:, None], responds)
+    predictions = cross_fitted(matrix, y * responds[:, None], responds)
     assert predictions == pytest.approx(y, abs=0.05)
 
 
@@ -61,7 +63,9 @@ def test_a_classs_slopes_are_a_ridge_fit_to_its_respondents_in_the_other_folds()
     x, e, classes = residuals_in_classes()
     responds = np.arange(120) % 5 > 0
     penalty = np.array([2.0, 7.0])
-    found = class_slopes._fitted(x, e, responds, classes, penalty)
+    found = class_slopes._fitted(
+        x.T, np.arange(x.shape[1]), e, responds, classes, penalty
+    ).departures
     x = within(x, classes)
     fold = np.arange(120) // 12
     for row in range(120):
@@ -93,9 +97,9 @@ def test_classes_get_slopes_of_their_own_only_where_these_differ():
     classes = np.arange(900) % 3
     noise = 0.3 * rng.normal(size=(900, 1))
     responds = np.arange(900) % 4 > 0
-    assert not class_slopes.class_departures(x, noise, responds, classes).any()
+    assert not class_departures(x, noise, responds, classes).any()
     truth = ((classes - 1) * (3 * x[0] + 0.4 * x[2]))[:, None]
-    found = class_slopes.class_departures(x, truth + noise, responds, classes)
+    found = class_departures(x, truth + noise, responds, classes)
     assert within(found - truth, classes).std() < 0.1
 
 
@@ -108,9 +112,9 @@ def test_gaps_that_depend_on_another_column_lie_on_the_regression_line():
     matrix = matrix._replace(
         x=matrix.x[straight], variable=matrix.variable[straight], curved=matrix.curved[straight]
     )
-    empty = matrix.gaps[1]
+    empty = matrix.empty[1]
     line = np.polyfit(matrix.x[0, ~empty], matrix.x[1, ~empty], 1)
-    x = gaps.fill_gaps(matrix, np.zeros(2000, bool), rng).x
+    x = fill_missing(matrix, np.zeros(2000, bool), rng).x
     assert x[1, empty] == pytest.approx(np.polyval(line, x[0, empty]), rel=0.05)
     assert x[2] == pytest.approx(2 * (empty - empty.mean()))
 
@@ -121,26 +125,29 @@ def test_only_gaps_beyond_the_donors_rate_are_unshared():
     empty[0, :5] = True
     empty[1, 2:14] = True
     empty[2, 9:] = True
-    assert gaps.unshared(empty, receives) == pytest.approx([1, 0.75, 0])
+    rates = (missing_values.empty_rates(empty, rows) for rows in (receives, ~receives))
+    assert missing_values.excess_share(*rates) == pytest.approx([1, 0.75, 0])
 
 
 def test_the_precision_is_shrunk_only_where_features_are_collinear():
     x = np.random.default_rng(0).normal(size=(2, 100))
-    np.testing.assert_allclose(gaps.precision(x), np.linalg.inv(x @ x.T / 100))
-    assert np.linalg.eigvalsh(gaps.precision(x[[0, 0]]))[-1] == pytest.approx(1 / (0.02 + 2 / 100))
+    np.testing.assert_allclose(missing_values.precision(x), np.linalg.inv(x @ x.T / 100))
+    assert np.linalg.eigvalsh(missing_values.precision(x[[0, 0]]))[-1] == pytest.approx(
+        1 / (0.02 + 2 / 100)
+    )
 
 
 def test_refilled_features_are_the_donors_and_the_other_gaps_open_again():
     values = np.array([np.nan, np.nan, 1, 2, 4, 8])
     features = Features(6, 0)
-    features.add("x", values, False)
+    features.add("x", values)
     assert not features.filled("x")
-    features.refill("x", np.array([0, 1]), np.array([2, 3]))
-    features.refill("x", np.array([1]), np.array([5]))
+    features.copy_from_donors("x", np.array([0, 1]), np.array([2, 3]))
+    features.copy_from_donors("x", np.array([1]), np.array([5]))
     matrix = features.matrix(["x"], np.ones(6, bool))
     x = matrix.x[0, np.argsort(matrix.rows)]
     assert x[:2].tolist() == [0, x[5]]
-    assert matrix.rows[matrix.gaps[0]].tolist() == [0]
+    assert matrix.rows[matrix.empty[0]].tolist() == [0]
     assert features.missing("x").tolist() == np.isnan(values).tolist()
     assert features.filled("x")
 
@@ -167,4 +174,4 @@ def test_a_number_with_few_values_can_give_each_its_own_level():
     codes = np.arange(200.0) % 5
     matrix = matrix_of(x=codes)
     y = np.array([3.0, -1, 4, 0, 2])[codes[matrix.rows].astype(int), None]
-    assert fits.cross_fitted(matrix, y, np.ones(200, bool)) == pytest.approx(y, abs=0.01)
+    assert cross_fitted(matrix, y, np.ones(200, bool)) == pytest.approx(y, abs=0.01)

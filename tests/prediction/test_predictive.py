@@ -7,8 +7,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import bknn_opt as bk
 from bknn_opt._neighbours.index import Line
 from bknn_opt._prediction.features import Matrix
-from bknn_opt._prediction.fits import cross_fitted, ridge
-from bknn_opt._prediction.gaps import solve_on
+from bknn_opt._prediction.fits import cross_fit, ridge
+from bknn_opt._prediction.missing import solve_on
 
 PREDICTIVE = {"distance": "predictive", "rng": 1}
 
@@ -56,7 +56,7 @@ def test_a_respondents_own_value_is_not_in_its_prediction():
     matrix = Matrix(np.arange(60), x, np.arange(4), np.zeros(4, bool), none, none)
     moved = y + 50 * (np.arange(60) == 7)[:, None]
     before, after = (
-        cross_fitted(matrix, v, np.ones(60, bool), LinearRegression()) for v in (y, moved)
+        cross_fit(matrix, v, np.ones(60, bool), LinearRegression())[0] for v in (y, moved)
     )
     assert after[7] == before[7]
     assert (after != before).mean() > 0.7
@@ -64,7 +64,7 @@ def test_a_respondents_own_value_is_not_in_its_prediction():
     wide = matrix._replace(
         x=rng.normal(size=(200, 60)).astype(np.float32), curved=np.zeros(200, bool)
     )
-    assert np.corrcoef(cross_fitted(wide, y, np.ones(60, bool)).ravel(), y.ravel())[0, 1] < 0.2
+    assert np.corrcoef(cross_fit(wide, y, np.ones(60, bool))[0].ravel(), y.ravel())[0, 1] < 0.2
 
 
 def test_with_much_signal_the_ridge_is_least_squares():

@@ -2,16 +2,18 @@
 
 import numpy as np
 import pytest
+from fitting import class_departures, cross_fitted, fill_missing
 from scipy import stats
 
-from bknn_opt._prediction import class_slopes, fits, gaps
+from bknn_opt._prediction import class_slopes, fits
+from bknn_opt._prediction import missing as missing_values
 from bknn_opt._prediction.features import Features, Matrix
 
 
 def encoded(values, categorical=False):
     """The features of one variable, (features, rows), in the rows' own order."""
     features = Features(len(values), 0)
-    features.add("x", np.array(values, float), categorical)
+    features.add("x", np.array(values, float), range(999) if categorical else None)
     return in_order(features, "x", len(values))
 
 
@@ -80,14 +82,14 @@ def test_a_rare_value_outside_the_sample_still_has_a_feature(monkeypatch):
 
 def test_renewed_and_provisional_values_fill_a_variable_but_keep_what_was_missing():
     features = Features(4, 0)
-    features.add("x", np.array([np.nan, 1, 2, 3]), False)
-    features.add("z", np.array([5, 6, np.nan, 7]), False)
-    features.renew("x", np.array([9.0, 1, 2, 3]))
+    features.add("x", np.array([np.nan, 1, 2, 3]))
+    features.add("z", np.array([5, 6, np.nan, 7]))
+    features.update("x", np.array([9.0, 1, 2, 3]))
     features.start("z", np.full((2, 4), 8.0))
     assert in_order(features, "x", 4)[0] == pytest.approx(stats.zscore([9, 1, 2, 3], ddof=1))
     assert in_order(features, "z", 4)[0].tolist() == [-1, 0, 8, 1]
     matrix = features.matrix(["x", "z"], np.array([True, False, True, True]))
-    assert not matrix.gaps.any()
+    assert not matrix.empty.any()
     assert [matrix.rows[each].tolist() for each in matrix.missing] == [[0], [2]]
     assert sorted(matrix.rows) == [0, 2, 3]
     assert [features.filled(name) for name in ("x", "z", "other")] == [True, True, False]
@@ -100,12 +102,12 @@ def test_first_values_are_drawn_only_for_what_a_later_step_fills():
     agrees[:1000] = np.nan
     features = Features(2000, 0)
     for name, values in {"x": x, "later": agrees, "never": np.roll(agrees, 500)}.items():
-        features.add(name, values, False)
-    gaps.start_gaps(features, ["x", "later", "never"], ["later"], 2000, 1)
+        features.add(name, values)
+    missing_values.draw_first_values(features, ["x", "later", "never"], ["later"], 2000, 1)
     first = in_order(features, "later", 2000)[0, :1000]
     assert np.cov(first, x[:1000]) == pytest.approx(np.array([[1, 0.8], [0.8, 1]]), abs=0.15)
     assert not features.filled("never")
-    gaps.start_gaps(features, ["x", "later", "never"], ["later"], 2000, 2)
+    missing_values.draw_first_values(features, ["x", "later", "never"], ["later"], 2000, 2)
     assert np.array_equal(in_order(features, "later", 2000)[0, :1000], first)
 
 
@@ -121,7 +123,7 @@ def test_the_expectations_of_the_normal_model():
         slopes = covariance[np.ix_(m, ~m)] @ np.linalg.inv(covariance[np.ix_(~m, ~m)])
         row[m] = mean[m] + slopes @ (row - mean)[~m]
         hidden[np.ix_(m, m)] += covariance[np.ix_(m, m)] - slopes @ covariance[np.ix_(~m, m)]
-    found = gaps._expectations(np.linalg.inv(covariance), mean, lacks, x)
+    found = missing_values._expectations(np.linalg.inv(covariance), mean, lacks, x)
     assert found[0] == pytest.approx(wanted)
     assert found[1] == pytest.approx(hidden)
 
@@ -134,7 +136,7 @@ def test_recipients_draw_the_share_of_the_variance_that_donors_do_not_lack(among
     z = 3 + x + rng.normal(0, 0.7, 9000)
     receives = row % 2 == 0
     missing = row % 40 < np.where(receives, 20, 20 * among_donors)
-    filled = gaps.fill_gaps(matrix_of(np.array([x, np.where(missing, np.nan, z)])), receives, rng)
+    filled = fill_missing(matrix_of(np.array([x, np.where(missing, np.nan, z)])), receives, rng)
     noise = filled.x[1] - 3 - x
     assert noise[missing & receives].var() == pytest.approx(0.49 * share, rel=0.15, abs=0.003)
     assert np.abs(noise[missing & ~receives]).max(initial=0) < 0.2
@@ -183,7 +185,7 @@ def test_each_fold_is_predicted_from_the_respondents_of_the_others(estimator, fo
     y = x @ [[1], [0.5]] + rng.normal(size=(80, 1))
     responds = np.arange(80) % 2 == 0
     fold = np.arange(80) * folds // 80
-    found = fits.cross_fitted(matrix_of(x.T), y, responds, estimator)
+    found = cross_fitted(matrix_of(x.T), y, responds, estimator)
     penalty = penalties_by_cross_validation(x[responds], y[responds], np.zeros(2, bool))
     for each in range(folds):
         used = responds & (fold != each)
@@ -198,7 +200,7 @@ def test_only_so_many_respondents_of_each_fold_enter_the_fit(monkeypatch):
     monkeypatch.setattr(fits, "MOST_ROWS", 30)
     x = np.random.default_rng(0).normal(size=(1, 100))
     y = np.where(np.arange(100) % 10 < 3, 2 * x, 50).T
-    found = fits.cross_fitted(matrix_of(x), y, np.ones(100, bool))
+    found = cross_fitted(matrix_of(x), y, np.ones(100, bool))
     assert found == pytest.approx(2 * x.T, abs=0.02)
 
 
@@ -212,19 +214,19 @@ def test_only_so_many_respondents_of_each_fold_enter_the_fit(monkeypatch):
 )
 def test_without_anything_to_learn_from_all_get_the_respondents_mean(x, responds, mean):
     y = np.array([[1.0, 3, 1, 3, 3, 1, 3, 1]]).T
-    assert fits.cross_fitted(matrix_of(x), y, responds) == pytest.approx(np.full((8, 1), mean))
+    assert cross_fitted(matrix_of(x), y, responds) == pytest.approx(np.full((8, 1), mean))
 
 
 def test_two_respondents_predict_each_other():
     x = np.array([[1.0, 2]])
     y = np.array([[5.0], [7]])
-    assert fits.cross_fitted(matrix_of(x), y, np.ones(2, bool), Mean()).tolist() == [[7], [5]]
+    assert cross_fitted(matrix_of(x), y, np.ones(2, bool), Mean()).tolist() == [[7], [5]]
 
 
 def test_rows_with_equal_predictors_share_their_mean_prediction():
     x = np.array([[1.0, 2, 1, 2, 3], [2, 1, 2, 2, 1]])
     y = np.array([[4.0], [4], [8], [12], [16]])
-    found = fits.cross_fitted(matrix_of(x), y, np.ones(5, bool), Mean())
+    found = cross_fitted(matrix_of(x), y, np.ones(5, bool), Mean())
     assert found.ravel().tolist() == [9.5, 10, 9.5, 8, 7]
 
 
@@ -233,12 +235,12 @@ def test_equal_rows_of_different_classes_keep_their_classes_slopes():
     x = rng.choice([-1.0, 1.0], (2, 600))
     classes = rng.integers(2, size=600)
     y = (x[0] * (6 * classes - 3) + 0.2 * x[1])[:, None]
-    found = fits.cross_fitted(matrix_of(x), y, np.ones(600, bool), classes=classes)
+    found = cross_fitted(matrix_of(x), y, np.ones(600, bool), classes=classes)
     assert np.abs(found - y).max() < 0.3
     assert len(np.unique(found)) == 8
     # The pooled slope of the second feature is fitted again once the first no longer blurs it.
     assert np.polyfit(x[1], (found - y).ravel(), 1)[0] == pytest.approx(0, abs=0.02)
-    by_model = fits.cross_fitted(matrix_of(x), y, np.ones(600, bool), Mean(), classes)
+    by_model = cross_fitted(matrix_of(x), y, np.ones(600, bool), Mean(), classes)
     assert np.ptp(by_model) < 0.5
 
 
@@ -250,15 +252,15 @@ def features_with_slopes(monkeypatch, rounds):
     def differences(x, residuals, classes):
         return tuple(np.array(each, float) for each in next(rounds))
 
-    def fitted(x, e, responds, classes, penalty):
-        seen.append(dict(zip(x[0].astype(int).tolist(), penalty, strict=True)))
-        return e / 2
+    def fitted(x, features, e, responds, classes, penalty):
+        seen.append(dict(zip(features.tolist(), penalty, strict=True)))
+        return class_slopes.ClassSlopes(e / 2, features, None, None)
 
     monkeypatch.setattr(class_slopes, "_differences", differences)
     monkeypatch.setattr(class_slopes, "_fitted", fitted)
     x = np.tile(np.arange(25.0)[:, None], 4)
     residuals = np.array([[2.0, 4], [-2, -4], [2, 4], [-2, -4]])
-    class_slopes.class_departures(x, residuals, np.ones(4, bool), np.array([0, 0, 1, 1]))
+    class_departures(x, residuals, np.ones(4, bool), np.array([0, 0, 1, 1]))
     return seen
 
 
@@ -290,13 +292,13 @@ def test_the_first_eight_outcomes_are_tested(outcome, found):
     classes = np.arange(100) // 2 % 2
     residuals = np.zeros((100, 9))
     residuals[:, outcome] = x[0] * (2 * classes - 1)
-    assert class_slopes.class_departures(x, residuals, np.ones(100, bool), classes).any() == found
+    assert class_departures(x, residuals, np.ones(100, bool), classes).any() == found
 
 
 def test_only_the_bends_of_an_amount_are_curved():
     features = Features(60, 0)
-    features.add("level", np.arange(60.0) % 3, True)
-    features.add("code", np.arange(60.0) % 3, False)
+    features.add("level", np.arange(60.0) % 3, "abc")
+    features.add("code", np.arange(60.0) % 3)
     matrix = features.matrix(["level", "code"], np.ones(60, bool))
     assert matrix.curved.tolist() == [False, False, False, False, True]
     assert matrix.x[4] == pytest.approx(2 * ((matrix.rows % 3 == 1) - 1 / 3), abs=1e-6)
@@ -313,7 +315,7 @@ def test_em_goes_on_until_every_mean_has_settled():
     observed = np.ones(x.shape, bool)
     observed[2] = x[0] < 0.5
     rows = np.flatnonzero(~observed[2])
-    mean, _ = gaps._normal_model((x * observed).astype(np.float32), observed, rows)
+    mean, _ = missing_values._normal_model((x * observed).astype(np.float32), observed, rows)
     design = np.column_stack([np.ones(3000), x[:2].T])
     slopes = np.linalg.lstsq(design[observed[2]], x[2, observed[2]])[0]
     assert mean == pytest.approx([*x[:2].mean(axis=1), (design @ slopes).mean()], abs=0.01)
@@ -328,14 +330,14 @@ def test_the_pooled_fit_is_made_again_without_the_classes_departures(monkeypatch
 
     def departures(x, left, responds, classes):
         residuals.append(left)
-        return own
+        return class_slopes.ClassSlopes(own, None, None, None)
 
-    monkeypatch.setattr(fits, "class_departures", departures)
+    monkeypatch.setattr(fits, "class_slopes", departures)
     y = 2 * x.T + own
     everyone = np.ones(50, bool)
-    found = fits.cross_fitted(matrix_of(x), y, everyone, classes=np.arange(50) % 2)
+    found = cross_fitted(matrix_of(x), y, everyone, classes=np.arange(50) % 2)
     assert found == pytest.approx(y, abs=0.01)
-    assert residuals[0] == pytest.approx(y - fits.cross_fitted(matrix_of(x), y, everyone))
+    assert residuals[0] == pytest.approx(y - cross_fitted(matrix_of(x), y, everyone))
     assert residuals[1] == pytest.approx(own, abs=0.01)
 
 
@@ -366,10 +368,10 @@ def test_in_few_rows_the_intercept_counts_as_a_degree_of_freedom():
 def test_a_weak_signal_is_still_used():
     x = np.tile([[-1.0, -1, 1, 1]], 100)
     y = 0.07 * x.T + np.tile([[1.0], [-1]], (200, 1))
-    found = fits.cross_fitted(matrix_of(x), y, np.ones(400, bool))
+    found = cross_fitted(matrix_of(x), y, np.ones(400, bool))
     assert 0.005 < found[2, 0] < 0.035
 
 
 def test_a_model_is_not_fitted_to_a_single_respondent():
-    found = fits.cross_fitted(matrix_of(np.eye(3)), np.full((3, 1), 4.0), np.arange(3) == 1, Mean())
+    found = cross_fitted(matrix_of(np.eye(3)), np.full((3, 1), 4.0), np.arange(3) == 1, Mean())
     assert found.tolist() == [[4]] * 3

@@ -6,13 +6,13 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from bknn_opt._selection.pooled import Pooled
+from bknn_opt._selection.urn import Selected, Targets, Urn
 from small_problems import every_draw, random_class, random_psi, steps, summed
 
 import bknn_opt as bk
 from bknn_opt._selection import booth, capped, exact, methods
 from bknn_opt._selection.cube import Cube, Draw
-from bknn_opt._selection.pooled import Pooled
-from bknn_opt._selection.urn import Selected, Targets, Urn
 from bknn_opt.errors import SolverError
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.errors.BknnWarning")

@@ -8,7 +8,8 @@ import pytest
 import bknn_opt as bk
 from bknn_opt._prediction.features import Features
 from bknn_opt._survey import classes
-from bknn_opt._survey.build import build_survey, rows_in_scope, survey_of
+from bknn_opt._survey.build import InChain, build_survey, survey_of
+from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
 
 NAN = np.nan
@@ -149,9 +150,9 @@ def test_follow_ups_steer_one_copied_target_that_is_predicted_or_in_a_chain(
     data = pd.DataFrame({"owns": [0, 1, NAN, NAN], "worth": [NAN, 5, 5, NAN], "x": [1, 2, 3, 4]})
     step = bk.Step("owns", "x", rules="missing(worth) or owns == 1", rng=1).but(**options)
     survey = survey_of(
-        Columns(data.assign(v=1.0), None), step, Features(4, 1) if in_a_chain else None
+        Columns(data.assign(v=1.0), None), step, InChain(Features(4, 1)) if in_a_chain else None
     )
-    assert (survey.assigned is not None) == steered
+    assert (survey.rules.assigned is not None) == steered
 
 
 def test_a_rounded_sum_has_one_relation_in_all_classes_under_overall_balance():
@@ -223,9 +224,9 @@ def test_lists_and_probabilities_of_the_classes_are_stacked_with_their_own_paddi
     )
     whole = build_survey(data, bk.Step("y", "x", classes="c", overall=True, rng=1)).whole
     lists = [np.array([[1]]), np.array([[2, 1]]), np.array([[1, -1]])]
-    assert whole.stacked(lists).tolist() == [[1, -1], [4, 3], [6, -1]]
+    assert whole.stacked_lists(lists).tolist() == [[1, -1], [4, 3], [6, -1]]
     psi = [np.array([[1.0]]), np.array([[0.5, 0.5]]), np.array([[1.0, 0]])]
-    assert whole.stacked(psi, 0).tolist() == [[1, 0], [0.5, 0.5], [1, 0]]
+    assert whole.stacked(psi).tolist() == [[1, 0], [0.5, 0.5], [1, 0]]
 
 
 def test_a_skipped_cell_is_no_donor_although_its_row_is_in_scope_for_another_target():
@@ -249,14 +250,14 @@ def test_a_step_uses_the_features_of_its_chain_unless_it_is_about_units(unit, sh
     data = pd.DataFrame({"home": range(4), "x": [1, 2, 3, 4], "y": [NAN, 1, 2, 3]})
     step = bk.Step("y", "x", distance="predictive", unit=unit, rng=1)
     features = Features(4, 1)
-    survey_of(Columns(data, None), step, features)
+    survey_of(Columns(data, None), step, InChain(features))
     assert ("x" in features) == shared
 
 
 def test_a_class_column_that_is_an_auxiliary_too_predicts_once():
     data = pd.DataFrame({"c": [0, 0, 1, 1], "y": [NAN, 1, 2, 3]})
     step = bk.Step("y", "c", classes="c", distance="predictive", rng=1)
-    assert build_survey(data, step).predictors == ("c",)
+    assert build_survey(data, step).matching.predictors == ("c",)
 
 
 def test_the_whole_keeps_the_standardised_target_beside_its_prediction():
@@ -268,7 +269,7 @@ def test_the_whole_keeps_the_standardised_target_beside_its_prediction():
     own = data["y"].to_numpy()[whole.rows]
     responds = ~np.isnan(own)
     standardised = (own - np.nanmean(own)) / np.nanstd(own)
-    assert whole.kept.x[responds, -1] == pytest.approx(standardised[responds])
+    assert whole.extended.x[responds, -1] == pytest.approx(standardised[responds])
 
 
 def test_merged_classes_take_the_place_of_the_first_of_them():

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bknn_opt._chain.usable import unusable
 from bknn_opt._survey import weights
-from bknn_opt._survey.roles import unusable
 from bknn_opt._table.columns import Columns
 
 IDENTIFIER = "looks like an identifier"
@@ -74,7 +74,7 @@ def test_names_that_only_contain_id(name):
 def test_a_column_is_judged_on_the_rows_in_scope():
     table = table_of({"v": [1, 2, 3, np.inf]})
     assert unusable(table, "v").startswith("cannot be used")
-    table.scope = np.array([True, True, True, False])
+    table = table.within(np.array([True, True, True, False]))
     assert unusable(table, "v") is None
 
 

@@ -74,7 +74,9 @@ def test_levels_are_matched_along_their_five_leading_axes(count, dimensions):
     survey = build_survey(data, bk.Step("y", "x", distance=Line(), rng=1))
     dummies = pd.get_dummies(data["x"], drop_first=count == 2).astype(float)
     leading = np.linalg.eigvalsh(dummies.cov())[::-1][:dimensions]
-    assert [each.values.var(ddof=1) for each in survey.distance] == pytest.approx(leading, rel=1e-3)
+    assert [each.values.var(ddof=1) for each in survey.matching.variables] == pytest.approx(
+        leading, rel=1e-3
+    )
 
 
 def test_a_classifier_may_predict_up_to_fifty_values():
@@ -116,7 +118,7 @@ def test_a_class_column_of_up_to_a_hundred_levels_predicts_too(count, predicts):
     row = np.arange(303)
     data = pd.DataFrame({"x": row * 1.0, "c": row % count, "y": np.where(row, row, np.nan)})
     survey = build_survey(data, bk.Step("y", "x", classes="c", distance="predictive", rng=1))
-    assert survey.predictors == ("x", "c")[: 1 + predicts]
+    assert survey.matching.predictors == ("x", "c")[: 1 + predicts]
 
 
 @pytest.mark.parametrize(

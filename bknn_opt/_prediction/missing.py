@@ -1,4 +1,4 @@
-"""Gaps in the predictors, under a normal working model.
+"""Missing values in the predictors, under a normal working model.
 
 With P the inverse covariance of the features, those that a row lacks, M, have the conditional
 covariance P_MM⁻¹ and the conditional mean -P_MM⁻¹ (P x)_M, where x holds zeros at M.
@@ -10,6 +10,7 @@ do: where response depends on another column, they are biased, and so would the 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,62 +26,95 @@ _SETTLED = 0.002  # standard deviations; EM stops when no mean moves further in 
 _CHUNK = 4096
 
 
-def start_gaps(
+def draw_first_values(
     features: Features, names: Sequence[Hashable], later: Collection[Hashable], n: int, seed: int
 ) -> None:
     """Draw first values for those of `names` that a `later` step will fill, given the rest.
 
     Sweeps move slowly among columns that nearly determine each other, so these must start well.
     """
-    if waiting := [
-        v for v, name in enumerate(names) if name in later and not features.filled(name)
-    ]:
-        everyone = np.ones(n, np.bool_)
-        with single_threaded_blas():
-            matrix = fill_gaps(
-                features.matrix(names, everyone), everyone, np.random.default_rng(seed)
-            )
-        for v in waiting:
-            features.start(names[v], matrix.x[matrix.variable == v])
+    waiting = [v for v, name in enumerate(names) if name in later and not features.filled(name)]
+    if not waiting:
+        return
+    everyone = np.ones(n, np.bool_)
+    with single_threaded_blas():
+        matrix, _ = fill_missing(
+            features.matrix(names, everyone), everyone, np.random.default_rng(seed)
+        )
+    for v in waiting:
+        features.start(names[v], matrix.x[matrix.variable == v])
 
 
-def fill_gaps(matrix: Matrix, receives: np.ndarray, rng: np.random.Generator) -> Matrix:
-    """Put each gap at its conditional mean, and add a feature that marks it.
+class NormalModel(NamedTuple):
+    """Of the features in a matrix, and of how often its variables are empty."""
 
-    A recipient that lacks what its donors have would get too typical a value. So with `rng` its
-    gaps are drawn about that mean, in so far as the donors do not share them.
-    """
-    gappy = np.flatnonzero(matrix.gaps.any(axis=1))
-    if not len(gappy):
-        return matrix
-    x, gaps, variable = matrix.x, matrix.gaps, matrix.variable
-    rows = np.flatnonzero(gaps.any(axis=0))
-    rows = rows[np.lexsort(np.packbits(gaps[gappy][:, rows], axis=0))]
-    mean, inverse = _normal_model(x[:, :_SAMPLE], ~gaps[variable, :_SAMPLE], rows[rows < _SAMPLE])
-    x -= mean[:, None]
-    x[gaps[variable]] = 0
-    spread = np.sqrt(unshared(gaps, receives))
-    for span in spans(len(rows), _CHUNK):
-        some = rows[span]
-        own, noise = x[:, some].T, np.zeros((len(some), len(x)))
-        if spread.any():
-            noise[receives[some]] = rng.standard_normal((receives[some].sum(), len(x)))
-        lacks = gaps[:, some][variable].T.copy()
-        x[:, some] += solve_on(inverse, lacks, -own @ inverse, noise * spread[variable]).T
-    x += mean[:, None]
-    marks = 2 * (gaps[gappy] - gaps[gappy].mean(axis=1, keepdims=True, dtype=np.float32))
-    curved = np.append(matrix.curved, np.zeros(len(gappy), np.bool_))
-    return matrix._replace(
-        x=np.vstack([x, marks]),
-        variable=np.append(variable, np.full(len(gappy), -1)),
-        curved=curved,
-    )
+    mean: np.ndarray
+    inverse: np.ndarray  # P
+    rates: np.ndarray  # (variables,) among all rows. Where it is not 0, a feature marks the cells.
+    donor_rates: np.ndarray
+
+    @classmethod
+    def fit(cls, matrix: Matrix, receives: np.ndarray) -> NormalModel:
+        rows = _incomplete_rows(matrix.empty)
+        observed = ~matrix.empty[matrix.variable, :_SAMPLE]
+        mean, inverse = _normal_model(matrix.x[:, :_SAMPLE], observed, rows[rows < _SAMPLE])
+        rates = matrix.empty.mean(axis=1, dtype=np.float32)
+        return cls(mean, inverse, rates, empty_rates(matrix.empty, ~receives))
+
+    def fill(self, matrix: Matrix, receives: np.ndarray, rng: np.random.Generator) -> Matrix:
+        """Put each empty cell at its conditional mean, and add the features that mark them.
+
+        A recipient that lacks what its donors have would get too typical a value. So its cells are
+        drawn about that mean, in so far as the donors do not lack them too.
+        """
+        x = matrix.x
+        variable = matrix.variable
+        rows = _incomplete_rows(matrix.empty)
+        x -= self.mean[:, None]
+        x[matrix.empty[variable]] = 0
+        sd = np.sqrt(excess_share(empty_rates(matrix.empty, receives), self.donor_rates))
+        for span in spans(len(rows), _CHUNK):
+            some = rows[span]
+            noise = np.zeros((len(some), len(x)))
+            if sd.any():
+                noise[receives[some]] = rng.standard_normal((receives[some].sum(), len(x)))
+            lacks = matrix.empty[:, some][variable].T.copy()
+            pull = -x[:, some].T @ self.inverse
+            x[:, some] += solve_on(self.inverse, lacks, pull, noise * sd[variable]).T
+        x += self.mean[:, None]
+        marked = np.flatnonzero(self.rates)
+        return matrix._replace(
+            x=np.vstack([x, 2 * (matrix.empty[marked] - self.rates[marked, None])]),
+            variable=np.append(variable, np.full(len(marked), -1)),
+            curved=np.append(matrix.curved, np.zeros(len(marked), np.bool_)),
+        )
 
 
-def unshared(gaps: np.ndarray, receives: np.ndarray) -> np.ndarray:
-    """For each variable, the share of the recipients' gaps that is beyond the donors' rate."""
-    among = [gaps[:, rows].sum(axis=1) / max(rows.sum(), 1) for rows in (receives, ~receives)]
-    return np.maximum(among[0] - among[1], 0) / np.maximum(among[0], 1e-12)
+def fill_missing(
+    matrix: Matrix, receives: np.ndarray, rng: np.random.Generator
+) -> tuple[Matrix, NormalModel | None]:
+    """The matrix without empty cells, and the model that was fitted to fill them, if any."""
+    if not matrix.empty.any():
+        return matrix, None
+    model = NormalModel.fit(matrix, receives)
+    return model.fill(matrix, receives, rng), model
+
+
+def empty_rates(empty: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return empty[:, rows].sum(axis=1) / max(rows.sum(), 1)
+
+
+def excess_share(recipient_rates: np.ndarray, donor_rates: np.ndarray) -> np.ndarray:
+    """For each variable, the share of the recipients' empty cells beyond the donors' rate."""
+    return np.maximum(recipient_rates - donor_rates, 0) / np.maximum(recipient_rates, 1e-12)
+
+
+def _incomplete_rows(empty: np.ndarray) -> np.ndarray:
+    """Those with empty cells, in an order that puts rows with the same ones together."""
+    rows = np.flatnonzero(empty.any(axis=0))
+    if not len(rows):
+        return rows
+    return rows[np.lexsort(np.packbits(empty[empty.any(axis=1)][:, rows], axis=0))]
 
 
 def _normal_model(
@@ -102,12 +136,12 @@ def _normal_model(
     partial = np.ascontiguousarray(x[:, incomplete].T, float)
     lacks = np.ascontiguousarray(~observed[:, incomplete].T)
     for _ in range(_EM_ROUNDS):
-        expected, hidden = _expectations(inverse, mean, lacks, partial)
+        expected, unexplained = _expectations(inverse, mean, lacks, partial)
         before = mean
         mean = (whole_sums + expected.sum(axis=0)) / n
-        products = whole_products + expected.T @ expected + hidden
+        products = whole_products + expected.T @ expected + unexplained
         inverse = _inverted(products / n - np.outer(mean, mean), n)
-        if np.abs(mean - before).max() < _SETTLED:
+        if np.abs(mean - before).max(initial=0) < _SETTLED:
             break
     return mean, inverse
 
@@ -129,8 +163,10 @@ def _expectations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows (n, p) with each missing cell at its conditional mean, and the summed P_MM⁻¹."""
     out = x.copy()
-    hidden = np.zeros(inverse.shape)
-    at, lower, covariance = np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros((0, 0))
+    unexplained = np.zeros(inverse.shape)
+    at = np.zeros(0, np.int64)
+    lower = np.zeros((0, 0))
+    covariance = np.zeros((0, 0))
     for r in range(len(x)):
         if _new_pattern(lacks, r):
             at, lower = _factored(inverse, lacks[r])
@@ -146,8 +182,8 @@ def _expectations(
                 pull += inverse[at[s], t] * (x[r, t] - mean[t]) * (not lacks[r, t])
             for t in range(len(at)):
                 out[r, at[t]] -= covariance[s, t] * pull
-                hidden[at[s], at[t]] += covariance[s, t]
-    return out, hidden
+                unexplained[at[s], at[t]] += covariance[s, t]
+    return out, unexplained
 
 
 @inner_kernel
@@ -178,7 +214,9 @@ def solve_on(
 
     All are (rows, p), and the result is 0 outside M. Adjacent rows with one M share the work.
     """
-    out, at, lower = np.zeros(b.shape), np.zeros(0, np.int64), np.zeros((0, 0))
+    out = np.zeros(b.shape)
+    at = np.zeros(0, np.int64)
+    lower = np.zeros((0, 0))
     for r in range(len(b)):
         if _new_pattern(lacks, r):
             at, lower = _factored(inverse, lacks[r])

@@ -8,15 +8,32 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bknn_opt._chain.filters import Filters, literal
+from bknn_opt._chain.skip_evidence import (
+    CODED,
+    FOLLOWED,
+    SUSPECTED,
+    either_condition,
+    guess_condition,
+)
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
-from bknn_opt._survey.filters import Filters, literal
-from bknn_opt._survey.skips import CODED, FOLLOWED, SUSPECTED, either_condition, guess_condition
 from bknn_opt._table.columns import Columns
 
 _STRAY = 0.03  # a share of rows up to this is a slip, and not the way the file was coded
 _MOST_FILLERS = 3
 _ASKED_ANYWAY = 0.1  # answers this common where it did not apply, against where it did
+
+
+def filters_above(filters: Mapping[Hashable, Sequence[Hashable]], name: Hashable) -> set[Hashable]:
+    """A column's filters, theirs, and so on."""
+    found: set[Hashable] = set()
+    waiting = [name]
+    while waiting:
+        new = set(filters.get(waiting.pop(), ())) - found
+        found |= new
+        waiting += new
+    return found
 
 
 class SkipPatterns:
@@ -51,20 +68,7 @@ class SkipPatterns:
                 self._filters[name] = self._named_in(text)
 
     def above(self, name: Hashable) -> set[Hashable]:
-        """A column's filters, theirs, and so on."""
-        found: set[Hashable] = set()
-        waiting = [name]
-        while waiting:
-            new = set(self._filters.get(waiting.pop(), ())) - found
-            found |= new
-            waiting += new
-        return found
-
-    def asked_alike(self, name: Hashable, other: Hashable) -> bool:
-        """Whether `other` is asked of everyone, or under the same condition as `name`."""
-        return self.conditions.get(other) in (None, self.conditions.get(name)) or (
-            other in self.above(name)
-        )
+        return filters_above(self._filters, name)
 
     def suspected(
         self, names: Sequence[Hashable], ignored: Sequence[Hashable]
@@ -107,7 +111,8 @@ class SkipPatterns:
         def usable(other: Hashable) -> bool:
             return other != name and name not in self.above(other)
 
-        scope, skipped = self._table.scope, self._table.skipped(name)
+        scope = self._table.scope
+        skipped = self._table.skipped(name)
         text = guess_condition(self.empty[name], scope, self._possible, usable, FOLLOWED)
         if not skipped.any():
             return text
@@ -140,7 +145,8 @@ class SkipPatterns:
     ) -> Iterator[str]:
         """A rule for each kind of cell that the item has in the `unsettled` rows of the filter
         `name`: an answer, a skip code, or a filler such as 0."""
-        table, column = self._table, quoted(item)
+        table = self._table
+        column = quoted(item)
         truth = np.where(table.scope, self._truth(condition), np.nan)
 
         def not_asked(cells: np.ndarray, same_in_donor: str) -> str:
@@ -193,5 +199,6 @@ class SkipPatterns:
 
 def _asked_anyway(answered: np.ndarray, truth: np.ndarray) -> bool:
     """Whether answers are so common where the condition fails that they prove nothing."""
-    strays, rest = answered[truth == 0], answered[truth == 1]
+    strays = answered[truth == 0]
+    rest = answered[truth == 1]
     return bool(strays.sum() > 2 and strays.mean() * len(rest) > _ASKED_ANYWAY * rest.sum())

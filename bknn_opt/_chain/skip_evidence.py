@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bknn_opt._chain.filters import ByThreshold, ByValue, Filter, Filters
 from bknn_opt._rules.syntax import all_of
-from bknn_opt._survey.filters import ByThreshold, ByValue, Filter, Filters
 
 _MOST_FILTERS = 3  # for one column
 _CHANCE_OF_ONE = 0.05  # rows that are all empty with a greater chance may be so by luck
@@ -148,7 +148,8 @@ def _thresholds(
 ) -> Pattern | None:
     excess = filled - standard.strays * (filled + blank)
     starts = [_first_answered(excess[::way], filled[::way]) for way in (1, -1)]
-    first, last = starts[0], len(filled) - 1 - starts[1]
+    first = starts[0]
+    last = len(filled) - 1 - starts[1]
     if first > last:
         return None
     inside = slice(first, last + 1)
@@ -180,7 +181,8 @@ def _beyond(
 
     if (run := outside.sum()) < standard.fewest_rows:
         return 0
-    answers, rows = filled.cumsum(), (filled + blank).cumsum()
+    answers = filled.cumsum()
+    rows = (filled + blank).cumsum()
     edge = min(int(answers.searchsorted(_EDGE_ANSWERS)), len(rows) - 1)
     if standard.abrupt and answers[edge] / rows[edge] < _ABRUPT * answers[-1] / rows[-1]:
         return 0
@@ -193,7 +195,8 @@ def _beyond(
         fall = max(further - response, 0) / (rows[next_in] / 2)
         response = np.maximum(response - fall * (rows[near] / 2 + np.arange(run)), 0).mean()
     # The chance of the run, with a beta distribution for the response.
-    missed, answered = (1 - response) * rows[near] + 1, response * rows[near] + 1
+    missed = (1 - response) * rows[near] + 1
+    answered = response * rows[near] + 1
     if betaln(missed, answered) - betaln(missed + run, answered) <= needed:
         return 0
     by_luck = np.log(_CHANCE_OF_ONE) / np.log(missed / (missed + answered))

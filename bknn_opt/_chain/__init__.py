@@ -1,0 +1,1 @@
+"""A whole table, completed step by step: which steps, in what order, and on which rows."""

@@ -1,0 +1,150 @@
+"""The kind of step that draws donors: one imputation, as a `Step` specifies it.
+
+Where the step has a fallback, a recipient that no donor may serve is left out of it, and the rest
+are filled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bknn_opt._chain.chain import ChainStep, StepFailure, Turn
+from bknn_opt._compute.random import seed_from, substream
+from bknn_opt._engine.records import Run
+from bknn_opt._engine.run import calibrate_all, draw, unserved_in
+from bknn_opt._prediction.features import Features
+from bknn_opt._prediction.missing import draw_first_values
+from bknn_opt._rules.syntax import columns_in
+from bknn_opt._selection.methods import method_of
+from bknn_opt._step import Step, predicts
+from bknn_opt._survey.build import InChain, survey_of
+from bknn_opt._survey.groups import constraints_of
+from bknn_opt._survey.predicted import Fit, add_features
+from bknn_opt._survey.roles import rows_in_scope
+from bknn_opt._survey.survey import Survey, Unserved
+from bknn_opt._survey.values import source_of
+from bknn_opt._table.columns import Columns
+
+_DRAFT_K = 5  # before the last sweep, no search for k is worth its time
+_TOGETHER = 0.2  # by how much a column's missing share among recipients exceeds the donors'
+
+
+@dataclass(frozen=True)
+class Kept:
+    """What a step keeps of its table, to fill other rows from."""
+
+    donors: np.ndarray  # (N, targets) the cells that may be given
+    fits: Mapping[int, Fit]  # by the number of their target
+
+
+class DonorStep(ChainStep):
+    """With `kept`, the table has new rows in front of those that it is about."""
+
+    step: Step
+
+    def __init__(self, step: Step, kept: Kept | None = None) -> None:
+        self.step = step
+        self.target = step.target
+        self.where = step.where
+        self._kept = kept
+
+    def prepare(self, table: Columns, features: Features, imputed: Collection[Hashable]) -> None:
+        if predicts(self.step) or not set(imputed).isdisjoint(self.step.auxiliaries):
+            add_features(features, table, self.step)
+
+    def fit(self, turn: Turn) -> Run:
+        step = self._for_sweep(turn)
+        survey = self._survey(turn, step, self._left_by_earlier(turn))
+        while (calibrated := calibrate_all(survey)) is None:
+            if self.step.on_infeasible == "raise" or not (more := unserved_in(survey)):
+                raise StepFailure(len(turn.earlier), survey)
+            survey = self._survey(turn, step, (*survey.unserved, *more))
+        return draw(calibrated, step)[0]
+
+    def _for_sweep(self, turn: Turn) -> Step:
+        """With the turn's own seed. Before the last sweep, a prediction gets only a quick draft."""
+        step = self.step
+        seed = turn.seed if step.rng is None else seed_from(step.rng)
+        step = step.but(rng=substream(seed, turn.sweep, len(turn.earlier)) % 2**53)
+        if turn.sweep == turn.sweeps - 1 or not predicts(step):
+            return step
+        selection = "cube" if method_of(step).balances else "independent"
+        # A constraint may need longer lists than the draft's to serve everyone.
+        if step.k == "auto" and not constraints_of(step):
+            step = step.but(k=min(_DRAFT_K, step.max_k))
+        return step.but(on_infeasible="knn", selection=selection, solver="newton")
+
+    def _survey(self, turn: Turn, step: Step, unserved: tuple[Unserved, ...]) -> Survey:
+        """The step's survey without the rows `unserved`."""
+        table = turn.table
+        n = len(table.data)
+        new_rows = n - len(self._kept.donors) if self._kept else 0
+        withheld = np.zeros((n, len(step.target)), np.bool_)
+        if self._kept:
+            withheld[new_rows:] = ~self._kept.donors
+        for each in unserved:
+            withheld[each.rows] = True
+        for name, cells in zip(step.target, withheld.T, strict=True):
+            table = table.withholding(name, cells)
+
+        chain = InChain(turn.features)
+        if self._kept:
+            chain = InChain(turn.features, new_rows=new_rows, fits=self._kept.fits)
+        elif turn.sweep == 0 and turn.sweeps > 1 and predicts(step):
+            chain = InChain(turn.features, unused=_start(turn, step, table))
+        survey = survey_of(table, step, chain)
+
+        # If the filter question was itself skipped, its follow-ups were not asked either.
+        undecided = survey.roles.undecided.copy()
+        filled = {name for each, _ in turn.earlier for name in each.target}
+        for name in filled.intersection(columns_in(step.where, table.data.columns)):
+            undecided &= ~table.missing(name)
+        return replace(survey, roles=replace(survey.roles, undecided=undecided), unserved=unserved)
+
+    def _left_by_earlier(self, turn: Turn) -> tuple[Unserved, ...]:
+        """The recipients whose size or total found no donor."""
+        if (source := source_of(self.step)) is None:
+            return ()
+        left = np.zeros(len(turn.table.data), np.bool_)
+        for earlier, run in turn.earlier:
+            if source in earlier.target and isinstance(run, Run):
+                for each in run.survey.unserved:
+                    left[each.rows] = True
+        left &= turn.table.missing(source)
+        left &= np.any([turn.table.missing(name) for name in self.target], axis=0)
+        return (Unserved(np.flatnonzero(left), lacking=source),) if left.any() else ()
+
+
+def _start(turn: Turn, step: Step, table: Columns) -> set[Hashable]:
+    """Give first values to the predictors that later steps fill, and name those among them that
+    must not predict yet.
+
+    These are the ones that are missing together with the target. They would be filled from each
+    other in every later sweep, and so keep whatever error their first values had.
+    """
+    features = turn.features
+    filled = {*step.target, *(name for each, _ in turn.earlier for name in each.target)}
+    waiting = {name for each in turn.later for name in each.target}
+    predictors = [name for name in step.auxiliaries if name not in step.target]
+    targets = [name for name in step.target if name in features]
+    seed = substream(step.rng, "start")
+    draw_first_values(
+        features, [*predictors, *targets], waiting - set(targets), len(table.data), seed
+    )
+
+    scope = rows_in_scope(table, step)
+    lacks = np.any([table.missing(name) & ~table.skipped(name) for name in step.target], axis=0)
+    return {
+        name
+        for name in waiting.intersection(predictors) - filled
+        if _missing_together(features.missing(name)[scope], lacks[scope])
+    }
+
+
+def _missing_together(missing: np.ndarray, lacks: np.ndarray) -> bool:
+    if lacks.all() or not lacks.any():
+        return False
+    return bool(missing[lacks].mean() - missing[~lacks].mean() > _TOGETHER)
