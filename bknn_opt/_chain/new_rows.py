@@ -25,6 +25,7 @@ from bknn_opt._prediction.missing import NormalModel
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step, columns_of, conditions_of, predicts, without_defaults
 from bknn_opt._survey.build import InChain, survey_of
+from bknn_opt._survey.predicted import Fit
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.stacking import refuse_absent, stacked
@@ -107,28 +108,34 @@ class FittedChain:
 
     def _kept_by(self, key: Hashable, step: Step, run: Run | None) -> Kept:
         """`run` is the step's in the chain, if it had one."""
-        if key not in self._kept:
-            surveys = [run.survey] if run else []
-            if not run or (predicts(step) and len(run.survey.matching.fits) < len(step.target)):
-                surveys.append(self._survey_without_recipients(step))
-            fits = {t: fit for survey in reversed(surveys) for t, fit in _fits_of(survey)}
-            responds = surveys[0].roles.responds
-            units = surveys[0].units
-            self._kept[key] = Kept(units.at_members(responds) if units else responds, fits)
+        if key in self._kept:
+            return self._kept[key]
+        chain = self._chain
+        if run is None:
+            observed = np.column_stack([~chain.table.missing(name) for name in step.target])
+            survey = self._survey_of(step, observed)
+        else:
+            survey = run.survey
+        responds = survey.roles.responds
+        donors = survey.units.at_members(responds) if survey.units else responds
+        fits = dict(_fits_of(survey))
+        if predicts(step) and len(fits) < len(step.target):  # some target had no recipient
+            fits = dict(_fits_of(self._survey_of(step, donors))) | fits
+        self._kept[key] = Kept(donors, fits)
         return self._kept[key]
 
-    def _survey_without_recipients(self, step: Step) -> Survey:
-        """Of the step's respondents in the completed table, with a fit for each target."""
+    def _survey_of(self, step: Step, cells: np.ndarray) -> Survey:
+        """Of some `cells` (N, targets) of the completed table, with a fit for each target."""
         chain = self._chain
         table = self._completed
         features = Features(len(table.data), chain.seed, chain.encodings)
         DonorStep(step).prepare(table, features, ())
-        for name in step.target:
-            table = table.withholding(name, chain.table.missing(name))
+        for name, included in zip(step.target, cells.T, strict=True):
+            table = table.withholding(name, ~included)
         return survey_of(table, step.but(rng=chain.seed), InChain(features, fit_all=True))
 
 
-def _fits_of(survey: Survey) -> Iterable[tuple[int, Any]]:
+def _fits_of(survey: Survey) -> Iterable[tuple[int, Fit]]:
     """Each with a model for missing predictors, which new rows may need even if no old one did."""
     for t, fit in survey.matching.fits.items():
         if fit.missing is None:

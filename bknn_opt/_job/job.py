@@ -35,7 +35,7 @@ from bknn_opt._job.tables import (
     with_nones,
 )
 from bknn_opt._rules.syntax import first_parts, without
-from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step
+from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step, without_defaults
 from bknn_opt._wording import listed, printable
 from bknn_opt.errors import InputError
 
@@ -110,7 +110,7 @@ class Job:
         steps = steps_from(content.get("step", []), inherited | shared)
         scope = ALL_ROWS.but(**with_nones(given))
         if scope.exclude and steps:  # the first step's id names the rows of the whole chain
-            scope = scope.but(id=steps[0].id)
+            scope = without_defaults(scope.but(id=steps[0].id))
         first_row = content.get("first_row")
         if repr(first_row) not in ("None", "0", "1"):  # 1.0 and true equal 1, but count no rows
             raise InputError(f"the key 'first_row' must be 0 or 1, not {first_row!r}.")

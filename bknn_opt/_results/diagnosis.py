@@ -73,8 +73,8 @@ class Diagnosis(base.View[Findings]):
         "cap_too_low" or "no_donor". The evidence is about the `k` nearest donors, or about all
         admissible donors where `k` is empty. `seed_dependent` says that ties may move `minimal_k`,
         and `boundary` that balance forces some probabilities to zero. `effective_donors` is the
-        mean of 1/Σψ². With `overall` these are the classes on their own; the other tables are about
-        "(all)".
+        mean of 1/Σψ². With `overall`, or a cap on borrowed donors, these are the classes on their
+        own. Where they must be judged together, the other tables are about "(all)".
         """
         found = {each.group.key: each for each in self._record.classes}
         complete = ("feasible", None, 1, False, None, np.nan)

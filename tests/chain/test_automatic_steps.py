@@ -63,10 +63,12 @@ def test_a_class_column_is_filled_although_it_was_not_asked_for(plan):
     assert list(plan(table(a=5, b=5, c=5), columns="a", classes="c").steps) == ["c", "a"]
 
 
-@pytest.mark.parametrize("options", [{"solver": "raking"}, {"max_uses": 3}])
-def test_classes_are_not_balanced_overall_where_an_option_rules_it_out(plan, options):
+@pytest.mark.parametrize(
+    ("options", "wanted"), [({"solver": "raking"}, (False, None)), ({"max_uses": 3}, (True, 1))]
+)
+def test_classes_are_balanced_overall_unless_raking_rules_it_out(plan, options, wanted):
     step = plan(table(a=5, c=0), classes="c", **options).steps["a"]
-    assert (step.overall, step.min_donors) == (False, None)
+    assert (step.overall, step.min_donors) == wanted
 
 
 def test_a_lone_column_is_predicted_from_its_classes_or_left(plan):

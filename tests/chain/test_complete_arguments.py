@@ -1,5 +1,8 @@
 """Which of the arguments of `complete`, a step and a job prevails."""
 
+import dataclasses
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,3 +68,54 @@ def test_the_error_of_a_step_names_that_step(data):
     steps = [bk.Step("a", "x", on_infeasible="relax"), bk.Step("b", "x", rules="donor.x > x")]
     with pytest.raises(bk.InfeasibleError, match=r"^In step 2 \(b\)"):
         bk.complete(data, steps=steps, rng=1)
+
+
+SHARED = {"k": 9, "classes": "half", "overall": True, "max_uses": 3, "selection": "cube"}
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_a_step_can_set_a_shared_option_back_to_its_default(data, name, tmp_path):
+    default = getattr(bk.Step, name)
+    steps = [bk.Step("a", "x", **{name: default}), bk.Step("b", "x")]
+    options = SHARED | {"on_infeasible": "relax", "rng": 1}
+    done = bk.complete(data, steps=steps, **options)
+    plain = bk.Step("a", "x")
+    assert getattr(done.steps[0], name) == getattr(plain, name)
+    assert getattr(done.steps[1], name) == getattr(plain.but(**SHARED), name)
+    assert bk.complete(data, steps=done.steps, **options).steps == done.steps
+    done.write_job(job := tmp_path / "job.toml")
+    assert bk.complete(data, job=job).data.equals(done.data)
+
+
+def test_a_step_without_the_shared_weights_stays_so_in_its_job(data, tmp_path):
+    data["w"] = 1 + data.index % 5
+    steps = [bk.Step("a", "x", weights=None), bk.Step("b", "x")]
+    options = {"weights": "w", "where": "x > -1", "on_infeasible": "relax", "rng": 1}
+    bk.complete(data, steps=steps, **options).write_job(job := tmp_path / "job.toml")
+    assert [step.weights for step in bk.complete(data, job=job).steps] == [None, "w"]
+
+
+def test_false_turns_off_an_option_of_every_step_in_a_job(data, tmp_path):
+    (job := tmp_path / "job.toml").write_text(
+        'version = 1\n[every_step]\nauxiliaries = ["x"]\nmax_uses = 2\nclasses = "half"\n'
+        'on_infeasible = "relax"\n[[step]]\ntarget = "a"\nmax_uses = false\nclasses = false\n'
+        '[[step]]\ntarget = "b"\n'
+    )
+    steps = bk.complete(data, job=job, rng=1).steps
+    assert [(step.max_uses, step.classes) for step in steps] == [(None, ()), (2, ("half",))]
+
+
+@pytest.mark.parametrize(
+    ("changed", "k"),
+    [
+        (lambda step: step.but(max_k=50), "auto"),
+        (lambda step: bk.Step(**step.keywords()), "auto"),
+        (lambda step: pickle.loads(pickle.dumps(step)), "auto"),
+        # This passes every option, so it cannot show which were chosen.
+        (lambda step: dataclasses.replace(step, max_k=50), 9),
+    ],
+)
+def test_a_copy_of_a_step_names_what_the_step_named(data, changed, k):
+    step = changed(bk.Step("a", "x", k="auto"))
+    (used,) = bk.complete(data, steps=[step], on_infeasible="relax", rng=1, **SHARED).steps
+    assert (used.k, used.classes) == (k, ("half",))

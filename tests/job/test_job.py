@@ -171,7 +171,7 @@ def test_any_name_stands_in_a_job(name, column):
         ("exclude = [8]", "n_jobs = true", "key 'n_jobs'"),
         ("exclude = [8]", "tolerance = true", "key 'tolerance'"),
         ("exclude = [8]", "work_limit = " + "9" * 400, "key 'work_limit'"),
-        ("exclude = [8]", "overall = true\nmax_uses = 1", r"step 2 \(rent\): max_uses"),
+        ("exclude = [8]", "solver = 'raking'\nmax_uses = 1", r"step 2 \(rent\): solver"),
         ('na = ["pay=-9"]', "skip_rows = true", "key 'skip_rows'"),
         ('"age >= 18"', '["age >= 18"]', r"\[scope\], key 'where'"),
         ("first_row = 1", "first_row = 2", "'first_row' must be 0 or 1"),

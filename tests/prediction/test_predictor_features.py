@@ -80,13 +80,15 @@ def test_a_rare_value_outside_the_sample_still_has_a_feature(monkeypatch):
         assert found[place] > found[place - 1] + 1
 
 
-def test_renewed_and_provisional_values_fill_a_variable_but_keep_what_was_missing():
+def test_computed_and_provisional_values_fill_a_variable_but_keep_what_was_missing():
     features = Features(4, 0)
     features.add("x", np.array([np.nan, 1, 2, 3]))
     features.add("z", np.array([5, 6, np.nan, 7]))
     features.update("x", np.array([9.0, 1, 2, 3]))
     features.start("z", np.full((2, 4), 8.0))
-    assert in_order(features, "x", 4)[0] == pytest.approx(stats.zscore([9, 1, 2, 3], ddof=1))
+    assert in_order(features, "x", 4)[0] == pytest.approx(
+        [7, -1, 0, 1]
+    )  # standardised as 1, 2, 3 were
     assert in_order(features, "z", 4)[0].tolist() == [-1, 0, 8, 1]
     matrix = features.matrix(["x", "z"], np.array([True, False, True, True]))
     assert not matrix.empty.any()
