@@ -7,7 +7,8 @@ from typer.testing import CliRunner
 import bknn_opt as bk
 from bknn_opt._cli import app
 from bknn_opt._feasibility import lp
-from bknn_opt._probabilities import Solution, capped, convex, newton, overall
+from bknn_opt._probabilities import convex, newton, trust_region
+from bknn_opt._probabilities.solution import Solution
 
 
 def pytest_collection_finish():
@@ -26,10 +27,37 @@ def mu():
 @pytest.fixture
 def newton_stalls(monkeypatch):
     """Wherever it looks for exact balance: in a class, overall, or under a cap."""
-    stalled, solve = Solution("stalled", 0), overall.solve
-    monkeypatch.setattr(newton, "solve", lambda cells: stalled)
-    monkeypatch.setattr(capped, "solve", lambda cells, cap: (stalled, np.zeros(len(cells.x))))
-    monkeypatch.setattr(overall, "solve", lambda c, **how: solve(c, **how) if how else stalled)
+    solve = newton.solve
+
+    def stalls_on_balance(model):
+        if not model.cells.unit.any():
+            return solve(model)
+        zeros = tuple(np.zeros(rows.size) for rows in model.rows[1:])
+        return Solution("stalled", 0, multipliers=zeros)
+
+    monkeypatch.setattr(newton, "solve", stalls_on_balance)
+
+
+@pytest.fixture
+def newton_is_cut_short(monkeypatch):
+    """After one step in the multipliers of the constraints. Each class is still solved."""
+
+    def one_step(dual, point, goal):
+        with monkeypatch.context() as patch:
+            # The classes' loop is compiled by now, so it keeps the usual limit.
+            patch.setattr(trust_region, "_MAX_ITERATIONS", 1)
+            return trust_region.minimise(dual, point, goal)
+
+    monkeypatch.setattr(newton, "minimise", one_step)
+
+
+@pytest.fixture
+def outer_steps(monkeypatch):
+    """An entry for each Newton step in the constraints' multipliers, the classes' own aside."""
+    steps = []
+    step = newton.JointDual.step
+    monkeypatch.setattr(newton.JointDual, "step", lambda *given: steps.append(1) or step(*given))
+    return steps
 
 
 @pytest.fixture

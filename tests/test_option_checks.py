@@ -69,10 +69,11 @@ def test_values_are_held_in_plain_types_and_names_once_each():
         ({"scale_by": "y"}, "scale_by names 'y', which is a target"),
         ({"parts_of": "y"}, "parts_of names 'y', which is a target"),
         ({"unit": "y"}, "unit names 'y', which is a target"),
-        ({"max_uses": 1, "overall": True}, "max_uses cannot be combined with overall"),
-        ({"max_uses": 1, "min_donors": 1}, "max_uses cannot be combined with min_donors"),
         ({"max_uses": 1, "solver": "raking"}, "solver cannot be 'raking' with max_uses"),
-        ({"max_uses": 1, "selection": "exact"}, "selection cannot be 'exact' with max_uses"),
+        (
+            {"max_uses": 1, "selection": "independent"},
+            "selection cannot be 'independent' with max_uses",
+        ),
     ],
 )
 def test_options_that_clash_are_refused(options, message):

@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 import bknn_opt as bk
 from bknn_opt._engine import remedies
-from bknn_opt._probabilities import capped
+from bknn_opt._probabilities import newton
 from bknn_opt._survey import borrowing
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
@@ -63,20 +63,21 @@ def test_under_a_cap_factors_find_the_same_psi_as_conjugate_gradients(mu, monkey
         return bk.calibrate(mu, "RMT85", oracles.MU_AUX, weights="w", max_uses=2, k=5, rng=1)
 
     expected = plan().probabilities
+    monkeypatch.setattr(newton, "_DENSE_ROWS", 0)
+    pd.testing.assert_frame_equal(plan().probabilities, expected, atol=1e-6)
     monkeypatch.setattr(linalg, "cg", lambda matrix, wanted, **how: (0 * wanted, 1))
     found = plan()
     assert found.classes["solver"].tolist() == ["newton"]
     pd.testing.assert_frame_equal(found.probabilities, expected, atol=1e-6)
 
 
-def test_cvxpy_keeps_the_cap_without_balance_if_newton_stalls(monkeypatch):
+def test_cvxpy_keeps_the_cap_without_balance_if_newton_stalls(request):
     def cells():
         options = {"weights": "w", "max_uses": 1, "k": 15, "on_infeasible": "knn", "rng": 1}
         return bk.calibrate(out_of_reach(), "y", "x0", **options).probabilities
 
     expected = cells()
-    monkeypatch.setattr(capped, "_STEPS", 1)
-    monkeypatch.setattr(capped, "_OVERLOAD", -1.0)
+    request.getfixturevalue("newton_is_cut_short")
     pd.testing.assert_frame_equal(cells(), expected, atol=1e-3)
 
 

@@ -84,13 +84,7 @@ def test_an_impossible_cap_is_proved_and_the_smallest_changes_offered():
         bk.impute(data, "y", "x", k=3, max_uses=1, on_infeasible="relax")
 
 
-@pytest.mark.parametrize(
-    "option",
-    [
-        *({"selection": name} for name in ("exact", "lottery", "independent")),
-        *({"overall": True}, {"min_donors": 3}, {"solver": "raking"}),
-    ],
-)
+@pytest.mark.parametrize("option", [{"selection": "independent"}, {"solver": "raking"}])
 def test_what_cannot_keep_the_cap_is_refused(mu, option):
     with pytest.raises(bk.InputError, match="max_uses"):
         bk.impute(mu, "RMT85", AUX, max_uses=2, **option)

@@ -269,7 +269,7 @@ def test_a_conflict_among_many_variables_is_found_in_few_solves(monkeypatch):
     data["y"] = np.where(data.index < 100, np.nan, 1.0)
     data["x31"] = data["x7"] + rng.uniform(0, 0.1, 400) - 0.5 * data["y"].isna()
     solves, solve = [], newton.solve
-    monkeypatch.setattr(newton, "solve", lambda cells: solves.append(1) or solve(cells))
+    monkeypatch.setattr(newton, "solve", lambda model: solves.append(1) or solve(model))
     conflicts = bk.diagnose(data, "y", list(data)[:40], rng=1).conflicts
     assert conflicts["variable"].tolist() == ["x7", "x31"]
     assert len(solves) < 40

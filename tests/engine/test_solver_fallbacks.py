@@ -7,7 +7,7 @@ import pytest
 
 import bknn_opt as bk
 from bknn_opt._probabilities import convex
-from bknn_opt._selection import searches
+from bknn_opt._selection import swaps
 
 FORMS = {
     "one class": {},
@@ -115,7 +115,7 @@ def test_the_lotterys_descent_ends_where_rounding_looks_like_gain():
     rng = np.random.default_rng(0)
     v = 1e3 * np.tile(np.repeat(rng.normal(size=(2, 3)), 3, axis=0), (12, 1, 1))
     draws = rng.integers(0, 6, (50, 12))
-    searches.descend(v, np.zeros((12, 6)), draws)
+    swaps.descend(v, np.zeros((12, 6)), draws)
     costs = [((n * v[0, 0] + (12 - n) * v[0, 3]) ** 2).sum() for n in range(13)]
     assert ((draws < 3).sum(axis=1) == np.argmin(costs)).all()
 

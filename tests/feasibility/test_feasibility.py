@@ -7,7 +7,8 @@ import pytest
 
 import bknn_opt as bk
 from bknn_opt._feasibility import reach
-from bknn_opt._probabilities import Solution, newton
+from bknn_opt._probabilities import newton
+from bknn_opt._probabilities.solution import Solution
 
 
 def problem(seed):
@@ -18,7 +19,7 @@ def problem(seed):
 def route(request, monkeypatch):
     """Make Newton stall, so that each form of the LP has to settle every k."""
     if request.param != "newton first":
-        monkeypatch.setattr(newton, "solve", lambda cells: Solution("stalled", 0))
+        monkeypatch.setattr(newton, "solve", lambda model: Solution("stalled", 0))
     if request.param == "column generation":
         monkeypatch.setattr(reach, "_FULL_LP_CELLS", 0)
 
@@ -57,7 +58,7 @@ def test_exact_matches_balance_at_one_but_auto_keeps_the_papers_bound():
 
 
 def test_a_stalled_solver_is_not_reported_as_infeasible(mu, monkeypatch):
-    monkeypatch.setattr(newton, "solve", lambda cells: Solution("stalled", 0))
+    monkeypatch.setattr(newton, "solve", lambda model: Solution("stalled", 0))
     with pytest.warns(bk.SolverWarning, match="'newton' stalled, so cvxpy took over"):
         plan = bk.calibrate(mu, "RMT85", oracles.MU_AUX, k=20)
     assert plan.classes[["status", "solver"]].to_numpy().tolist() == [["feasible", "cvxpy"]]

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from small_problems import differences, every_draw, random_class, steps, summed
 
-from bknn_opt._feasibility import cap, conflicts, lp
+from bknn_opt._feasibility import conflicts, lp
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._feasibility.reach import AllDonors, Lists
 from bknn_opt._neighbours import Neighbours
-from bknn_opt._probabilities import Solution, capped, newton
-from bknn_opt._problem import Pool
+from bknn_opt._probabilities import newton
+from bknn_opt._probabilities.solution import Solution
+from bknn_opt._problem import Cap, Model, Pool
 
 
 def on_a_line(donors, recipients):
@@ -73,37 +74,47 @@ def test_too_few_donors_are_proved_by_counting(seed, limit):
         np.minimum(np.bincount(lists[np.arange(len(lists)), slots]), limit).sum()
         for slots in every_draw(lists >= 0)
     )
-    crowding = cap._too_many(problem.cells(lists), limit)
-    assert (crowding is None) == (served == len(lists))
-    if crowding:
-        assert set(crowding.donors) == set(lists[crowding.recipients].ravel()) - {-1}
-        assert len(crowding.recipients) - limit * len(crowding.donors) == len(lists) - served
-        assert len(crowding.left_over) == len(lists) - served
-        rest = np.delete(lists, crowding.left_over, axis=0)
+    shortage = Cap(limit).shortage(problem.cells(lists))
+    assert (shortage is None) == (served == len(lists))
+    if shortage:
+        assert set(shortage.donors) == set(lists[shortage.recipients].ravel()) - {-1}
+        assert len(shortage.recipients) - limit * len(shortage.donors) == len(lists) - served
+        assert len(shortage.left_over) == len(lists) - served
+        rest = np.delete(lists, shortage.left_over, axis=0)
         assert any(
             np.bincount(donors).max() <= limit
             for donors in itertools.product(*(each[each >= 0] for each in rest))
         )
 
 
+def capped_search(problem, limit):
+    return KSearch(Neighbours(replace(problem, constraints=(Cap(limit),)), 0))
+
+
+def answer_under_a_cap(monkeypatch, status, multipliers):
+    solve = newton.solve
+    answer = Solution(status, 0, multipliers=(multipliers,))
+    monkeypatch.setattr(newton, "solve", lambda model: solve(model) if model.is_plain else answer)
+
+
 @pytest.mark.parametrize("stalls", [False, True])
 def test_a_cap_can_forbid_a_balance_that_counting_allows(monkeypatch, stalls):
     """Two recipients at 9 need the donor at 10 for 1.8 of their two draws."""
     if stalls:
-        stalled = Solution("stalled", 0), np.array([0, 1.0, 0, 0])
-        monkeypatch.setattr(capped, "solve", lambda cells, limit: stalled)
+        answer_under_a_cap(monkeypatch, "stalled", np.array([0, 1.0, 0, 0]))
     problem = on_a_line([0, 10], [9, 9])
-    search = cap.CappedSearch(Neighbours(problem, 0), 1)
+    search = capped_search(problem, 1)
     assert not search.at(2).feasible
-    crowding = search.crowding(2)
-    assert crowding.cause == ("lp" if stalls else "balance")
-    assert (crowding.recipients.tolist(), crowding.donors.tolist()) == ([0, 1], [1])
-    assert not len(search.crowded_out(2))
-    assert search.crowding(1).cause == "count"
-    assert len(search.crowded_out(1)) == 1
-    roomy = cap.CappedSearch(Neighbours(problem, 0), 2)
+    shortage = search.at(2).shortage
+    assert shortage.proof == ("lp" if stalls else "dual")
+    assert (shortage.recipients.tolist(), shortage.donors.tolist()) == ([0, 1], [1])
+    assert search.serves(2)
+    assert not len(shortage.left_over)
+    assert search.at(1).shortage.proof == "count"
+    assert len(search.shortage(1).left_over) == 1
+    roomy = capped_search(problem, 2)
     assert roomy.at(2).feasible
-    assert roomy.crowding(2) is None
+    assert roomy.at(2).shortage is None
 
 
 @pytest.mark.parametrize(
@@ -112,13 +123,13 @@ def test_a_cap_can_forbid_a_balance_that_counting_allows(monkeypatch, stalls):
 )
 def test_no_k_helps_if_the_donors_are_too_few_or_all_too_low(recipients, limit, hopeless):
     problem = on_a_line([0, 10], recipients)
-    assert cap.CappedSearch(Neighbours(problem, 0), limit).hopeless == hopeless
+    assert capped_search(problem, limit).hopeless == hopeless
 
 
 def test_the_program_keeps_the_cap_or_says_that_it_cannot():
     cells = on_a_line([0, 10], [9, 9]).cells(np.array([[0, 1], [1, 0]], np.int32))
-    assert lp.balanced_psi(cells, 1).psi is None
-    assert cells.gap(lp.balanced_psi(cells, 2).psi) == pytest.approx(0, abs=1e-9)
+    assert lp.balanced_psi(Model(cells, (Cap(1),))).psi is None
+    assert cells.gap(lp.balanced_psi(Model(cells, (Cap(2),))).psi) == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +163,7 @@ def test_a_problem_on_some_columns_has_their_gaps_and_their_raw_totals():
 
 @pytest.mark.parametrize("shift", [0, 2, -2])
 def test_the_program_decides_where_newton_stalls(monkeypatch, shift):
-    monkeypatch.setattr(newton, "solve", lambda cells: Solution("stalled", 0))
+    monkeypatch.setattr(newton, "solve", lambda model: Solution("stalled", 0))
     problem, lists = random_class(0, q=3)
     problem.x[problem.recipients, 1] += 4 * shift
     for reach in (Lists(problem, problem.cells(lists)), AllDonors(problem)):
@@ -173,17 +184,17 @@ def test_each_pool_counts_with_its_recipients_weighted_mean(weights, feasible):
 
 
 def test_the_program_has_the_last_word_if_the_capped_solver_stalls(monkeypatch):
-    monkeypatch.setattr(capped, "solve", lambda cells, limit: (Solution("stalled", 0), np.zeros(6)))
-    search = cap.CappedSearch(Neighbours(on_a_line([0, 8, 9, 10], [9.4, 9.4]), 0), 1)
+    answer_under_a_cap(monkeypatch, "stalled", np.zeros(6))
+    search = capped_search(on_a_line([0, 8, 9, 10], [9.4, 9.4]), 1)
     assert search.at(3).feasible
 
 
 def test_those_who_share_the_crowded_donors_are_named():
     problem = on_a_line([0, 10, 100, 110], [9, 9, 109])
-    crowding = cap.CappedSearch(Neighbours(problem, 0), 1).crowding(2)
-    assert {0, 1} <= set(crowding.recipients)
-    assert 1 in crowding.donors
-    counted = cap._too_many(problem.cells(np.array([[0], [0], [2]], np.int32)), 1)
+    shortage = capped_search(problem, 1).at(2).shortage
+    assert {0, 1} <= set(shortage.recipients)
+    assert 1 in shortage.donors
+    counted = Cap(1).shortage(problem.cells(np.array([[0], [0], [2]], np.int32)))
     assert (counted.recipients.tolist(), counted.donors.tolist()) == ([0, 1], [0])
 
 
@@ -198,7 +209,6 @@ def test_a_recipient_counts_only_in_its_own_columns_and_the_largest_pool_limits_
 
 
 def test_a_recipient_of_uncrowded_donors_is_not_named(monkeypatch):
-    proof = Solution("infeasible", 3), np.eye(7)[1]
-    monkeypatch.setattr(capped, "solve", lambda cells, limit: proof)
-    search = cap.CappedSearch(Neighbours(on_a_line([0, 10, 100, 110], [9, 9, 109]), 0), 1)
-    assert search.crowding(2).recipients.tolist() == [0, 1]
+    answer_under_a_cap(monkeypatch, "infeasible", np.eye(7)[1])
+    search = capped_search(on_a_line([0, 10, 100, 110], [9, 9, 109]), 1)
+    assert search.at(2).shortage.recipients.tolist() == [0, 1]

@@ -183,15 +183,17 @@ def method_options(dice, draws):
         options["k"] = dice.one(1, 2, 3, 5, 10, 40)
     if dice.chance(0.5):
         options["max_k"] = dice.one(3, 10, 30)
-    if dice.chance(0.2):
+    solvers = ["cvxpy"]
+    selections = ["auto", "cube", "cube", "exact", "lottery"]
+    if dice.chance(0.25):
         options["max_uses"] = dice.one(1, 2, 3, 6)
-        solvers, selections = ["cvxpy"], ["auto", "cube"]
     else:
-        options["overall"] = dice.chance(0.35)
-        if dice.chance(0.3):
-            options["min_donors"] = dice.one(1, 3, 10)
-        solvers = ["cvxpy"] if options["overall"] else ["cvxpy", "raking"]
-        selections = ["auto", "cube", "cube", "exact", "independent", "lottery"]
+        selections.append("independent")
+    options["overall"] = dice.chance(0.35)
+    if dice.chance(0.3):
+        options["min_donors"] = dice.one(1, 3, 10)
+    if not options["overall"] and "max_uses" not in options:
+        solvers.append("raking")
     if dice.chance(0.15):
         options["solver"] = dice.one(*solvers)
     if draws:

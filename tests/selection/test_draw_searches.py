@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 from small_problems import every_draw, random_class, random_psi, steps, summed
 
-from bknn_opt._selection import lottery, searches, swaps
+from bknn_opt._selection import branch_and_bound, lottery, swaps
 
 
 def priced(seed):
@@ -28,7 +28,7 @@ def test_a_descent_ends_where_no_one_or_two_changes_help(seed):
     v, price = priced(seed)
     every = every_draw(np.isfinite(price))
     ends = every.copy()
-    assert searches.descend(v, price, ends) > 0
+    assert swaps.descend(v, price, ends) > 0
     assert (costs(v, price, ends) <= costs(v, price, every)).all()
     for end in np.unique(ends, axis=0):
         near = every[(every != end).sum(axis=1) <= 2]
@@ -40,21 +40,21 @@ def test_branching_finds_the_cheapest_draw_or_proves_that_none_is_cheap_enough(s
     v, price = priced(seed)
     least = costs(v, price, every_draw(np.isfinite(price))).min()
     for margin in (1e-6, 5):
-        found, _ = searches.cheaper_draws(v, price, least + margin, 1000)
+        found, _ = branch_and_bound.cheaper_draws(v, price, least + margin, 1000)
         assert costs(v, price, found).min() == pytest.approx(least)
         assert costs(v, price, found).max() < least + margin
-    found, left = searches.cheaper_draws(v, price, least - 1e-6, 1000)
+    found, left = branch_and_bound.cheaper_draws(v, price, least - 1e-6, 1000)
     assert not len(found)
     assert left > 0
-    assert searches.cheaper_draws(v, price, least + 5, 3)[1] == 0
+    assert branch_and_bound.cheaper_draws(v, price, least + 5, 3)[1] == 0
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_trades_keep_each_donors_frequency_and_end_where_none_helps(seed):
+def test_exchanges_keep_each_donors_frequency_and_end_where_none_helps(seed):
     v, _ = priced(seed)
     before = np.random.default_rng(seed).integers(3, size=(6, 5))
     draws = before.copy()
-    searches.exchange(v, draws, 5000, np.array([seed], np.uint64))
+    swaps.exchange(v, draws, 5000, np.array([seed], np.uint64))
     assert np.array_equal(np.sort(draws, axis=0), np.sort(before, axis=0))
     cost = (summed(v, draws) ** 2).sum()
     for (a, b), j in itertools.product(itertools.combinations(range(6), 2), range(5)):
@@ -114,7 +114,8 @@ def test_where_nothing_can_stray_any_lottery_is_proved_best():
 
 
 def to_repair(seed, q):
-    """The arguments of a repair in which six of seven recipients may change, and all its gaps."""
+    """The arguments of a repair in which six of seven recipients may change, all its gaps,
+    and what each cell adds to them."""
     problem, lists = random_class(seed, recipients=7, donors=20, q=q, shift=0.2)
     psi = random_psi(np.random.default_rng(seed), lists)
     psi[2, 0] = 0
@@ -122,42 +123,42 @@ def to_repair(seed, q):
     free = np.arange(6)
     possible = psi > 0
     possible[6] = np.arange(4) == 1
-    gaps = summed(steps(problem, lists), every_draw(possible))
-    return (problem, lists, psi, slots, free), gaps
+    a = steps(problem, lists)
+    return (problem.cells(lists), psi, slots, free), summed(a, every_draw(possible)), a
 
 
 @pytest.mark.parametrize("q", [1, 3])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_tolerance_is_within_reach_if_some_draw_has_that_root_mean_square_gap(seed, q):
-    given, gaps = to_repair(seed, q)
+    given, gaps, _ = to_repair(seed, q)
     least = np.sqrt((gaps**2).mean(axis=1)).min()
-    assert swaps.within_reach(*given, least * 1.001) is True
-    assert swaps.within_reach(*given, least * 0.999 - 3e-8) is False
-    assert swaps.within_reach(*given[:4], np.zeros(0, np.int64), 1.0) is False
+    assert branch_and_bound.within_reach(*given, least * 1.001) is True
+    assert branch_and_bound.within_reach(*given, least * 0.999 - 3e-8) is False
+    assert branch_and_bound.within_reach(*given[:3], np.zeros(0, np.int64), 1.0) is False
 
 
 def test_reach_is_unknown_if_the_search_is_cut_short():
     problem, lists = random_class(0, recipients=40, donors=60, q=4)
     psi = random_psi(np.random.default_rng(0), lists)
-    given = problem, lists, psi, np.zeros(40, np.int64), np.arange(40)
-    assert swaps.within_reach(*given, 0.0) is None
+    given = problem.cells(lists), psi, np.zeros(40, np.int64), np.arange(40)
+    assert branch_and_bound.within_reach(*given, 0.0) is None
 
 
 @pytest.mark.parametrize("q", [1, 2, 5])
 @pytest.mark.parametrize("seed", range(4))
 def test_swaps_come_among_the_best_draws_and_use_possible_cells_only(seed, q):
-    given, gaps = to_repair(seed, q)
-    problem, lists, psi, slots, free = given
+    given, gaps, a = to_repair(seed, q)
+    _, psi, slots, free = given
     tolerance = np.sort(np.abs(gaps).max(axis=1))[5]
     found = np.append(swaps.improve(*given, tolerance, np.random.default_rng(seed)), slots[6])
     assert psi[free, found[free]].all()
-    assert np.abs(summed(steps(problem, lists), found)).max() <= tolerance + 1e-8
+    assert np.abs(summed(a, found)).max() <= tolerance + 1e-8
 
 
 def test_swaps_leave_a_draw_that_meets_the_tolerance():
-    given, _ = to_repair(0, 2)
-    problem, lists, _, slots, free = given
-    gap = np.abs(summed(steps(problem, lists), slots)).max()
+    given, _, a = to_repair(0, 2)
+    _, _, slots, free = given
+    gap = np.abs(summed(a, slots)).max()
     assert np.array_equal(swaps.improve(*given, gap, np.random.default_rng(0)), slots[free])
 
 
@@ -165,7 +166,7 @@ def test_swaps_leave_a_draw_that_meets_the_tolerance():
 def test_swaps_cancel_a_gap_to_a_small_share_of_one_move(seed):
     problem, lists = random_class(seed, recipients=30, donors=100)
     psi = random_psi(np.random.default_rng(seed), lists)
-    given = problem, lists, psi, np.zeros(30, np.int64), np.arange(30)
+    given = problem.cells(lists), psi, np.zeros(30, np.int64), np.arange(30)
     found = swaps.improve(*given, 1e-4, np.random.default_rng(seed))
     assert np.abs(summed(steps(problem, lists), found)).max() <= 1e-4 + 1e-8
 
@@ -173,7 +174,7 @@ def test_swaps_cancel_a_gap_to_a_small_share_of_one_move(seed):
 def test_chances_that_overshoot_psi_are_scaled_down_and_the_rest_is_filled_up():
     psi = np.array([[0.2, 0.8], [0.5, 0.5]])
     near = lottery.Lottery(np.array([[0, 0], [1, 1]]), np.array([0.4, 0.5]))
-    found = lottery._keeping(psi, near, np.random.default_rng(0))
+    found = lottery._with_exact_marginals(psi, near, np.random.default_rng(0))
     assert found.draws.tolist() == [[0, 0], [1, 0], [1, 1]]
     assert found.chances == pytest.approx([0.2, 0.3, 0.5])
 
@@ -184,15 +185,15 @@ def uneven(recipients, k, q, seed=0):
     return psi, centred(rng.normal(size=(recipients, k, q)), psi), np.zeros((recipients, k, 1))
 
 
-def test_a_second_deal_takes_most_of_what_the_first_leaves():
+def test_a_second_round_takes_most_of_what_the_first_leaves():
     psi, v, _ = uneven(20, 4, 2)
-    found = lottery._dealt(psi, v, 90, 0, np.random.default_rng(0))
-    # Each of four cells leaves under one share of 1/90, which is dealt again in 30 shares.
+    found = lottery._by_exchange(psi, v, 90, 0, np.random.default_rng(0))
+    # Each of four cells leaves under one share of 1/90, which is shared out again in 30 shares.
     shares, counts = np.unique(found.chances.round(12), return_counts=True)
     assert (shares * counts)[counts >= 20].sum() >= 1 - 4 / 90 * 4 / 30
 
 
-def test_column_generation_improves_on_trading_where_the_draws_are_too_many_to_list(monkeypatch):
+def test_column_generation_improves_on_exchanges_where_the_draws_are_too_many_to_list(monkeypatch):
     psi, v, y = uneven(14, 3, 4)
     solved = lottery.build(psi, v, y, 0.3)
     monkeypatch.setattr(lottery, "_MOST_ROWS", 28)
@@ -214,17 +215,17 @@ def test_a_class_with_one_possible_draw_needs_no_work_for_its_proof():
 
 
 def test_swaps_end_at_the_best_draw_that_they_saw_if_the_tolerance_is_out_of_reach():
-    given, gaps = to_repair(0, 2)
-    problem, lists, _, slots, _ = given
+    given, gaps, a = to_repair(0, 2)
+    _, _, slots, _ = given
     found = np.append(swaps.improve(*given, 0.0, np.random.default_rng(0)), slots[6])
-    gap = np.abs(summed(steps(problem, lists), found)).max()
+    gap = np.abs(summed(a, found)).max()
     assert gap <= np.sort(np.abs(gaps).max(axis=1))[5] + 1e-8
 
 
 def test_swaps_have_nothing_to_do_among_equal_donors():
-    problem, lists, psi, slots, free = to_repair(0, 2)[0]
-    problem.x[:20] = 1
-    found = swaps.improve(problem, lists, psi, slots, free, 0.0, np.random.default_rng(0))
+    cells, psi, slots, free = to_repair(0, 2)[0]
+    cells.x[:20] = 1
+    found = swaps.improve(cells, psi, slots, free, 0.0, np.random.default_rng(0))
     assert np.array_equal(found, slots[free])
 
 
@@ -252,5 +253,5 @@ def test_swaps_find_four_changes_that_cancel_a_gap_exactly(q):
     slots = np.zeros(20, np.int64)
     wanted = np.where(np.isin(np.arange(20), [2, 7, 11, 18]), 1, slots)
     problem.x[problem.recipients] = problem.x[lists[np.arange(20), wanted]]
-    given = problem, lists, (lists >= 0) * 1.0, slots, np.arange(20)
+    given = problem.cells(lists), (lists >= 0) * 1.0, slots, np.arange(20)
     assert np.array_equal(swaps.improve(*given, 0.0, np.random.default_rng(0)), wanted)

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import bknn_opt as bk
 from bknn_opt._results.base import record_of
-from bknn_opt._selection import booth
+from bknn_opt._selection import lottery as lottery_module
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 BY_REGION = {"classes": "REG", "k": 10, "on_infeasible": "relax", "rng": 1}
@@ -92,7 +92,7 @@ def test_the_example_by_region_is_built_once_and_loses_its_rounding(mu, monkeypa
     plan = bk.calibrate(mu, "RMT85", AUX, **BY_REGION)
     first = plan.draw(selection="lottery", rng=1)
     assert first.variance["total"]["RMT85"] <= 9500
-    monkeypatch.setattr(booth, "build", None)
+    monkeypatch.setattr(lottery_module, "build", None)
     assert plan.draw(selection="lottery", tolerance=0.1, rng=1).data.equals(first.data)
     assert not plan.draw(selection="lottery", rng=2).data.equals(first.data)
 

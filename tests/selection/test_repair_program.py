@@ -24,7 +24,7 @@ def case(request):
     possible[4:] = [False, True, False]
     every = every_draw(possible)
     a = steps(problem, lists)
-    return Program(problem, lists, psi, slots, np.arange(4), rng), every, a
+    return Program(problem.cells(lists), psi, slots, np.arange(4), rng), every, a
 
 
 def largest(a, draws):
@@ -67,7 +67,7 @@ def test_among_equally_short_repairs_a_donor_is_taken_by_its_probability():
     first = np.zeros(1, np.int64)
     taken = []
     for seed in range(150):
-        program = Program(problem, lists, psi, first, first, np.random.default_rng(seed))
+        program = Program(problem.cells(lists), psi, first, first, np.random.default_rng(seed))
         taken.append(program.fewest_changes(program.limit(0), 1.0)[1][0])
     assert np.bincount(taken) / 150 == pytest.approx([0, 0.8, 0.2], abs=0.14)
 
@@ -79,7 +79,7 @@ def test_one_unlikely_change_beats_two_likely_ones():
     lists = np.array([[0, 1, 2], [0, 1, 3]], np.int32)
     psi = np.array([[0.1, 0.9, 1e-30], [0.1, 0.9, 0]])
     first = np.zeros(2, np.int64)
-    program = Program(problem, lists, psi, first, np.arange(2), np.random.default_rng(0))
+    program = Program(problem.cells(lists), psi, first, np.arange(2), np.random.default_rng(0))
     assert program.fewest_changes(program.limit(0), 1.0)[1].tolist() == [2, 0]
 
 
