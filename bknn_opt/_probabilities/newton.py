@@ -35,7 +35,7 @@ from bknn_opt._problem import BALANCED, HARD, Cells, Model
 
 _JOINT_GOAL = 10 * GOAL  # the slope at which each row is within its tolerance
 _DENSE_ROWS = 200  # a Hessian with no more rows than this is solved as a dense matrix
-_HALVINGS = 40
+_RETRIES = 40
 _STIFFENING = 10  # of the penalties, from one point of the path to the next
 
 
@@ -62,17 +62,18 @@ def path(model: Model) -> Iterator[tuple[int, int, JointPoint]]:
     """
     weights = np.hstack([model.balance.weight, *(rows.weight for rows in model.rows[1:])])
     heaviest = weights[weights < HARD].max(initial=1)
-    ceiling = 1.0 if any(rows.at_most for rows in model.rows) else heaviest
+    # All penalties rise in proportion. This is the weight that the heaviest has reached.
+    reached = 1.0 if any(rows.at_most for rows in model.rows) else heaviest
     starts: list[tuple[np.ndarray, np.ndarray]] = []
     before = None
     iterations = 0
     while True:
-        status, steps, point = JointDual(model, ceiling).minimise(starts)
+        status, steps, point = JointDual(model, reached / heaviest).minimise(starts)
         iterations += steps
         yield status, iterations, point
-        if status != CONVERGED or ceiling >= heaviest:
+        if status != CONVERGED or reached >= heaviest:
             return
-        ceiling *= _STIFFENING
+        reached = min(reached * _STIFFENING, heaviest)
         starts = [(point.multipliers, point.classes.lam)]
         if before is not None:  # the multipliers come to grow in step with the weights
             w = point.multipliers + _STIFFENING * (point.multipliers - before.multipliers)
@@ -113,17 +114,14 @@ class JointPoint:
 
 
 class JointDual:
-    """The dual in w of a model that is not plain, with no penalty heavier than the `ceiling`."""
+    """The dual in w of a model that is not plain, with each penalty at this `strength`, up to 1."""
 
-    def __init__(self, model: Model, ceiling: float = HARD) -> None:
+    def __init__(self, model: Model, strength: float = 1.0) -> None:
         from scipy import sparse
-
-        def ridge(weight: Any) -> np.ndarray:
-            return np.where(weight == HARD, 0, 1 / np.minimum(weight, ceiling))
 
         self._model = model
         self._starts = np.array([0, *(span.stop for span in model.spans)])
-        self._class_ridge = np.full(len(model.spans), ridge(model.balance.weight))
+        self._class_ridge = np.full(len(model.spans), 1 / (strength * model.balance.weight))
         self._shape = len(model.spans), model.cells.x.shape[1]
         rows = model.rows[1:]
         sizes = [each.size for each in rows]
@@ -141,7 +139,7 @@ class JointDual:
         self._on_cells = stacked("on_cells", model.cells.donors.size)
         self._limit = by_row("limit")
         self._lowest = np.where(by_row("at_most"), 0, -np.inf)
-        self._ridge = ridge(by_row("weight"))
+        self._ridge = 1 / (strength * by_row("weight"))  # 0 for a hard row
         self._tolerance = by_row("tolerance")
         self._constraint = np.repeat(np.arange(len(rows)), sizes)
         self._all_hard = not (self._class_ridge.any() or self._ridge.any())
@@ -206,14 +204,15 @@ class JointDual:
         # Each constraint is damped by its own violation, since their scales differ.
         largest = np.zeros(len(self._model.constraints))
         np.maximum.at(largest, self._constraint[free], np.abs(gradient))
-        move = hessian.solve(-gradient, largest[self._constraint[free]] / radius)
         floor = (self._lowest - point.multipliers)[free]
-        for _ in range(_HALVINGS):
+        for _ in range(_RETRIES):
+            move = hessian.solve(-gradient, largest[self._constraint[free]] / radius)
             step[free] = np.maximum(move, floor)
             promised = -step[free] @ (gradient + hessian.times(step[free]) / 2)
             if promised > 0:
                 break
-            move /= 2
+            # Stopping at zero, or rounding, spoilt it. More damping turns it towards the gradient.
+            radius = min(radius, np.abs(move).max()) / 2
         lam = point.classes.lam + hessian.change_in_lam(step[free]).reshape(self._shape)
         return self.at(np.maximum(point.multipliers + step, self._lowest), lam), step, promised
 

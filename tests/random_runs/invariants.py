@@ -31,7 +31,7 @@ def check_impute(data, options):
         return refused(error, data, options)
     except bk.InfeasibleError as error:
         if options["on_infeasible"] != "raise":
-            assert {"no_donor", "cap_too_low"} & set(verdicts(error.diagnosis))
+            check_someone_is_unserved(error.diagnosis, options)
         check_remedy(error.diagnosis, data, options)
         return "infeasible"
     check_imputation(result, data, options)
@@ -97,8 +97,11 @@ def refused(error, data, options):
     return "refused"
 
 
-def verdicts(diagnosis):
-    return diagnosis.classes["verdict"]
+def check_someone_is_unserved(diagnosis, options):
+    """A class has too few donors by itself, or several have too few between them."""
+    if not {"no_donor", "cap_too_low"} & set(diagnosis.classes["verdict"]):
+        assert options.get("min_donors")
+        assert f"together: max_uses = {options['max_uses']} is too low" in diagnosis.summary()
 
 
 def check_remedy(diagnosis, data, options):
