@@ -29,7 +29,7 @@ def newton_stalls(monkeypatch):
     """Wherever it looks for exact balance: in a class, overall, or under a cap."""
     solve = newton.solve
 
-    def stalls_on_balance(model):
+    def stalls_on_balance(model, lam=None):
         if not model.cells.unit.any():
             return solve(model)
         zeros = tuple(np.zeros(rows.size) for rows in model.rows[1:])

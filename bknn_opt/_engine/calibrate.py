@@ -67,7 +67,12 @@ def last_k(problem: Problem, step: Step) -> int:
 
 
 def solvers_for(model: Model) -> dict[str, Callable[[Model], Solution]]:
-    solvers = {"newton": newton.solve, "raking": raking.solve, "cvxpy": convex.solve}
+    """Those that can take the model, by name."""
+    solvers: dict[str, Callable[[Model], Solution]] = {
+        "newton": newton.solve,
+        "raking": raking.solve,
+        "cvxpy": convex.solve,
+    }
     return {name: solve for name, solve in solvers.items() if model.is_plain or name != "raking"}
 
 
@@ -122,8 +127,9 @@ class _Calibration:
             assert isinstance(search.neighbours, _NeighboursByClass)
             self._classes = group.parts
             self._searches = search.neighbours.searches
-        self._shortest = [first_k(each.problem, step) for each in self._classes]  # list
-        self._infeasible = np.ones(len(self._classes), np.bool_)  # by itself, as far as is known
+        # The k that each class needs by itself, and whether it is not known to balance by itself.
+        self._least_k = [first_k(each.problem, step) for each in self._classes]
+        self._infeasible = np.ones(len(self._classes), np.bool_)
 
     def class_by_class(self) -> Record | None:
         """The record of a whole, if the ψ that each class has by itself keeps its constraints.
@@ -142,7 +148,7 @@ class _Calibration:
                 record = calibrate(part, step, search)
             if record is not None:
                 records.append(record)
-                self._shortest[c] = record.k
+                self._least_k[c] = record.k
                 self._infeasible[c] = not record.feasible
             elif step.k != "auto":
                 break
@@ -160,7 +166,7 @@ class _Calibration:
             return None
         if not isinstance(self._group, Whole) or self._group.balance.hard:
             lists = [each.neighbours.cells(k).donors for each in self._searches]
-            # The model is the one that the verdict was about.
+            # The verdict was about this same model, so Newton's method has had its turn.
             by_newton = self._search.at(k).solution or Solution("stalled", 0)
             solution = first_answer(self._model(lists), self._step.solver, by_newton)
             return self._record(lists, replace(solution, boundary=by_newton.boundary))
@@ -195,12 +201,13 @@ class _Calibration:
         return self._record(lists, solution, classes)
 
     def _first(self) -> int:
-        return min(self._shortest) if self._step.k == "auto" else max(self._shortest)
+        """Where the search for k starts."""
+        return min(self._least_k) if self._step.k == "auto" else max(self._least_k)
 
     def _lists(self, k: int) -> list[np.ndarray]:
         """Each class's neighbour lists, none shorter than it needs by itself."""
-        pairs = zip(self._searches, self._shortest, strict=True)
-        return [search.neighbours.cells(max(k, shortest)).donors for search, shortest in pairs]
+        pairs = zip(self._searches, self._least_k, strict=True)
+        return [search.neighbours.cells(max(k, least)).donors for search, least in pairs]
 
     def _donors(self, lists: list[np.ndarray]) -> np.ndarray:
         return self._group.stacked_lists(lists) if isinstance(self._group, Whole) else lists[0]

@@ -16,6 +16,7 @@ from bknn_opt._feasibility.reach import AllDonors, Lists, Verdict
 from bknn_opt._feasibility.relax import closest
 from bknn_opt._neighbours import Metric, Neighbours
 from bknn_opt._probabilities import newton
+from bknn_opt._probabilities.solution import Solution
 from bknn_opt._problem import Model, Problem, Shortage
 
 # Most classes are feasible by this k. Past it, ask first whether any k can be.
@@ -58,15 +59,16 @@ class KSearch:
         if not verdict.feasible or not self.problem.constraints:
             return verdict
         model = self._model_of(lists.cells.donors)
-        psi = verdict.solution.psi if verdict.solution else None
-        if psi is not None and model.holds(psi, slack=10):
+        balanced = verdict.solution or Solution("stalled", 0)
+        if balanced.psi is not None and model.holds(balanced.psi, slack=10):
             return verdict
-        solution = newton.solve(model)
+        solution = newton.solve(model, None if model.sizes else balanced.lam)
         if solution.psi is not None:
             return Verdict(solution=solution)
         proof = "lp" if solution.status == "stalled" else "dual"
         if proof == "lp" and lp.balanced_psi(model).psi is not None:
             return Verdict()  # which leaves ψ to the other solvers
+        # The constraint with the largest multiplier is the one most in the way of balance.
         constraint, multipliers = max(
             zip(model.constraints, solution.multipliers, strict=True),
             key=lambda pair: np.abs(pair[1]).max(),
@@ -90,6 +92,7 @@ class KSearch:
         return self._shortages[k]
 
     def serves(self, k: int) -> bool:
+        """Whether every recipient can have a donor at once, balance aside."""
         return self.shortage(k) is None
 
     @cached_property

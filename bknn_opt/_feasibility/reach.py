@@ -192,23 +192,23 @@ def best_admissible(pool: Pool, rows: np.ndarray, scores: np.ndarray) -> np.ndar
     if pool.reach is None:
         chosen = np.full(len(rows), pool.donors[scores.argmax()])
     else:
-        record = np.where(scores >= np.maximum.accumulate(scores), np.arange(len(scores)), 0)
-        chosen = pool.donors[np.maximum.accumulate(record)[pool.reach - 1]]
+        leader = np.where(scores >= np.maximum.accumulate(scores), np.arange(len(scores)), 0)
+        chosen = pool.donors[np.maximum.accumulate(leader)[pool.reach - 1]]
     if pool.admits is None:
         return chosen
-    open_ = np.flatnonzero(~pool.admits(rows, chosen))
-    ranked = pool.donors[np.argsort(-scores)] if len(open_) else pool.donors
+    unserved = np.flatnonzero(~pool.admits(rows, chosen))
+    ranked = pool.donors[np.argsort(-scores)] if len(unserved) else pool.donors
     size = 16
-    while len(open_) and len(ranked):
+    while len(unserved) and len(ranked):
         tried = ranked[:size]
         ranked = ranked[size:]
         size = min(2 * size, 2**14)
-        found = np.empty(len(open_), np.bool_)
-        for span in spans(len(open_), 2**22 // len(tried)):
-            good = pool.admits(rows[open_[span], None], tried[None, :])
-            chosen[open_[span]] = tried[good.argmax(axis=1)]
+        found = np.empty(len(unserved), np.bool_)
+        for span in spans(len(unserved), 2**22 // len(tried)):
+            good = pool.admits(rows[unserved[span], None], tried[None, :])
+            chosen[unserved[span]] = tried[good.argmax(axis=1)]
             found[span] = good.any(axis=1)
-        open_ = open_[~found]
+        unserved = unserved[~found]
     return chosen
 
 

@@ -37,22 +37,20 @@ def relax(model: Model, classes: np.ndarray, unbalanced: Solution) -> Solution:
     if model.is_plain:
         return _least_absolute(model.cells)
     model = replace(model, constraints=tuple(each.relaxed() for each in model.constraints))
-    # Classes that pay for their gaps already keep that weight.
-    rising = model.balance.hard
-    if rising:
+    # Under overall balance each class's gap is penalised already, and keeps its weight.
+    was_hard = model.balance.hard
+    if was_hard:
         model = replace(model, balance=Balance(np.where(classes, _HEAVIEST, HARD)))
     psi = unbalanced.psi
-    share = model.share * classes
+    share = np.where(classes, model.share, 0)
     for status, steps, point in path(model):
         iterations = unbalanced.iterations + steps
         if status != CONVERGED:
-            return Solution(
-                "inaccurate",
-                iterations,
-                point.classes.psi if model.holds(point.classes.psi) else psi,
-            )
+            if model.holds(point.classes.psi):
+                psi = point.classes.psi
+            return Solution("inaccurate", iterations, psi)
         psi = point.classes.psi
-        if point.size > _LARGEST_MULTIPLIER or (rising and _near_least(point, share)):
+        if point.size > _LARGEST_MULTIPLIER or (was_hard and _near_least(point, share)):
             break
     return Solution("optimal", iterations, psi)
 
@@ -62,16 +60,15 @@ def _near_least(point: JointPoint, share: np.ndarray) -> bool:
 
     Once that is all but reached, a greater weight gains nothing and makes the dual nearly singular.
     """
-    lengths = [
-        np.sqrt(share @ (each**2).sum(axis=1)) for each in (point.classes.lam, point.classes.gaps)
-    ]
-    return bool(-point.support >= (1 - _NEAR_LEAST) * lengths[0] * lengths[1])
+    lam_length = np.sqrt(share @ (point.classes.lam**2).sum(axis=1))
+    gap_length = np.sqrt(share @ (point.classes.gaps**2).sum(axis=1))
+    return bool(-point.support >= (1 - _NEAR_LEAST) * lam_length * gap_length)
 
 
 def _least_absolute(cells: Cells) -> Solution:
     found = closest(cells)
     psi = np.zeros(cells.donors.shape)
-    probabilities(cells, found.lam, 0 * found.lam, psi)
+    probabilities(cells, found.lam, np.zeros_like(found.lam), psi)
     proved = found.gap - found.lower <= 1e-4 * found.gap + 10 * BALANCED
     return Solution("optimal" if proved else "inaccurate", found.iterations, psi)
 
@@ -93,7 +90,8 @@ def closest(cells: Cells, precision: float = 1e-6, settle: float = np.nan) -> Cl
     the q columns, so that its own error cannot keep the two apart. Stop sooner if it becomes clear
     on which side of `settle` the least gap lies.
     """
-    zero = start = before = best = np.zeros(cells.x.shape[1])
+    zero = np.zeros(cells.x.shape[1])
+    start = before = best = zero  # λ: for the next round, of the last, and with the least gap
     # A column that counts for few recipients has large a_ij, so a small λ already goes far.
     share = np.einsum("j,jq->q", cells.d, cells.unit != 0)
     bound = _FIRST_BOUND * share[share > 0].min(initial=1).round(12)

@@ -59,7 +59,7 @@ class ClassPoint(NamedTuple):
 
 
 class ClassDual(NamedTuple):
-    """f(λ) + ridge/2 ‖λ - centre‖², with |λ_q| ≤ bound. Kernels can call `step` too."""
+    """f(λ) + ridge/2 ‖λ - centre‖², with |λ_q| ≤ bound. Kernels call `step` by its overload."""
 
     cells: Cells
     centre: np.ndarray  # the tilt that other constraints ask for
@@ -148,7 +148,9 @@ def damped_step(
         for s in range(q):
             move[s] = -slope[s]
             for t in range(s + 1):
-                lower[s, t] = hessian[s, t] + damping * (s == t) if free[s] and free[t] else 0.0
+                lower[s, t] = hessian[s, t] if free[s] and free[t] else 0.0
+            if free[s]:
+                lower[s, s] += damping
         cholesky(lower, _SINGULAR)
         solve_cholesky(lower, move)
         # Go only as far as the first bound.
@@ -162,7 +164,7 @@ def damped_step(
             curve = 0.0
             for t in range(q):
                 curve += hessian[max(s, t), min(s, t)] * share * move[t]
-            promised -= share * move[s] * (slope[s] + damping * -step[s] + curve / 2)
+            promised -= share * move[s] * (slope[s] - damping * step[s] + curve / 2)
             slope[s] += curve + damping * share * move[s]
             step[s] += share * move[s]
             lam[s] = min(max(lam[s] + share * move[s], -bound), bound)

@@ -35,15 +35,18 @@ from bknn_opt._problem import BALANCED, HARD, Cells, Model
 
 _JOINT_GOAL = 10 * GOAL  # the slope at which each row is within its tolerance
 _DENSE_ROWS = 200  # a Hessian with no more rows than this is solved as a dense matrix
-_RETRIES = 40
-_STIFFENING = 10  # of the penalties, from one point of the path to the next
+_RETRIES = 40  # of a step that promises no fall, each with half the radius
+_GROWTH = 10  # of the penalties' weights, from one point of the path to the next
 
 
-def solve(model: Model) -> Solution:
-    """The ψ that minimises the model, or multipliers that prove there is none."""
+def solve(model: Model, lam: np.ndarray | None = None) -> Solution:
+    """The ψ that minimises the model, or multipliers that prove there is none.
+
+    A model of one class with constraints can start from `lam`, the λ that balances it without them.
+    """
     if model.is_plain:
         return _solve_plain(model.cells)
-    *_, (status, iterations, point) = path(model)
+    *_, (status, iterations, point) = path(model, lam)
     ends = np.cumsum([rows.size for rows in model.rows[1:]], dtype=np.int64)
     multipliers = tuple(np.split(point.multipliers, ends[:-1]))
     if status == CONVERGED:
@@ -53,7 +56,7 @@ def solve(model: Model) -> Solution:
     return Solution("stalled", iterations, multipliers=multipliers)
 
 
-def path(model: Model) -> Iterator[tuple[int, int, JointPoint]]:
+def path(model: Model, lam: np.ndarray | None = None) -> Iterator[tuple[int, int, JointPoint]]:
     """The status, the steps so far and the minimum, as the penalties rise to their full weights.
 
     Under a heavy penalty an inequality makes the dual nearly piecewise linear, so that Newton's
@@ -65,6 +68,8 @@ def path(model: Model) -> Iterator[tuple[int, int, JointPoint]]:
     # All penalties rise in proportion. This is the weight that the heaviest has reached.
     reached = 1.0 if any(rows.at_most for rows in model.rows) else heaviest
     starts: list[tuple[np.ndarray, np.ndarray]] = []
+    if lam is not None:
+        starts.append((np.zeros(sum(rows.size for rows in model.rows[1:])), lam[None]))
     before = None
     iterations = 0
     while True:
@@ -73,13 +78,12 @@ def path(model: Model) -> Iterator[tuple[int, int, JointPoint]]:
         yield status, iterations, point
         if status != CONVERGED or reached >= heaviest:
             return
-        reached = min(reached * _STIFFENING, heaviest)
+        reached = min(reached * _GROWTH, heaviest)
         starts = [(point.multipliers, point.classes.lam)]
-        if before is not None:  # the multipliers come to grow in step with the weights
-            w = point.multipliers + _STIFFENING * (point.multipliers - before.multipliers)
-            starts.append(
-                (w, point.classes.lam + _STIFFENING * (point.classes.lam - before.classes.lam))
-            )
+        if before is not None:  # the multipliers become linear in the weights, so extrapolate
+            w = point.multipliers + _GROWTH * (point.multipliers - before.multipliers)
+            lam = point.classes.lam + _GROWTH * (point.classes.lam - before.classes.lam)
+            starts.append((w, lam))
         before = point
 
 
@@ -95,7 +99,7 @@ def _solve_plain(cells: Cells) -> Solution:
     boundary, _ = probabilities(cells, lam, damped_step(point, np.inf, np.inf)[1], psi)
     if boundary and np.abs(cells.gap(psi)).max() > BALANCED:
         boundary, _ = probabilities(cells, lam, zero, psi)
-    return Solution("optimal", iterations, psi, boundary=boundary)
+    return Solution("optimal", iterations, psi, boundary=boundary, lam=lam)
 
 
 @dataclass(frozen=True)
@@ -168,24 +172,23 @@ class JointDual:
         size = np.abs(w).max(initial=0) + np.abs(minima.lam).max(initial=0)
         support = model.share @ minima.tops + self._limit @ w
         value = model.share @ minima.values + self._limit @ w + self._ridge @ w**2 / 2
-        if (
-            minima.status != CONVERGED
-        ).any():  # so that the point is neither kept nor taken as solved
-            value = slope = np.inf
+        if (minima.status != CONVERGED).any():
+            value = slope = np.inf  # so that the point is neither kept nor taken as solved
+        unbounded = self._all_hard and support < -PROOF_MARGIN * size
         return JointPoint(
             multipliers=w,
             value=value,
             gradient=gradient,
             slope=slope,
             size=size,
-            infeasible=INFEASIBLE in minima.status
-            or (self._all_hard and support < -PROOF_MARGIN * size),
+            infeasible=unbounded or INFEASIBLE in minima.status,
             support=support,
             free=free,
             classes=minima,
         )
 
     def _tilted_prior(self, w: np.ndarray) -> np.ndarray:
+        """log ψ⁰_ij - (Aᵀw)_ij / d_j."""
         cells = self._model.cells
         if not self._on_cells.nnz:
             return cells.log_prior
@@ -227,9 +230,9 @@ class JointDual:
         cross = sparse.csr_array(on_gaps.shape)
         if on_gaps.nnz:
             q = self._shape[1]
-            pulled = on_gaps * np.repeat(self._class_ridge, q)
-            direct += (pulled / np.repeat(model.share, q)) @ on_gaps.T
-            cross -= pulled
+            scaled = on_gaps * np.repeat(self._class_ridge, q)
+            direct += (scaled / np.repeat(model.share, q)) @ on_gaps.T
+            cross -= scaled
         if on_cells.nnz:
             among, with_gaps = _covariances(model, point.classes.psi, on_cells)
             direct += among
@@ -255,9 +258,9 @@ class _Hessian:
 
     def change_in_lam(self, step: np.ndarray) -> np.ndarray:
         """For one step in w, or for several side by side."""
-        pull = self._transposed @ step
-        by_class = pull.reshape(*self._blocks.shape[:2], pull[0:1].size)
-        return (self._inverses @ by_class).reshape(pull.shape)
+        right_side = self._transposed @ step
+        by_class = right_side.reshape(*self._blocks.shape[:2], right_side[:1].size)
+        return (self._inverses @ by_class).reshape(right_side.shape)
 
     def times(self, step: np.ndarray) -> np.ndarray:
         return self._direct @ step - self._cross @ self.change_in_lam(step)
@@ -298,7 +301,7 @@ def _covariances(model: Model, psi: np.ndarray, on_cells: Any) -> tuple[Any, Any
     starts = on_cells.indptr.astype(np.int64)
     j = places // psi.shape[1]
     mass = on_cells.data * psi.ravel()[places]
-    # Only the cells that the rows touch matter, and they are few.
+    # Cov(u, v) = E[uv] - E[u] E[v]. Only the cells that the rows touch matter, and they are few.
     cells, cell = np.unique(places, return_inverse=True)
     weighted, plain = (
         sparse.csr_array((entries, cell, starts), (n, len(cells)))

@@ -21,6 +21,7 @@ class Solution:
     boundary: bool = False  # balance forces some ψ_ij to zero
     solver: str | None = "newton"  # which one found it; None if none was needed
     multipliers: tuple[np.ndarray, ...] = ()  # Newton's, for each of `Model.constraints`
+    lam: np.ndarray | None = None  # (q,) Newton's λ, if it solved a plain model
 
 
 def kl_divergence(cells: Cells, psi: np.ndarray) -> float:

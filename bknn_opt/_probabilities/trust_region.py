@@ -96,7 +96,10 @@ class ClassMinima(NamedTuple):
 def minimise_classes(
     cells: Cells, starts: np.ndarray, centres: np.ndarray, ridges: np.ndarray, lam: np.ndarray
 ) -> ClassMinima:
-    """Class c has the recipients from starts[c] to starts[c + 1], and starts from lam[c]."""
+    """Minimise each class's `ClassDual`, from its row of `lam`.
+
+    Class c has the recipients from starts[c] to starts[c + 1].
+    """
     n, q = lam.shape
     out = ClassMinima(
         status=np.zeros(n, np.int64),
@@ -120,7 +123,7 @@ def minimise_classes(
         dual = ClassDual(cells.of(span), centres[c], float(ridges[c]))
         status, steps, point = minimise_class(dual, lam[c])
         _, tops = probabilities(dual.cells, point.multipliers, np.zeros(q), out.psi[span])
-        _note(out, c, status, steps, point, tops)
+        _store(out, c, status, steps, point, tops)
     return out
 
 
@@ -150,11 +153,11 @@ def _minimise_each(
         status, steps, point = _minimise_small(dual, out.lam[c].copy(), GOAL)
         no_step = np.zeros(centres.shape[1])
         _, tops = fill(own, point.multipliers, no_step, ZERO, len(own.d), out.psi[span])
-        _note(out, c, status, steps, point, tops)
+        _store(out, c, status, steps, point, tops)
 
 
 @kernel
-def _note(
+def _store(
     out: ClassMinima, c: int, status: int, steps: int, point: ClassPoint, tops: float
 ) -> None:
     out.status[c] = status

@@ -9,11 +9,13 @@ import numpy as np
 from bknn_opt._problem.cells import Cells
 from bknn_opt._problem.model import Constraint, Model, Rows, Shortage
 
-_OVERLOAD = 1e-8  # in uses. The draw moves so small an excess to donors with room.
+_OVERLOAD = 1e-8  # uses above the cap that a solver may leave; the draw moves them to other donors
 
 
 @dataclass(frozen=True)
 class Cap(Constraint):
+    """One inequality for each row of the problem. A donor's uses in all classes count together."""
+
     limit: int
     # A donor that other classes borrow has a row in each. This is the first of them, for each row.
     first_row: np.ndarray | None = field(default=None, compare=False)
@@ -39,10 +41,11 @@ class Cap(Constraint):
 
         donors = self.identify(model.cells.donors).ravel()
         n_m = len(model.cells.d)
-        cells = np.flatnonzero(donors >= 0)
-        entries = np.full(len(cells), 1 / n_m), (donors[cells], cells)
+        # Each cell's column has one entry, in its donor's row. Padding has none.
+        real = donors >= 0
+        entries = np.full(real.sum(), 1 / n_m), donors[real], np.append(0, real.cumsum())
         return Rows(
-            on_cells=sparse.csr_array(entries, (len(model.cells.x), len(donors))),
+            on_cells=sparse.csc_array(entries, (len(model.cells.x), len(donors))).tocsr(),
             limit=self.limit / n_m,
             at_most=True,
             tolerance=_OVERLOAD / n_m,
@@ -82,7 +85,7 @@ class Cap(Constraint):
         return recipients > self.limit * len(np.unique(self.identify(donors)))
 
     def culprits(self, cells: Cells, multipliers: np.ndarray, proof: str) -> Shortage:
-        """The donors whose cap has a price, and the recipients that have one of them."""
+        """The donors whose cap binds, and the recipients with one of them in their lists."""
         full = np.append(multipliers > 0, False)
         sharing = np.flatnonzero(full[self.identify(cells.donors)].any(axis=1))
         return Shortage(self, sharing, np.flatnonzero(full), proof, sharing[:0])

@@ -46,13 +46,14 @@ class Cells(NamedTuple):
     def a(self) -> np.ndarray:
         """Every a_ij, (n_m, k, q), with zeros for padding. For small problems only."""
         a = (self.x[self.donors] - self.own[:, None]) * self.unit[:, None]
-        return a * (self.donors >= 0)[:, :, None]
+        a[self.donors < 0] = 0
+        return a
 
     def psi0(self) -> np.ndarray:
         """ψ⁰. By default it is that of equation (7): equal probabilities over each list."""
         if not self.log_prior.size:
             return (self.donors >= 0) / self.counts[:, None]
-        weights = np.exp(self.log_prior) * (self.donors >= 0)
+        weights = np.where(self.donors >= 0, np.exp(self.log_prior), 0)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def gap(self, psi: np.ndarray) -> np.ndarray:
@@ -61,8 +62,10 @@ class Cells(NamedTuple):
 
     def gap_of_draw(self, slots: np.ndarray) -> np.ndarray:
         """The gap if each recipient takes the donor in one slot of its list: equation (8)."""
-        chosen = at_slots(self.donors, slots)
-        return np.einsum("j,jq->q", self.d, (self.x[chosen] - self.own) * self.unit)
+        a = self.x.take(at_slots(self.donors, slots), axis=0)
+        a -= self.own
+        a *= self.unit
+        return np.einsum("j,jq->q", self.d, a)
 
     def largest_gap(self, slots: np.ndarray) -> float:
         return float(np.abs(self.gap_of_draw(slots)).max(initial=0))

@@ -28,8 +28,8 @@ class Rows(NamedTuple):
     Scale them as a gap is scaled: one recipient adds about 1/n_m to a row.
     """
 
-    on_gaps: Any = None  # sparse (rows, classes · q), or None for zeros
-    on_cells: Any = None  # sparse (rows, n_m · k), or None for zeros
+    on_gaps: Any = None  # CSR (rows, classes · q), or None for zeros
+    on_cells: Any = None  # CSR (rows, n_m · k), or None for zeros
     limit: float = 0.0
     at_most: bool = False
     weight: Any = HARD  # a finite weight, for all rows or each, costs weight · violation² / 2
@@ -65,7 +65,7 @@ class Constraint(ABC):
         return self
 
     def across(self, rows: np.ndarray) -> Constraint:
-        """The same constraint on several classes, which have these `rows` of the table."""
+        """The same constraint on several classes, whose rows are these `rows` of the table."""
         return self
 
     def shortage(self, cells: Cells) -> Shortage | None:
@@ -181,18 +181,20 @@ class Model:
 
     def without_balance(self, classes: np.ndarray) -> Model:
         """With nothing to balance in the `classes` (a mask), and nothing that serves balance."""
-        unit = self.cells.unit * ~classes[self.class_of, None]
+        unit = np.where(classes[self.class_of, None], 0.0, self.cells.unit)
         kept = filter(None, (each.ignored() for each in self.constraints))
         cells = self.cells._replace(unit=unit)
         return replace(self, cells=cells, constraints=tuple(kept), balance=Balance())
 
     def holds(self, psi: np.ndarray, slack: float = 100) -> bool:
-        """Whether ψ keeps each hard constraint, to `slack` times the solvers' aim."""
+        """Whether ψ keeps each hard constraint, to within `slack` times its tolerance."""
         gaps = self.gaps(psi).ravel()
         for rows in self.rows:
             value = np.full(rows.size, -rows.limit)
-            value += 0 if rows.on_gaps is None else rows.on_gaps @ gaps
-            value += 0 if rows.on_cells is None else rows.on_cells @ psi.ravel()
+            if rows.on_gaps is not None:
+                value += rows.on_gaps @ gaps
+            if rows.on_cells is not None:
+                value += rows.on_cells @ psi.ravel()
             violation = value if rows.at_most else np.abs(value)
             if ((violation > slack * rows.tolerance) & (rows.weight == HARD)).any():
                 return False

@@ -45,7 +45,7 @@ class Problem:
     source: np.ndarray  # (q,) below q; equal for the columns that repeat x for several targets
     euclidean: bool = False  # z is already on the scale that distance should have
     constraints: tuple[Constraint, ...] = ()  # on ψ, besides balance
-    prior: np.ndarray | None = None  # (n,) above zero; ψ⁰_ij is proportional to the donor's
+    prior: np.ndarray | None = None  # (n,) positive; within a list, ψ⁰_ij ∝ prior[i]
 
     def cells(self, donors: np.ndarray) -> Cells:
         """The cells of neighbour lists, (n_m, k)."""

@@ -12,8 +12,8 @@ from bknn_opt._compute.jit import kernel
 from bknn_opt._problem import BALANCED, Cells
 
 _NODES = 300_000
-_FEW_NODES = 10_000  # only a quick look,
-_HOPELESS = 1e14  # if there are more draws than this
+_HOPELESS = 1e14  # among more draws than this, a search is unlikely to finish
+_FEW_NODES = 10_000  # for a quick look among so many
 
 
 def within_reach(
@@ -31,7 +31,8 @@ def within_reach(
     possible = psi[free] > 0
     # The smallest ball that holds every gap within the tolerance.
     squared_radius = len(gap) * (tolerance + 2 * BALANCED) ** 2
-    order = np.argsort(-np.ptp(v * possible[:, :, None], axis=1).sum(axis=1), kind="stable")
+    widths = np.ptp(np.where(possible[:, :, None], v, 0), axis=1).sum(axis=1)
+    order = np.argsort(-widths, kind="stable")
     many = np.log(possible.sum(axis=1)).sum() > np.log(_HOPELESS)
     price = np.where(possible[order], 0.0, -np.inf)
     found, left = cheaper_draws(v[order], price, squared_radius, _FEW_NODES if many else _NODES)

@@ -25,7 +25,9 @@ from bknn_opt._selection.sampling import SamplingProblem, Selected, Targets
 from bknn_opt.errors import SolverError
 
 _DIGITS = 30
-_SPARE_DIGITS = 1  # balanced, past those where random signs would add as much as one trail does
+# The coins of the leading digits are balanced, and the rest are tossed independently. Balancing
+# goes this far past the digit at which independent coins add as much to a gap as one recipient does.
+_SPARE_DIGITS = 1
 
 
 class CappedRounding:
@@ -56,15 +58,16 @@ class CappedRounding:
         units = self._units.ravel().copy()
         room = self._room.copy()
         tosses = []
-        for left in range(_DIGITS, 0, -1):
+        for left in range(_DIGITS, 0, -1):  # digits, this one included
             odd, trail, way, n = _trails(units, self._donor, room)
             signs = rng.integers(2, size=n)
             # The last toss describes the draw, so it is made even with one coin of no effect.
             if (n and left <= self._balanced_digits) or left == 1:
-                effects = _effects(self._values, odd, trail, way, max(n, 1)) / 2**left
-                # Only the last toss's gap is ever reported.
-                so_far = problem.cells.gap(units.reshape(problem.psi.shape) / 2) if left == 1 else 0
-                coins = self._in_classes(self._coins(effects, so_far), odd, trail)
+                coins = self._coins(odd, trail, way, max(n, 1), 1 / 2**left)
+                if left == 1:  # its mean gap is then that of the draw, which a lottery reports
+                    so_far = problem.cells.gap(units.reshape(problem.psi.shape) / 2)
+                    coins.cells.own[0] = coins.cells.x.sum(axis=0) / 2 - so_far
+                coins = self._in_classes(coins, odd, trail)
                 tosses.append(self._sampler_for(coins)(substream(seed, left)))
                 signs = tosses[-1].draw.slots
             _halve(units, self._donor, room, odd, trail, way, signs)
@@ -78,23 +81,28 @@ class CappedRounding:
         gap = problem.cells.largest_gap(draw.slots)
         return replace(last, draw=draw, gap_before=gap, gap_after=gap)
 
-    def _coins(self, effects: np.ndarray, gap: np.ndarray | float) -> SamplingProblem:
-        """A coin's first donor takes its effect from the `gap` so far, and its second adds it."""
-        n = len(effects)
-        rows = np.vstack([np.zeros(effects.shape[1]), 2 * effects])
+    def _coins(
+        self, odd: np.ndarray, trail: np.ndarray, way: np.ndarray, n: int, unit: float
+    ) -> SamplingProblem:
+        """The n trails as recipients, when the last digit stands for a probability of `unit`.
+
+        A coin's first donor is row 0, which is zeros. Its second is a row of its own, which holds
+        what the totals gain if the trail goes up and not down.
+        """
+        problem = self._problem
+        x = np.zeros((n + 1, problem.extended.x.shape[1]))
+        y = np.zeros((n + 1, problem.targets.y.shape[1]))
+        _add_effects(self._values, odd, trail, way, 2 * unit, x[1:], y[1:])
         donors = np.column_stack([np.zeros(n, np.int32), np.arange(1, n + 1, dtype=np.int32)])
 
-        def cells(q: int) -> Cells:
-            x = rows[:, :q].copy()
-            own = effects[:, :q].copy()
+        def cells(x: np.ndarray) -> Cells:
+            q = x.shape[1]
+            own = np.zeros((n, q))
             return Cells(x, own, np.ones((n, q)), np.ones(n), donors, np.full(n, 2), np.arange(q))
 
-        problem = self._problem
-        reported = extended = cells(problem.cells.x.shape[1])
+        reported = extended = cells(x)
         if problem.extended is not problem.cells:
-            extended = cells(problem.extended.x.shape[1])
-        reported.own[0] -= gap
-        y = rows[:, extended.x.shape[1] :].copy()
+            reported = cells(x[:, : problem.cells.x.shape[1]].copy())
         targets = Targets(y, np.ones((n, y.shape[1])), donors)
         return SamplingProblem(reported, np.full((n, 2), 0.5), targets, extended)
 
@@ -193,22 +201,35 @@ def _trails(
                     other = linked[place]
                     trail[other] = count
                     trail[other ^ 1] = count
-                    way[other], way[other ^ 1] = -way[place], way[place]
+                    way[other] = -way[place]
+                    way[other ^ 1] = way[place]
                     place = other ^ 1
             count += 1
     return odd[:size], trail, way, count
 
 
 @kernel
-def _effects(
-    v: np.ndarray, odd: np.ndarray, trail: np.ndarray, way: np.ndarray, n: int
-) -> np.ndarray:
-    """What one unit along each trail adds to the totals, given each cell's values `v`."""
-    out = np.zeros((n, v.shape[1]))
+def _add_effects(
+    v: np.ndarray,
+    odd: np.ndarray,
+    trail: np.ndarray,
+    way: np.ndarray,
+    length: float,
+    x: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    """What a move of this `length` along each trail adds to the totals of x and of the targets.
+
+    `v` holds each cell's values, those for x first.
+    """
+    q = x.shape[1]
     for place in range(len(odd)):
-        for s in range(v.shape[1]):
-            out[trail[place], s] += way[place] * v[odd[place], s]
-    return out
+        move = length * way[place]
+        values = v[odd[place]]
+        for s in range(q):
+            x[trail[place], s] += move * values[s]
+        for t in range(y.shape[1]):
+            y[trail[place], t] += move * values[q + t]
 
 
 @kernel

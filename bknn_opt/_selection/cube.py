@@ -15,8 +15,6 @@ donor can seldom give, so each recipient flies alone as far as it can before the
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from bknn_opt._compute.jit import kernel
@@ -67,7 +65,7 @@ class Cube:
         """Fly until about `left` recipients are undecided; the draw so far, they, and their φ."""
         slots, members, walk, flight = self.flown(seed, max(left - self._q, 0))
         rest = undecided(walk)
-        return Draw(slots, flight, 0 * flight), members[rest], walk.phi[rest]
+        return Draw(slots, flight, np.zeros_like(flight)), members[rest], walk.phi[rest]
 
     def flown(self, seed: int, spare: int = 0) -> tuple[np.ndarray, np.ndarray, Walk, np.ndarray]:
         """Fly a large class in blocks, and then what they leave with the reserve.
@@ -134,7 +132,7 @@ class PooledCube:
 
     def __init__(self, problem: SamplingProblem) -> None:
         self._problem = problem
-        self._cubes = [cube_for(each) for each in problem.classes]
+        self._cubes = [Cube(each.extended, each.psi, each.targets) for each in problem.classes]
 
     def draw(self, seed: int, landing: str) -> Draw:
         draw, pooled, phi = self._fly_classes(seed)
@@ -172,11 +170,11 @@ class PooledCube:
             flight += variance
             start += len(own)
         pooled = np.concatenate(members)
-        draw = Draw(np.concatenate(slots), flight, 0 * flight, pooled=pooled)
+        draw = Draw(np.concatenate(slots), flight, np.zeros_like(flight), pooled=pooled)
         return draw, pooled, phi[pooled] / phi[pooled].sum(axis=1, keepdims=True)
 
 
-def cube_for(problem: SamplingProblem) -> Any:
+def cube_for(problem: SamplingProblem) -> Cube | PooledCube:
     """A `Cube` for one class, or a `PooledCube` for several."""
     if problem.classes:
         return PooledCube(problem)

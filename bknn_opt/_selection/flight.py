@@ -24,7 +24,8 @@ from bknn_opt._compute.random import uniform
 
 _MAX_GROWTH = 1e5  # a pivot that magnifies M's rounding errors by more has M rebuilt
 _CANCELLED = 1e-3  # Gram-Schmidt needs another pass if one leaves under this share of the square
-_IN_SPAN, _NO_LENGTH = 1e-18, 1e-22  # a squared remainder this small, relative or not, is rounding
+_IN_SPAN = 1e-18  # a squared remainder below this share of the squared length is rounding
+_NO_LENGTH = 1e-22  # and so is one below this, whatever the length
 _NEGLIGIBLE = 1e-12  # an entry of u below this share of the largest is rounding, and limits no step
 _EMPTY = 1e-13  # what rounding leaves of a φ_ij that reached zero along with another
 
@@ -41,7 +42,7 @@ class ActiveSet(NamedTuple):
     """The cells in flight: at most q more than their recipients, so fewer than m = 2q + 4."""
 
     cell: np.ndarray  # (m,) place in the flattened phi
-    recipient: np.ndarray  # (m,) recipient
+    recipient: np.ndarray  # (m,) its row of phi
     p: np.ndarray  # (m,) the cell's φ_ij
     u: np.ndarray  # (m,) the null vector
     inverse: np.ndarray  # (m, q) M

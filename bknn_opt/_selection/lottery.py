@@ -91,8 +91,11 @@ class LotterySampler:
 
 
 def build(psi: np.ndarray, v: np.ndarray, y: np.ndarray, work_limit: float) -> Lottery:
-    """`v` (n_m, k, q) is each cell's share of the gaps, and `y` of the targets' totals, less their
-    means."""
+    """The best lottery that the work allows.
+
+    `v` (n_m, k, q) is what each cell adds to the gaps, and `y` to the targets' totals. Both are
+    centred on each recipient's mean under ψ.
+    """
     psi = psi / psi.sum(axis=1, keepdims=True)
     rng = np.random.default_rng(0)
     independent = np.einsum("jc,jcq->", psi, v**2)
@@ -104,12 +107,12 @@ def build(psi: np.ndarray, v: np.ndarray, y: np.ndarray, work_limit: float) -> L
         return _by_exchange(psi, v, 50 * k, 0, rng)._replace(proved=True)
     solvable = rows <= _MOST_ROWS
     n = 3 * rows + 50 if solvable else 100 * k
-    each = 3 * m * (v.shape[2] + 2)
-    tries = int(min(_TRIES * n * (1 if solvable else 4), work / each / (3 if solvable else 1)))
+    per_try = 3 * m * (v.shape[2] + 2)
+    tries = int(min(_TRIES * n * (1 if solvable else 4), work / per_try / (3 if solvable else 1)))
     start = _by_exchange(psi, v, n, tries, rng)
     if not solvable:
         return start
-    found = _ColumnGeneration(psi, v, start, rng).run(work - tries * each, y)
+    found = _ColumnGeneration(psi, v, start, rng).run(work - tries * per_try, y)
     return found if found.proved or found.cost(v) < start.cost(v) else start
 
 
@@ -232,10 +235,9 @@ class _ColumnGeneration:
     def _least_variance(self, reduced: np.ndarray, y: np.ndarray) -> Lottery | None:
         """Any lottery over draws of no reduced cost is as well balanced as the best."""
         self._drop(reduced, 0)
-        spread = np.einsum("jc,jct->t", self._psi, y**2)
-        costs = (y[self._each, self._draws].sum(axis=1) ** 2 / np.where(spread > 0, spread, 1)).sum(
-            axis=1
-        )
+        variance = np.einsum("jc,jct->t", self._psi, y**2)  # under independent draws
+        totals = y[self._each, self._draws].sum(axis=1)
+        costs = (totals**2 / np.where(variance > 0, variance, 1)).sum(axis=1)
         self._lp.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
         solution = self._solve()
         return solution[0] if solution else None

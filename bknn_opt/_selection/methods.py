@@ -14,7 +14,7 @@ from bknn_opt._compute.parallel import on_threads
 from bknn_opt._compute.progress import track
 from bknn_opt._compute.random import substream
 from bknn_opt._selection.capped import CappedRounding
-from bknn_opt._selection.cube import cube_for
+from bknn_opt._selection.cube import Cube, PooledCube, cube_for
 from bknn_opt._selection.exact import repair
 from bknn_opt._selection.lottery import LotterySampler
 from bknn_opt._selection.sampling import Draw, SamplingProblem, Selected
@@ -27,7 +27,7 @@ class Method(ABC):
     """Its fields are options of a step, under the same names."""
 
     balances: ClassVar[bool] = True  # whether one draw keeps the totals, and not only their mean
-    insists: ClassVar[bool] = False  # whether it promised the tolerance
+    insists: ClassVar[bool] = False  # whether to miss the tolerance is worth a warning
 
     def keeps_psi(self, n_m: int, capped: bool = False) -> bool:
         """Whether each donor is drawn with probability ψ, in a class of so many recipients."""
@@ -42,7 +42,7 @@ class Method(ABC):
 
     @abstractmethod
     def sampler(self, problem: SamplingProblem) -> Sampler:
-        """It need not know of a cap."""
+        """A function that draws without regard to any cap, which `draw` takes care of."""
 
     def draw(self, problem: SamplingProblem, seeds: Sequence[int]) -> list[Selected]:
         """One draw for each seed. Under a cap, the sampler tosses the coins of the rounding."""
@@ -69,7 +69,7 @@ class Independent(Method):
         def sample(seed: int) -> Selected:
             uniforms = np.random.default_rng(seed).random((len(psi), 1))
             slots = (cumulative <= uniforms).sum(axis=1)
-            return problem.selected(Draw(slots, variance, 0 * variance), "independent")
+            return problem.selected(Draw(slots, variance, np.zeros_like(variance)), "independent")
 
         return sample
 
@@ -101,7 +101,9 @@ class ByLottery(Method):
         start = Draw(np.zeros(len(problem.psi), np.int64), none, none)
         return lambda seed: problem.selected(lottery.land(start, seed), "lottery", summary)
 
-    def _after_flight(self, problem: SamplingProblem, cube: Any, seed: int) -> Selected:
+    def _after_flight(
+        self, problem: SamplingProblem, cube: Cube | PooledCube, seed: int
+    ) -> Selected:
         flown, members, phi = cube.until(seed, self.exact_limit)
         if not len(members):  # one decided recipient makes a lottery of one draw
             members = np.zeros(1, np.int64)
@@ -177,7 +179,7 @@ class Auto(Exact):
     work_share = 0.1  # it tries every small class unasked
 
     def keeps_psi(self, n_m: int, capped: bool = False) -> bool:
-        """The manual promises that donors follow ψ under a cap, unless a repair is asked for."""
+        """Under a cap it never repairs: only selection="exact" does."""
         return capped or n_m > self.exact_limit
 
 

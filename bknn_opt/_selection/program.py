@@ -21,7 +21,7 @@ import numpy as np
 from bknn_opt._problem import BALANCED, Cap, Cells, at_slots
 
 _POINTS = 20  # of cost for each unit of log ψ, which tells apart probabilities 5% apart
-_MAX_DISLIKE = 50  # in units of log ψ; with this limit one change can outweigh every tie-break
+_MAX_TIE_BREAK = 50  # in units of log ψ; so that one change can outweigh all tie-breaks
 _MAX_DECIMALS = 3  # amounts with more are treated as real numbers
 _MIN_SIZE = 1e4  # ticks in a whole unit, so that rounding its size errs by under 1 in 10,000
 _OFF_WHOLE = 0.25  # ticks by which a value may miss a whole unit: less than rounding would move it
@@ -54,19 +54,19 @@ class Program:
         drawn = at_slots(cells.donors, slots)
 
         weights = cells.d / cells.d.min()
-        counts = cells.unit != 0
-        terms = weights[:, None] * (cells.x[drawn] - cells.own) * counts
+        counted = cells.unit != 0
+        terms = np.where(counted, weights[:, None] * (cells.x[drawn] - cells.own), 0)
         terms[free] = 0
-        changes = (cells.x[donors] - cells.own[j]) * counts[j]
+        changes = np.where(counted[j], cells.x[donors] - cells.own[j], 0)
         # One line a cell, and a last one for the recipients that are not free.
         values = np.vstack([weights[j, None] * changes, terms.sum(axis=0)])
         ticks = cells.unit.max(axis=0) / weights.sum() / self._tick
         self._columns = [_whole_numbers(values[:, s], ticks[s]) for s in np.flatnonzero(ticks)]
 
         noise = np.log(psi[j, self._slot]) + rng.gumbel(size=len(j))
-        dislike = np.rint(_POINTS * np.minimum(noise.max(initial=0) - noise, _MAX_DISLIKE))
-        change = (_POINTS * _MAX_DISLIKE + 1) * len(free)
-        self._cost = np.where(self._slot == slots[j], 0, change + dislike.astype(np.int64))
+        tie_break = np.rint(_POINTS * np.minimum(noise.max(initial=0) - noise, _MAX_TIE_BREAK))
+        change = (_POINTS * _MAX_TIE_BREAK + 1) * len(free)
+        self._cost = np.where(self._slot == slots[j], 0, change + tie_break.astype(np.int64))
 
         # For each donor that could be overloaded, its cells and how many of them may be taken.
         self._loads: list[tuple[np.ndarray, int]] = []

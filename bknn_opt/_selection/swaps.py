@@ -193,7 +193,8 @@ def improve(
     """
     possible = psi[free] > 0
     v = cells.of(free).a() * cells.d[free, None, None]
-    axes = np.argsort(-np.ptp(v * possible[:, :, None], axis=1).sum(axis=0), kind="stable")
+    widths = np.ptp(np.where(possible[:, :, None], v, 0), axis=1).sum(axis=0)
+    axes = np.argsort(-widths, kind="stable")
     v = v.take(axes, axis=2)
     others = cells.gap_of_draw(slots)[axes] - at_slots(v, slots[free]).sum(axis=0)
     goal = tolerance + BALANCED
@@ -292,12 +293,14 @@ def _pairs(recipient: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.n
     sums = np.zeros((len(pairs), q))
     count = 0
     for one in range(-1, n):
-        for other in range(one + (one >= 0), n):
+        for other in range(one + 1 if one >= 0 else -1, n):
             if one < 0 or recipient[one] != recipient[other]:
                 pairs[count, 0] = one
                 pairs[count, 1] = other
-                for s in range(q):
-                    sums[count, s] = changes[one, s] * (one >= 0) + changes[other, s] * (other >= 0)
+                for swap in (one, other):
+                    if swap >= 0:
+                        for s in range(q):
+                            sums[count, s] += changes[swap, s]
                 count += 1
     return pairs[:count], sums[:count]
 

@@ -94,7 +94,9 @@ def capped_search(problem, limit):
 def answer_under_a_cap(monkeypatch, status, multipliers):
     solve = newton.solve
     answer = Solution(status, 0, multipliers=(multipliers,))
-    monkeypatch.setattr(newton, "solve", lambda model: solve(model) if model.is_plain else answer)
+    monkeypatch.setattr(
+        newton, "solve", lambda model, *start: solve(model) if model.is_plain else answer
+    )
 
 
 @pytest.mark.parametrize("stalls", [False, True])
