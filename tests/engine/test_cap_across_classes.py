@@ -73,7 +73,7 @@ def test_psi_minimises_the_model_written_from_the_raw_columns(form, seed):
             objective += weight[c] * 1e4 / 2 * cp.sum_squares(standardised @ psi)
     else:
         constraints += [gap @ psi == 0 for gap in gaps.values()]
-    cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
+    cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", tol_gap_rel=1e-10)
     assert cells["probability"].to_numpy() == pytest.approx(psi.value, abs=1e-4)
     assert (loads @ cells["probability"]).max() == pytest.approx(1, abs=1e-7)
 
