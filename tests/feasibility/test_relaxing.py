@@ -10,6 +10,7 @@ from small_problems import capped, crowded, differences, random_class, side_by_s
 
 from bknn_opt._feasibility.relax import closest, relax
 from bknn_opt._probabilities import newton
+from bknn_opt._problem import Cap
 
 
 def least_gap(problem, lists):
@@ -87,3 +88,12 @@ def test_relaxing_that_is_cut_short_says_so_and_still_gives_a_psi(newton_is_cut_
     _, relaxed = unbalanced_and_relaxed(side_by_side(0, [2, 0, 0])[0])
     assert relaxed.status == "inaccurate"
     assert relaxed.psi.sum(axis=1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_whole_out_of_reach_is_relaxed_under_a_tight_cap(seed):
+    model, _ = side_by_side(seed, [3, 2, -1])
+    _, relaxed = unbalanced_and_relaxed(replace(model, constraints=(*model.constraints, Cap(1))))
+    real = model.cells.donors >= 0
+    assert relaxed.status == "optimal"
+    assert np.bincount(model.cells.donors[real], relaxed.psi[real]).max() <= 1 + 1e-8

@@ -154,3 +154,19 @@ def test_a_whole_out_of_reach_has_no_psi():
 def test_an_overall_solver_that_is_cut_short_says_so(newton_is_cut_short):
     solution = newton.solve(side_by_side(0, [2, 0, 0])[0])
     assert (solution.status, solution.psi) == ("stalled", None)
+
+
+def test_a_step_that_rounding_turns_uphill_is_damped_more(monkeypatch):
+    """Here the Hessian seems negative until the damping is large."""
+    model = capped(*crowded(0), 2)
+    dual = newton.JointDual(model)
+    start = dual.at(np.zeros(20), np.zeros((1, 2)))
+    solve = newton._Hessian.solve
+
+    def spoilt(self, wanted, damping):
+        return solve(self, wanted if damping.min() > 1e-3 else -wanted, damping)
+
+    monkeypatch.setattr(newton._Hessian, "solve", spoilt)
+    trial, _, promised = dual.step(start, 1e12)
+    assert promised > 0
+    assert trial.value < start.value
