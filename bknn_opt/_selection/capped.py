@@ -26,7 +26,7 @@ from bknn_opt.errors import SolverError
 
 _DIGITS = 30
 # The coins of the leading digits are balanced, and the rest are tossed independently. Balancing
-# goes this far past the digit at which independent coins add as much to a gap as one recipient does.
+# goes this far past the digit at which independent coins add as much to a gap as one recipient.
 _SPARE_DIGITS = 1
 
 
