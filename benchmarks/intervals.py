@@ -110,7 +110,13 @@ CASES = {
         {"by": "domain"},
         {"distance": "predictive"},
     ),
-    "`complete`, 30% gaps in each predictor: mean": ("simple", "y", "mean", {}, {"gaps": "apart"}),
+    "`complete`, 30% missing in each predictor: mean": (
+        "simple",
+        "y",
+        "mean",
+        {},
+        {"gaps": "apart"},
+    ),
     "`complete`, x1 missing together with y: mean": ("simple", "y", "mean", {}, {"gaps": "module"}),
     **{f"Simple: quantile {q}": ("simple", "y", "quantile", {"q": q}, {}) for q in (0.1, 0.5, 0.9)},
     "40 clusters of 20: median": (
@@ -120,7 +126,7 @@ CASES = {
         {"q": 0.5, "clusters": "cluster"},
         {},
     ),
-    "`complete`, 30% gaps in each predictor: median": (
+    "`complete`, 30% missing in each predictor: median": (
         "simple",
         "y",
         "quantile",

@@ -27,10 +27,11 @@ MAX_CELLS = 1_000_000
 _SECONDS = 300.0
 _CLARABEL = {"solver": "CLARABEL", "time_limit": _SECONDS, "max_threads": 1}
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-# On the boundary Clarabel cannot certify a tight tolerance, and on some exponential cones it
-# stalls. Its usual tolerance and shorter steps mostly cure both, and SCS is the last resort.
+# On some exponential cones Clarabel stalls, which shorter steps mostly cure. On the boundary it can
+# certify only its usual tolerance, which leaves errors of 1e-5 in ψ. SCS is the last resort.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     _CLARABEL | dict.fromkeys(_TOLERANCES, 1e-10),
+    _CLARABEL | dict.fromkeys(_TOLERANCES, 1e-10) | {"max_step_fraction": 0.8},
     _CLARABEL | dict.fromkeys(_TOLERANCES, 1e-8) | {"max_step_fraction": 0.8},
     {"solver": "SCS", "time_limit_secs": _SECONDS, "eps": 1e-9, "max_iters": 50_000},
 )

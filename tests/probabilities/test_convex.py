@@ -25,8 +25,8 @@ def test_cvxpy_weighs_the_classes_gaps_against_the_divergence_as_newton_does():
         ([("infeasible", 0)], "infeasible", 1),
         ([None, ("optimal", -1e-6), ("optimal", 0)], "optimal", 3),
         ([("optimal_inaccurate", 0), ("optimal", 0)], "optimal", 2),
-        ([("optimal_inaccurate", 0), ("user_limit", 0)], "inaccurate", 2),
-        ([("optimal", 1e-6), ("user_limit", 0), None], "stalled", 3),
+        ([("optimal_inaccurate", 0), ("user_limit", 0), None], "inaccurate", 3),
+        ([("optimal", 1e-6), ("user_limit", 0), None, None], "stalled", 4),
     ],
 )
 def test_an_answer_of_cvxpy_counts_only_if_it_balances(monkeypatch, answers, status, tried):
