@@ -87,7 +87,35 @@ def check_complete(data, options):
         table = done.estimate("mean", columns=names[:1])
         assert np.isfinite(table["estimate"]).all()
         pd.testing.assert_frame_equal(again.estimate("mean", columns=names[:1]), table)
+    if options["rng"] % 3 == 0:  # it takes as long again
+        check_apply(done, data, options)
     return "answered"
+
+
+def check_apply(done, data, options):
+    """A third of the rows come back as new ones, and get values that the first table observed."""
+    new = data[::3]
+    try:
+        applied = done.apply(new)
+    except bk.InfeasibleError:
+        assert any(step.on_infeasible == "raise" for step in done.steps)
+        return
+    filled = new.isna() & applied.data.notna()
+    pd.testing.assert_frame_equal(applied.data.mask(filled), new)
+    ledger = applied.ledger
+    assert len(ledger) == filled.sum().sum()
+    for name, cells in ledger[ledger["how"] == "copied"].groupby("column"):
+        given = applied.data[name].iloc[cells["recipient_row"]].to_numpy()
+        assert (given == data[name].iloc[cells["donor_row"]].to_numpy()).all()
+    stacked = ledger.assign(donor_row=ledger["donor_row"] + len(new))
+    both = pd.concat([applied.data, done.data], ignore_index=True)
+    check_rules(stacked[stacked["how"] != "shared"], both, options.get("rules", ()))
+    for number, step in enumerate(applied.steps, 1):
+        if step.unit is None:
+            check_donors(
+                stacked[stacked["step"] == number], both, step.keywords() | {"exclude": ()}
+            )
+    assert applied.summary()
 
 
 def refused(error, data, options):
