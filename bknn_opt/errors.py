@@ -53,7 +53,7 @@ class CappedKWarning(BknnWarning):
 
 
 class IncompleteDataWarning(BknnWarning):
-    """Gaps left few donors, no distance, a condition undecided, or an estimate incomplete."""
+    """Missing values left few donors, no distance, an undecided condition or a partial estimate."""
 
 
 class PlausibilityWarning(BknnWarning):

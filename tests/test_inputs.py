@@ -174,7 +174,7 @@ RARE = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Gaps stay in z")
+@pytest.mark.filterwarnings("ignore:Missing values stay in z")
 @pytest.mark.parametrize("kind", RARE)
 def test_a_column_of_a_rare_type_is_carried_through(data, kind):
     build, cells = RARE[kind]

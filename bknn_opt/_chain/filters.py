@@ -24,7 +24,7 @@ from bknn_opt._wording import label_text
 _MOST_VALUES = 30  # of a number that is read value by value
 _MOST_LEVELS = 130  # of a category, and of a whole number whose thresholds need no rounding
 _FEWEST_STEPS = 4  # a number with fewer values is a code, whose order means nothing
-_EXTREMES = 100  # rows kept from each end of a number
+_EXTREMES = 100  # the rows at each end of a number's range that are looked at first
 _SECONDS = 86_400
 
 
@@ -36,13 +36,14 @@ class ByValue:
     ordered: bool
 
     def condition(self, off: np.ndarray) -> str:
-        """That the filter has none of the codes `off`."""
+        """The condition that the filter has none of the codes `off`."""
         on = np.setdiff1d(np.arange(len(self.values)), off)
-        codes, signs = (on, ("==", "in")) if len(on) <= len(off) else (off, ("!=", "not in"))
+        negated = len(on) > len(off)  # whichever list is shorter is written
+        codes = off if negated else on
         texts = [literal(self.values[code]) for code in codes]
         if len(texts) == 1:
-            return f"{quoted(self.name)} {signs[0]} {texts[0]}"
-        return f"{quoted(self.name)} {signs[1]} [{', '.join(texts)}]"
+            return f"{quoted(self.name)} {'!=' if negated else '=='} {texts[0]}"
+        return f"{quoted(self.name)} {'not in' if negated else 'in'} [{', '.join(texts)}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,11 @@ class ByThreshold:
         return np.array(found)
 
     def condition(self, low: tuple[int, int] | None, high: tuple[int, int] | None) -> str:
-        """Each end has two codes: the outermost with an answer, and one that is surely beyond."""
+        """The condition that the filter lies between two limits; None leaves that side open.
+
+        Each limit lies between two codes: the outermost one with an answer, and one that is
+        surely beyond the threshold.
+        """
         name = quoted(self.name)
         upper = ""
         if high:
@@ -81,7 +86,7 @@ class ByThreshold:
         return f"{text} <{equal} {name}{upper}" if high else f"{name} >{equal} {text}"
 
     def _between(self, answered: int, beyond: int) -> tuple[str, bool, bool]:
-        """The roundest limit from one code's value to the other's, and whether it is either."""
+        """The roundest limit between two codes' values, and whether it equals each of them."""
         inner, outer = self.values[[answered, beyond]].tolist()
         if not self.dates and len(self.values) <= _MOST_LEVELS and not (self.values % 1).any():
             return label_text(inner), True, False
@@ -108,12 +113,13 @@ def _round_numbers(value: float, up: bool) -> Iterator[tuple[float, str]]:
 
 
 def _round_dates(days: float, up: bool) -> Iterator[tuple[float, str]]:
-    """The same to the year, the month, the day and the second."""
+    """The date rounded one way to the year, the month, the day and the second."""
     seconds = round(days * _SECONDS, 3)
     moment = np.datetime64(int(np.ceil(seconds) if up else np.floor(seconds)), "s")
     for unit in "YMDs":
         rounded = moment.astype(f"M8[{unit}]")
-        rounded = rounded + 1 if up and rounded < moment else rounded
+        if up and rounded < moment:
+            rounded += 1
         text = str(rounded if unit == "s" else rounded.astype("M8[D]"))
         yield int(rounded.astype("M8[s]").astype(np.int64)) / _SECONDS, repr(text)
 
@@ -141,9 +147,10 @@ class Filters:
     def worth_trying(
         self, empty: np.ndarray, rows: np.ndarray, run: int, strays: int
     ) -> list[Filter]:
-        """A threshold needs a `run` of empty cells at one end, with no more answers than `strays`.
+        """The filters that could explain the `empty` cells among `rows`.
 
-        Most numbers fail that at a glance, and are never sorted.
+        A threshold needs at most `strays` answers among the `run` rows at one end of its range.
+        Most numbers fail this quick test, and so never have to be sorted.
         """
         if not self._by_threshold:
             return [*self.by_value]

@@ -1,7 +1,7 @@
 """Guess skip patterns: a column that is always empty at some values of another, its filter.
 
-Empty cells count as evidence only against the nonresponse next to them. The oldest people may all
-have failed to answer, if those a little younger seldom did.
+Empty cells are weighed against the nonresponse next to them. If few people in their eighties
+answered, it may be chance that nobody over ninety did.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from bknn_opt._chain.filters import ByThreshold, ByValue, Filter, Filters
 from bknn_opt._rules.syntax import all_of
 
 _MOST_FILTERS = 3  # for one column
-_CHANCE_OF_ONE = 0.05  # rows that are all empty with a greater chance may be so by luck
-_NEAR_ROWS = 50  # the fewest inside a threshold that show the nonresponse there
+_CHANCE_OF_ONE = 0.05  # empty rows are no evidence if nonresponse alone is likelier than this
+_NEAR_ROWS = 50  # the fewest rows inside a threshold from which its nonresponse is estimated
 _EDGE_ANSWERS = 8  # the first so many inside a threshold show how abruptly the answers start
 _ABRUPT = 0.4  # their rate of response must be this share of the overall one
 
@@ -50,13 +50,14 @@ def guess_condition(
 ) -> str | None:
     """The condition under which a column applies, judged from where it is `empty` among `rows`."""
     conditions: list[str] = []
-    # Each of the filters may be the lucky one.
+    # A Bonferroni correction for the number of filters tried.
     needed = np.log(max(len(filters), 1) / standard.chance)
     run = min(standard.fewest_rows, FOLLOWED.fewest_rows)
     for _ in range(_MOST_FILTERS):
         tried = filters.worth_trying(empty, rows, run, 2 if standard.strays else 0)
         found = [_pattern(by, empty, rows, standard, needed) for by in tried if usable(by.name)]
-        if not (patterns := [each for each in found if each]):
+        patterns = [each for each in found if each]
+        if not patterns:
             break
         best = max(patterns, key=lambda each: (each.off & rows & empty).sum())
         conditions.append(best.condition)
@@ -73,7 +74,9 @@ def either_condition(
     """
     rate = empty[rows].sum() / max(rows.sum(), 1)
     values = []
-    for by in (each for each in filters.by_value if usable(each.name)):
+    for by in filters.by_value:
+        if not usable(by.name):
+            continue
         filled, blank = _counts(by, empty, rows)
         size = np.maximum(filled + blank, 1)
         excess = (blank - rate * size) / np.sqrt(size) * (blank >= SUSPECTED.fewest_rows)
@@ -133,9 +136,8 @@ def _empty_values(
         rate = np.maximum(rate, ((blank[beside] + 2 * rate) / (size[beside] + 2)).min(axis=0))
     evidence = -np.log(rate) * (blank - filled)
     off = np.flatnonzero(silent & (evidence > -np.log(_CHANCE_OF_ONE)))
-    enough = (evidence[off] - log_candidates).sum() > needed and blank[
-        off
-    ].sum() >= standard.fewest_rows
+    beyond_chance = (evidence[off] - log_candidates).sum() > needed
+    enough = beyond_chance and blank[off].sum() >= standard.fewest_rows
     return off if enough else off[:0]
 
 
@@ -147,9 +149,8 @@ def _thresholds(
     needed: float,
 ) -> Pattern | None:
     excess = filled - standard.strays * (filled + blank)
-    starts = [_first_answered(excess[::way], filled[::way]) for way in (1, -1)]
-    first = starts[0]
-    last = len(filled) - 1 - starts[1]
+    first = _first_answered(excess, filled)
+    last = len(filled) - 1 - _first_answered(excess[::-1], filled[::-1])
     if first > last:
         return None
     inside = slice(first, last + 1)
@@ -157,9 +158,15 @@ def _thresholds(
     high = _beyond(blank[last + 1 :], filled[inside][::-1], blank[inside][::-1], standard, needed)
     if not low and not high:
         return None
-    off = (by.codes >= 0) & ((by.codes < first) & bool(low) | (by.codes > last) & bool(high))
-    ends = (first, first - low) if low else None, (last, last + high) if high else None
-    return Pattern(by.condition(*ends), off)
+    off = np.zeros(len(by.codes), np.bool_)
+    lower = upper = None
+    if low:
+        off |= (by.codes >= 0) & (by.codes < first)
+        lower = first, first - low
+    if high:
+        off |= by.codes > last
+        upper = last, last + high
+    return Pattern(by.condition(lower, upper), off)
 
 
 def _first_answered(excess: np.ndarray, filled: np.ndarray) -> int:
@@ -175,11 +182,15 @@ def _beyond(
     standard: EvidenceThreshold,
     needed: float,
 ) -> int:
-    """How many codes past a threshold it takes for the empty cells `outside` it to be more than
-    nonresponse; 0 if they never are. All counts are by code, starting at the threshold."""
+    """How many codes past a threshold it takes to rule out nonresponse; 0 if it is not ruled out.
+
+    `outside` counts the empty cells beyond the threshold, and `filled` and `blank` the cells
+    inside it. All counts are by code, starting at the threshold.
+    """
     from scipy.special import betaln
 
-    if (run := outside.sum()) < standard.fewest_rows:
+    run = outside.sum()
+    if run < standard.fewest_rows:
         return 0
     answers = filled.cumsum()
     rows = (filled + blank).cumsum()

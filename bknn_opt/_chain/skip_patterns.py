@@ -20,9 +20,9 @@ from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
 from bknn_opt._table.columns import Columns
 
-_STRAY = 0.03  # a share of rows up to this is a slip, and not the way the file was coded
+_STRAY = 0.03  # up to this share of rows, a value is taken for an error and not for a convention
 _MOST_FILLERS = 3
-_ASKED_ANYWAY = 0.1  # answers this common where it did not apply, against where it did
+_ASKED_ANYWAY = 0.1  # the rate of answers where a question did not apply, over that where it did
 
 
 def filters_above(filters: Mapping[Hashable, Sequence[Hashable]], name: Hashable) -> set[Hashable]:
@@ -58,7 +58,7 @@ class SkipPatterns:
         }
         self._filters = {name: self._named_in(text) for name, text in self.conditions.items()}
         self.guessed: dict[Hashable, str] = {}
-        # A column that is not filled is a follow-up all the same, and no evidence about its filter.
+        # Columns that will not be filled get a guess too, so that they do not predict their filter.
         incomplete = [
             name for name, empty in self.empty.items() if empty.any() and name not in applies
         ]
@@ -73,8 +73,10 @@ class SkipPatterns:
     def suspected(
         self, names: Sequence[Hashable], ignored: Sequence[Hashable]
     ) -> dict[Hashable, str]:
-        """Patterns that a few answers contradict, that fade in, that need either of two filters,
-        or whose filter is `ignored`.
+        """Patterns too uncertain to follow, which the user is only warned of.
+
+        These have a few stray answers, fade in gradually, depend on either of two filters, or
+        have a filter that is `ignored`.
 
         A stray answer can also cut a guess short, so the rows within each guess are searched too.
         """
@@ -85,7 +87,8 @@ class SkipPatterns:
             rows = self._table.scope & ~self._table.skipped(name) & (self._truth(guess) != 0)
             usable = partial(operator.ne, name)
             text = guess_condition(self.empty[name], rows, filters, usable, SUSPECTED)
-            if text := text or either_condition(self.empty[name], rows, filters, usable):
+            text = text or either_condition(self.empty[name], rows, filters, usable)
+            if text:
                 found[name] = all_of(guess, text) or text
         return found
 
@@ -95,7 +98,7 @@ class SkipPatterns:
         for follow_up in self._follow_ups:
             if name in self._filters.get(follow_up, ()):
                 for item in self._with_dependants(follow_up):
-                    # An answered follow-up speaks for itself, and its own follow-ups add nothing.
+                    # Where the follow-up was answered, its own follow-ups add nothing.
                     unsettled = self.empty[name] & (self.empty[follow_up] | (item == follow_up))
                     rules += self._shown_by(item, self.conditions[follow_up], name, unsettled)
         return rules
@@ -143,22 +146,29 @@ class SkipPatterns:
     def _shown_by(
         self, item: Hashable, condition: str, name: Hashable, unsettled: np.ndarray
     ) -> Iterator[str]:
-        """A rule for each kind of cell that the item has in the `unsettled` rows of the filter
-        `name`: an answer, a skip code, or a filler such as 0."""
+        """Rules on the filter `name`, from what `item` holds in the `unsettled` rows.
+
+        There is one for each kind of cell: an answer, a skip code, or a filler such as 0.
+        """
         table = self._table
         column = quoted(item)
         truth = np.where(table.scope, self._truth(condition), np.nan)
 
         def not_asked(cells: np.ndarray, same_in_donor: str) -> str:
-            """If such cells stand where the question applied too, like respondents decide."""
+            """The rule that the question was not asked, if such cells occur only there.
+
+            Otherwise they prove nothing, and the donor must merely have the same kind of cell.
+            """
             known = truth[cells & ~np.isnan(truth)]
             return f"not ({condition})" if known.sum() <= _STRAY * len(known) else same_in_donor
 
-        if (unsettled & (skipped := table.skipped(item))).any():
+        skipped = table.skipped(item)
+        if (unsettled & skipped).any():
             marker = quoted(table.data.attrs["skipped"][item])
             shown = not_asked(skipped, f"donor.{marker}")
             yield f"not missing({column}) or not {marker} or {shown}"
-        if not (unsettled & (answered := ~table.missing(item))).any():
+        answered = ~table.missing(item)
+        if not (unsettled & answered).any():
             return
         fillers = self._fillers(item, truth == 0)
         if len(fillers) > _MOST_FILLERS:
@@ -184,8 +194,7 @@ class SkipPatterns:
             yield " or ".join([*uninformative, f"({own})"])
 
     def _fillers(self, name: Hashable, not_asked: np.ndarray) -> dict[str, np.ndarray]:
-        """The values that stand where the question did not apply, as a condition writes them, and
-        the cells that hold each."""
+        """The values, such as 0, that stand where the question did not apply, and their cells."""
         series = self._table.get(name, "a follow-up")
         counts = series[not_asked & ~self.empty[name]].value_counts()
         common = max(2, _STRAY * not_asked.sum())

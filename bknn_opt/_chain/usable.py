@@ -16,7 +16,7 @@ _FEWEST_RESPONDENTS = 3
 
 
 def unusable(columns: Columns, name: Hashable) -> str | None:
-    """Why a column is neither predictor nor target, if it is not."""
+    """Why a column can be neither a predictor nor a target; None if it can."""
     series = columns.get(name, "a column")[columns.scope]
     try:
         values = series.dropna()
@@ -25,15 +25,14 @@ def unusable(columns: Columns, name: Hashable) -> str | None:
     except TypeError:
         return "holds lists or the like"
     if distinct <= 1:
-        return "has only one value, so a gap may mean something else" if n else "is empty"
+        return "has only one value, so a missing value may mean something else" if n else "is empty"
     numbers = as_numbers(values)
     if numbers is not None:
         whole = distinct > n / 20 and bool((numbers == np.floor(numbers)).all())
         serial = n == distinct == len(series) > _FEW_ROWS and bool((np.diff(numbers) == 1).all())
-        # NEWID is one, and PAID is not.
-        named = _ID.search(str(name)) or (
-            str(name).endswith("ID") and n == len(series) and numbers.min() > 0
-        )
+        # A name that only ends in ID needs more evidence: NEWID is an identifier, but PAID is not.
+        ends_in_id = str(name).endswith("ID") and n == len(series) and numbers.min() > 0
+        named = _ID.search(str(name)) or ends_in_id
         if whole and (serial or (named and distinct > min(n - 1, _FEW_ROWS))):
             return "looks like an identifier"
     elif as_days(values) is None and (distinct > MAX_LEVELS or (n > 10 and distinct > 0.8 * n)):

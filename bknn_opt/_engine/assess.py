@@ -34,13 +34,14 @@ VERDICTS = (
 class Assessment:
     group: ActiveClass
     verdict: str
-    k: int | None  # whose lists the evidence is about; None for all admissible donors
+    k: int | None  # the evidence is about the k nearest donors; None for all admissible ones
     minimal_k: int | None = None
     seed_dependent: bool = False
     boundary: bool | None = None
     effective_donors: float = np.nan
     explanation: Explanation | None = None
-    lists: np.ndarray | None = None  # to spare the remedies searching again
+    lists: np.ndarray | None = None  # the neighbour lists, which the remedies reuse
+    # The recipients that have no admissible donor.
     stranded: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     shortage: Shortage | None = None
 
@@ -52,7 +53,7 @@ class Assessment:
         return reachable(search_in(self.group, self.lists).lists(self.k or 1))[:2]
 
     def gap_curve(self, max_k: int) -> dict[int, float]:
-        """The least attainable gap at a ladder of k."""
+        """The least attainable gap at values of k that are evenly spaced on a log scale."""
         problem = self.group.problem
         search = search_in(self.group, self.lists)
         last = 2 * self.minimal_k + 2 if self.minimal_k else max_k
@@ -63,7 +64,9 @@ class Assessment:
         curve = {}
         gap = np.inf
         for k in ks:
-            curve[k] = gap = min(gap, search.least_gap(k)) if gap else 0.0
+            if gap:  # once it is zero, it stays so
+                gap = min(gap, search.least_gap(k))
+            curve[k] = gap
         return curve
 
 
@@ -73,7 +76,8 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
     auto = step.k == "auto"
     search.look_ahead(USUAL_K if auto else max(step.k, USUAL_K))
     first = first_k(problem, step)
-    if len(stranded := search.stranded(first)):
+    stranded = search.stranded(first)
+    if len(stranded):
         return Assessment(group, "no_donor", None, stranded=stranded)
     if k := search.smallest(first, largest_k(step)):
         minimal = search.smallest(1, k)
@@ -102,7 +106,8 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
 
 def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.ndarray:
     """The fewest recipients without whom one proof of infeasibility fails; none if feasible."""
-    if len(stranded := search.stranded(min(4, last))) or search.any_up_to(last):
+    stranded = search.stranded(min(4, last))
+    if len(stranded) or search.any_up_to(last):
         return stranded
     reach = AllDonors(search.problem) if search.hopeless else search.lists(last)
     if search.problem.constraints and reach.decide().feasible:
@@ -115,7 +120,7 @@ def blockers(search: KSearch, last: int, variables: Sequence[np.ndarray]) -> np.
 
 
 def worst_terms(terms: np.ndarray) -> np.ndarray:
-    """The fewest terms of a negative sum without which it is negative no more."""
+    """The fewest terms to remove from a negative sum so that it is no longer negative."""
     worst_first = np.argsort(terms, kind="stable")
     still_negative = terms.sum() - terms[worst_first].cumsum() < 1e-9 * terms.sum()
     return worst_first[: 1 + still_negative.argmin()]

@@ -30,12 +30,11 @@ class Cost(NamedTuple):
     gap: float
     variable: int | None  # the balancing column of that gap
     overall_gap: float
-    other_classes: float
-    left_out: int
+    other_classes: float  # the share of recipients whose donor comes from another class
+    left_out: int  # recipients that the user must treat by hand
 
     def harm(self, recipients: int) -> float:
-        """One figure to rank by. Bias in the overall totals weighs most, as it does not average
-        out."""
+        """One figure to rank by. An overall gap weighs most, as its bias does not average out."""
         by_hand = 0.3 + self.left_out / recipients if self.left_out else 0.0
         distance = self.typical_distance + self.worst_distance / 5
         bias = 0.3 + 20 * self.overall_gap if self.overall_gap else 0.0
@@ -53,33 +52,31 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
     nothing = np.zeros(0, np.int64)
     cells = [(nothing, nothing, np.zeros(0), nothing)]
     for each in records:
+        # The nearest donor always counts, so that every recipient appears.
         j, c = np.nonzero((each.psi > _NEGLIGIBLE) | (np.arange(each.k) == 0))
-        cells.append(
-            (each.group.recipients[j], each.group.rows[each.donors[j, c]], each.psi[j, c], c)
-        )
+        recipients = each.group.recipients[j]
+        donors = each.group.rows[each.donors[j, c]]
+        cells.append((recipients, donors, each.psi[j, c], c))
     own, donor, psi, place = (np.concatenate(parts) for parts in zip(*cells, strict=True))
     served = own[place == 0]
-    apart = _apart(reference, own, donor)
+    distance = _distances(reference, own, donor)
     least = np.full(n, np.inf)
-    np.minimum.at(least, own, apart)
-    mean = np.bincount(own, psi * apart, n)[served]
+    np.minimum.at(least, own, distance)
+    mean = np.bincount(own, psi * distance, n)[served]
     nearest = least[served]
-    home = np.full(n, -1)
+    class_of = np.full(n, -1)
     for index, group in enumerate(before.classes):
-        home[group.rows[: len(group.rows) - group.borrowed]] = index
-    crossing = float(psi[home[own] != home[donor]].sum() / max(len(served), 1))
+        class_of[group.rows[: len(group.rows) - group.borrowed]] = index
+    crossing = float(psi[class_of[own] != class_of[donor]].sum() / max(len(served), 1))
     gaps, overall = _gaps(reference, own, donor, psi)
-    typical, worst, nearest_typical, nearest_worst = [
-        float(f(each)) if len(each) else 0.0
-        for each in (mean, nearest)
-        for f in (np.median, np.max)
-    ]
+    typical_distance, worst_distance = _median_and_max(mean)
+    typical_nearest, worst_nearest = _median_and_max(nearest)
     return Cost(
         max((each.k for each in records), default=0),
-        typical,
-        worst,
-        nearest_typical,
-        nearest_worst,
+        typical_distance,
+        worst_distance,
+        typical_nearest,
+        worst_nearest,
         gap=float(gaps.max(initial=0)),
         variable=int(gaps.argmax()) if same_variables and gaps.any() else None,
         overall_gap=float(overall.max(initial=0)),
@@ -88,11 +85,17 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
     )
 
 
+def _median_and_max(values: np.ndarray) -> tuple[float, float]:
+    if not len(values):
+        return 0.0, 0.0
+    return float(np.median(values)), float(values.max())
+
+
 def _variables(step: Step) -> tuple[object, bool]:
     return step.auxiliaries, predicts(step)
 
 
-def _apart(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:
+def _distances(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:
     """The root mean square over the variables; two different levels are √2 apart."""
     from scipy.special import ndtri
 
@@ -113,30 +116,24 @@ def _apart(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:
 
 def _gaps(survey: Survey, own: np.ndarray, donor: np.ndarray, psi: np.ndarray) -> np.ndarray:
     """For each balancing column, the largest standardised gap in a class and the overall one."""
-    found = np.zeros((2, len(survey.balancing.columns)))
-    if not survey.balancing.columns:
+    balancing = survey.balancing
+    found = np.zeros((2, len(balancing.columns)))
+    if not balancing.columns:
         return found
-    place = survey.recipients
+    recipients = survey.recipients
+    sizes = [len(each.recipients) for each in survey.active]
     group = np.zeros(len(survey.roles.d), np.int64)
-    group[place] = np.repeat(
-        np.arange(len(survey.active)), [len(g.recipients) for g in survey.active]
-    )
+    group[recipients] = np.repeat(np.arange(len(sizes)), sizes)
     units = np.array([each.problem.scale / each.problem.d.sum() for each in survey.active])
-    columns = ((v, code) for v in survey.balancing.variables for code in range(v.width))
-    for s, (column, (variable, code)) in enumerate(
-        zip(survey.balancing.columns, columns, strict=True)
-    ):
-        x = (
-            variable.values
-            if variable.levels is None
-            else (variable.values == code) + 0 * variable.values
-        )
-        change = (
-            np.nan_to_num(x[donor] - x[own])
-            * psi
-            * (survey.balancing.weights * survey.roles.lacking(column.target))[own]
-        )
+    sources = [(each, code) for each in balancing.variables for code in range(each.width)]
+    for s, column in enumerate(balancing.columns):
+        variable, code = sources[s]
+        x = variable.values
+        if variable.levels is not None:
+            x = np.where(np.isnan(x), np.nan, x == code)
+        weights = balancing.weights * survey.roles.lacking(column.target)
+        change = np.nan_to_num(x[donor] - x[own]) * psi * weights[own]
         by_class = np.bincount(group[own], change, len(units))
         found[:, s] = np.abs(by_class * units[:, s]).max(), abs(by_class.sum())
-    found[1] *= survey.overall_scale() / survey.balancing.weights[place].sum()
+    found[1] *= survey.overall_scale() / balancing.weights[recipients].sum()
     return np.where(found > _NO_GAP, found, 0.0)

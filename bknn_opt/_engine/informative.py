@@ -1,4 +1,4 @@
-"""Whether the weights say something of a target that the matching does not know.
+"""Whether the weights are informative: they predict a target beyond what is matched on.
 
 Then a recipient with a large weight gets the values of donors with small ones, and the weighted
 mean is biased however well the auxiliaries balance. The test is DuMouchel and Duncan's (1983):
@@ -18,7 +18,7 @@ from bknn_opt._prediction.class_slopes import centred_in_classes, summing
 from bknn_opt._survey.predicted import outcomes
 from bknn_opt._table.columns import MISSING, encode, group_rows
 
-_SAMPLE = 5000  # respondents, and recipients
+_SAMPLE = 5000  # at most so many respondents enter the regression
 _ROWS_PER_SLOPE = 5
 _SPARE_ROWS = 20
 _MOST_OUTCOMES = 5
@@ -27,7 +27,7 @@ _BEYOND_CHANCE = 4.0  # standard errors of the estimated shift
 
 
 class Shift(NamedTuple):
-    """In the weighted mean, or in a level's share, as a multiple of its standard error."""
+    """The bias of the weighted mean, or of a level's share, in standard errors."""
 
     size: float
     beyond_chance: bool
@@ -36,15 +36,16 @@ class Shift(NamedTuple):
 def shift_by_weights(run: Run, t: int) -> Shift | None:
     """For target number t. None if the weights are matched on, or there is too little to go by."""
     survey = run.survey
+    roles = survey.roles
     step = run.step
     if step.weights is None or step.weights in (*step.auxiliaries, *step.classes):
         return None
     entry = run.given[t]
-    known = np.flatnonzero(survey.roles.responds[:, t] & survey.roles.complete)
+    known = np.flatnonzero(roles.responds[:, t] & roles.complete)
     known = known[:: 1 + len(known) // _SAMPLE]
     matched = [each for each in survey.matching.variables if each.target in (None, t)]
     classes = group_rows(survey.values.table, step.classes, "classes", if_missing=MISSING)[0][known]
-    strata = np.unique(survey.roles.d[known])
+    strata = np.unique(roles.d[known])
     terms = len(strata) if len(strata) <= _MOST_STRATA else 3
     slopes = sum(each.width for each in matched) + terms
     if len(known) < _ROWS_PER_SLOPE * slopes + len(np.unique(classes)) + _SPARE_ROWS:
@@ -56,8 +57,8 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
     within_classes = partial(centred_in_classes, classes=classes, by_class=by_class)
 
     def of_weight(rows: np.ndarray) -> np.ndarray:
-        """A few weights are those of strata, in no order. Otherwise 1/w may be a size."""
-        w = survey.roles.d[rows].clip(strata[0], strata[-1])
+        """Regressors: a dummy for each weight if there are few, or else smooth functions of it."""
+        w = roles.d[rows].clip(strata[0], strata[-1])
         if len(strata) <= _MOST_STRATA:
             return np.eye(terms)[strata.searchsorted(w)]
         w = w / np.median(strata)
@@ -70,12 +71,15 @@ def shift_by_weights(run: Run, t: int) -> Shift | None:
     x = within_classes(encode(matched, known))
     x /= np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
     regressands = within_classes(np.hstack([of_weight(known), y]))
-    d = (survey.roles.d * basis)[survey.roles.asked[:, t]]
-    shares = (survey.roles.d * basis)[entry.rows] / d.sum()
+    d = (roles.d * basis)[roles.asked[:, t]]
+    shares = (roles.d * basis)[entry.rows] / d.sum()
     with single_threaded_blas():
-        w, y = np.hsplit(regressands - x @ np.linalg.lstsq(x, regressands, rcond=1e-6)[0], [terms])
-        # Each respondent's say in the shift. Directions that x explains are left out.
-        pseudo_inverse = np.linalg.pinv(w, rtol=1e-3) * (np.abs(w).max() > 1e-6)
+        residuals = regressands - x @ np.linalg.lstsq(x, regressands, rcond=1e-6)[0]
+        w, y = np.hsplit(residuals, [terms])
+        # Directions of the weight that x already explains are left out.
+        pseudo_inverse = np.linalg.pinv(w, rtol=1e-3)
+        if np.abs(w).max() <= 1e-6:
+            pseudo_inverse[:] = 0
         weight_difference = shares @ (of_weight(entry.donors) - of_weight(entry.rows))
         influence = weight_difference @ pseudo_inverse
         shift = influence @ y

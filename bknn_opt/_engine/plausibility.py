@@ -5,6 +5,7 @@ Each gives a figure beside its reference, and passes or fails.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -29,12 +30,12 @@ _FEWEST_PAIRS = 20
 _FAR = 0.3  # of the way from the nearest donor to a random one
 _TIMES_NEAREST = 3.0
 _NEAR = 0.2  # standard deviations; a donor within this is near whatever the nearest
-_LONG_LIST = 25  # a k from here on is no neighbourhood, if it holds this share of the donors:
-_SHARE_OF_DONORS = 0.25
+_LONG_LIST = 25  # a neighbour list is long if it has this many donors
+_SHARE_OF_DONORS = 0.25  # and holds this share of its class's donors
 
 _FEWEST_USES = 10
 _LARGE_SHARE = 0.2  # of a target's recipients' weight
-_MANY_USES = 100  # or so many times an even load, whatever the share
+_MANY_USES = 100  # times an even load; a donor used so often fails whatever its share
 
 _LARGE_SHIFT = 0.5  # standard errors of a mean; with such a bias, 92% of intervals cover
 
@@ -50,22 +51,27 @@ class Check(NamedTuple):
 
 def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
     """`data` is the completed table."""
-    filled = [entry for entry in run.given if len(entry.rows)]
-    # These compare a value with its donor's own row, which a computed value is not from.
-    copied = [entry for entry in filled if entry.values is None]
-    found = [check for entry in copied for check in _association(run, entry, data)]
-    found += [_distance(run, filled[0].column)] if filled else []
     targets = [t for t, entry in enumerate(run.given) if len(entry.rows)]
+    found: list[Check] = []
+    for t in targets:
+        # This compares a value with its donor's row, which makes sense only for a copied value.
+        if run.given[t].values is None:
+            found += _association(run, run.given[t], data)
+    if targets:
+        found.append(_distance(run, run.given[targets[0]].column))
     found += [_donor_share(run, t) for t in targets]
-    return found + [check for t in targets for check in _weights(run, t)]
+    for t in targets:
+        found += _weights(run, t)
+    return found
 
 
 def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
-    """The same values against another column: at their donors' rows, and at their recipients'.
+    """The check of the column whose rank correlation with the imputed values fell most.
 
-    Donors are the reference because they cover the recipients' range. The check that fell most.
+    The values are correlated with it twice: at their donors' rows, and at their recipients'.
+    Donors are the reference because they cover the recipients' range.
     """
-    every = slice(None, None, -(-len(entry.rows) // _SAMPLE))
+    every = slice(None, None, math.ceil(len(entry.rows) / _SAMPLE))
     rows = entry.rows[every]
     donors = entry.donors[every]
     if len(rows) < _FEWEST_PAIRS:
@@ -77,7 +83,8 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
     places = [s for s in places if data.columns[s] not in (run.step.id, run.step.weights)]
     sample = data.iloc[np.concatenate([rows, donors, everyone]), places[:_MOST_COLUMNS]]
     numbers = {name: _ordered(values) for name, values in sample.items()}
-    if (y := numbers.pop(entry.column, None)) is None:
+    y = numbers.pop(entry.column, None)
+    if y is None:
         return
     found = []
     given = _standardised(y, 2 * len(rows))[: len(rows)]
@@ -85,32 +92,36 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
         if values is None:
             continue
         own, theirs = _standardised(values, 2 * len(rows)).reshape(2, -1)
-        if (both := ~np.isnan(own + theirs + given)).sum() < _FEWEST_PAIRS:
+        both = ~np.isnan(own + theirs + given)
+        if both.sum() < _FEWEST_PAIRS:
             continue
         own = own[both]
         theirs = theirs[both]
         ranks = _ranks(given[both])
-        if abs(before := float(ranks @ _ranks(theirs))) >= _STRONG and np.ptp(own) > 0:
-            after = float(ranks @ _ranks(own))
-            sign = np.sign(before)
-            fall = sign * (before - after)
-            distinct = len(np.unique(donors[both]))
-            apart = abs(np.diff(np.arctanh(np.clip([before, after], -0.999, 0.999)))[0])
-            lost = fall > _LOST and apart > _ERRORS * np.sqrt(2 / max(distinct - 3, 1))
-            # Among recipients that are all alike, small errors upset the ranks and nothing else.
-            spreads = [np.var(given[both] - sign * each) / 2 for each in (own, theirs)]
-            lost = bool(lost and spreads[0] - spreads[1] > _MATTERS)
-            found.append(
-                (lost, fall, Check("association", entry.column, name, after, before, not lost))
-            )
+        before = float(ranks @ _ranks(theirs))
+        if abs(before) < _STRONG or np.ptp(own) == 0:
+            continue
+        after = float(ranks @ _ranks(own))
+        sign = np.sign(before)
+        fall = sign * (before - after)
+        z_before, z_after = np.arctanh(np.clip([before, after], -0.999, 0.999))  # Fisher's z
+        distinct = len(np.unique(donors[both]))
+        significant = abs(z_after - z_before) > _ERRORS * np.sqrt(2 / max(distinct - 3, 1))
+        # Among very similar recipients, small errors upset the ranks and nothing else.
+        spreads = [np.var(given[both] - sign * each) / 2 for each in (own, theirs)]
+        lost = bool(fall > _LOST and significant and spreads[0] - spreads[1] > _MATTERS)
+        check = Check("association", entry.column, name, after, before, not lost)
+        found.append((lost, fall, check))
     if found:
-        yield max(found, key=lambda each: each[:2])[2]
+        _, _, worst = max(found, key=lambda each: each[:2])
+        yield worst
 
 
 def _standardised(values: np.ndarray, size: int) -> np.ndarray:
     """The first `size` values, over the standard deviation of the rest."""
     rest = values[size:][~np.isnan(values[size:])].clip(-1e100, 1e100)
-    return values[:size].clip(-1e100, 1e100) / (rest.std() if len(rest) and rest.std() else np.nan)
+    spread = rest.std() if len(rest) else 0.0
+    return values[:size].clip(-1e100, 1e100) / (spread or np.nan)
 
 
 def _ordered(series: pd.Series) -> np.ndarray | None:
@@ -142,14 +153,13 @@ def _distance(run: Run, target: Hashable) -> Check:
 
 
 def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:
-    """For a sample of recipients, the distance to the nearest donor, the chosen and a random
-    one."""
+    """For a sample of recipients, the distances to the nearest, the chosen and a random donor."""
     problem = record.problem
     rng = np.random.default_rng(0)
     anyone = np.empty_like(chosen)
     for pool in problem.pools:
         anyone[pool.recipients] = rng.choice(pool.donors, len(pool.recipients))
-    some = np.arange(0, len(chosen), -(-len(chosen) // _SAMPLE))
+    some = np.arange(0, len(chosen), math.ceil(len(chosen) / _SAMPLE))
     found = distances(problem, np.column_stack([record.donors[:, 0], chosen, anyone]), some)[some]
     return np.nan_to_num(found)
 
@@ -162,13 +172,12 @@ def _weights(run: Run, t: int) -> Iterator[Check]:
 
 def _donor_share(run: Run, t: int) -> Check:
     entry = run.given[t]
-    survey = run.survey
+    roles = run.survey.roles
     uses = np.bincount(entry.donors)
-    weight = np.bincount(entry.donors, survey.roles.d[entry.rows])
+    weight = np.bincount(entry.donors, roles.d[entry.rows])
     weight = np.where(uses >= min(_FEWEST_USES, uses.max()), weight / weight.sum(), 0)
-    even = max(1.0, len(entry.rows) / survey.roles.responds[:, t].sum())
-    top = int(weight.argmax() if uses.max() < _MANY_USES * even else uses.argmax())
-    heavy = uses[top] >= _FEWEST_USES and (
-        weight[top] >= _LARGE_SHARE or uses[top] >= _MANY_USES * even
-    )
+    even = max(1.0, len(entry.rows) / roles.responds[:, t].sum())
+    overused = uses.max() >= _MANY_USES * even
+    top = int(uses.argmax() if overused else weight.argmax())
+    heavy = uses[top] >= _FEWEST_USES and (overused or weight[top] >= _LARGE_SHARE)
     return Check("donor_share", entry.column, top, weight[top], even / len(entry.rows), not heavy)

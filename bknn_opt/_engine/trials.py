@@ -23,15 +23,16 @@ Changes = dict[str, Any]
 # Each kind of remedy may search for this many new cells, or so many for each recipient.
 _BUDGET_CELLS = 1_000_000
 _BUDGET_K = 25
-_QUICK_CELLS = 100_000  # at max_k; up to this, Newton too is run at the very k that would be used
+_QUICK_CELLS = 100_000  # cells at max_k; up to this, a trial finds the same k as `impute`
 
 
 class Trials:
+    """Tries changes of options. Neighbour lists are reused wherever a change leaves them valid."""
+
     def __init__(self, survey: Survey, assessments: Sequence[Assessment]) -> None:
         self._survey = survey
         self._known = {each.group.key: (survey, each.group, each.lists) for each in assessments}
-        # With a fallback, only a recipient with no donor, or too few, stops the run and needs
-        # mending.
+        # Under a fallback, the run stops only if recipients have no donor, or too few for a cap.
         stopped = [
             each
             for each in assessments
@@ -39,9 +40,9 @@ class Trials:
         ]
         self.falls_back = bool(stopped) and survey.step.on_infeasible != "raise"
         infeasible = [each for each in assessments if each.verdict != "feasible"]
-        self.bad = stopped if self.falls_back else infeasible
-        self._suspects = {member for each in self.bad for member in each.group.members}
-        self._everyone = any(isinstance(each.group, Whole) for each in self.bad)
+        self.failing = stopped if self.falls_back else infeasible
+        self._failing_labels = {member for each in self.failing for member in each.group.members}
+        self._whole_fails = any(isinstance(each.group, Whole) for each in self.failing)
         self._outcomes: dict[str, bool] = {}
         self._latest = repr({}), survey
         self.renew_budget()
@@ -67,14 +68,20 @@ class Trials:
 
     def searches(self, survey: Survey) -> Iterator[tuple[ActiveClass, KSearch]]:
         """A search for each class of a `rebuilt` survey, those that were infeasible first."""
-        for group in (
-            [survey.whole]
-            if survey.whole
-            else sorted(survey.active, key=lambda each: not self.suspect(each))
-        ):
+        groups: Sequence[ActiveClass]
+        if survey.whole:
+            groups = [survey.whole]
+        else:
+            groups = sorted(survey.active, key=lambda each: not self.was_failing(each))
+        for group in groups:
             known = self._known.get(group.key)
-            same = known is not None and _same_neighbours(survey, group, *known[:2])
-            search = search_in(group, known[2] if known and same else None)
+            lists = None
+            same = False
+            if known is not None:
+                old_survey, old_group, old_lists = known
+                same = _same_neighbours(survey, group, old_survey, old_group)
+                lists = old_lists if same else None
+            search = search_in(group, lists)
             before = search.neighbours.lists.size
             try:
                 yield group, search
@@ -83,16 +90,17 @@ class Trials:
                 if same or known is None:
                     self._known[group.key] = survey, group, search.neighbours.lists
 
-    def suspect(self, group: ImputationClass) -> bool:
+    def was_failing(self, group: ImputationClass) -> bool:
         return (
             isinstance(group, Whole)
-            or self._everyone
-            or not self._suspects.isdisjoint(group.members)
+            or self._whole_fails
+            or not self._failing_labels.isdisjoint(group.members)
         )
 
     def works(self, changes: Changes, only: Any = None) -> bool:
         """Whether every class balances or falls back, or `only` the one that holds that label."""
-        if (key := repr((changes, only))) not in self._outcomes:
+        key = repr((changes, only))
+        if key not in self._outcomes:
             self._outcomes[key] = self._solve(changes, only)
         return self._outcomes[key]
 
@@ -103,7 +111,8 @@ class Trials:
         records: list[Record] = []
         try:
             for group, search in self.searches(survey):
-                if (record := calibrate(group, self._quick(survey.step, search), search)) is None:
+                record = calibrate(group, self._quick(survey.step, search), search)
+                if record is None:
                     return None
                 records += record.parts or [record]
         except (InputError, SolverError):
@@ -121,7 +130,8 @@ class Trials:
         return step.but(k=search.any_up_to(max(self.last_k(search, step), 1)) or "auto")
 
     def _works(self, search: KSearch, step: Step) -> bool:
-        if not (last := self.last_k(search, step)):
+        last = self.last_k(search, step)
+        if not last:
             return False
         if self.falls_back:
             return not len(search.stranded(1)) and search.serves(last)

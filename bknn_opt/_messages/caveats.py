@@ -11,7 +11,7 @@ from bknn_opt._engine.records import Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._step import Step
 from bknn_opt._survey.groups import ImputationClass
-from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.roles import Roles
 from bknn_opt._table.columns import MAX_LEVELS, split_by
 from bknn_opt._wording import counted, listed
 from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
@@ -33,7 +33,10 @@ def no_quantile(names: Sequence[Hashable]) -> str:
 
 def of_domain(name: Hashable, runs: Sequence[Run], d: np.ndarray) -> Iterator[BknnWarning]:
     filled = [run.survey.roles.lacking(name) for run in runs if name in run.step.target]
-    if filled and (rows := np.any(filled, axis=0) & (d > 0)).any():
+    if not filled:
+        return
+    rows = np.any(filled, axis=0) & (d > 0)
+    if rows.any():
         yield IncompleteDataWarning(
             f"The domain {name!r} was imputed in {counted(rows.sum(), 'row')}, with "
             f"{100 * d[rows].sum() / d.sum():.2g}% of the weight. The standard errors take it as "
@@ -42,33 +45,37 @@ def of_domain(name: Hashable, runs: Sequence[Run], d: np.ndarray) -> Iterator[Bk
 
 
 def of_replicates(names: Sequence[Hashable], steps: Sequence[Step]) -> Iterator[BknnWarning]:
-    if used := [name for name in names if any(name in step.auxiliaries for step in steps)]:
+    predictors = {name for step in steps for name in step.auxiliaries}
+    if used := [name for name in names if name in predictors]:
         yield IncompleteDataWarning(
             f"The replicate weights {listed(used, 3)} served as predictors. Put them in ignore."
         )
 
 
 def of_table(table: pd.DataFrame) -> Iterator[BknnWarning]:
-    """Of the figures that are empty, where the domain is not too small for any interval."""
-    if "over" in table and len(zero := table[table["estimate"].isna()]):
+    """Explain undefined ratios, and quantile intervals that lack an end."""
+    undefined = table[table["estimate"].isna()]
+    if "over" in table and len(undefined):
         yield IncompleteDataWarning(
-            f"{zero['over'].iloc[0]!r} totals zero in the domain "
-            f"{listed(zero['domain'].unique())}, so there is no ratio."
+            f"{undefined['over'].iloc[0]!r} totals zero in the domain "
+            f"{listed(undefined['domain'].unique())}, so there is no ratio."
         )
-    if "q" in table and len(
-        ends := table[table[["low", "high"]].isna().any(axis=1) & (table["df"] > 0)]
-    ):
+    # A domain with no degrees of freedom has its own warning, `no_interval`.
+    open_ended = table[table[["low", "high"]].isna().any(axis=1) & (table["df"] > 0)]
+    if "q" in table and len(open_ended):
         yield IncompleteDataWarning(
-            f"For q = {listed(ends['q'].unique())} in the domain "
-            f"{listed(ends['domain'].unique())}, the interval reaches beyond the data, so that end "
-            "is empty. The sample is too small for this quantile."
+            f"For q = {listed(open_ended['q'].unique())} in the domain "
+            f"{listed(open_ended['domain'].unique())}, the interval reaches beyond the data, so "
+            "that end is empty. The sample is too small for this quantile."
         )
 
 
 def of_unserved(name: Hashable, runs: Sequence[Run], asked: np.ndarray) -> Iterator[BknnWarning]:
     """`asked` (N,) are the rows that the column is estimated over."""
-    rows = np.array([row for run in runs for each in run.survey.unserved for row in each.rows], int)
-    if len(rows := np.unique(rows[~asked[rows]])):
+    unserved = [each for run in runs for each in run.survey.unserved]
+    rows = np.array([row for each in unserved for row in each.rows], int)
+    rows = np.unique(rows[~asked[rows]])
+    if len(rows):
         yield IncompleteDataWarning(
             f"The estimates of {name!r} leave out {named_rows(runs[0].survey, rows)}, for which "
             "there was no donor. Loosen the rule or the cap, or fill them yourself."
@@ -76,39 +83,40 @@ def of_unserved(name: Hashable, runs: Sequence[Run], asked: np.ndarray) -> Itera
 
 
 def of_target(run: Run, t: int) -> Iterator[BknnWarning]:
+    """Warn where target number `t` had too few donors, or was imputed without balance."""
     survey = run.survey
     name = run.step.target[t]
-    records = [each for each in run.records if survey.roles.lacks[each.group.recipients, t].any()]
+    lacks = survey.roles.lacks[:, t]
+    records = [each for each in run.records if lacks[each.group.recipients].any()]
 
     def recipients(some: Sequence[Record]) -> str:
         groups = [each.group for each in some]
         rows = np.concatenate([group.recipients for group in groups])
-        return named_rows(survey, rows[survey.roles.lacks[rows, t]]) + named_classes(survey, groups)
+        return named_rows(survey, rows[lacks[rows]]) + named_classes(survey, groups)
 
-    if few := [each for each in records if _has_few_donors(survey, each.group, t)]:
+    if few := [each for each in records if _has_few_donors(survey.roles, each.group, t)]:
         yield IncompleteDataWarning(
             f"With fewer than {_FEW_DONORS} donors of {name!r} for {recipients(few)}, the error "
             "due to nonresponse cannot be measured, so the standard errors may be too small. Merge "
             "classes, impute this target alone, or report it without an interval."
         )
     own = [column.target == name for column in survey.balancing.columns]
-    if off := [
-        r for r in records if r.status in ("relaxed", "knn") and (r.gaps[own] > _NO_GAP).any()
-    ]:
+    infeasible = [each for each in records if each.status in ("relaxed", "knn")]
+    if unbalanced := [each for each in infeasible if (each.gaps[own] > _NO_GAP).any()]:
         yield ImbalanceWarning(
-            f"{name!r} was imputed without balance for {recipients(off)}. Its standard errors and "
-            "intervals ignore the remaining bias, and can be far from the truth. Run diagnose for "
-            "ways to reach balance."
+            f"{name!r} was imputed without balance for {recipients(unbalanced)}. Its standard "
+            "errors and intervals ignore the remaining bias, and can be far from the truth. Run "
+            "diagnose for ways to reach balance."
         )
 
 
-def _has_few_donors(survey: Survey, group: ImputationClass, t: int) -> bool:
-    lacks = survey.roles.lacks[group.recipients]
-    gives = np.zeros(len(group.rows), np.bool_)
+def _has_few_donors(roles: Roles, group: ImputationClass, t: int) -> bool:
+    lacks = roles.lacks[group.recipients]
     lacks = lacks[lacks[:, t]]
-    for alike in split_by(lacks):
-        gives |= survey.roles.may_donate(group.rows, lacks[alike[0]])
-        if gives.sum() >= _FEW_DONORS:
+    is_donor = np.zeros(len(group.rows), np.bool_)
+    for same_pattern in split_by(lacks):
+        is_donor |= roles.may_donate(group.rows, lacks[same_pattern[0]])
+        if is_donor.sum() >= _FEW_DONORS:
             return False
     return True
 

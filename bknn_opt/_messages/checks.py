@@ -47,12 +47,12 @@ def message(run: Run, check: Check) -> str:
             f"relax{predictive}."
         )
     if check.check == "weights":
+        and_predictive = "" if predicts(step) else " and use predictive distance"
         return (
             f"The weights {other} predict {target} beyond what the auxiliaries do, and donors' "
             f"weights differ from their recipients'. That biases the weighted mean of {target} by "
             f"about {check.value:.2g} standard errors. Add {other} to the auxiliaries"
-            f"{' and use predictive distance' * (not predicts(step))}, or add the size or the "
-            "strata that the sample was drawn by."
+            f"{and_predictive}, or add the size or the strata that the sample was drawn by."
         )
     uses = (run.ledger[step.target.index(check.target)].donors == check.subject).sum()
     return (
@@ -68,4 +68,5 @@ def of_checks(run: Run, checks: Iterable[Check]) -> list[PlausibilityWarning]:
 
 def describe_checks(checks: Sequence[Check]) -> str:
     failed = sum(not each.passed for each in checks)
-    return f"Checks of plausibility: {f'{failed} of {len(checks)} failed' if failed else 'passed'}"
+    outcome = f"{failed} of {len(checks)} failed" if failed else "passed"
+    return f"Checks of plausibility: {outcome}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,22 +36,30 @@ def describe_columns(columns: pd.DataFrame, rows: int, sweeps: int) -> Iterator[
     )
     width = min(max((len(label_text(name)) for name in columns["column"]), default=0), 24)
     for each in columns.itertuples():
-        parts = [f"filled {each.imputed:,} (k = {each.k})"] * bool(each.imputed)
-        parts += [f"{each.missing - each.imputed:,} stay empty"] * (each.missing > each.imputed)
-        if isinstance(each.applies, str):
-            parts.append(f"applies where {each.applies}" + " (a guess)" * each.guessed)
-        text = "; ".join(parts) or "complete"
-        if isinstance(each.note, str):
-            text = f"left as it is: {each.note}" + f" ({counted(each.missing, 'gap')})" * bool(
-                each.missing
-            )
-        yield f"  {printable(label_text(each.column)):<{width}}  {text}"
-    if len(guessed := columns["column"][columns["guessed"]]):
+        yield f"  {printable(label_text(each.column)):<{width}}  {_describe_column(each)}"
+    guessed = columns["column"][columns["guessed"]]
+    if len(guessed):
         name = label_text(guessed.iloc[0])
         yield (
-            "Check each guess. To fill all of a column's gaps, give "
+            "Check each guess. To fill all of a column's missing values, give "
             f"--applies {shlex.quote(name + ': True')}, or in Python applies={{{name!r}: None}}."
         )
+
+
+def _describe_column(row: Any) -> str:
+    """`row` is one row of `Completion.columns`."""
+    if isinstance(row.note, str):
+        missing = f" ({counted(row.missing, 'missing value')})" if row.missing else ""
+        return f"left as it is: {row.note}{missing}"
+    parts = []
+    if row.imputed:
+        parts.append(f"filled {row.imputed:,} (k = {row.k})")
+    if row.missing > row.imputed:
+        parts.append(f"{row.missing - row.imputed:,} stay empty")
+    if isinstance(row.applies, str):
+        guess = " (a guess)" if row.guessed else ""
+        parts.append(f"applies where {row.applies}{guess}")
+    return "; ".join(parts) or "complete"
 
 
 def of_new_rows(new: Columns, old: Columns, steps: Sequence[Step]) -> Iterator[BknnWarning]:
@@ -68,16 +77,14 @@ def of_new_rows(new: Columns, old: Columns, steps: Sequence[Step]) -> Iterator[B
 def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> Iterator[BknnWarning]:
     """The steps' own warnings, each with its target. Those of imbalance are gathered into one.
 
-    `table` is the user's, which is the chain's unless that has the donors of another table too.
+    `table` holds only the user's rows. `chain.table` may also hold donors from another table.
     """
     left = planned.left
     gaps = {}
     for run in chain.runs:
         name = listed(run.step.target)
-        for each in (
-            *notices.of_plan(Calibrated(run.survey, run.records, run.whole)),
-            *notices.of_draws([run]),
-        ):
+        plan = Calibrated(run.survey, run.records, run.whole)
+        for each in (*notices.of_plan(plan), *notices.of_draws([run])):
             if isinstance(each, ImbalanceWarning):
                 gaps[name] = max(record.gaps.max(initial=0) for record in run.balanced)
             else:
@@ -98,17 +105,7 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
                 f"that is a skip pattern, give --applies {shlex.quote(f'{label}: {text}')}, or in "
                 f"Python applies={{{column!r}: {text!r}}}. If not, give True as the condition."
             )
-    used = {name for step in chain.steps for name in (*step.target, *step.auxiliaries)}
-    used -= {step.weights for step in chain.steps}
-    filled = np.logical_or.reduce([run.survey.roles.lacks.any(axis=1) for run in chain.runs])
-    if (
-        chain.sweeps > 1
-        and (blank := filled & chain.table.data[list(used)].isna().all(axis=1).to_numpy()).any()
-    ):
-        yield IncompleteDataWarning(
-            f"No column is known in {chain.table.rows(blank)}, so their values are in effect drawn "
-            "at random. If they are no respondents, leave them out with where or exclude."
-        )
+    yield from _of_blank_rows(chain)
     if gaps:
         worst = [f"{name} ({gaps[name]:.2g})" for name in sorted(gaps, key=lambda n: -gaps[n])]
         yield ImbalanceWarning(
@@ -119,8 +116,23 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
     unfilled = [name for name, why in left.items() if why != IGNORED and name in table.data.columns]
     if stay := [name for name in unfilled if table.data.loc[:, [name]].isna().any(axis=None)]:
         yield IncompleteDataWarning(
-            f"Gaps stay in {listed(stay, 8)}, which could not be used; the summary says why. To "
-            "fill such a column, give a step for it."
+            f"Missing values stay in {listed(stay, 8)}, which could not be used; the summary says "
+            "why. To fill such a column, give a step for it."
+        )
+
+
+def _of_blank_rows(chain: Chain) -> Iterator[BknnWarning]:
+    """Warn of rows that were filled although every column in use was missing there."""
+    if chain.sweeps <= 1:
+        return
+    used = {name for step in chain.steps for name in (*step.target, *step.auxiliaries)}
+    used -= {step.weights for step in chain.steps}
+    filled = np.logical_or.reduce([run.survey.roles.lacks.any(axis=1) for run in chain.runs])
+    blank = filled & chain.table.data[list(used)].isna().all(axis=1).to_numpy()
+    if blank.any():
+        yield IncompleteDataWarning(
+            f"No column is known in {chain.table.rows(blank)}, so their values are in effect drawn "
+            "at random. If they are no respondents, leave them out with where or exclude."
         )
 
 
@@ -140,6 +152,7 @@ def _of_unserved(chain: Chain, run: Run) -> Iterator[BknnWarning]:
             why = f"every donor is excluded by {rules}. Correct these rows, or loosen the rule"
         else:
             why = "there is no admissible donor"
-            why += ". Widen the classes, or give min_donors" if step.classes else ""
+            if step.classes:
+                why += ". Widen the classes, or give min_donors"
         rows = named_rows(run.survey, each.rows[empty])
         yield IncompleteDataWarning(f"{listed(step.target)} stays empty in {rows}: {why}.")

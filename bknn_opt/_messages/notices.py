@@ -15,7 +15,7 @@ from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.sampling import Selected
 from bknn_opt._step import Step, required_columns
-from bknn_opt._survey.barred import Narrowed, narrowed_pools
+from bknn_opt._survey.barred import RestrictedPool, restricted_pools
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.values import source_of
 from bknn_opt._survey.weights import likely_weights
@@ -34,25 +34,26 @@ def of_conditions(survey: Survey, *, pools: bool = True) -> Iterator[errors.Bknn
     yield from map(errors.UnknownValueWarning, survey.rules.unknown_values)
     yield from map(errors.IncompleteDataWarning, survey.notes)
     yield from _broken_rules(survey)
-    for each in narrowed_pools(survey) if pools else ():
-        yield errors.IncompleteDataWarning(_narrowed(survey, each))
+    if pools:
+        for pool in restricted_pools(survey):
+            yield errors.IncompleteDataWarning(_describe_pool(survey, pool))
     for name in survey.step.classes:
-        gaps = survey.values.table.get(name, "classes").isna().to_numpy()
-        own = (
-            [g for g in survey.active if not g.borrowed and gaps[g.recipients].any()]
-            if gaps.any()
-            else []
-        )
-        if own:
-            rows = np.concatenate([group.rows[gaps[group.rows]] for group in own])
+        missing = survey.values.table.get(name, "classes").isna().to_numpy()
+        if not missing.any():
+            continue
+        groups = [g for g in survey.active if not g.borrowed and missing[g.recipients].any()]
+        if groups:
+            rows = np.concatenate([group.rows[missing[group.rows]] for group in groups])
             yield errors.IncompleteDataWarning(
                 f"The class column {name!r} is missing in {named_rows(survey, rows)}, which form a "
                 "class of their own. Fill it in first, or let them borrow donors with min_donors."
             )
-    if len(rows := np.flatnonzero(survey.roles.undecided)):
+    undecided = np.flatnonzero(survey.roles.undecided)
+    if len(undecided):
         yield errors.IncompleteDataWarning(
-            f"Gaps make `{survey.step.where}` unknown in {named_rows(survey, rows)}. They are "
-            "not imputed and count in no estimate. Use missing() in the condition to settle them."
+            f"Missing values make `{survey.step.where}` unknown in "
+            f"{named_rows(survey, undecided)}. They are not imputed and count in no estimate. "
+            "Use missing() in the condition to settle them."
         )
 
 
@@ -63,11 +64,11 @@ def of_weights(
     if any(step.weights is not None for step in steps):
         return
     # The user has given these another meaning.
-    named = {
-        *ignored,
-        *(name for step in steps for name in (*step.target, step.id, source_of(step))),
-    }
-    if found := likely_weights(table, [name for name in table.data.columns if name not in named]):
+    named = set(ignored)
+    for step in steps:
+        named |= {*step.target, step.id, source_of(step)}
+    candidates = [name for name in table.data.columns if name not in named]
+    if found := likely_weights(table, candidates):
         yield errors.PlausibilityWarning(
             f"This run is unweighted, but {listed(found)} may hold design weights. If so, give "
             f"--weights {shlex.quote(label_text(found[0]))}, or in Python weights={found[0]!r}."
@@ -75,26 +76,30 @@ def of_weights(
 
 
 def _broken_rules(survey: Survey) -> Iterator[errors.BknnWarning]:
-    """No choice of donor can mend a value that followed from the row itself."""
+    """Warn of rules that deduced or shared values break. These have no donor to choose."""
+    if not survey.settled:
+        return
     for text, rule in zip(survey.step.rules, survey.rules.terms, strict=True):
-        named = columns_in(text, survey.data.columns, "rule") if survey.settled else []
+        named = columns_in(text, survey.data.columns, "rule")
         rows = [each.rows for each in survey.settled if each.column in named]
         if rows and not rule.uses("donor"):
             own = np.unique(np.concatenate(rows))
-            if len(broken := own[rule.evaluate(survey.rules.columns, own) == 0]):
+            broken = own[rule.evaluate(survey.rules.columns, own) == 0]
+            if len(broken):
                 yield errors.PlausibilityWarning(
                     f"`{text}` is broken in {named_rows(survey, broken)}, by values that follow "
                     "from their total or their unit. Check what was reported there."
                 )
 
 
-def _narrowed(survey: Survey, pool: Narrowed) -> str:
+def _describe_pool(survey: Survey, pool: RestrictedPool) -> str:
     target = pool.target
     cause = pool.cause
+    place = named_classes(survey, [pool.group]) if pool.group else ""
     text = (
         f"For {named_rows(survey, pool.recipients, 'recipient')} of {target}, only "
         f"{pool.donors:,} of {counted(pool.respondents, 'respondent')} can donate"
-        f"{named_classes(survey, [pool.group]) if pool.group else ''}, mostly for gaps in {cause}. "
+        f"{place}, mostly for missing values in {cause}. "
     )
     if pool.contrast:
         what, among_donors, among_all = pool.contrast
@@ -103,22 +108,25 @@ def _narrowed(survey: Survey, pool: Narrowed) -> str:
             f"{among_all:.0%} of all, so the imputed values may be biased. "
         )
     if cause in required_columns(survey.step):
-        return (
-            text + f"Leave {cause} out of the auxiliaries and balance_on, "
-            "impute it first, or use predictive distance."
+        return text + (
+            f"Leave {cause} out of the auxiliaries and balance_on, impute it first, or use "
+            "predictive distance."
         )
     return text + (
-        f"One donor fills all of a row's gaps, so impute {target} on its own. If {cause} applies "
-        "only to some rows, impute it afterwards with a where condition."
+        f"One donor fills all of a row's missing values, so impute {target} on its own. If {cause} "
+        "applies only to some rows, impute it afterwards with a where condition."
     )
 
 
 def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
+    survey = plan.survey
+
     def where(test: Callable[[Record], object]) -> tuple[list[Record], str]:
+        """The records that pass the test, and a phrase that names their classes."""
         found = [each for each in plan.records if test(each)]
         return found, named_classes(survey, [each.group for each in found])
 
-    yield from of_conditions(survey := plan.survey)
+    yield from of_conditions(survey)
     found, place = where(lambda each: each.status in ("relaxed", "knn"))
     if found and plan.whole and survey.whole and not survey.whole.balance.hard:
         found = [plan.whole]
@@ -132,7 +140,8 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
             f"the probabilities ψ, a standardised gap of up to {gaps.max():.3g} remains, in "
             f"{survey.balancing.name(gaps.argmax())}; rounding moves each draw's own gap from that."
         )
-    if isinstance(k := survey.step.k, int):
+    k = survey.step.k
+    if isinstance(k, int):
         found, place = where(lambda each: each.k < k or each.donors[:, -1].min() < 0)
         if found:
             fewest = min(each.cells.counts.min() for each in found)
@@ -156,7 +165,8 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
             f"The solver stopped short of its usual accuracy{place}. The probabilities are valid "
             "and their gap is as reported, but they may not be quite the optimal ones."
         )
-    if len(rows := np.flatnonzero(survey.matching.unmatched & survey.roles.lacks.any(axis=1))):
+    rows = np.flatnonzero(survey.matching.unmatched & survey.roles.lacks.any(axis=1))
+    if len(rows):
         yield errors.IncompleteDataWarning(
             f"No auxiliary is known for {named_rows(survey, rows, 'recipient')}. "
             "Each gets a random donor of its class."

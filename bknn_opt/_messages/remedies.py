@@ -7,24 +7,29 @@ from typing import Any
 
 from bknn_opt._engine.costs import Cost
 from bknn_opt._step import Step
-from bknn_opt._survey.survey import Survey
+from bknn_opt._survey.matching import Balancing
 from bknn_opt._wording import counted, flag_for, label_text
 
 
-def cost_of(survey: Survey, cost: Cost) -> dict[str, Any]:
-    variable = None if cost.variable is None else survey.balancing.name(cost.variable)
+def cost_of(balancing: Balancing, cost: Cost) -> dict[str, Any]:
+    """The cost as `Remedy.cost` shows it, with its variable by name."""
+    variable = None if cost.variable is None else balancing.name(cost.variable)
     return cost._asdict() | {"variable": variable}
 
 
 def cost_text(cost: dict[str, Any], classes: bool) -> str:
-    parts = [f"k = {cost['k']}"] * bool(cost["k"])
+    parts = []
     if cost["k"]:
+        parts.append(f"k = {cost['k']}")
         parts.append(
             "donors typically {typical_distance:.2f} away (nearest {typical_nearest:.2f}), "
             "at worst {worst_distance:.2f} ({worst_nearest:.2f})".format(**cost)
         )
-        gap = f"gap {cost['gap']:.2g}" + f" in {cost['variable']}" * bool(cost["variable"])
-        gap += f" in a class, {cost['overall_gap']:.2g} overall" * classes
+        gap = f"gap {cost['gap']:.2g}"
+        if cost["variable"]:
+            gap += f" in {cost['variable']}"
+        if classes:
+            gap += f" in a class, {cost['overall_gap']:.2g} overall"
         parts.append(gap if cost["gap"] else "no gap")
     if cost["other_classes"] >= 0.005:
         parts.append(f"{cost['other_classes']:.0%} from other classes")
@@ -34,7 +39,7 @@ def cost_text(cost: dict[str, Any], classes: bool) -> str:
 
 
 def as_flags(changes: dict[str, Any], before: Step) -> str:
-    """List flags add up, and an empty value clears what came before it."""
+    """The flags to append to a command. List flags add up, so a list is first cleared with ''."""
     words: list[str] = []
     for name, value in changes.items():
         if value is True:
@@ -48,7 +53,8 @@ def as_flags(changes: dict[str, Any], before: Step) -> str:
             else:
                 lists = value if name == "merge" else [value]
                 values = clear + [",".join(map(_item, each)) for each in lists if each]
-        words += [word for each in values for word in (flag_for(name), each)]
+        for each in values:
+            words += [flag_for(name), each]
     return shlex.join(words)
 
 

@@ -23,9 +23,10 @@ def describe_plan(survey: Survey, records: Sequence[Record]) -> Iterator[str]:
 
 
 def describe_scope(survey: Survey) -> Iterator[str]:
-    inside = survey.units.leader >= 0 if survey.units else survey.roles.scope
+    roles = survey.roles
+    inside = survey.units.leader >= 0 if survey.units else roles.scope
     if survey.units:
-        units = counted(survey.roles.scope.sum(), "unit")
+        units = counted(roles.scope.sum(), "unit")
         yield (
             f"Units: {counted(inside.sum(), 'row')} form {units} of "
             f"{survey.step.unit}, and each counts once in balance and estimates"
@@ -36,13 +37,13 @@ def describe_scope(survey: Survey) -> Iterator[str]:
     ):
         if cells := sum(len(each.rows) for each in survey.settled if each.how == how):
             yield f"{how.capitalize()} {words}, with no donor: {counted(cells, 'cell')}"
-    if not survey.values.copies:
-        values = survey.values
+    values = survey.values
+    if not values.copies:
         yield f"The donors' values are {values.how} to each recipient's {values.source}"
     if outside := int((~inside).sum()):
         yield f"Out of scope: {counted(outside, 'row')} neither gave nor received"
-    for target, asked in zip(survey.step.target, survey.roles.asked.T, strict=True):
-        if skipped := int((survey.roles.scope & ~asked).sum()):
+    for target, asked in zip(survey.step.target, roles.asked.T, strict=True):
+        if skipped := int((roles.scope & ~asked).sum()):
             yield f"Skipped: {counted(skipped, 'cell')} of {target} neither gave nor received"
     if groups := [group for group in survey.active if group.borrowed]:
         yield f"Donors were borrowed from a wider class{named_classes(survey, groups)}"
@@ -51,8 +52,10 @@ def describe_scope(survey: Survey) -> Iterator[str]:
             f"Far from all other values of {name}, and so set apart: "
             f"{named_rows(survey, np.array(list(outliers)))}. Check that these are not codes"
         )
-    if len(rows := np.flatnonzero(survey.roles.left_out)):
-        yield f"Not donors, for gaps in the auxiliaries: {named_rows(survey, rows, 'respondent')}"
+    left_out = np.flatnonzero(roles.left_out)
+    if len(left_out):
+        respondents = named_rows(survey, left_out, "respondent")
+        yield f"Not donors, for missing values in the auxiliaries: {respondents}"
 
 
 def describe_run(run: Run) -> Iterator[str]:
@@ -60,12 +63,16 @@ def describe_run(run: Run) -> Iterator[str]:
     for target, asked, lacking in zip(
         run.step.target, survey.roles.asked.T, survey.empty.T, strict=True
     ):
-        asked = asked[survey.units.leader] & (survey.units.leader >= 0) if survey.units else asked
+        if survey.units:
+            leader = survey.units.leader
+            asked = asked[leader] & (leader >= 0)
         if lacking.any():
             rows = listed(survey.names(np.flatnonzero(lacking)))
             yield f"Imputed {target} in {lacking.sum():,} of {counted(asked.sum(), 'row')} ({rows})"
+        elif asked.all():
+            yield f"Nothing is missing in {target}"
         else:
-            yield f"Nothing is missing in {target}" + " among the rows in scope" * (not asked.all())
+            yield f"Nothing is missing in {target} among the rows in scope"
     yield from describe_plan(survey, run.records)
     if run.records:
         yield _donors(run)
@@ -77,10 +84,11 @@ def describe_run(run: Run) -> Iterator[str]:
         if run.whole:
             yield f"In the classes: {_balance(survey, run.records)}"
     if lotteries := [each.selected.lottery for each in run.balanced if each.selected.lottery]:
+        on_average = ", in a class on average" if len(lotteries) > 1 else ""
         yield (
             f"Lottery: expected gap {np.mean([each.imbalance for each in lotteries]):.2g}, and a "
             f"chance of {np.mean([each.chance for each in lotteries]):.0%} to meet the "
-            f"tolerance{', in a class on average' * (len(lotteries) > 1)}; proved optimal in "
+            f"tolerance{on_average}; proved optimal in "
             f"{sum(each.proved for each in lotteries)} of {len(lotteries)}"
         )
 
@@ -92,10 +100,11 @@ def _donors(run: Run) -> str:
         name if len(methods) == 1 else f"{name} in {counted(n, 'class', 'classes')}"
         for name, n in methods.items()
     )
-    changed = sum(each.selected.changed for each in run.records)
+    if changed := sum(each.selected.changed for each in run.records):
+        how += f" ({changed:,} changed from the cube's draw)"
     return (
         f"Donors: {(uses > 0).sum():,}, each used at most {counted(uses.max(), 'time')}; "
-        f"selection: {how}" + f" ({changed:,} changed from the cube's draw)" * (changed > 0)
+        f"selection: {how}"
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,14 +16,17 @@ from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._messages.remedies import as_flags, cost_of, cost_text
 from bknn_opt._messages.summaries import describe_scope
 from bknn_opt._problem import Shortage
-from bknn_opt._survey.groups import ImputationClass, Whole
+from bknn_opt._survey.groups import ActiveClass, ImputationClass, Whole
+from bknn_opt._survey.matching import Balancing
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import as_keywords, counted, label_text, listed, number
 
 _SHOWN = 3  # classes that the report explains in words
-_REASONS, _REMEDIES = 2, 4  # in the text, with several classes or targets
+# With several classes or targets, the text is cut to:
+_REASONS = 2  # reasons for a class
+_REMEDIES = 4  # remedies that show their cost
 _FEW_DONORS = 5
-_QUICK_ROWS = 50_000  # up to this, an error message waits for the remedies
+_QUICK_ROWS = 50_000  # in a larger table, remedies take too long to put in an error message
 _KINDS = {
     "no_donor": "with a recipient that has no admissible donor",
     "cap_too_low": "where max_uses is too low",
@@ -34,7 +36,7 @@ _KINDS = {
 }
 
 
-class Account(NamedTuple):
+class ClassVerdict(NamedTuple):
     """One infeasible class in words."""
 
     group: ImputationClass
@@ -45,8 +47,8 @@ class Account(NamedTuple):
 
 def headline(found: Findings) -> str:
     """The verdict, which leads with its cause where one stands out."""
-    verdict = _overview(found)
-    return f"Infeasible: {cause}." if (cause := _cause(found)) else verdict
+    cause = _cause(found)
+    return f"Infeasible: {cause}." if cause else _overview(found)
 
 
 def _cause(found: Findings) -> str | None:
@@ -55,15 +57,10 @@ def _cause(found: Findings) -> str | None:
     if barred := found.barred:
         return (
             f"{barred.barred:,} of {counted(barred.respondents, 'respondent')}"
-            f"{named_classes(survey, [each.group for each in bad])} cannot donate, for gaps in "
-            f"{listed(barred.causes)}"
+            f"{named_classes(survey, [each.group for each in bad])} cannot donate, for missing "
+            f"values in {listed(barred.causes)}"
         )
-    # With no more donors than balancing columns, balance would be luck.
-    few = [
-        e.group
-        for e in bad
-        if e.group.n_donors <= min(max(len(e.group.problem.binding), 2), _FEW_DONORS)
-    ]
+    few = [each.group for each in bad if _has_few_donors(each.group)]
     if not few or 2 * len(few) < len(bad):
         return None
     most = max(group.n_donors for group in few)
@@ -72,7 +69,14 @@ def _cause(found: Findings) -> str | None:
         who = f"class {label_text(few[0].label)}" if survey.step.classes else "the file"
         return f"{who} has {donors} for {counted(len(few[0].recipients), 'recipient')}"
     names = listed([group.label for group in few])
-    return f"{len(few):,} classes ({names}) have {donors}" + " or fewer" * (most > 1)
+    or_fewer = " or fewer" if most > 1 else ""
+    return f"{len(few):,} classes ({names}) have {donors}{or_fewer}"
+
+
+def _has_few_donors(group: ActiveClass) -> bool:
+    """With no more donors than balancing columns, balance would be luck."""
+    columns = max(len(group.problem.binding), 2)
+    return group.n_donors <= min(columns, _FEW_DONORS)
 
 
 def _overview(found: Findings) -> str:
@@ -82,7 +86,8 @@ def _overview(found: Findings) -> str:
         return "Feasible: nothing is missing."
     if not bad:
         given = "" if survey.step.k == "auto" else f" at k = {survey.step.k}"
-        given += " over all classes together" * isinstance(found.assessments[0].group, Whole)
+        if isinstance(found.assessments[0].group, Whole):
+            given += " over all classes together"
         return f"Feasible{given}. The smallest k that balances is {found.minimal_k}."
     if not survey.step.classes:
         return f"Infeasible: {_verdict(survey, bad[0])}."
@@ -94,38 +99,33 @@ def _overview(found: Findings) -> str:
     return f"Infeasible in {len(bad):,} of {classes}: {kinds}."
 
 
-def accounts(found: Findings) -> Iterator[Account]:
+def class_verdicts(found: Findings) -> Iterator[ClassVerdict]:
     """The gravest classes in words."""
     survey = found.survey
     for each in found.infeasible[:_SHOWN]:
+        why = each.explanation
+        proof = None
         if each.shortage:
             reasons = [_shortage(survey, each.group, each.shortage)]
-            proof = None
-        elif (why := each.explanation) is None:
+        elif why is None:
             reasons = list(_stranded(survey, each.group, each))
-            proof = None
         else:
             reasons = [*_conflicts(survey, each, why), _culprits(survey, each.group, why)]
-            proof = _proof(survey, each, why)
-        yield Account(each.group, _verdict(survey, each), reasons, proof)
+            proof = _proof(survey.balancing, each, why)
+        yield ClassVerdict(each.group, _verdict(survey, each), reasons, proof)
 
 
 def remarks(found: Findings) -> Iterator[str]:
     """What is worth knowing besides the verdict."""
     survey = found.survey
     parts = found.assessments
-    solved = [
-        (len(e.group.recipients), e.effective_donors) for e in parts if e.boundary is not None
-    ]
-    if solved:
-        sizes, effective = np.transpose(solved)
+    if solved := [each for each in parts if each.boundary is not None]:
+        sizes = [len(each.group.recipients) for each in solved]
+        effective = np.average([each.effective_donors for each in solved], weights=sizes)
         ks = sorted({each.k or 0 for each in parts if each.verdict == "feasible"})
         at = f"{ks[0]}" if len(ks) == 1 else f"{ks[0]} to {ks[-1]}"
-        yield (
-            f"{'In the feasible classes: ' if found.infeasible else ''}"
-            f"{np.average(effective, weights=sizes):.1f} effective donors "
-            f"per recipient at k = {at}."
-        )
+        place = "In the feasible classes: " if found.infeasible else ""
+        yield f"{place}{effective:.1f} effective donors per recipient at k = {at}."
     if groups := [each.group for each in parts if each.boundary]:
         yield (
             f"The solution is on the boundary{named_classes(survey, groups)}: "
@@ -141,7 +141,9 @@ def remarks(found: Findings) -> Iterator[str]:
 
 def summary(found: Findings, *, flags: bool = False) -> str:
     brief = found.infeasible and is_complex(found)
-    lines = [*_explained(found, proofs=not brief), *(() if brief else remarks(found))]
+    lines = list(_explained(found, proofs=not brief))
+    if not brief:
+        lines += remarks(found)
     return "\n".join([*lines, *_remedies(found, flags), f"Seed: {found.survey.seed}"])
 
 
@@ -162,7 +164,8 @@ def no_donor_reason(survey: Survey, group: ImputationClass, row: int, in_full: b
         place = "its class" if survey.step.classes else "the file"
         return f"no row in {place} has both the value and every auxiliary"
     quoted = " and ".join(f"`{rule}`" for rule in rules)
-    return f"every donor is excluded by the rule{'s' * (len(rules) > 1)} {quoted}"
+    noun = "rules" if len(rules) > 1 else "rule"
+    return f"every donor is excluded by the {noun} {quoted}"
 
 
 def is_complex(found: Findings) -> bool:
@@ -177,58 +180,62 @@ def is_complex(found: Findings) -> bool:
 def details(found: Findings) -> Iterator[str]:
     """What comes straight after the headline."""
     if _cause(found):
-        yield (
-            _overview(found)
-            .replace("Infeasible:", "So")
-            .replace("Infeasible", "So it is infeasible")
-        )
+        overview = _overview(found)
+        yield overview.replace("Infeasible:", "So").replace("Infeasible", "So it is infeasible")
     warned = list(notices.of_conditions(found.survey, pools=not found.barred))
-    shown = warned[: 1 if found.infeasible and is_complex(found) else None]
-    more = f" (And {counted(len(warned) - len(shown), 'more warning')}.)" * (
-        len(warned) > len(shown)
-    )
-    yield from (f"Warning: {each}{more}" for each in shown)
+    if len(warned) > 1 and found.infeasible and is_complex(found):
+        yield f"Warning: {warned[0]} (And {counted(len(warned) - 1, 'more warning')}.)"
+    else:
+        yield from (f"Warning: {each}" for each in warned)
 
 
 def no_remedy(found: Findings) -> str:
     step = found.survey.step
-    ideas = ["widen the classes"] * bool(step.classes) + ["loosen the rules"] * bool(step.rules)
-    ideas += ["use fewer auxiliaries", "impute the targets one at a time"][
-        : min(len(step.target), 2)
-    ]
+    ideas = []
+    if step.classes:
+        ideas.append("widen the classes")
+    if step.rules:
+        ideas.append("loosen the rules")
+    ideas.append("use fewer auxiliaries")
+    if len(step.target) > 1:
+        ideas.append("impute the targets one at a time")
     return f"No single change that was tried is enough. Try several at once: {', '.join(ideas)}."
 
 
 def _explained(found: Findings, proofs: bool) -> Iterator[str]:
     yield headline(found)
     yield from details(found)
-    for account in itertools.islice(accounts(found), 1):
-        if named_classes(found.survey, [account.group]):
-            gravest = "The gravest is class" if len(found.infeasible) > 1 else "Class"
-            yield f"{gravest} {label_text(account.group.label)}: {account.verdict}."
-        reasons = account.reasons
+    if gravest := next(class_verdicts(found), None):
+        if named_classes(found.survey, [gravest.group]):
+            start = "The gravest is class" if len(found.infeasible) > 1 else "Class"
+            yield f"{start} {label_text(gravest.group.label)}: {gravest.verdict}."
+        reasons = gravest.reasons
         if is_complex(found) and len(reasons) > _REASONS + 1:
             reasons = [*reasons[:_REASONS], f"{reasons[-1]} The tables have more."]
         yield from (f"  {reason}" for reason in reasons)
-        if proofs and account.proof:
-            yield f"  {account.proof}"
+        if proofs and gravest.proof:
+            yield f"  {gravest.proof}"
     if rest := [each.group for each in found.infeasible[1:]]:
         yield f"Also infeasible{named_classes(found.survey, rest)}."
 
 
 def _remedies(found: Findings, flags: bool) -> Iterator[str]:
     survey = found.survey
-    ways = found.ways_out
-    if ways:
+    remedies = found.ways_out
+    if remedies:
         whose = " for bknn impute" if flags else ""
         yield f"Remedies{whose}, each verified by solving again, the least harmful first:"
     elif found.infeasible:
         yield no_remedy(found)
-    for place, way in enumerate(ways):
-        how = as_flags(way.changes, survey.step) if flags else as_keywords(way.changes)
-        yield f"  - {way.description}: {how}"
-        if place < _REMEDIES - (len(ways) > _REMEDIES) or not is_complex(found):
-            yield f"      {cost_text(cost_of(survey, way.cost), len(survey.active) > 1)}"
+    with_cost = len(remedies)
+    if is_complex(found) and len(remedies) > _REMEDIES:
+        with_cost = _REMEDIES - 1
+    for place, remedy in enumerate(remedies):
+        how = as_flags(remedy.changes, survey.step) if flags else as_keywords(remedy.changes)
+        yield f"  - {remedy.description}: {how}"
+        if place < with_cost:
+            cost = cost_of(survey.balancing, remedy.cost)
+            yield f"      {cost_text(cost, len(survey.active) > 1)}"
 
 
 def _verdict(survey: Survey, each: Assessment) -> str:
@@ -236,7 +243,7 @@ def _verdict(survey: Survey, each: Assessment) -> str:
         has = "has" if len(each.stranded) == 1 else "have"
         return f"{counted(len(each.stranded), 'recipient')} {has} no admissible donor"
     if each.shortage:
-        works = f"; the smallest k that works is {each.minimal_k}" * bool(each.minimal_k)
+        works = f"; the smallest k that works is {each.minimal_k}" if each.minimal_k else ""
         return f"{each.shortage.constraint} is too low at k = {each.k}{works}"
     if each.verdict == "no_k_works":
         return "no k can work, not even with every admissible donor"
@@ -269,16 +276,14 @@ def _conflicts(survey: Survey, each: Assessment, why: Explanation) -> Iterator[s
     alone = sorted(np.flatnonzero(why.alone).tolist(), key=lambda column: why.high[column] != 0)
     for column in alone[:5]:
         name = survey.balancing.name(column)
-        if (
-            survey.balancing.columns[column].level is not None
-            and each.k is None
-            and not why.high[column]
-        ):
+        is_category = survey.balancing.columns[column].level is not None
+        if is_category and each.k is None and not why.high[column]:
             admissible = "no admissible donor has" if survey.rules.terms else "only recipients have"
             yield f"{name}: {admissible} this category (wanted total {number(wanted[column])})."
         else:
             above = wanted[column] > why.high[column]
-            side, limit = ("at most", why.high) if above else ("at least", why.low)
+            side = "at most" if above else "at least"
+            limit = why.high if above else why.low
             yield (
                 f"{name}: the recipients total {number(wanted[column])}, but {donors} would total "
                 f"{side} {number(limit[column])}."
@@ -302,14 +307,17 @@ def _culprits(survey: Survey, group: ImputationClass, why: Explanation) -> str:
     return f"Most responsible: {noun} {rows} ({100 * share:.3g}% of the gap)."
 
 
-def _proof(survey: Survey, each: Assessment, why: Explanation) -> str:
-    used = np.flatnonzero(why.coefficients)
-    terms = [
-        f"{'+-'[int(c < 0)]} {abs(c):.12g} × {survey.balancing.name(column)}"
-        for column, c in zip(used[:8].tolist(), why.coefficients[used], strict=False)
-    ]
-    terms[0] = terms[0].replace("+ ", "", 1) if terms[0][0] == "+" else "-" + terms[0][2:]
-    score = " ".join(terms) + (" … (see the direction table)" if len(used) > 8 else "")
+def _proof(balancing: Balancing, each: Assessment, why: Explanation) -> str:
+    used = np.flatnonzero(why.coefficients).tolist()
+    score = ""
+    for column in used[:8]:
+        coefficient = why.coefficients[column]
+        if score:
+            score += " - " if coefficient < 0 else " + "
+            coefficient = abs(coefficient)
+        score += f"{coefficient:.12g} × {balancing.name(column)}"
+    if len(used) > 8:
+        score += " … (see the direction table)"
     among = "admissible donor" if each.k is None else "donor in its list"
     return (
         f"Proof: score each row by {score}. Even if each recipient takes the top-scoring {among}, "

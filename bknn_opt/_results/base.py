@@ -52,11 +52,11 @@ def warn(issued: Iterable[BknnWarning]) -> None:
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bknn_opt"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     for warning in issued:
         warnings.warn(warning, stacklevel=level)
 
 
 def record_of(result: View[_Record]) -> _Record:
-    """The one door from a result to the engine's record, for reports, studies and the command."""
+    """The engine's record behind a result, for reports, studies and the command."""
     return result._record  # noqa: SLF001

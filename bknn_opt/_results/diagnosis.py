@@ -1,4 +1,4 @@
-"""Whether balance is feasible, and if not, the proof, the culprits and the ways out."""
+"""Whether balance is feasible, and if not, the proof, the culprits and the remedies."""
 
 from __future__ import annotations
 
@@ -135,8 +135,9 @@ class Diagnosis(base.View[Findings]):
             for number, row in enumerate(stranded):
                 reason = verdicts.no_donor_reason(self._survey, group, row, number < _MAX_REASONS)
                 rows.append((group.label, np.nan, np.nan, reason, row))
-            for row in group.recipients[each.shortage.recipients] if each.shortage else ():
-                rows.append((group.label, np.nan, np.nan, "shares too few donors", row))
+            if each.shortage:
+                for row in group.recipients[each.shortage.recipients]:
+                    rows.append((group.label, np.nan, np.nan, "shares too few donors", row))
             if each.explanation is not None:
                 terms = each.explanation.terms
                 blamed = terms < -1e-12 * np.abs(terms).max()
@@ -151,18 +152,17 @@ class Diagnosis(base.View[Findings]):
 
     @cached_property
     def remedies(self) -> tuple[Remedy, ...]:
-        """Changes of options that make every class work, the least harmful first. Each was
-        tried."""
+        """Verified changes of options that make every class work, the least harmful first."""
         survey = self._survey
         return tuple(
             Remedy(
-                way.kind,
-                way.description,
-                way.changes,
-                as_flags(way.changes, survey.step),
-                cost_of(survey, way.cost),
+                each.kind,
+                each.description,
+                each.changes,
+                as_flags(each.changes, survey.step),
+                cost_of(survey.balancing, each.cost),
             )
-            for way in self._record.ways_out
+            for each in self._record.ways_out
         )
 
     @cached_property

@@ -26,7 +26,7 @@ _FIGURES = ["estimate", "se", "low", "high", "naive_se", "imputed_share", "df"]
 
 
 class Estimates:
-    """Of a completed table, and the runs that filled it, if any. Each column is read once."""
+    """Estimates from a completed table and the runs that filled it. Each column is read once."""
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class Estimates:
         return pd.DataFrame(columns, index=self._completed.data.index)
 
     def _steps(self, names: Sequence[Hashable]) -> list[Step]:
-        """Those that filled any of the columns."""
+        """The steps that filled any of the columns."""
         return [run.step for run in self._runs if set(names) & set(run.step.target)]
 
     def _design(self, names: Sequence[Hashable], statistic: Statistic) -> Design:
@@ -101,9 +101,8 @@ class Estimates:
             return replicates
         # The rows of a unit were sampled together, so it is the cluster unless one is named.
         units = tuple(step.unit for step in steps if step.unit is not None)
-        design = read_design(
-            self._table, request.strata, request.clusters or units[:1], request.fpc
-        )
+        clusters = request.clusters or units[:1]
+        design = read_design(self._table, request.strata, clusters, request.fpc)
         if request.fpc is not None and self._weights is None:
             # Without weights a total needs a census, and a mean needs equal sampling fractions.
             needed = 1.0 if statistic.is_total else design.fraction[0]
@@ -122,7 +121,8 @@ class Estimates:
         codes, labels = group_rows(self._completed, by, "by", if_missing=MISSING)
         order = np.argsort(codes, kind="stable")
         _out_of_scope, *members = np.split(order, np.bincount(codes + 1).cumsum()[:-1])
-        warn(each for name in by for each in caveats.of_domain(name, self._runs, self._d))
+        for name in by:
+            warn(caveats.of_domain(name, self._runs, self._d))
         names = self._estimable(names, statistic.numbers_only)
         statistic.check(self._completed)
         steps = self._steps([*names, *statistic.other_columns])
@@ -137,7 +137,8 @@ class Estimates:
             self._refuse_split_units(variables, by)
             asked = np.all([each.asked for each in variables], axis=0)
             for label, rows in zip(labels, members, strict=True):
-                if len(inside := rows[asked[rows]]):
+                inside = rows[asked[rows]]
+                if len(inside):
                     yield variables, label, inside
 
     def _estimable(self, names: Sequence[Hashable], numbers_only: bool) -> list[Hashable]:
@@ -166,7 +167,8 @@ class Estimates:
             missing = columns.missing(name) & ~columns.skipped(name)
             advice = "Complete it too, or estimate another column."
             columns.refuse(name, missing, "is still missing", advice)
-        warn(each for run, t in variable.filled_by for each in caveats.of_target(run, t))
+        for run, t in variable.filled_by:
+            warn(caveats.of_target(run, t))
         warn(caveats.of_unserved(name, [run for run, _ in variable.filled_by], variable.asked))
         return variable
 

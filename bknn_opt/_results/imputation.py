@@ -53,7 +53,8 @@ class Plan(base.View[Calibrated]):
     @property
     def left_out(self) -> pd.Index:
         """The respondents that cannot donate because they lack an auxiliary."""
-        return self._record.survey.names(np.flatnonzero(self._record.survey.roles.left_out))
+        survey = self._record.survey
+        return survey.names(np.flatnonzero(survey.roles.left_out))
 
     @cached_property
     def classes(self) -> pd.DataFrame:
@@ -64,13 +65,11 @@ class Plan(base.View[Calibrated]):
         "overall" where a class's gap is offset by the others'. The solver is the one that found ψ,
         which is another than the one asked for if that one stalled.
         """
-        found = {
-            r.group.key: (
-                *(r.k, r.status, r.solution.solver),
-                *(r.solution.iterations, r.solution.boundary, r.gaps.max(initial=0)),
-            )
-            for r in self._record.records
-        }
+        found = {}
+        for each in self._record.records:
+            solution = each.solution
+            solved = solution.solver, solution.iterations, solution.boundary
+            found[each.group.key] = (each.k, each.status, *solved, each.gaps.max(initial=0))
         complete = (0, "complete", None, 0, False, 0.0)
         names = ["k", "status", "solver", "iterations", "boundary", "std_gap"]
         details = [found.get(group.key, complete) for group in self._record.survey.classes]
@@ -90,8 +89,9 @@ class Plan(base.View[Calibrated]):
         variance. Rows outside `where` are left out.
         """
         survey = self._record.survey
+        roles = survey.roles
         pairs = self.probabilities.query("probability > 0")
-        others = np.flatnonzero(survey.roles.scope & ~survey.roles.lacks.any(axis=1))
+        others = np.flatnonzero(roles.scope & ~roles.lacks.any(axis=1))
         rows = np.concatenate([others, pairs["recipient_row"]])
         order = np.argsort(rows, kind="stable")
         rows = rows[order]
@@ -100,7 +100,7 @@ class Plan(base.View[Calibrated]):
         table = survey.values.table.data.take(rows)
         for t, name in enumerate(survey.step.target):
             # The donors' rows go at the end, for the entry to copy from.
-            cells = np.flatnonzero(survey.roles.lacks[rows, t])
+            cells = np.flatnonzero(roles.lacks[rows, t])
             both = survey.values.table.get(name, "target").take(np.append(rows, donors[cells]))
             entry = survey.values.entry(t, rows[cells], donors[cells])
             entry = replace(entry, rows=cells, donors=len(rows) + np.arange(len(cells)))
@@ -108,7 +108,7 @@ class Plan(base.View[Calibrated]):
         added = {
             "donor": survey.names(donors).astype(object).where(donors != rows, None),
             "fraction": fraction,
-            "fractional_weight": survey.roles.d[rows] * fraction,
+            "fractional_weight": roles.d[rows] * fraction,
         }
         for name, values in added.items():
             table[free_name(name, table.columns)] = values
@@ -150,14 +150,16 @@ class Plan(base.View[Calibrated]):
 
     def summary(self) -> str:
         """The recipients, k, the balance under ψ, and any warnings."""
-        whole = self._record.whole
-        gap = whole.gaps.max(initial=0) if whole else self.classes["std_gap"].max()
+        survey = self._record.survey
+        in_a_class = self.classes["std_gap"].max()
+        gap = f"{in_a_class:.2g}"
+        if whole := self._record.whole:
+            gap = f"{whole.gaps.max(initial=0):.2g} overall, and {in_a_class:.2g} in a class"
+        recipients = counted(len(survey.recipients), "recipient")
         lines = [
-            f"Donor probabilities for {counted(len(self._record.survey.recipients), 'recipient')} "
-            f"of {listed(self._record.survey.step.target)}",
-            *summaries.describe_plan(self._record.survey, self._record.records),
-            f"Balance in expectation, under ψ: largest standardised gap {gap:.2g}"
-            + f" overall, and {self.classes['std_gap'].max():.2g} in a class" * bool(whole),
+            f"Donor probabilities for {recipients} of {listed(survey.step.target)}",
+            *summaries.describe_plan(survey, self._record.records),
+            f"Balance in expectation, under ψ: largest standardised gap {gap}",
         ]
         return base.summary_text(lines, self.seed, self.warnings)
 
@@ -244,7 +246,8 @@ class Imputation(base.View[Run]):
             found["gap"].append(achieved - wanted)
             found["std_gap"].append(np.abs(problem.gap(chosen)))
             bounds = rounding_bound(each.group.extended.cells(each.donors), each.psi, problem.d)
-            bounds = bounds * np.nan if each.cap else bounds
+            if each.cap:
+                bounds = np.full_like(bounds, np.nan)
             found["rounding_bound"].append(bounds[: len(wanted)])
         survey = self._record.survey
         return tables.by_class_and_variable(survey, survey.active, **found)
@@ -255,15 +258,11 @@ class Imputation(base.View[Run]):
         survey = self._record.survey
         names = ["wanted", "expected", "achieved", "gap"]
         table = self.balance[["target", "variable"]][: len(survey.balancing.columns)].copy()
-        by_class = (
-            self.balance[names].to_numpy().reshape(len(survey.active), len(table), len(names))
-        )
-        table[names] = by_class.sum(axis=0)
-        unit = (
-            survey.overall_scale() / survey.balancing.weights[survey.recipients].sum()
-            if len(table)
-            else 0.0
-        )
+        shape = len(survey.active), len(table), len(names)
+        table[names] = self.balance[names].to_numpy().reshape(shape).sum(axis=0)
+        unit: np.ndarray | float = 0.0
+        if len(table):
+            unit = survey.overall_scale() / survey.balancing.weights[survey.recipients].sum()
         return table.assign(std_gap=table["gap"].abs() * unit)
 
     @cached_property
@@ -362,21 +361,21 @@ class Imputation(base.View[Run]):
         The design standard error of the weighted *total* of a column is that row's `se`, where
         it has one, without a finite population correction.
         """
-        return self._estimates.linearised(
-            self._record.step.target, Request.linear(statistic, by, over)
-        )
+        request = Request.linear(statistic, by, over)
+        return self._estimates.linearised(self._record.step.target, request)
 
     def summary(self) -> str:
         """Who was imputed, the k used, the balance reached, the seed, and any warnings."""
         run = self._record
-        seeds = f"{self.seed}" + (f", draw {run.number}" if run.number else "")
+        seeds = str(self.seed)
+        if run.number:
+            seeds += f", draw {run.number}"
         if self.seed != self.plan.seed:
             seeds += f" (neighbours: {self.plan.seed})"
-        return base.summary_text(
-            [*summaries.describe_run(run), *[describe_checks(self._checks)] * bool(self._checks)],
-            seeds,
-            self.warnings,
-        )
+        lines = list(summaries.describe_run(run))
+        if self._checks:
+            lines.append(describe_checks(self._checks))
+        return base.summary_text(lines, seeds, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
         return self.balance
@@ -389,12 +388,8 @@ class Imputation(base.View[Run]):
     def _estimates(self) -> Estimates:
         survey = self._record.survey
         # Not self.data, which the user may have changed.
-        return Estimates(
-            filled(survey.data, self._record.ledger),
-            survey.table,
-            survey.step.weights,
-            [self._record],
-        )
+        completed = filled(survey.data, self._record.ledger)
+        return Estimates(completed, survey.table, survey.step.weights, [self._record])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -430,13 +425,13 @@ class Draws(base.View[list[Run]]):
     def totals(self) -> pd.DataFrame:
         """The weighted total of each numeric target in the completed data: a row per draw."""
         survey = self._record[0].survey
-        recipients = self._record[0].survey.recipients
+        roles = survey.roles
+        recipients = survey.recipients
         totals = {}
         for name, y in survey.values.numeric.items():
-            imputed = (
-                survey.values.imputed(name, recipients, self._donors) * survey.roles.d[recipients]
-            )
-            totals[name] = np.nansum((survey.roles.d * y)[survey.roles.scope]) + imputed.sum(axis=1)
+            observed = np.nansum((roles.d * y)[roles.scope])
+            imputed = survey.values.imputed(name, recipients, self._donors)
+            totals[name] = observed + (imputed * roles.d[recipients]).sum(axis=1)
         return pd.DataFrame(totals, index=pd.RangeIndex(len(self), name="draw"))
 
     @cached_property

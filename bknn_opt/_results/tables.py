@@ -41,15 +41,12 @@ def by_class_and_variable(
     survey: Survey, groups: Sequence[ImputationClass], **values: Sequence[np.ndarray]
 ) -> pd.DataFrame:
     """A row for each class and balancing column, from one (q,) array a class."""
+    columns = survey.balancing.columns
     return pd.DataFrame(
         {
-            "class": class_column(groups, len(survey.balancing.columns)),
-            "target": np.tile(
-                objects([each.target for each in survey.balancing.columns]), len(groups)
-            ),
-            "variable": np.tile(
-                objects([each.name for each in survey.balancing.columns]), len(groups)
-            ),
+            "class": class_column(groups, len(columns)),
+            "target": np.tile(objects([each.target for each in columns]), len(groups)),
+            "variable": np.tile(objects([each.name for each in columns]), len(groups)),
             **{name: joined(parts) for name, parts in values.items()},
         }
     )
@@ -68,8 +65,11 @@ def class_sizes(survey: Survey) -> pd.DataFrame:
 
 
 def pairs(survey: Survey, records: Sequence[Record], *, drawn: bool = False) -> pd.DataFrame:
-    """A row for each cell, or only for those that were `drawn`."""
-    parts: list[list[np.ndarray]] = [[], [], [], []]
+    """A row for each pair of recipient and neighbour, or only for the pairs that were `drawn`."""
+    recipient_rows = []
+    donor_rows = []
+    probabilities = []
+    donor_distances = []
     for each in records:
         donors = each.donors
         psi = each.psi
@@ -77,18 +77,18 @@ def pairs(survey: Survey, records: Sequence[Record], *, drawn: bool = False) -> 
             donors = each.chosen[:, None]
             psi = at_slots(psi, each.selected.draw.slots)[:, None]
         real = donors >= 0
-        parts[0].append(each.group.recipients.repeat(real.sum(axis=1)))
-        parts[1].append(each.group.rows[donors[real]])
-        parts[2].append(psi[real])
-        parts[3].append(distances(each.problem, donors)[real])
-    recipient = joined(parts[0], np.int64)
-    donor = joined(parts[1], np.int64)
+        recipient_rows.append(each.group.recipients.repeat(real.sum(axis=1)))
+        donor_rows.append(each.group.rows[donors[real]])
+        probabilities.append(psi[real])
+        donor_distances.append(distances(each.problem, donors)[real])
+    recipient = joined(recipient_rows, np.int64)
+    donor = joined(donor_rows, np.int64)
     table = {
         "recipient": survey.names(recipient),
         "donor": survey.names(donor),
-        "probability": joined(parts[2]),
-        "distance": joined(parts[3]),
-        "class": class_column(survey.active, [len(part) for part in parts[0]]),
+        "probability": joined(probabilities),
+        "distance": joined(donor_distances),
+        "class": class_column(survey.active, [len(part) for part in recipient_rows]),
         "recipient_row": recipient,
         "donor_row": donor,
     }
@@ -110,18 +110,17 @@ def lottery(run: Run) -> pd.DataFrame:
 
 def variance(runs: Sequence[Run]) -> pd.DataFrame:
     survey = runs[0].survey
+    values = survey.values
     method = method_of(runs[0].step)
-    paper = np.zeros(len(survey.values.numeric))
+    paper = np.zeros(len(values.numeric))
     records = runs[0].records
-    if not survey.values.copies:  # its formula is for copied values
+    if not values.copies:  # its formula is for copied values
         paper[:] = np.nan
         records = ()
     for each in records:
         group = each.group
-        y, weight, _ = survey.values.tracked(
-            group.rows, group.recipients, each.donors, survey.roles.d
-        )
-        for t, name in enumerate(survey.values.numeric):
+        y, weight, _ = values.tracked(group.rows, group.recipients, each.donors, survey.roles.d)
+        for t, name in enumerate(values.numeric):
             j = weight[:, t] > 0
             problem = each.problem
             x = problem.x[:, [column.target == name for column in survey.balancing.columns]]
@@ -131,7 +130,7 @@ def variance(runs: Sequence[Run]) -> pd.DataFrame:
     landing = sum((each.landing for each in draws), np.zeros(len(paper))) / len(runs)
     table = pd.DataFrame({"paper": paper, "flight": flight, "landing": landing})
     repairs = not all(method.keeps_psi(len(each.psi), bool(each.cap)) for each in runs[0].balanced)
-    index = pd.Index(objects(list(survey.values.numeric)), name="target").infer_objects()
+    index = pd.Index(objects(list(values.numeric)), name="target").infer_objects()
     return table.assign(total=flight + landing, before_repair=repairs).set_index(index)
 
 
@@ -145,9 +144,8 @@ def checks(found: Iterable[tuple[Run, Check]]) -> pd.DataFrame:
 
 def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame:
     sizes = [len(entry.rows) for _, entry in entries]
-    rows, donors = (
-        joined([getattr(e, n) for _, e in entries], np.int64) for n in ("rows", "donors")
-    )
+    rows = joined([entry.rows for _, entry in entries], np.int64)
+    donors = joined([entry.donors for _, entry in entries], np.int64)
     how = np.array([entry.how for _, entry in entries], str).repeat(sizes)
     names = table.labels.take(donors).to_flat_index()
     deduced = how == "deduced"
@@ -160,6 +158,5 @@ def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame
         "recipient_row": rows,
         "donor_row": np.where(deduced, -1, donors),
     }
-    return pd.DataFrame(found).sort_values(
-        ["step", "recipient_row"], kind="stable", ignore_index=True
-    )
+    order = ["step", "recipient_row"]
+    return pd.DataFrame(found).sort_values(order, kind="stable", ignore_index=True)

@@ -1,7 +1,7 @@
-"""Targets whose donors are few, or unlike their respondents, because of gaps in other columns.
+"""Targets whose donors are few, or unlike the other respondents, because of missing values.
 
-A donor needs every auxiliary, and every target that its recipient lacks. Under a skip pattern
-that selects on the answer: all who have `age_at_move` have `moved` = 1.
+A donor needs every auxiliary, and every target that its recipient lacks. Under a skip pattern,
+this selects donors by their answer: all who have `age_at_move` have `moved` = 1.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import pandas as pd
 
 from bknn_opt._step import required_columns
 from bknn_opt._survey.groups import ImputationClass
+from bknn_opt._survey.roles import Roles
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import as_levels, split_by
 from bknn_opt._wording import label_text, number
@@ -28,8 +29,8 @@ _BINS = 20
 
 
 @dataclass(frozen=True)
-class Narrowed:
-    """The recipients of a target that are affected, and the worst of their pools."""
+class RestrictedPool:
+    """The recipients of a target whose donor pools are restricted, and the worst such pool."""
 
     target: Hashable
     recipients: np.ndarray  # places in the table
@@ -37,25 +38,27 @@ class Narrowed:
     donors: int
     respondents: int
     cause: Hashable  # the column that bars the most
-    contrast: tuple[str, float, float] | None  # some values; their share in donors and in all
+    contrast: tuple[str, float, float] | None  # a value, its share of donors and of respondents
 
 
-def narrowed_pools(survey: Survey) -> Iterator[Narrowed]:
+def restricted_pools(survey: Survey) -> Iterator[RestrictedPool]:
     """At most one for each target: in the whole file, or else in the first class with one."""
-    wanted = survey.roles.lacks.any(axis=0)
-    barred = ~(survey.roles.complete & survey.roles.responds[:, wanted].all(axis=1))
+    roles = survey.roles
+    wanted = roles.lacks.any(axis=0)
+    barred = ~(roles.complete & roles.responds[:, wanted].all(axis=1))
     for t in np.flatnonzero(wanted).tolist():
-        suspects = survey.roles.responds[:, t] & barred
-        if suspects.sum() < _FEWEST_BARRED:
+        barred_respondents = roles.responds[:, t] & barred
+        if barred_respondents.sum() < _FEWEST_BARRED:
             continue
-        bins = _Bins(survey, t)
-        parts: list[tuple[ImputationClass | None, np.ndarray]] = [
-            (None, np.flatnonzero(survey.roles.scope))
-        ]
+        bins = _Bins(roles, t)
+        in_scope = np.flatnonzero(roles.scope)
+        parts: list[tuple[ImputationClass | None, np.ndarray]] = [(None, in_scope)]
         if survey.step.classes:
             parts += [(group, group.rows) for group in survey.active]
         for group, rows in parts:
-            if suspects[rows].sum() >= _FEWEST_BARRED and (found := _worst(survey, t, rows, bins)):
+            if barred_respondents[rows].sum() < _FEWEST_BARRED:
+                continue
+            if found := _worst(survey, t, rows, bins):
                 yield replace(found, group=group)
                 break
 
@@ -63,19 +66,19 @@ def narrowed_pools(survey: Survey) -> Iterator[Narrowed]:
 class _Bins:
     """A target's observed values as a few codes: its commonest levels, or ranges of amounts."""
 
-    def __init__(self, survey: Survey, t: int) -> None:
-        name = survey.step.target[t]
-        holds = survey.roles.responds[:, t]
-        self.ordered = name in survey.values.numeric
+    def __init__(self, roles: Roles, t: int) -> None:
+        name = roles.values.targets[t]
+        holds = roles.responds[:, t]
+        self.ordered = name in roles.values.numeric
         if self.ordered:
-            values = survey.values.numeric[name]
+            values = roles.values.numeric[name]
             edges = np.unique(np.quantile(values[holds], np.linspace(0, 1, _BINS), method="lower"))
             self.codes = edges.searchsorted(np.where(holds, values, edges[0]))
             self.names = [f"at most {number(edge)}" for edge in edges]
             self.names[0] = number(edges[0])
             self.values = [self.names[0], *(f"{number(edge)} or just under" for edge in edges[1:])]
         else:
-            codes, levels = as_levels(survey.values.table.get(name, "a column"), holds)
+            codes, levels = as_levels(roles.values.table.get(name, "a column"), holds)
             commonest = np.argsort(-np.bincount(codes[holds]), kind="stable")[:_BINS]
             self.codes = pd.Index(commonest).get_indexer(codes) % (len(commonest) + 1)
             self.names = [*(repr(label_text(levels[c])) for c in commonest), "a rare value"]
@@ -85,26 +88,25 @@ class _Bins:
         return (counts.cumsum() if self.ordered else counts) / counts.sum()
 
 
-def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | None:
-    respondents = rows[survey.roles.responds[rows, t]]
-    recipients = rows[survey.roles.lacks[rows, t]]
+def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> RestrictedPool | None:
+    """The most restricted pool of target number `t` among `rows`, if any is worth a warning."""
+    roles = survey.roles
+    respondents = rows[roles.responds[rows, t]]
+    recipients = rows[roles.lacks[rows, t]]
     if not len(recipients):
         return None
     # Respondents are counted once for each pattern of what they can give.
-    kinds = split_by(
-        np.column_stack([survey.roles.responds[respondents], survey.roles.complete[respondents]])
-    )
-    examples = respondents[[kind[0] for kind in kinds]]
-    counts = np.array(
-        [np.bincount(bins.codes[respondents[k]], None, len(bins.names)) for k in kinds]
-    )
+    patterns = split_by(np.column_stack([roles.responds[respondents], roles.complete[respondents]]))
+    examples = respondents[[members[0] for members in patterns]]
+    codes = bins.codes[respondents]
+    counts = np.array([np.bincount(codes[each], minlength=len(bins.names)) for each in patterns])
     among_all = bins.shares(counts.sum(axis=0))
     n = len(respondents)
 
     found = []
-    for same in split_by(survey.roles.lacks[recipients]):
-        needs = survey.roles.lacks[recipients[same[0]]]
-        pool = counts[survey.roles.may_donate(examples, needs)].sum(axis=0)
+    for same in split_by(roles.lacks[recipients]):
+        needs = roles.lacks[recipients[same[0]]]
+        pool = counts[roles.may_donate(examples, needs)].sum(axis=0)
         donors = int(pool.sum())
         if not donors or n - donors < _FEWEST_BARRED:
             continue
@@ -112,7 +114,8 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
         contrast = None
         apart = np.abs(among_donors - among_all)
         if apart.max() > max(_UNLIKE, _BEYOND_CHANCE * np.sqrt(1 / donors - 1 / n)):
-            contrast = tuple(each[apart.argmax()] for each in (bins.names, among_donors, among_all))
+            most = apart.argmax()
+            contrast = bins.names[most], among_donors[most], among_all[most]
         elif (rare := _scarcest(pool, counts.sum(axis=0))) is not None:
             contrast = bins.values[rare], pool[rare] / donors, counts[:, rare].sum() / n
         if contrast or 2 * donors < n:
@@ -122,17 +125,18 @@ def _worst(survey: Survey, t: int, rows: np.ndarray, bins: _Bins) -> Narrowed | 
     _, needs, donors, contrast = max(found, key=lambda each: (bool(each[3]), len(each[0])))
     targets = [name for name, needed in zip(survey.step.target, needs, strict=True) if needed]
     required = [*required_columns(survey.step), *targets]
+    table = survey.values.table
     cause = max(
-        required,
-        key=lambda name: survey.values.table.get(name, "a column").iloc[respondents].isna().sum(),
+        required, key=lambda name: table.get(name, "a column").iloc[respondents].isna().sum()
     )
     affected = recipients[np.concatenate([each[0] for each in found])]
-    return Narrowed(survey.step.target[t], affected, None, donors, n, cause, contrast)
+    return RestrictedPool(survey.step.target[t], affected, None, donors, n, cause, contrast)
 
 
 def _scarcest(pool: np.ndarray, everyone: np.ndarray) -> int | None:
     """A value, however rare, of which the pool has under half its share, and not by chance."""
-    if not (scarce := 2 * pool * everyone.sum() < everyone * pool.sum()).any():
+    scarce = 2 * pool * everyone.sum() < everyone * pool.sum()
+    if not scarce.any():
         return None
     from scipy.stats import hypergeom
 
@@ -141,21 +145,23 @@ def _scarcest(pool: np.ndarray, everyone: np.ndarray) -> int | None:
 
 
 class Barred(NamedTuple):
-    """Respondents of some classes that cannot donate for gaps in the auxiliaries."""
+    """Respondents of some classes that cannot donate because they lack an auxiliary."""
 
     barred: int
     respondents: int
-    causes: list[Hashable]  # the columns with gaps there, those with the most first
+    causes: list[Hashable]  # the columns that they lack, the most often missing first
 
 
 def barred_in(survey: Survey, groups: Sequence[ImputationClass]) -> Barred | None:
     """None unless they are so many as to be a likely cause of trouble."""
+    roles = survey.roles
     rows = np.unique(np.concatenate([np.zeros(0, np.int64), *(group.rows for group in groups)]))
-    rows = rows[survey.roles.responds[rows][:, survey.roles.lacks.any(axis=0)].any(axis=1)]
-    barred = rows[~survey.roles.complete[rows]]
+    rows = rows[roles.responds[rows][:, roles.lacks.any(axis=0)].any(axis=1)]
+    barred = rows[~roles.complete[rows]]
     if not len(barred) or len(barred) < _MANY_BARRED * len(rows):
         return None
-    gaps = {n: survey.values.table.missing(n)[barred].sum() for n in required_columns(survey.step)}
-    return Barred(
-        len(barred), len(rows), sorted((n for n in gaps if gaps[n]), key=lambda n: -gaps[n])
-    )
+    table = survey.values.table
+    missing = {name: table.missing(name)[barred].sum() for name in required_columns(survey.step)}
+    causes = [name for name, count in missing.items() if count]
+    causes.sort(key=lambda name: -missing[name])
+    return Barred(len(barred), len(rows), causes)

@@ -37,8 +37,9 @@ def without_rounding_noise(x: np.ndarray, variables: Sequence[Variable]) -> np.n
             copies.setdefault(each.name, []).append(column)
     shared = [columns[0] for columns in copies.values()]
     smooth = _smoothed(x, [], shared)
-    for columns in copies.values() if smooth is not x else ():
-        smooth[:, columns] = smooth[:, columns[:1]]
+    if smooth is not x:
+        for columns in copies.values():
+            smooth[:, columns] = smooth[:, columns[:1]]
     for target in sorted({each.target for each, _ in amounts if each.target is not None}):
         smooth = _smoothed(smooth, shared, [s for each, s in amounts if each.target == target])
     return smooth
@@ -46,7 +47,8 @@ def without_rounding_noise(x: np.ndarray, variables: Sequence[Variable]) -> np.n
 
 def _smoothed(x: np.ndarray, given: list[int], free: list[int]) -> np.ndarray:
     """Replace those of the `free` columns that earlier ones, or the `given` ones, determine."""
-    if len(columns := given + free) < 2:
+    columns = given + free
+    if len(columns) < 2:
         return x
     independent = Metric.fit(x, tuple(columns)).columns
     dependent = np.setdiff1d(free, independent)
@@ -64,9 +66,10 @@ def _smoothed(x: np.ndarray, given: list[int], free: list[int]) -> np.ndarray:
         noise = own - slopes[0] - np.einsum("is,s->i", standard[:, parts], slopes[1:])
         # A row that lacks only some unrelated column has the same noise, and must lose it too.
         rows = complete | (np.abs(noise) < _ROUNDING)
-        # Wild values have no say in what is dependent, and their misfit is no rounding.
+        # The rank was found without outliers, so a large residual is real and must stay.
         if _EXACT * np.abs(own[rows]).max() < np.abs(noise[rows]).max() < _OUTLIER_RESIDUAL:
-            smooth = x.copy() if smooth is x else smooth
+            if smooth is x:
+                smooth = x.copy()
             smooth[rows, column] -= noise[rows] / scale[column]
     return smooth
 

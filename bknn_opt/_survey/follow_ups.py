@@ -1,8 +1,9 @@
-"""A filter question whose follow-ups settle it for some recipients, and so say something of all.
+"""Correct the chances of a filter question when follow-ups prove its answer for some recipients.
 
-A rule such as `missing(worth) or owns == 1` makes owners of those who gave a worth. The others are
-then owners less often. If p is the share of owners among like respondents, and a the share so
-proved among like recipients, the rest must get (p - a) / (1 - a), or there would be too many.
+Under a rule such as `missing(worth) or owns == 1`, whoever gave a worth is an owner, so the other
+recipients are owners less often. Let p be the share of owners among similar respondents, and a the
+share of similar recipients who are proved owners. The rest must be owners with the chance
+(p - a) / (1 - a), or there would be too many.
 
 With several such rules, an *outcome* is one combination of their conditions being true or false.
 Each recipient's chances of the outcomes that its rules allow are raked to the predicted chances.
@@ -53,9 +54,8 @@ def filter_edits(
         parts = list(rule.joined_by("or"))
         binding = [each for each in parts if target in each.columns or each.uses("donor")]
         uninformative = [each for each in parts if each not in binding]
-        if binding and any(
-            e.uses("missing") and e.columns.isdisjoint(predictors) for e in uninformative
-        ):
+        tests_missing = [each for each in uninformative if each.uses("missing")]
+        if binding and any(each.columns.isdisjoint(predictors) for each in tests_missing):
             own = rule.completed({target: None})
             pieces = [piece for part in own.joined_by("or") for piece in part.own_parts()]
             context = [each for each in pieces if each.columns <= set(predictors)]
@@ -89,36 +89,37 @@ def assign_outcomes(
     allowed = (uninformative[:, None] | outcomes).all(axis=2)
     has = (given[:, None] == outcomes).all(axis=2)
 
-    # Where the follow-up is not asked anyway, its silence says nothing. So such rows go apart.
+    # Where the follow-up is not asked anyway, its being missing says nothing. So rows are
+    # grouped by the other conditions for asking it.
     context = np.nan_to_num(at_rows(term for each in edits for term in each.context), nan=-1)
     context = context[:, np.isin(context, (-1, 0, 1)).all(axis=0)]
     assigned = np.zeros(allowed.shape)
     for same_context in split_by(context):
-        recipients = same_context[receives[same_context]]
-        seen = np.flatnonzero(has[same_context[~receives[same_context]]].any(axis=0))
-        if len(seen) > 1 and not allowed[np.ix_(recipients, seen)].all():
-            some = matrix._replace(x=matrix.x[:, same_context])
-            with single_threaded_blas():
-                predicted = _chances(
-                    some, has[np.ix_(same_context, seen)] * 1.0, ~receives[same_context]
-                )
-                assigned[np.ix_(recipients, seen)] = _to_assign(
-                    matrix._replace(x=matrix.x[:, recipients]),
-                    predicted,
-                    allowed[np.ix_(recipients, seen)],
-                    d[rows[recipients]],
-                )
+        responds = ~receives[same_context]
+        recipients = same_context[~responds]
+        seen = np.flatnonzero(has[same_context[responds]].any(axis=0))
+        cells = np.ix_(recipients, seen)
+        if len(seen) < 2 or allowed[cells].all():
+            continue
+        y = has[np.ix_(same_context, seen)].astype(float)
+        of_context = matrix._replace(x=matrix.x[:, same_context])
+        of_recipients = matrix._replace(x=matrix.x[:, recipients])
+        weights = d[rows[recipients]]
+        with single_threaded_blas():
+            predicted = _chances(of_context, y, responds)
+            assigned[cells] = _to_assign(of_recipients, predicted, allowed[cells], weights)
 
     outcome = np.full(len(lacks), -1)
     outcome[rows[receives]] = _picked(assigned[receives], d[rows[receives]], rng)
-    terms = [
-        [
-            edit.condition if true else Term("not", (edit.condition,))
-            for edit, true in zip(edits, each, strict=True)
-        ]
-        for each in outcomes
+    return AssignedOutcomes(outcome, [_conditions_of(each, edits) for each in outcomes])
+
+
+def _conditions_of(outcome: np.ndarray, edits: Sequence[FilterEdit]) -> list[Term]:
+    """Each edit's condition, negated where the outcome has it false."""
+    return [
+        edit.condition if holds else Term("not", (edit.condition,))
+        for edit, holds in zip(edits, outcome, strict=True)
     ]
-    return AssignedOutcomes(outcome, terms)
 
 
 def _chances(matrix: Matrix, y: np.ndarray, responds: np.ndarray) -> np.ndarray:
@@ -142,14 +143,14 @@ def _to_assign(
     allowed = allowed | ~allowed.any(axis=1, keepdims=True)  # such a row has no donor anyway
     matched = _shares(predicted * allowed)
     totals = d @ predicted
-    wanted = _among_like(matrix, predicted, allowed, _raked(matched, d, totals))
+    wanted = _given_predictors(matrix, predicted, allowed, _raked(matched, d, totals))
     wanted = _raked(wanted, d, totals)
     # As many as possible are left to the matching, which needs no model to be right.
     unassigned = np.where(allowed, wanted / np.where(allowed, matched, 1), np.inf).min(axis=1)
     return np.maximum(wanted - unassigned[:, None] * matched, 0)
 
 
-def _among_like(
+def _given_predictors(
     matrix: Matrix, predicted: np.ndarray, allowed: np.ndarray, raked: np.ndarray
 ) -> np.ndarray:
     """The chances if follow-ups are answered more often by some kinds of people than by others.
@@ -172,8 +173,7 @@ def _among_like(
 
 
 def _raked(chances: np.ndarray, d: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Multiply each outcome's odds by one factor, until the weighted totals are these, or as near
-    as the zeros allow."""
+    """Scale each outcome's odds until the weighted totals are `totals`, as far as zeros allow."""
     for _ in range(_RAKINGS):
         reached = d @ chances
         if np.allclose(reached, totals, rtol=1e-4, atol=0):

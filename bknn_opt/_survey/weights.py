@@ -1,4 +1,4 @@
-"""Columns that hold design weights or replicate weights, although nobody said so."""
+"""Recognise columns of design weights or replicate weights that the user did not declare."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _SAMPLE = 5000
 
 
 def named_like_weights(names: Collection[Hashable]) -> list[Hashable]:
-    """Beside a height or a body mass index, a plain "weight" is a body's."""
+    """Beside a height or a body mass index, a plain "weight" means body weight."""
     body = any(_BODY.search(str(name)) for name in names)
     return [
         name
@@ -72,8 +72,9 @@ def replicate_weights(table: Columns, weights: Hashable | None) -> dict[Hashable
         members = _complete_numbers(table, family, rows)
         if len(members) < _FEWEST_REPLICATES:
             continue
-        anonymous = len(members) >= _SURELY_REPLICATES and "w" in stem.lower()
-        others = [name for name in (names if anonymous else named) if name not in family]
+        surely_replicates = len(members) >= _SURELY_REPLICATES and "w" in stem.lower()
+        candidates = names if surely_replicates else named
+        others = [name for name in candidates if name not in family]
         replicates = np.column_stack(list(members.values()))
         for name, weight in _complete_numbers(table, others, rows).items():
             if _tracks(replicates, weight):
@@ -101,7 +102,7 @@ def _tracks(replicates: np.ndarray, weight: np.ndarray) -> bool:
     positive = weight > 0
     if weight.min() < 0 or positive.sum() < 2:
         return False
-    # Answers on a scale are whole numbers, which a weight with decimals would not leave them.
+    # Replicates of a small weight with decimals have decimals too. Answers on a scale do not.
     if (weight % 1).any() and not (replicates % 1).any() and np.median(weight) < _LARGE_WEIGHT:
         return False
     factors = replicates[positive] / weight[positive, None]

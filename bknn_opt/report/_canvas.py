@@ -36,6 +36,12 @@ def title(axes: Any, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=11)
 
 
+def legend_below(figure: Figure, axes: Any, columns: int) -> None:
+    """One legend for the whole figure, with the entries of `axes`."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
 def plain(label: Any, most: int = 36) -> str:
     """Users' text, shortened, and safe from being read as mathematics."""
     text = label_text(label)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bknn_opt._results.base import record_of
 from bknn_opt._results.completion import Completion
-from bknn_opt.report._canvas import GREY, RED, canvas, plain, title
+from bknn_opt.report._canvas import GREY, RED, canvas, legend_below, plain, title
 from bknn_opt.report._imputation_plots import distributions
 
 if TYPE_CHECKING:
@@ -25,13 +25,11 @@ CAPTIONS = {
 def draw(done: Completion) -> dict[str, Figure]:
     checks = done.checks.query("check == 'association'")
     plots = {"associations": _associations(checks)} if len(checks) else {}
-    parts = [
-        (run, e.column) for run in record_of(done).chain.runs for e in run.given if len(e.rows)
-    ]
+    runs = record_of(done).chain.runs
+    parts = [(run, entry.column) for run in runs for entry in run.given if len(entry.rows)]
     for page, start in enumerate(range(0, len(parts), _PANELS), 1):
-        plots["distributions" + f" {page}" * (page > 1)] = distributions(
-            parts[start : start + _PANELS]
-        )
+        name = "distributions" if page == 1 else f"distributions {page}"
+        plots[name] = distributions(parts[start : start + _PANELS])
     return plots
 
 
@@ -60,6 +58,6 @@ def _associations(checks: pd.DataFrame) -> Figure:
         ylim=(size - 0.5, -0.5),
         xlim=(-1.02 if shown[["value", "reference"]].min(axis=None) < 0 else 0, 1.02),
     )
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    legend_below(figure, axes, 2)
     title(axes, "Strong associations")
     return figure

@@ -12,7 +12,7 @@ from bknn_opt._messages.naming import named_classes
 from bknn_opt._survey.groups import ImputationClass
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import number
-from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
+from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, legend_below, plain, title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,9 +36,10 @@ def draw(found: Findings) -> dict[str, Figure]:
     if not parts or not survey.balancing.columns:
         return {}
     solved = [each for each in parts if each.verdict != "no_donor"]
-    plots = (
-        {"gap": _gap(survey, solved[:6]), "ranges": _ranges(survey, solved[:3])} if solved else {}
-    )
+    plots = {}
+    if solved:
+        plots["gap"] = _gap(survey, solved[:6])
+        plots["ranges"] = _ranges(survey, solved[:3])
     return plots | {"culprits": _culprits(survey, parts[:3])}
 
 
@@ -62,7 +63,7 @@ def _gap(survey: Survey, parts: list[Assessment]) -> Figure:
     axes.set(xscale="log", xlabel="k", ylabel="Summed standardised gap", ylim=(0, None))
     axes.set_xticks(sorted(ticks), sorted(ticks))
     axes.minorticks_off()
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    legend_below(figure, axes, 2)
     title(axes, "Least attainable gap against k")
     return figure
 
@@ -91,10 +92,8 @@ def _ranges(survey: Survey, parts: list[Assessment]) -> Figure:
         axes.set_yticks(range(lines), [plain(survey.balancing.name(c)) for c in shown])
         axes.set(ylim=(lines - 0.5, -0.5), xlabel="Reachable total less wanted total, standardised")
         reach = "all donors" if each.k is None else f"k = {each.k}"
-        title(
-            axes,
-            f"{_name(survey, group)}, {reach}" + ": conflicts in orange" * bool(conflict.any()),
-        )
+        key = ": conflicts in orange" if conflict.any() else ""
+        title(axes, f"{_name(survey, group)}, {reach}{key}")
     return figure
 
 
@@ -102,39 +101,36 @@ def _culprits(survey: Survey, parts: list[Assessment]) -> Figure:
     figure, panels = canvas(1, len(parts), 4.2)
     for axes, part in zip(panels, parts, strict=True):
         _scatter(axes, survey, part)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    legend_below(figure, panels[0], 3)
     return figure
 
 
 def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
     group = each.group
     problem = each.group.problem
-    weight = (problem.scale > 0) * 1e-9
+    columns = survey.balancing.columns
+    # The axes are the two variables that weigh most in the proof; a constant one comes last.
+    weight = np.where(problem.scale > 0, 1e-9, 0.0)
     blamed = each.stranded
     if why := each.explanation:
         weight = weight + np.abs(why.coefficients) * problem.gap_unit
         blamed = np.argsort(why.terms, kind="stable")[: min((why.terms < 0).sum(), 10)]
-    by_source = {survey.balancing.columns[c].source: c for c in np.argsort(weight, kind="stable")}
+    by_source = {columns[c].source: c for c in np.argsort(weight, kind="stable")}
     shown = sorted(by_source.values(), key=lambda c: (-weight[c], c))[:2]
     rng = np.random.default_rng(0)
     points = rng.uniform(-0.15, 0.15, (len(problem.x), 2))  # spreads out dummies, or a lone axis
     for axis, column, side in zip((0, 1), shown, (axes.xaxis, axes.yaxis), strict=False):
-        dummy = survey.balancing.columns[column].level is not None
-        points[:, axis] = problem.x[:, column] + dummy * points[:, axis]
+        dummy = columns[column].level is not None
+        jitter = points[:, axis] if dummy else 0.0
+        points[:, axis] = problem.x[:, column] + jitter
         points[problem.recipients[~problem.mask[:, column]], axis] = np.nan
-        side.set_label_text(plain(survey.balancing.columns[column].name))
+        side.set_label_text(plain(columns[column].name))
         if dummy:
             side.set_ticks([0, 1], ["no", "yes"])
     if len(shown) == 1:
         axes.set_yticks([])
-    donors = np.flatnonzero(
-        np.any(
-            [survey.roles.may_donate(group.rows, [t]) for t in range(len(survey.step.target))],
-            axis=0,
-        )
-    )
+    by_target = [survey.roles.may_donate(group.rows, [t]) for t in range(len(survey.step.target))]
+    donors = np.flatnonzero(np.any(by_target, axis=0))
     for rows, label, style in (
         (donors, "Donors", {"color": GREY, "s": 12}),
         (problem.recipients, "Recipients", {"color": BLUE, "s": 16}),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from bknn_opt._engine.records import Run
 from bknn_opt._results.base import record_of
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._table.columns import as_levels
-from bknn_opt.report._canvas import BLUE, GREY, RED, canvas, plain, title
+from bknn_opt.report._canvas import BLUE, GREY, RED, canvas, legend_below, plain, title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +33,8 @@ def draw(result: Imputation) -> dict[str, Figure]:
     if not len(result.donors):
         return {}
     found = {"balance": _balance(result)} if len(result.balance) else {}
-    parts = [(record_of(result), each.column) for each in record_of(result).given if len(each.rows)]
+    run = record_of(result)
+    parts = [(run, each.column) for each in run.given if len(each.rows)]
     return found | {"distributions": distributions(parts[:_TARGETS]), "donors": _donors(result)}
 
 
@@ -54,7 +56,7 @@ def _balance(result: Imputation) -> Figure:
     axes.axvline(0, color="black", linewidth=1)
     axes.set_yticks(range(len(shown)), [plain(survey.balancing.name(c)) for c in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="Standardised gap")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    legend_below(figure, axes, 3)
     title(axes, "Balance")
     return figure
 
@@ -62,35 +64,31 @@ def _balance(result: Imputation) -> Figure:
 def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
     """A panel for each run and target."""
     columns = min(len(parts), 3)
-    rows = -(-len(parts) // columns)
+    rows = math.ceil(len(parts) / columns)
     figure, panels = canvas(rows, columns, 0.4 + (2.9 if rows == 1 else 2.3) * rows)
     for axes, part in zip(panels, parts, strict=False):
         _distribution(axes, *part)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    legend_below(figure, panels[0], 2)
     for axes in panels[len(parts) :]:
         axes.remove()
     return figure
 
 
 def _distribution(axes: Any, run: Run, target: Hashable) -> None:
-    survey = run.survey
-    place = survey.step.target.index(target)
-    series = survey.values.table.get(target, "target")
-    observed = np.flatnonzero(survey.roles.responds[:, place])
+    roles = run.survey.roles
+    numeric = roles.values.numeric
+    place = run.step.target.index(target)
+    series = roles.values.table.get(target, "target")
+    observed = np.flatnonzero(roles.responds[:, place])
     entry = run.given[place]
+    # A copied value is read in its donor's row, and a computed one in its recipient's.
+    imputed = entry.donors if entry.values is None else entry.rows
     groups = (
-        ("Observed", GREY, observed, survey.roles.d[observed]),
-        (
-            "Imputed",
-            RED,
-            entry.donors if entry.values is None else entry.rows,
-            survey.roles.d[entry.rows],
-        ),
+        ("Observed", GREY, observed, roles.d[observed]),
+        ("Imputed", RED, imputed, roles.d[entry.rows]),
     )
-    if target in survey.values.numeric or series.dtype.kind == "M":
-        values = survey.values.numeric.get(target, series.array)
+    if target in numeric or series.dtype.kind == "M":
+        values = numeric.get(target, series.array)
         shares = np.linspace(0, 1, 401)
         if entry.values is not None:
             values = values.copy()
@@ -100,16 +98,13 @@ def _distribution(axes: Any, run: Run, target: Hashable) -> None:
             below = weights[order].cumsum() / weights.sum()
             places = np.minimum(below.searchsorted(shares), len(rows) - 1)
             axes.step(values[rows[order[places]]], shares, color=colour, label=label, lw=2)
-        if (
-            target in survey.values.numeric
-            and 0 < values[observed].min() < values[observed].max() / 100
-        ):
+        if target in numeric and 0 < values[observed].min() < values[observed].max() / 100:
             axes.set_xscale("log")
-        elif target in survey.values.numeric:
+        elif target in numeric:
             axes.locator_params(axis="x", nbins=4)
         axes.set(ylabel="Share at or below")
     else:
-        codes, levels = as_levels(series, survey.roles.scope)
+        codes, levels = as_levels(series, roles.scope)
         shown = np.sort(np.argsort(-np.bincount(codes[observed]), kind="stable")[:_LEVELS])
         for shift, (label, colour, rows, weights) in zip((-0.2, 0.2), groups, strict=True):
             shares = np.bincount(codes[rows], weights, len(levels))[shown] / weights.sum()

@@ -63,10 +63,12 @@ def html(result: Diagnosis | Imputation | Completion, *, notes: Sequence[str] = 
 
     captions = _diagnosis_plots.CAPTIONS | _imputation_plots.CAPTIONS | _completion_plots.CAPTIONS
     plots = [(data_uri(plot), captions[name.split()[0]]) for name, plot in figures(result).items()]
-    describe: Any = {Diagnosis: _of_diagnosis, Imputation: _of_imputation}.get(
-        type(result), _of_completion
-    )
-    content = describe(result)
+    if isinstance(result, Diagnosis):
+        content = _of_diagnosis(result)
+    elif isinstance(result, Imputation):
+        content = _of_imputation(result)
+    else:
+        content = _of_completion(result)
     source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"label": label_text, "keywords": as_keywords}
@@ -99,21 +101,19 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
         "Recipients responsible": diagnosis.culprits.drop(columns="row"),
         "Direction of the proof": diagnosis.direction.astype({"coefficient": str}),
     }
+    first_class = [each.group for each in found.assessments[:1]]
+    several_classes = len(found.survey.active) > 1
     return {
         "kind": "Diagnosis",
         "headline": verdicts.headline(found),
         "tone": "good" if diagnosis.feasible else "bad",
         "setup": _setup(found.survey, diagnosis.seed),
-        "classes": bool(
-            named_classes(found.survey, [each.group for each in found.assessments[:1]])
-        ),
+        "classes": bool(named_classes(found.survey, first_class)),
         "warnings": list(verdicts.details(found)),
         "brief": verdicts.is_complex(found),
         "no_remedy": verdicts.no_remedy(found),
-        "costs": [
-            cost_text(each.cost, len(found.survey.active) > 1) for each in diagnosis.remedies
-        ],
-        "findings": list(verdicts.accounts(found)),
+        "costs": [cost_text(each.cost, several_classes) for each in diagnosis.remedies],
+        "findings": list(verdicts.class_verdicts(found)),
         "remedies": diagnosis.remedies,
         "lines": list(verdicts.remarks(found)),
         "tables": _tables(tables),
@@ -131,19 +131,21 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
     }
     status = result.plan.classes["status"]
     unbalanced = int(status.isin(["relaxed", "knn"]).sum())
-    verdict = f"Balance is infeasible in {counted(unbalanced, 'class', 'classes')}"
-    if not unbalanced:
-        verdict = (
-            f"The largest standardised gap of this draw is {result.balance['std_gap'].max():.2g}"
-        )
-    if record_of(result).whole and not unbalanced:
+    if unbalanced:
+        verdict = f"Balance is infeasible in {counted(unbalanced, 'class', 'classes')}"
+    elif record_of(result).whole:
         tables = {"Balance over all classes": result.overall_balance} | tables
         gap = result.overall_balance["std_gap"].max()
         verdict = f"Over all classes, this draw's largest gap is {gap:.2g}"
-    imputed = f"Imputed {counted(len(result.donors), 'row')} of {survey.roles.scope.sum():,}."
+    else:
+        gap = result.balance["std_gap"].max()
+        verdict = f"The largest standardised gap of this draw is {gap:.2g}"
+    headline = f"Imputed {counted(len(result.donors), 'row')} of {survey.roles.scope.sum():,}."
+    if len(result.balance):
+        headline += f" {verdict}."
     return {
         "kind": "Imputation",
-        "headline": imputed + f" {verdict}." * bool(len(result.balance)) + _checked(result.checks),
+        "headline": headline + _checked(result.checks),
         "tone": "weak" if result.warnings else "good",
         "setup": _setup(survey, result.seed),
         "lines": list(summaries.describe_run(record_of(result))),
@@ -153,7 +155,7 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
 
 
 def _of_completion(done: Completion) -> dict[str, Any]:
-    columns = done.columns
+    columns = done.columns.assign(guessed=done.columns["guessed"].map({True: "yes"}))
     checks = done.checks.drop(columns="message")
     tables = {"Checks of plausibility, failures first": checks.sort_values("passed", kind="stable")}
     return {
@@ -162,9 +164,7 @@ def _of_completion(done: Completion) -> dict[str, Any]:
         "tone": "weak" if done.warnings else "good",
         "setup": [("Seed", str(done.seed))],
         "warnings": done.warnings,
-        "overview": _tables(
-            {"Columns": columns.assign(guessed=columns["guessed"].map({True: "yes"}))}, len(columns)
-        ),
+        "overview": _tables({"Columns": columns}, len(columns)),
         "tables": _tables(tables),
     }
 
@@ -172,7 +172,7 @@ def _of_completion(done: Completion) -> dict[str, Any]:
 def _checked(checks: pd.DataFrame) -> str:
     if failed := int((~checks["passed"]).sum()):
         return f" {counted(failed, 'check')} of plausibility failed."
-    return " The checks of plausibility passed." * bool(len(checks))
+    return " The checks of plausibility passed." if len(checks) else ""
 
 
 def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:

@@ -121,7 +121,7 @@ def test_gaps_at_random_give_no_guess():
 def test_columns_that_cannot_be_used_stay_and_are_named(data):
     odd = data.assign(tick=np.where(data.index % 2, 1, np.nan), lists=[[1]] * len(data))
     odd["huge"] = data["income"].mask(data.index == 3, np.inf)
-    with pytest.warns(bk.IncompleteDataWarning, match="Gaps stay in tick, huge"):
+    with pytest.warns(bk.IncompleteDataWarning, match="Missing values stay in tick, huge"):
         done = bk.complete(odd, weights="w", ignore="health", rng=1)
     notes = done.columns.set_index("column")["note"].dropna()
     assert set(notes.index) == {"id", "w", "comment", "health", "tick", "lists", "huge"}

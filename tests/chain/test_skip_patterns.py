@@ -262,7 +262,7 @@ def test_free_text_that_follows_a_filter_proves_it():
     truth, rng = households(7, 600)
     why = pd.Series([f"reason {row}" for row in truth.index]).where(truth["tenure"] == "free")
     data = lose(truth[["income", "tenure"]], rng, tenure=0.3).assign(why=why)
-    with pytest.warns(bk.IncompleteDataWarning, match="Gaps stay in why"):
+    with pytest.warns(bk.IncompleteDataWarning, match="Missing values stay in why"):
         done = bk.complete(data, applies={"why": "tenure == 'free'"}, rng=1)
     assert (done.data["tenure"][why.notna()] == "free").all()
 

@@ -158,7 +158,9 @@ def test_the_diagnosis_leads_with_barred_donors(mu):
     mu["S"] = mu["S82"].where(mu["RMT85"].isna() | (mu["P85"] > 40))
     diagnosis = bk.diagnose(mu, "RMT85", [*AUX, "S"], rng=1)
     first = diagnosis.summary().splitlines()[0]
-    assert f"{mu['S'].isna().sum()} of 199 respondents cannot donate, for gaps in S" in first
+    assert (
+        f"{mu['S'].isna().sum()} of 199 respondents cannot donate, for missing values in S" in first
+    )
     assert {each.kind for each in diagnosis.remedies[:2]} == {"distance", "auxiliaries"}
     assert "class" not in diagnosis.summary()
 

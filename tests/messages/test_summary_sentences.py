@@ -74,7 +74,7 @@ def test_a_summary_accounts_for_every_row_that_did_not_take_part():
     assert said[3:6] == [
         "Out of scope: 1 row neither gave nor received",
         "Skipped: 1 cell of y neither gave nor received",
-        "Not donors, for gaps in the auxiliaries: 1 respondent (3)",
+        "Not donors, for missing values in the auxiliaries: 1 respondent (3)",
     ]
 
 
@@ -232,11 +232,11 @@ def test_a_completion_has_a_line_for_each_column():
         "  owns     complete",
         "  worth    filled 3 (k = 3); 40 stay empty; applies where owns == 1 (a guess)",
         "  y        filled 2 (k = 3)",
-        "  comment  left as it is: is free text or an identifier (1 gap)",
-        "Check each guess. To fill all of a column's gaps, give --applies 'worth: True', or in "
-        "Python applies={'worth': None}.",
+        "  comment  left as it is: is free text or an identifier (1 missing value)",
+        "Check each guess. To fill all of a column's missing values, give --applies 'worth: True', "
+        "or in Python applies={'worth': None}.",
     ]
-    assert warned(done, bk.IncompleteDataWarning)[-1].startswith("Gaps stay in comment, ")
+    assert warned(done, bk.IncompleteDataWarning)[-1].startswith("Missing values stay in comment, ")
     told = bk.complete(
         questionnaire().assign(comment=1),
         columns="worth",

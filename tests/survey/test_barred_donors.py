@@ -99,7 +99,7 @@ def test_a_scarce_value_has_under_half_its_share(given, scarce):
 
 def test_the_cause_is_the_column_that_the_most_respondents_lack():
     data = table([7] * 2, [7] * 6).assign(z=[1, 1, np.nan, *[1] * 7])
-    assert "mostly for gaps in x. Leave x out" in warning(data, auxiliaries=["z", "x"])
+    assert "mostly for missing values in x. Leave x out" in warning(data, auxiliaries=["z", "x"])
 
 
 def test_only_the_first_class_with_few_donors_is_named():
@@ -126,7 +126,7 @@ def test_the_pool_that_is_unlike_the_rest_is_shown_before_a_larger_one_that_is_o
     data = pd.concat([respondents, recipients], ignore_index=True).assign(x=1.0)
     first = warning(data, ["y", "few", "unlike"]).splitlines()[0]
     assert first.startswith("For 4 recipients (100, 101, 102, 103) of y, only 50 of 100")
-    assert "mostly for gaps in unlike" in first
+    assert "mostly for missing values in unlike" in first
 
 
 def beyond_reach(donors, barred):
@@ -144,7 +144,9 @@ def test_a_diagnosis_blames_barred_donors_from_a_third_of_the_respondents(donors
 def test_a_diagnosis_lists_the_columns_that_bar_the_most_first():
     data = beyond_reach(4, 4).assign(whole=1.0, some=[1, 1, 1, 1, np.nan, 1, 1, 1, 1])
     text = bk.diagnose(data, "y", ["whole", "some", "x"], rng=1).summary()
-    assert re.search(r"4 of 8 respondents cannot donate, for gaps in x(,| and) some\.", text)
+    assert re.search(
+        r"4 of 8 respondents cannot donate, for missing values in x(,| and) some\.", text
+    )
 
 
 def test_each_pool_needs_five_barred_of_its_own():

@@ -29,7 +29,7 @@ def words(distinct, rows):
     ("name", "values", "reason"),
     [
         ("v", [np.nan] * 4, "is empty"),
-        ("v", [1, 1, 1, np.nan], "has only one value, so a gap may mean something else"),
+        ("v", [1, 1, 1, np.nan], "has only one value, so a missing value may mean something else"),
         ("v", [1, 2, np.nan], "has fewer than 3 values"),
         ("v", [1, 2, 2], None),
         ("v", [[1], [2], [3]], "holds lists or the like"),

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
+from bknn_opt._engine.remedies import proportional_size
 from bknn_opt._survey.build import build_survey
-from bknn_opt._survey.sizes import proportional_size
 
 NAN = np.nan
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.errors.BknnWarning")

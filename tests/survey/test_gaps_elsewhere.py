@@ -44,7 +44,9 @@ def test_the_advice_on_a_condition_leads_to_sound_values(movers):
 def test_gaps_in_an_auxiliary_that_leave_few_or_unlike_donors_give_a_warning():
     data, names = oracles.random_survey(0, 900, 2)
     few = data.assign(x1=data["x1"].where(data.index % 3 == 0))
-    with pytest.warns(bk.IncompleteDataWarning, match="can donate, mostly for gaps in x1. Leave"):
+    with pytest.warns(
+        bk.IncompleteDataWarning, match="can donate, mostly for missing values in x1. Leave"
+    ):
         bk.calibrate(few, "y", names, rng=1)
     unlike = data.assign(x1=data["x1"].mask(data["y"] > data["y"].quantile(0.75)))
     with pytest.warns(bk.IncompleteDataWarning, match="unlike the rest: y is at most"):
