@@ -57,25 +57,25 @@ def impute(
     n_jobs: int | None = Step.n_jobs,
     rng: Any = Step.rng,
 ) -> Imputation:
-    """Fill the gaps in `target` from similar respondents, keeping the auxiliaries' totals.
+    """Fill the missing values of `target` from similar respondents, keeping auxiliary totals.
 
     Args:
         data: The survey. It is never modified.
-        target: Column(s) to fill, of any dtype. One donor fills all of a row's gaps.
+        target: Column(s) to fill, of any dtype. One donor fills all that a row lacks.
         auxiliaries: Numeric or categorical column(s) that define distance and are balanced.
         weights: Column of design weights.
         classes: Column(s) of imputation classes. Donors and balance stay inside a class.
-            Rows with a gap in one form a class of their own.
+            Rows where one is missing form a class of their own.
         merge: Groups of class labels to treat as one class, such as `[["a", "b"]]`.
         id: Column that names the rows in results; otherwise the index does.
         where: A condition such as `"age >= 16"`. Other rows neither give nor receive.
         exclude: Names of rows that neither give nor receive.
         rules: Conditions on the completed record, such as `"wages <= turnover"`.
         balance_on: Column(s) to balance, if not the auxiliaries.
-        distance: `"mahalanobis"` weighs all auxiliaries alike. `"predictive"` matches and balances
-            on their prediction of the target, by ridge regression, and allows them gaps;
-            `balance_on` then names further columns. An object with `fit` and `predict` replaces
-            the ridge.
+        distance: `"mahalanobis"` weighs all auxiliaries equally. `"predictive"` matches and
+            balances on their prediction of the target, by ridge regression, and allows missing
+            values in them; `balance_on` then names further columns. An object with `fit` and
+            `predict` replaces the ridge.
         overall: Balance exactly over all classes together, and in each as nearly as that allows.
             Donors stay in their class.
         min_donors: A class with fewer donors drops class columns from the right until the wider
@@ -224,7 +224,8 @@ def cross_check(
     rows = []
     plan = record_of(calibrate(data, target, auxiliaries, **options))
     whole = plan.whole
-    for each in [whole] if whole and whole.joint and whole.feasible else plan.records:
+    records = [whole] if whole and whole.joint and whole.feasible else plan.records
+    for each in records:
         cells = each.cells
         reference = None
         model = each.group.model(each.donors)
@@ -235,7 +236,8 @@ def cross_check(
             psi = solution.psi
             figures = [np.nan] * 3
             if psi is not None:
-                reference = psi if reference is None else reference
+                if reference is None:
+                    reference = psi
                 gap = np.abs(cells.gap(psi)).max(initial=0)
                 figures = [kl_divergence(cells, psi), gap, np.abs(psi - reference).max()]
             progress = solution.status, solution.iterations, seconds
@@ -245,7 +247,8 @@ def cross_check(
 
 
 def calibrate_or_raise(survey: Survey) -> Calibrated:
-    if (calibrated := engine.calibrate_all(survey)) is None:
+    calibrated = engine.calibrate_all(survey)
+    if calibrated is None:
         found = diagnose_all(survey)
         raise InfeasibleError(error_message(found), Diagnosis(found))
     return calibrated

@@ -1,4 +1,4 @@
-"""Checks of loose arguments. Each takes the keyword's name and its value, and gives it tidied."""
+"""Checks of arguments. Each takes a keyword's name and value, and returns the value normalised."""
 
 from __future__ import annotations
 
@@ -42,13 +42,14 @@ def whole_number(name: str, value: Any, least: int = 1, word: str = "") -> Any:
     if word and isinstance(value, str) and value == word:
         return word
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        also = word and f"{word!r} or "
+        also = f"{word!r} or " if word else ""
         raise OptionError(name, f"must be {also}a whole number of {least} or more, not {value!r}.")
     return int(value)
 
 
 def sweep_count(name: str, value: Any) -> int:
-    if (count := whole_number(name, value)) > MOST_SWEEPS:
+    count = whole_number(name, value)
+    if count > MOST_SWEEPS:
         raise OptionError(name, f"must be at most {MOST_SWEEPS:,}, not {count:,}. A few suffice.")
     return count
 
@@ -121,9 +122,9 @@ def flag(name: str, value: Any) -> bool:
 
 
 def matching(name: str, patterns: Iterable[Hashable], columns: Iterable[Hashable]) -> list[Any]:
-    """The columns that are named, where * and ? stand for any characters or one, in either case."""
+    """The columns that the patterns name. The wildcards are * and ?, and these ignore case."""
     known = list(columns)
-    found = list[Hashable]()
+    found: list[Hashable] = []
     for each in patterns:
         if each in known or not isinstance(each, str) or not {"*", "?"} & set(each):
             found.append(each)

@@ -63,7 +63,8 @@ class ErrorCollector:
             self._add(error, place)
 
     def _add(self, error: InputError, place: str = "") -> None:
-        for each in error.errors if isinstance(error, SeveralErrors) else [error]:
+        errors = error.errors if isinstance(error, SeveralErrors) else [error]
+        for each in errors:
             self._found.setdefault(str(each), InputError(f"{place}: {each}") if place else each)
 
 

@@ -63,8 +63,13 @@ def free_name(name: str, taken: Iterable[Any]) -> str:
 
 def flag_for(keyword: str) -> str:
     """The command's flag for one of the library's keywords."""
-    renamed = {"rng": "seed", "rules": "rule", "n_jobs": "jobs", "statistic": "estimate"}
-    renamed["auxiliaries"] = "aux"
+    renamed = {
+        "auxiliaries": "aux",
+        "n_jobs": "jobs",
+        "rng": "seed",
+        "rules": "rule",
+        "statistic": "estimate",
+    }
     return "--" + renamed.get(keyword, keyword).replace("_", "-")
 
 

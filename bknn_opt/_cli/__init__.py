@@ -13,8 +13,8 @@ from bknn_opt._cli import complete, diagnose, example, impute, study
 from bknn_opt._cli.command import Command, command
 
 app = typer.Typer(
-    help="Balanced k-nearest-neighbour imputation: fill a survey's gaps with real values from "
-    "similar respondents, keeping the auxiliaries' weighted totals.",
+    help="Balanced k-nearest-neighbour imputation: fill a survey's missing values with real ones "
+    "from similar respondents, keeping the auxiliaries' weighted totals.",
     epilog="Exit status: 0 done, 1 internal or solver failure, 2 bad input, 3 infeasible.",
     no_args_is_help=True,
     add_completion=False,

@@ -9,7 +9,7 @@ import json
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -55,7 +55,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         for name, each in own.items()
         if isinstance(each.annotation, type) and dataclasses.is_dataclass(each.annotation)
     }
-    flat = [p for name, each in own.items() for p in groups.get(name, {name: each}).values()]
+    flat: list[inspect.Parameter] = []
+    for name, parameter in own.items():
+        flat += groups[name].values() if name in groups else [parameter]
 
     @functools.wraps(function)
     def run(**values: Any) -> None:
@@ -67,8 +69,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             function(**values)
 
         if failure := _attempt(work):
-            typer.echo(failure[0], err=True)
-            raise typer.Exit(failure[1])
+            message, status = failure
+            typer.echo(message, err=True)
+            raise typer.Exit(status)
 
     flat.sort(key=lambda each: each.default is not each.empty)  # --help lists the required first
     keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in flat]
@@ -78,7 +81,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _checked(value: Any) -> Any:
-    """A flag's value, unless it holds what no name of a file, column or code can."""
+    """A flag's value, refused if it holds a null byte or undecodable text."""
     if isinstance(value, list):
         return [_checked(each) for each in value]
     if isinstance(value, str) and _NOT_TEXT.search(value):
@@ -173,7 +176,8 @@ def outputs(
             check_output(path, None)
         if flag in _ENDINGS and path.suffix.lower() not in _ENDINGS[flag]:
             raise InputError(f"{flag} cannot write {path}. It takes {', '.join(_ENDINGS[flag])}.")
-        if (other := taken.setdefault(path.resolve(), flag)) != flag:
+        other = taken.setdefault(path.resolve(), flag)
+        if other != flag:
             raise InputError(f"{flag} names {path}, the same file as {other}. Choose another name.")
     with ExitStack() as stack:
         yield {flag: stack.enter_context(atomic(path)) for flag, path in wanted.items()}
@@ -186,8 +190,12 @@ def note_lines(notes: list[str]) -> list[str]:
     return [f"{'Warning' if FORMULA_WARNING in note else 'Note'}: {note}" for note in notes]
 
 
+def warnings_as_json(issued: Iterable[BknnWarning]) -> list[dict[str, str]]:
+    return [{"kind": type(each).__name__, "message": str(each)} for each in issued]
+
+
 def print_json(content: dict[str, Any]) -> None:
-    """Tables become lists of objects, and gaps become null."""
+    """Tables become lists of objects, and missing values become null."""
     import numpy as np
     import pandas as pd
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bknn_opt._cli import flags
-from bknn_opt._cli.command import handling, note_lines, outputs, print_json
+from bknn_opt._cli.command import handling, note_lines, outputs, print_json, warnings_as_json
 from bknn_opt._cli.estimates import Estimates, as_lines
 from bknn_opt._cli.flags import (
     File,
@@ -70,7 +70,7 @@ def complete(
     reading: Reading,
     json: Json = False,
 ) -> None:
-    """Fill every column that has gaps. The output adds <column>_imputed for each."""
+    """Fill every column that has missing values. The output adds <column>_imputed for each."""
     import bknn_opt as bk
     from bknn_opt._cli.saving import Saver
     from bknn_opt._files import check_output
@@ -85,7 +85,7 @@ def complete(
     replaces = files.overwrite_input and output.resolve() == file.resolve()
     with outputs(None if replaces else file, tables, others) as paths:
         job = Job.load(choice.job) if choice.job else None
-        loaded, read, arguments, doubts = _load(file, job, scope, choice, tuning, wanted, reading)
+        loaded, read, arguments, unread = _load(file, job, scope, choice, tuning, wanted, reading)
         if replaces:
             loaded.table.refuse_replacement()
         done = bk.complete(loaded.data, **arguments)
@@ -94,9 +94,8 @@ def complete(
             save = Saver(loaded.table, paths, files.escape_formulas)
             record = record_of(done)
             entries = [entry for _, entry in record.chain.ledger if len(entry.rows)]
-            save.completed(
-                sorted(entries, key=lambda e: loaded.table.columns.index(str(e.column))), {}
-            )
+            entries.sort(key=lambda entry: loaded.table.columns.index(str(entry.column)))
+            save.completed(entries, {})
             if files.ledger:
                 save.frame("--ledger", done.ledger.drop(columns=["recipient_row", "donor_row"]))
             if wanted.estimates and estimates is not None:
@@ -108,29 +107,31 @@ def complete(
                 record = replace(record, scope_known=scope_known)
                 record.write_job(paths["--write-job"], read=read, first_row=1)
             if files.report:
-                bk.report.write(done, paths["--report"], notes=[*loaded.table.guesses, *doubts])
+                bk.report.write(done, paths["--report"], notes=[*loaded.table.guesses, *unread])
     notes += save.notes
     if json:
-        print_json(
-            _as_json(done)
-            | {
-                "estimates": estimates,
-                "guesses": loaded.table.guesses,
-                "doubts": doubts,
-                "notes": notes,
-            }
-        )
+        content = _as_json(done) | {
+            "estimates": estimates,
+            "guesses": loaded.table.guesses,
+            "doubts": unread,
+            "notes": notes,
+        }
+        print_json(content)
         return
-    lines = [*loaded.describe(), done.summary(), *(f"Warning: {each}" for each in doubts)]
+    lines = [*loaded.describe(), done.summary(), *(f"Warning: {each}" for each in unread)]
     written = ", ".join(str(path) for path in (tables | others).values() if path)
     typer.echo("\n".join([*lines, *as_lines(estimates), f"Wrote {written}", *note_lines(notes)]))
 
 
 def _beside(file: Path) -> Path:
+    """The default output: a.csv.gz gives a_completed.csv.gz."""
     stem, _, ending = file.name.rpartition(".")
     if stem.lower().endswith((".csv", ".tsv", ".txt")):
-        stem, ending = stem[:-4], f"{stem[-3:]}.{ending}"
-    if (path := file.with_name(f"{stem or ending}_completed.{ending if stem else 'csv'}")).exists():
+        stem, _, inner = stem.rpartition(".")
+        ending = f"{inner}.{ending}"
+    name = f"{stem}_completed.{ending}" if stem else f"{ending}_completed.csv"
+    path = file.with_name(name)
+    if path.exists():
         raise InputError(f"{path} exists. Name the output with -o, which replaces a file.")
     return path
 
@@ -144,22 +145,21 @@ def _load(
     wanted: Estimates,
     reading: Reading,
 ) -> tuple[Loaded, dict[str, Any], dict[str, Any], list[str]]:
-    """The table; how it was read; the arguments of `complete`; and the columns left in doubt."""
+    """The table, how it was read, the arguments of `complete`, and warnings of unread columns."""
     from bknn_opt._cli import loading
     from bknn_opt._files import ReadOptions, open_table
 
     shared = loading.step_from(scope, tuning)
     read = (job.read if job else {}) | loading.read_options(reading)
     # A flag counts even where it repeats the default of impute, which is not that of complete.
-    given = [
-        name for name in vars(tuning) if hasattr(Step, name) and getattr(tuning, name) is not None
-    ]
+    flagged = [name for name, value in vars(tuning).items() if value is not None]
+    given = [name for name in flagged if hasattr(Step, name)]
     given += [name for name in changed_options(shared) if name not in ("target", "auxiliaries")]
     shaping = [name for name in given if name not in ("rng", "n_jobs")]
     shaping += [name for name in ("columns", "ignore", "applies") if getattr(choice, name)]
     if job and shaping:
         raise InputError(f"{flag_for(shaping[0])} cannot be given with --job. Edit the job file.")
-    doubts: dict[str, InputError] = {}
+    unreadable: dict[str, InputError] = {}
     with handling("reading", file):
         table = open_table(file, ReadOptions(**read))
         if job:
@@ -169,9 +169,8 @@ def _load(
         steps = [*job.steps, job.scope or shared] if job else [shared]
         steps = [loading.resolved(table, step) for step in steps]
         chosen = [] if job else [table.resolve(name) for name in items(choice.columns)]
-        data = loading.typed(
-            table, steps, [*wanted.sizes, *chosen], wanted.groups, None if job else doubts
-        )
+        also = [*wanted.sizes, *chosen]
+        data = loading.typed(table, steps, also, wanted.groups, None if job else unreadable)
     if job:  # estimates come in the order of the columns, as in the run that wrote the job
         data = data[[name for name in (*table.columns, *table.markers) if name in data]]
     steps = [loading.with_row_names(data, step) for step in steps]
@@ -188,14 +187,15 @@ def _load(
     else:
         ignored = [table.resolve(name) for name in items(choice.ignore)]
         ignored += loading.columns_like(table, items(wanted.replicates))
-        doubts = {name: error for name, error in doubts.items() if name not in ignored}
+        unreadable = {name: error for name, error in unreadable.items() if name not in ignored}
         arguments |= {name: getattr(steps[0], name) for name in given} | {
             "columns": chosen or None,
             "ignore": [name for name in ignored if name in data],
             "applies": dict(_pattern(table, text) for text in since_cleared(choice.applies)),
         }
     unread = [
-        f"{name} is left as it is, and predicts nothing. {error}" for name, error in doubts.items()
+        f"{name} is left as it is, and predicts nothing. {error}"
+        for name, error in unreadable.items()
     ]
     return loading.Loaded(table, data, steps[0]), read, arguments, unread
 
@@ -225,5 +225,5 @@ def _as_json(done: Completion) -> dict[str, Any]:
         "sweeps": done.sweeps,
         "columns": done.columns,
         "checks": done.checks,
-        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in done.warnings],
+        "warnings": warnings_as_json(done.warnings),
     }

@@ -31,10 +31,10 @@ def diagnose(
     if json:
         print_json(as_json(diagnosis, loaded.table.guesses))
     else:
-        wrote = [f"Wrote {report}"] if report else []
-        typer.echo(
-            "\n".join([*loaded.describe(), summary(record_of(diagnosis), flags=True), *wrote])
-        )
+        lines = [*loaded.describe(), summary(record_of(diagnosis), flags=True)]
+        if report:
+            lines.append(f"Wrote {report}")
+        typer.echo("\n".join(lines))
     if not diagnosis.feasible:
         raise typer.Exit(INFEASIBLE)
 

@@ -32,12 +32,14 @@ class Estimates:
     q: Annotated[Many, _estimating("0.1,0.9", "The shares, for quantile.", "--q")] = None
     over: Annotated[str | None, _estimating("COLUMN", "The denominator, for ratio.")] = None
     replicates: Annotated[Many, _estimating("'REPWT*'", "Columns of replicate weights.")] = None
-    replicate_method: Annotated[str | None, _estimating("NAME", f"{either(REPLICATE_SCALES)}.")] = (
-        None
-    )
-    replicate_scale: Annotated[Many, _estimating("F,G", "Factors on the squared deviations.")] = (
-        None
-    )
+    replicate_method: Annotated[
+        str | None,
+        _estimating("NAME", f"{either(REPLICATE_SCALES)}."),
+    ] = None
+    replicate_scale: Annotated[
+        Many,
+        _estimating("F,G", "Factors on the squared deviations."),
+    ] = None
     fay: Annotated[float | None, _estimating("RHO", "Fay's coefficient.")] = None
     estimates: Annotated[Path | None, _estimating("FILE", "Write the table of estimates.")] = None
     linearised: Annotated[
@@ -78,20 +80,19 @@ class Estimates:
                 Request.linear(each, None, self.over if each == "ratio" else None)
 
     def _options(self, statistic: str, resolve: Callable[[str], str]) -> dict[str, Any]:
-        lists = ("strata", "clusters", "by")
-        return {name: list(map(resolve, items(getattr(self, name)))) for name in lists} | {
+        scales = [each for given in self.replicate_scale or () for each in given.split(",")]
+        shares = items(self.q) if statistic == "quantile" else []
+        return {
+            "strata": [resolve(name) for name in items(self.strata)],
+            "clusters": [resolve(name) for name in items(self.clusters)],
+            "by": [resolve(name) for name in items(self.by)],
             "fpc": resolve(self.fpc) if self.fpc else None,
             "level": self.level,
-            "q": [parsed("--q", q, float) for q in items(self.q) if statistic == "quantile"],
+            "q": [parsed("--q", each, float) for each in shares],
             "over": resolve(self.over) if self.over and statistic == "ratio" else None,
             "replicates": items(self.replicates),
             "replicate_method": self.replicate_method,
-            "replicate_scale": [
-                parsed("--replicate-scale", each, float)
-                for given in self.replicate_scale or ()
-                for each in given.split(",")
-            ]
-            or None,
+            "replicate_scale": [parsed("--replicate-scale", s, float) for s in scales] or None,
             "fay": self.fay,
         }
 
@@ -111,9 +112,8 @@ class Estimates:
         if len(tables) < 2:
             return next(iter(tables.values()), None), notes
         both = pd.concat(tables, names=["statistic"]).reset_index("statistic")
-        keys = [
-            name for name in ("statistic", "target", "level", "domain", "q", "over") if name in both
-        ]
+        leading = ("statistic", "target", "level", "domain", "q", "over")
+        keys = [name for name in leading if name in both]
         return both[[*keys, *both.columns.drop(keys)]].reset_index(drop=True), notes
 
     def values(self, result: Any, loaded: Loaded) -> pd.DataFrame:
@@ -126,7 +126,8 @@ class Estimates:
                 loaded.columns(self.by),
                 over=self._options(statistic, loaded.table.resolve)["over"],
             )
-            z = z.add_suffix(f"_{statistic}" * (len(self.statistics) > 1))
+            if len(self.statistics) > 1:
+                z = z.add_suffix(f"_{statistic}")
             table = table.join(z.set_axis([free_name(name, table.columns) for name in z], axis=1))
         return table
 
@@ -136,5 +137,6 @@ def as_lines(estimates: pd.DataFrame | None) -> list[str]:
         return []
     keys = [name for name in ("level", "q", "over") if name in estimates]
     table = estimates.astype(dict.fromkeys(keys, object)).fillna(dict.fromkeys(keys, ""))
-    table = table.drop(columns="level") if estimates["level"].isna().all() else table
+    if estimates["level"].isna().all():
+        table = table.drop(columns="level")
     return ["", table.to_string(index=False, float_format=number), ""]

@@ -70,9 +70,10 @@ class Scope:
     weights: Annotated[str | None, survey("W", "Column of design weights.")] = None
     classes: Annotated[Many, survey("C,D", "Columns of imputation classes.")] = None
     merge: Annotated[Many, survey("a,b", "Treat these classes as one. Repeat for more.")] = None
-    id: Annotated[str | None, survey("COLUMN", "Names the rows; otherwise they count from 1.")] = (
-        None
-    )
+    id: Annotated[
+        str | None,
+        survey("COLUMN", "Names the rows; otherwise they count from 1."),
+    ] = None
     where: Annotated[str | None, survey("TEXT", "Only these rows give or receive.")] = None
     exclude: Annotated[Many, survey("r,s", "Rows that neither give nor receive.")] = None
     rule: Annotated[Many, survey("TEXT", "An edit rule: 'wages <= turnover'. Repeat.")] = None
@@ -85,9 +86,10 @@ class Setup(Scope):
     aux: Annotated[list[str], survey("X,Y", "Auxiliaries: they define distance and are balanced.")]
     balance_on: Annotated[Many, survey("X,Y", "Balance these, not the auxiliaries.")] = None
     distance: Annotated[str, method("NAME", "mahalanobis or predictive.")] = Step.distance
-    overall: Annotated[bool, method(None, "Balance over all classes together.", "--overall")] = (
-        Step.overall
-    )
+    overall: Annotated[
+        bool,
+        method(None, "Balance over all classes together.", "--overall"),
+    ] = Step.overall
     min_donors: Annotated[
         int | None, method("N", "A class with fewer borrows from a wider one.")
     ] = Step.min_donors
@@ -102,28 +104,33 @@ class Setup(Scope):
 
 @dataclass
 class Solving:
-    k: Annotated[str, method("K", "Neighbours; auto takes the smallest that balances.", "--k")] = (
-        Step.k
-    )
+    k: Annotated[
+        str,
+        method("K", "Neighbours; auto takes the smallest that balances.", "--k"),
+    ] = Step.k
     solver: Annotated[str, method("NAME", "newton, raking or cvxpy.")] = Step.solver
     on_infeasible: Annotated[str, method("WHAT", "raise, relax or knn.")] = Step.on_infeasible
 
 
 @dataclass
 class Selecting:
-    selection: Annotated[str, method("NAME", "auto, cube, lottery, exact or independent.")] = (
-        Step.selection
-    )
-    tolerance: Annotated[float, method("GAP", "Standardised gap for exact selection.")] = (
-        Step.tolerance
-    )
+    selection: Annotated[
+        str,
+        method("NAME", "auto, cube, lottery, exact or independent."),
+    ] = Step.selection
+    tolerance: Annotated[
+        float,
+        method("GAP", "Standardised gap for exact selection."),
+    ] = Step.tolerance
     landing: Annotated[str, method("NAME", "How the cube ends: lp or drop.")] = Step.landing
-    exact_limit: Annotated[int, method("N", "Most recipients in a class that auto repairs.")] = (
-        Step.exact_limit
-    )
-    work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = (
-        Step.work_limit
-    )
+    exact_limit: Annotated[
+        int,
+        method("N", "Most recipients in a class that auto repairs."),
+    ] = Step.exact_limit
+    work_limit: Annotated[
+        float,
+        method("WORK", "For the integer solver; about seconds."),
+    ] = Step.work_limit
 
 
 @dataclass
@@ -165,10 +172,14 @@ class Reading:
 
 
 def since_cleared(values: Many) -> list[str]:
-    kept: list[str] = []
+    """The values of a repeated flag that come after its last empty one."""
+    found: list[str] = []
     for value in values or ():
-        kept = [*kept, value] if value.strip() else []
-    return kept
+        if value.strip():
+            found.append(value)
+        else:
+            found.clear()
+    return found
 
 
 def items(values: Many) -> list[str]:
@@ -189,5 +200,7 @@ def parsed(flag: str, text: str, kind: Callable[[str], Any], word: str = "") -> 
     try:
         return word if word and text.lower() == word else kind(text)
     except ValueError:
-        wanted = ("a whole number" if kind is int else "a number") + (word and f" or {word}")
+        wanted = "a whole number" if kind is int else "a number"
+        if word:
+            wanted += f" or {word}"
         raise InputError(f"{flag} takes {wanted}, not {text!r}.") from None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bknn_opt._cli import flags
-from bknn_opt._cli.command import handling, note_lines, outputs, print_json
+from bknn_opt._cli.command import handling, note_lines, outputs, print_json, warnings_as_json
 from bknn_opt._cli.diagnose import as_json
 from bknn_opt._cli.estimates import Estimates, as_lines
 from bknn_opt._cli.flags import Json, Reading, Report, Selecting, Setup, Solving
@@ -43,7 +43,7 @@ def impute(
     reading: Reading,
     json: Json = False,
 ) -> None:
-    """Fill the gaps. The output has every input column, then <target>_imputed and donor."""
+    """Fill missing values. The output has every input column, then <target>_imputed and donor."""
     import bknn_opt as bk
     from bknn_opt._cli.loading import load, step_from
     from bknn_opt._files import check_output
@@ -117,8 +117,9 @@ def _write(
     save = Saver(loaded.table, paths, escape)
     run = record_of(result)
     source = np.full(len(loaded.data), -1)
-    for entry in (each for each in run.ledger if each.how != "deduced"):
-        source[entry.rows] = entry.donors
+    for entry in run.ledger:
+        if entry.how != "deduced":
+            source[entry.rows] = entry.donors
     rows = np.flatnonzero(source >= 0)
     donor = run.survey.names(source[rows]).to_series(index=rows).convert_dtypes()
     save.completed(run.ledger, {"donor": donor})
@@ -139,10 +140,9 @@ def _write(
 def _as_json(
     result: Imputation, estimates: pd.DataFrame | None, warnings: list[BknnWarning]
 ) -> dict[str, Any]:
+    status = result.plan.classes["status"]
     return {
-        "feasible": bool(
-            result.plan.classes["status"].isin(["feasible", "complete", "overall"]).all()
-        ),
+        "feasible": bool(status.isin(["feasible", "complete", "overall"]).all()),
         "imputed": result.imputed.sum().to_dict(),
         "k": result.plan.k,
         "seed": result.seed,
@@ -155,5 +155,5 @@ def _as_json(
         "checks": result.checks,
         "estimates": estimates,
         "left_out": result.plan.left_out.tolist(),
-        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in warnings],
+        "warnings": warnings_as_json(warnings),
     }

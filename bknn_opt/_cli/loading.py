@@ -60,9 +60,8 @@ def read_options(reading: Reading) -> dict[str, Any]:
     """The flags that were given, as keywords of `ReadOptions`."""
     lists: dict[str, Any] = {n: items(getattr(reading, n)) for n in ("categorical", "numeric")}
     lists |= {name: since_cleared(getattr(reading, name)) for name in ("na", "keep", "skip_code")}
-    return {
-        name: value for name, value in (vars(reading) | lists).items() if value not in (None, [])
-    }
+    options = vars(reading) | lists
+    return {name: value for name, value in options.items() if value not in (None, [])}
 
 
 def load(
@@ -109,44 +108,44 @@ def typed(
     steps: Sequence[Step],
     also: Sequence[str] = (),
     groups: Sequence[str] = (),
-    doubts: dict[str, InputError] | None = None,
+    unreadable: dict[str, InputError] | None = None,
 ) -> pd.DataFrame:
-    """The columns that the steps use. With `doubts`, all others too, but for those that go
-    there."""
-    named = {
-        option: [
-            n for step in steps for n in several(option, getattr(step, option)) if n != NO_COLUMN
-        ]
-        for option in COLUMN_OPTIONS
-    }
+    """The columns that the steps use, each read as its type.
+
+    If the dictionary `unreadable` is given, all other columns are read too. One whose type is
+    ambiguous is then left out, and its error is put in the dictionary.
+    """
+    named = {option: _named_by(option, steps) for option in COLUMN_OPTIONS}
     for name in (*named["target"], *named["id"]):
         if name in table.markers:
             raise InputError(f"{name!r} only marks skipped cells, so it is no --target or --id.")
-    used = [
-        name
-        for option in ("target", "auxiliaries", "classes", "balance_on")
-        for name in named[option]
-    ]
+    used = [*named["target"], *named["auxiliaries"], *named["classes"], *named["balance_on"]]
     identifiers = named.pop("id")
     grouping = [*named.pop("classes"), *named.pop("unit"), *map(table.resolve, groups)]
     amounts = [*(name for names in named.values() for name in names), *columns_like(table, also)]
     used += grouping + amounts
     used += [name for step in steps for name in _in_conditions(table, step)]
-    wanted = used if doubts is None else [*table.columns, *used]
+    wanted = used if unreadable is None else [*table.columns, *used]
     data = table.frame(
         [name for name in dict.fromkeys(wanted) if name not in identifiers],
         labels=identifiers,
         groups=[name for name in grouping if name not in amounts],
-        doubts=doubts,
+        doubts=unreadable,
     )
-    if needed := [name for name in doubts or () if name in (*used, *identifiers)]:
-        table.frame(needed)  # raises their doubts together
+    if needed := [name for name in unreadable or () if name in (*used, *identifiers)]:
+        table.frame(needed)  # raises their errors together
     data.index = pd.RangeIndex(1, len(data) + 1)
     for name in set(identifiers):
         if data[name].str.fullmatch(r"0|[1-9]\d{0,14}").all():
             data[name] = data[name].astype("Int64")
     announce_compilation()
     return data
+
+
+def _named_by(option: str, steps: Sequence[Step]) -> list[Any]:
+    """The columns that this option names in any of the steps."""
+    names = [name for step in steps for name in several(option, getattr(step, option))]
+    return [name for name in names if name != NO_COLUMN]
 
 
 def _in_conditions(table: Table, step: Step) -> list[str]:

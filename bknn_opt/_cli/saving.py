@@ -37,7 +37,8 @@ class Saver:
         }
         added: dict[str, Any] = {}
         for name, values in (marks | more).items():
-            added[free := free_name(name, [*table.columns, *added])] = values
+            free = free_name(name, [*table.columns, *added])
+            added[free] = values
             if free != name:
                 self.notes.append(f"the input has a column {name}, so the new one is {free}")
         # A donor whose own part was deduced has no cell to copy, so go on to one that has.
@@ -50,6 +51,7 @@ class Saver:
         )
 
     def frame(self, flag: str, frame: pd.DataFrame, *, numbered: bool = False) -> None:
-        frame = frame.reset_index(names=free_name("row", frame.columns)) if numbered else frame
+        if numbered:
+            frame = frame.reset_index(names=free_name("row", frame.columns))
         notes = write_frame(frame, self.paths[flag], escape_formulas=self._escape)
         self.notes += [f"{flag}: {note}" for note in notes]

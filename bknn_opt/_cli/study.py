@@ -61,9 +61,8 @@ def rounding(
         "tolerances": tolerances and [parsed("--tolerances", t, float) for t in items(tolerances)],
     }
     given = {name: value for name, value in varied.items() if value is not None}
-    with outputs(
-        setup.file, {"--output": table}, {"--plot": plot, "--all-plots": all_plots}
-    ) as paths:
+    plots = {"--plot": plot, "--all-plots": all_plots}
+    with outputs(setup.file, {"--output": table}, plots) as paths:
         loaded = load(setup.file, reading, step_from(setup))
         given |= loaded.step.keywords()
         study = bk.study.rounding(

@@ -1,8 +1,8 @@
 """The job file: how to read a table, the seed and the steps, as TOML. It is data, never executed.
 
-Version 1 has the keys `version`, `seed` and `sweeps`, a table `[read]` with the keywords of
-`bknn_opt.read`, a table `[every_step]` with options that the steps share, and a `[[step]]` for
-each.
+Version 1 has the keys `version`, `seed` and `sweeps`, and these tables: `[read]` with the keywords
+of `bknn_opt.read`, `[every_step]` with the options that the steps share, and a `[[step]]` for each
+of the steps.
 
 Version 2 adds what the steps cannot tell: a table `[scope]` with the rows and weights of the whole
 run, and the key `first_row`. It is written only where version 1 would lose these.
@@ -12,17 +12,21 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
+import tomllib
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from bknn_opt._chain.chain import Chain
 from bknn_opt._checks import optional, several, sweep_count, whole_number
 from bknn_opt._faults import ErrorCollector
 from bknn_opt._files import ReadOptions, atomic
-from bknn_opt._job.decoding import read_toml
+from bknn_opt._files.formats.decoding import as_utf8
+from bknn_opt._files.remarks import Remarks
 from bknn_opt._job.tables import (
     ALL_ROWS,
     check_options,
@@ -34,7 +38,7 @@ from bknn_opt._job.tables import (
     steps_from,
     with_nones,
 )
-from bknn_opt._rules.syntax import first_parts, without
+from bknn_opt._rules.syntax import CURLY_QUOTES, first_parts, without
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step, without_defaults
 from bknn_opt._wording import listed, printable
 from bknn_opt.errors import InputError
@@ -77,7 +81,7 @@ class Job:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Job:
-        content = read_toml(path)
+        content = _read_toml(path)
         try:
             return cls._checked(content)
         except InputError as error:
@@ -98,9 +102,8 @@ class Job:
         if version == 2 and "scope" not in content:
             raise InputError("the key 'version' is 2, which needs a table [scope], even if empty.")
         known_keys("", content, _KEYS[int(version)])
-        read = known_keys(
-            "[read], ", content.get("read", {}), [f.name for f in fields(ReadOptions)]
-        )
+        read_keys = [each.name for each in fields(ReadOptions)]
+        read = known_keys("[read], ", content.get("read", {}), read_keys)
         check_read(read)
         given = known_keys("[scope], ", content.get("scope", {}), _SCOPE)
         check_options("[scope]", given)
@@ -137,11 +140,12 @@ class Job:
                                 resolve(name)
 
     def renumbered(self, labels: Sequence[Hashable]) -> Job:
-        """With the rows that `exclude` counts under their `labels`.
+        """The job with the row numbers in `exclude` replaced by those rows' `labels`.
 
         The command counts rows from 1 and pandas from 0, and a job may pass between them.
         """
-        if (first := self.first_row) is None or not self._excludes_by_index:
+        first = self.first_row
+        if first is None or not self._excludes_by_index:
             return self
 
         uses = Counter(labels)
@@ -182,12 +186,7 @@ class Job:
             for key in ("weights", "id"):
                 if key in scope and options.setdefault(key, False) == scope[key]:
                     del options[key]
-        shared = {
-            key: value
-            for key, value in (steps[0] if len(steps) > 1 else {}).items()
-            if key not in ("target", "auxiliaries")
-            and all(each.get(key) == value for each in steps)
-        }
+        shared = _shared_options(steps)
         document = tomlkit.document()
         document.update({"version": version, "seed": self.seed, "sweeps": self.sweeps})
         if version == 2 and self.first_row is not None and self._excludes_by_index:
@@ -214,9 +213,9 @@ class Job:
     def _lowest_version(self) -> int:
         if self.scope is None:
             return 1
-        narrowed = self.scope.where is not None or self.scope.exclude
+        restricted = self.scope.where is not None or self.scope.exclude
         counts_rows = self.first_row is not None and self._excludes_by_index
-        return 2 if narrowed or counts_rows or _may_hide_a_scope(self.steps) else 1
+        return 2 if restricted or counts_rows or _may_hide_a_scope(self.steps) else 1
 
     @property
     def _excludes_by_index(self) -> bool:
@@ -225,9 +224,54 @@ class Job:
         return steps[0].id is None and any(step.exclude for step in steps)
 
 
+def _read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The file as TOML, whatever encoding and line ends an editor gave it."""
+    try:
+        raw, encoding = as_utf8(Path(path).expanduser().read_bytes(), None, Remarks())
+    except OSError as error:
+        raise InputError(f"Cannot read the job {path}: {error.strerror}.") from None
+    except InputError:
+        raise InputError(f"The job {path} is not TOML in UTF-8. Save it as plain text.") from None
+    lines = [line.decode() for line in raw.splitlines()]
+    try:
+        content = tomllib.loads("\n".join([*lines, ""]))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"The job {path} is not TOML: {_explain_syntax_error(error, lines)}"
+        ) from None
+    if encoding.doubt:
+        raise InputError(f"The job {path} has accented text in an unknown encoding. Use UTF-8.")
+    return content
+
+
+def _explain_syntax_error(error: Exception, lines: list[str]) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    if curly := CURLY_QUOTES.search(lines[number - 1]):
+        return (
+            f'{error}. Line {number} has the curly quote {curly[0]}. Put straight quotes (") '
+            "round text, and use a plain text editor."
+        )
+    return str(error)
+
+
+def _shared_options(steps: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The options for `[every_step]`: those that two or more steps all have in common."""
+    if len(steps) < 2:
+        return {}
+    return {
+        key: value
+        for key, value in steps[0].items()
+        if key not in ("target", "auxiliaries") and all(each.get(key) == value for each in steps)
+    }
+
+
 def _may_hide_a_scope(steps: Sequence[Step]) -> bool:
-    """Version 1 writes the rows of the run like a skip pattern that all the steps have, and
-    without steps it has no weights either."""
+    """Whether version 1 would leave the scope of the run ambiguous.
+
+    It writes the run's `where` into every step, where it looks like a skip pattern that they
+    share. Without steps, it does not record the weights either.
+    """
     if not steps:
         return True
     conditions = set.intersection(*(first_parts(step.where) for step in steps))

@@ -1,4 +1,4 @@
-"""Between the tables of a job file and the options of steps. Each error names its key."""
+"""Convert between a job file's tables and the options of steps. Each error names its key."""
 
 from __future__ import annotations
 
@@ -20,10 +20,16 @@ from bknn_opt._wording import closest, listed
 from bknn_opt.errors import InputError
 
 ALL_ROWS = Step(NO_COLUMN, NO_COLUMN)
-_READ_TYPES: dict[str, Any] = dict.fromkeys(
-    ("format", "encoding", "sep", "decimal", "thousands"), str
-)
-_READ_TYPES |= {"sheet": str | int, "skip_rows": int, "label_rows": int}
+_READ_TYPES: dict[str, Any] = {
+    "format": str,
+    "encoding": str,
+    "sep": str,
+    "decimal": str,
+    "thousands": str,
+    "sheet": str | int,
+    "skip_rows": int,
+    "label_rows": int,
+}
 
 
 def steps_from(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
@@ -38,7 +44,7 @@ def steps_from(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
             if key not in options:
                 raise InputError(f"{name} lacks the key {key!r}.")
         check_options(name, options)
-        with _blaming(name):
+        with _errors_at(name):
             steps.append(Step(**with_nones(options)))
     return tuple(steps)
 
@@ -51,21 +57,21 @@ def with_nones(options: dict[str, Any]) -> dict[str, Any]:
 
 def check_read(read: dict[str, Any]) -> None:
     for key, value in read.items():
-        with _blaming(f"[read], key {key!r}"):
+        with _errors_at(f"[read], key {key!r}"):
             kind = _READ_TYPES.get(key, str | int | float | list | dict)
             if not isinstance(value, kind) or (isinstance(value, bool) and key in _READ_TYPES):
                 raise InputError(f"it cannot be {value!r}.")
             ReadOptions(**{key: value})
-    with _blaming("[read]"):
+    with _errors_at("[read]"):
         ReadOptions(**read)
 
 
 def step_name(place: int, target: Sequence[Hashable]) -> str:
-    return f"step {place}" + f" ({listed(target)})" * bool(target)
+    return f"step {place} ({listed(target)})" if target else f"step {place}"
 
 
 @contextmanager
-def _blaming(place: str) -> Iterator[None]:
+def _errors_at(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -90,13 +96,14 @@ def check_options(place: str, options: dict[str, Any]) -> None:
                     raise InputError("it cannot be a table.")
                 step = ALL_ROWS.but(**with_nones({key: value}))
                 seed_from(step.rng)
-                texts = {"where": [] if step.where is None else [value], "rules": step.rules}.get(
-                    key, ()
-                )
-                for_each(partial(mentioned, key), texts)
+                if key == "rules":
+                    for_each(partial(mentioned, key), step.rules)
+                elif key == "where" and step.where is not None:
+                    mentioned(key, value)
 
 
 def mentioned(key: str, text: str, known: Collection[Hashable] = ()) -> list[str]:
+    """The columns that a rule or a condition names. Bad syntax raises an `InputError`."""
     source = Source(text, "rule" if key == "rules" else "where condition")
     return [source.name(node, known) for node in source.mentions()]
 

@@ -40,9 +40,8 @@ def _pmm(
     with single_threaded_blas():
         slopes = np.linalg.lstsq(x[pool.donors], y[pool.donors])[0]
     predicted = np.einsum("is,s->i", x, slopes)[:, None].copy()
-    return _nni(
-        replace(problem, z=predicted, pools=(replace(pool, columns=(0,)),)), y, lists, n, rng
-    )
+    on_prediction = replace(problem, z=predicted, pools=(replace(pool, columns=(0,)),))
+    return _nni(on_prediction, y, lists, n, rng)
 
 
 def _srs(

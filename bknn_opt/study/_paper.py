@@ -45,12 +45,12 @@ def paper(
         )
         for case, auxiliaries in _CASES.items()
     }
-    table, variance = (
-        pd.concat({case: getattr(run, name) for case, run in runs.items()}, names=["case"])
-        .reset_index("case")
-        .reset_index(drop=True)
-        for name in ("table", "variance")
-    )
+    table = _stacked({case: run.table for case, run in runs.items()})
+    variance = _stacked({case: run.variance for case, run in runs.items()})
     with (resources.files(__package__) / "published.csv").open() as file:
         table = table.merge(pd.read_csv(file, comment="#"), on=["case", "parameter", "method"])
     return Simulation(table, variance.assign(**_PUBLISHED_VARIANCE), seed)
+
+
+def _stacked(by_case: dict[int, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(by_case, names=["case"]).reset_index("case").reset_index(drop=True)

@@ -22,8 +22,7 @@ from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import counted, free_name, number
 from bknn_opt.errors import ImbalanceWarning, InputError
 from bknn_opt.study import _rounding_plots
-from bknn_opt.study._advice import recommend
-from bknn_opt.study._rounding_rows import measure
+from bknn_opt.study._rounding_rows import FEWEST, measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +30,8 @@ if TYPE_CHECKING:
 _SHOWN = ["method", "draws", "imbalance", "variance", "variance_se", "bias", "bias_se", "drift"]
 _SETTING = ["target", "k", "class_size"]
 _LOTTERY_WORK = 0.6  # of a method's seconds, so that some are left for drawing
+_WORTH = 0.8  # to be recommended, a slower method must cut the variance to this share
+_WORTH_BIAS = 0.5  # and one that departs from ψ must cut the mean squared error to this share
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +69,8 @@ class RoundingStudy(Result):
                 f"{counted(first['classes'], 'class', 'classes')}, {first['relaxed']} infeasible",
                 rows[_SHOWN].to_string(index=False, na_rep="", float_format=_figure),
             ]
-            if len(slow := rows[rows["drift"].isna()]):
+            slow = rows[rows["drift"].isna()]
+            if len(slow):
                 times = "; ".join(f"{r.method}: {r.seconds:.2g} s" for r in slow.itertuples())
                 lines.append(
                     f"Too slow for the time limit to show a variance. A draw takes: {times}."
@@ -89,7 +91,36 @@ class RoundingStudy(Result):
         targets = self.table["target"].tolist()
         if target is not None and target not in targets:
             raise InputError(f"{target!r} is not a target of this study.")
-        return self.table[[each == (targets[0] if target is None else target) for each in targets]]
+        if target is None:
+            target = targets[0]
+        return self.table[[each == target for each in targets]]
+
+
+def recommend(rows: pd.DataFrame) -> tuple[str, str, str]:
+    """For one target and setting: the method, the reason, and the flags."""
+    rows = rows.set_index("method")
+    numeric = rows["variance"].notna().any()
+    column = "variance" if numeric else "imbalance"
+    what = "the total's variance" if numeric else "the mean imbalance"
+    cube = rows.loc["cube, LP", column]
+    lottery = rows.loc["lottery", column]
+    name = "lottery" if lottery < _WORTH * cube else "cube, LP"
+    before = _figure(cube)
+    after = _figure(lottery)
+    reason = f"Use the cube: it has no bias, and {what} is {before}, or {after} by lottery."
+    if name == "lottery":
+        reason = f"Use the lottery: it has no bias, and cuts {what} from {before} to {after}."
+    exact = rows[rows["tolerance"].notna() & (rows["draws"] >= FEWEST)]
+    bias = exact["bias"].abs() + 2 * exact["bias_se"]
+    error = (exact["variance"] + 2 * exact["variance_se"] + bias**2).dropna()
+    if len(error) and error.min() < _WORTH_BIAS * min(cube, lottery):
+        name = str(error.idxmin())
+        reason = (
+            "Use exact selection if the total matters most: its variance and squared bias sum to "
+            f"at most {number(error.min())}, against {number(min(cube, lottery))} without bias. "
+            "Donors then depart from ψ."
+        )
+    return name, reason, str(rows.loc[name, "flags"])
 
 
 def _figure(value: float) -> str:
@@ -112,11 +143,10 @@ def rounding(
     rng: Any = None,
     **options: Any,
 ) -> RoundingStudy:
-    """Compare independent draws, the cube with each landing, the lottery, "auto" and exact
-    selection.
+    """Compare the selections: independent, the cube's landings, the lottery, "auto" and exact.
 
     Args:
-        data: The survey, with its gaps.
+        data: The survey, with its missing values.
         target: Column(s) to fill.
         auxiliaries: Column(s) that define distance and are balanced.
         k: One or more values of k. `"auto"` is the k that `impute` would choose.
@@ -175,25 +205,24 @@ def rounding(
     work = []
     for plan, size in plans:
         affordable = float(f"{max(_LOTTERY_WORK * seconds / len(plan.records), 0.01):.1g}")
-        own = {
-            "lottery": methods["lottery"] | {"work_limit": min(survey.step.work_limit, affordable)}
-        }
-        work += [(plan, size, *each, draws, seconds) for each in (methods | own).items()]
+        lottery = methods["lottery"] | {"work_limit": min(survey.step.work_limit, affordable)}
+        for name, changes in (methods | {"lottery": lottery}).items():
+            work.append((plan, size, name, changes, draws, seconds))
     rows = on_workers(measure, work, n_jobs, "Rounding study")
     table = pd.DataFrame([row for some in rows for row in some]).astype({"class_size": "Int64"})
     return RoundingStudy(table.drop(columns="flags"), survey.seed, table["flags"])
 
 
 def _split(survey: Survey, size: int) -> Survey:
-    """Deal each class's recipients, and then its other rows, evenly into parts."""
+    """Split each class at random into parts, with the donors and the other rows spread evenly."""
     rng = np.random.default_rng(substream(survey.seed, size))
     part = np.zeros(len(survey.roles.d))
     for group in survey.active:
         own = group.rows[: len(group.rows) - group.borrowed]
-        gives = survey.roles.may_donate(own, slice(None))
-        parts = max(1, min(round(len(group.recipients) / size), gives.sum()))
+        is_donor = survey.roles.may_donate(own, slice(None))
+        parts = max(1, min(round(len(group.recipients) / size), is_donor.sum()))
         first = part.max() + 1
-        for rows in (own[gives], own[~gives]):
+        for rows in (own[is_donor], own[~is_donor]):
             part[rng.permutation(rows)] = first + np.arange(len(rows)) % parts
     data = survey.data.copy()
     name = free_name("part", survey.data.columns)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._wording import number
-from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, plain, title
+from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, legend_below, plain, title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,13 +27,18 @@ _MEASURES = {
 def setting(row: pd.Series) -> str:
     size = "" if pd.isna(row["class_size"]) else f", classes of {row['class_size']} recipients"
     used = " to ".join(map(str, sorted({row["k_least"], row["k_most"]})))
-    return f"k = {used}{' (chosen automatically)' * isinstance(row['k'], str)}{size}"
+    how = " (chosen automatically)" if isinstance(row["k"], str) else ""
+    return f"k = {used}{how}{size}"
+
+
+def _by_setting(table: pd.DataFrame) -> list[pd.DataFrame]:
+    return [rows for _, rows in table.groupby(["k", "class_size"], sort=False, dropna=False)]
 
 
 def frontier(table: pd.DataFrame) -> Figure:
     """A panel for each setting. A category has no total, so its imbalance stands in."""
     measure = "variance" if table["variance"].notna().any() else "imbalance"
-    groups = [rows for _, rows in table.groupby(["k", "class_size"], sort=False, dropna=False)]
+    groups = _by_setting(table)
     figure, panels = canvas(len(groups), 1, 1.2 + 3.6 * len(groups))
     for axes, rows in zip(panels, groups, strict=True):
         _points(axes, rows.dropna(subset=measure).sort_values(measure), measure)
@@ -51,7 +56,9 @@ def _points(axes: Any, rows: pd.DataFrame, measure: str) -> None:
     from matplotlib.ticker import LogLocator
 
     values = rows[measure].to_numpy()
-    errors = 2 * rows["variance_se"].fillna(0).to_numpy() * (measure == "variance")
+    errors = np.zeros(len(rows))
+    if measure == "variance":
+        errors = 2 * rows["variance_se"].fillna(0).to_numpy()
     if values.min() > 0:
         axes.set_yscale("log")
         axes.set_ylim(values.min() / 2, values.max() * 1.6)
@@ -93,13 +100,14 @@ def each_measure(table: pd.DataFrame) -> dict[str, Figure]:
         figure, (axes,) = canvas(1, 1, 1.5 + 0.36 * table["method"].nunique())
         _panel(axes, table, measure)
         title(axes, name)
-        found[measure] = _with_legend(figure, axes)
+        found[measure] = figure
+        legend_below(figure, axes, 3)
     return found
 
 
 def _panel(axes: Any, table: pd.DataFrame, measure: str) -> None:
     methods = table["method"].unique().tolist()
-    groups = [rows for _, rows in table.groupby(["k", "class_size"], sort=False, dropna=False)]
+    groups = _by_setting(table)
     for n, rows in enumerate(groups):
         places = np.arange(len(methods)) + 0.7 * ((n + 0.5) / len(groups) - 0.5)
         error = 2 * rows[f"{measure}_se"] if f"{measure}_se" in rows else None
@@ -116,9 +124,3 @@ def _panel(axes: Any, table: pd.DataFrame, measure: str) -> None:
         axes.xaxis.set_major_formatter(lambda value, _: number(round(value, 12)))
     axes.set_yticks(range(len(methods)), methods)
     axes.set(ylim=(len(methods) - 0.5, -0.5), xlabel=_MEASURES[measure][1])
-
-
-def _with_legend(figure: Figure, axes: Any) -> Figure:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-    return figure

@@ -21,8 +21,21 @@ from bknn_opt._wording import flag_for
 FEWEST = 10  # draws; from fewer, a simulated variance is often far too small, and so is its error
 _PILOT = 12  # classes that are drawn first, to see whether the others fit into the time
 _FIGURES = (
-    *("imbalance", "expected", "variance", "variance_se", "rounding_share", "bias", "bias_se"),
-    *("drift", "drift_low", "drift_high", "distance", "changed", "met", "proved", "seconds"),
+    "imbalance",
+    "expected",
+    "variance",
+    "variance_se",
+    "rounding_share",
+    "bias",
+    "bias_se",
+    "drift",
+    "drift_low",
+    "drift_high",
+    "distance",
+    "changed",
+    "met",
+    "proved",
+    "seconds",
 )
 
 
@@ -39,7 +52,7 @@ def measure(
     step = plan.survey.step.but(rng=substream(plan.survey.seed, "study"), **changes)
     method = method_of(step)
     ks = [each.k for each in plan.records]
-    row = {
+    row: dict[str, Any] = {
         "k": step.k,
         "class_size": size,
         "method": name,
@@ -47,8 +60,7 @@ def measure(
         "draws": 0,
         "classes": len(plan.records),
         "relaxed": sum(not each.feasible for each in plan.records),
-    } | dict.fromkeys(_FIGURES, np.nan)
-    row |= {
+        **dict.fromkeys(_FIGURES, np.nan),
         "k_least": min(ks),
         "k_most": max(ks),
         "recipients": len(plan.survey.recipients),
@@ -57,37 +69,32 @@ def measure(
     }
     drawn = [plan.whole] if plan.whole else plan.records
     follows = all(method.keeps_psi(len(each.psi), bool(each.cap)) for each in drawn)
-    if not follows and 2 * (needed := _pilot(plan, step, seconds / 3)) > 1.5 * seconds:
-        return [{"target": target} | row | {"seconds": needed} for target in step.target]
-    runs, each = _within(plan, step, most, seconds)
+    if not follows:
+        needed = _pilot(plan, step, seconds / 3)
+        if 2 * needed > 1.5 * seconds:  # even two draws would overrun by half
+            return [{"target": target} | row | {"seconds": needed} for target in step.target]
+    runs, seconds_each = _within(plan, step, most, seconds)
     draws = Draws(runs, Plan(plan))
     classes = draws.classes
-    lotteries = [
-        record.selected.lottery
-        for run in runs
-        for record in run.balanced
-        if record.selected.lottery
-    ]
-    computed = step.selection == "independent" or (
-        bool(lotteries) and all(o.exact for o in lotteries)
-    )
-    row |= {"draws": len(runs), "seconds": each, "computed": computed}
+    selected = [record.selected for run in runs for record in run.balanced]
+    lotteries = [each.lottery for each in selected if each.lottery]
+    exact_lotteries = bool(lotteries) and all(each.exact for each in lotteries)
+    computed = step.selection == "independent" or exact_lotteries
     row |= {
+        "draws": len(runs),
+        "seconds": seconds_each,
+        "computed": computed,
         "imbalance": classes["gap_after"].mean(),
         "changed": classes["changed"].sum() / len(runs),
     }
     if lotteries:
-        row |= {
-            "met": np.mean([o.chance for o in lotteries]),
-            "proved": np.mean([o.proved for o in lotteries]),
-        }
+        row["met"] = np.mean([each.chance for each in lotteries])
+        row["proved"] = np.mean([each.proved for each in lotteries])
         if not plan.whole:
-            row["imbalance"] = np.mean([o.imbalance for o in lotteries])
+            row["imbalance"] = np.mean([each.imbalance for each in lotteries])
     elif method.insists:
-        row |= {
-            "met": (classes["outcome"] == "met").mean(),
-            "proved": float(classes["proved"].mean()),
-        }
+        row["met"] = (classes["outcome"] == "met").mean()
+        row["proved"] = float(classes["proved"].mean())
     if follows:
         cells = draws.plan.probabilities
         row |= dict.fromkeys(("drift", "drift_low", "drift_high"), 0.0)
@@ -125,8 +132,10 @@ def _pilot(plan: Calibrated, step: Step, seconds: float) -> float:
 
 
 def _within(plan: Calibrated, step: Step, most: int, seconds: float) -> tuple[list[Run], float]:
-    """At least two draws, and the time of one. The first also loads solvers and builds
-    lotteries."""
+    """As many draws as fit into the time, but at least two, and the seconds that one takes.
+
+    The first draw is not timed, since it also loads solvers and builds lotteries.
+    """
     end = time.perf_counter() + seconds
     runs = engine.draw(plan, step)
     start = time.perf_counter()
@@ -134,7 +143,8 @@ def _within(plan: Calibrated, step: Step, most: int, seconds: float) -> tuple[li
     while True:
         now = time.perf_counter()
         each = (now - start) / (len(runs) - 1)
-        if (n := int(min(most - len(runs), len(runs), (end - now) / each))) < 1:
+        n = int(min(most - len(runs), len(runs), (end - now) / each))
+        if n < 1:
             return runs, each
         runs += engine.draw(plan, step, n, first=len(runs))
 
@@ -153,24 +163,25 @@ def _total(draws: Draws, name: Hashable, follows: bool, computed: bool) -> dict[
     expected = np.nansum((survey.roles.d * y)[survey.roles.scope]) + imputed
     if not follows:
         return {"expected": expected} | _simulated(draws, name, expected)
-    # Each draw's path gives an unbiased variance, far steadier than the spread of the totals.
+    # Each draw's path gives an unbiased variance, far less noisy than the spread of the totals.
     t = list(survey.values.numeric).index(name)
-    paths = np.array(
-        [
-            [(r.selected.draw.flight[t], r.selected.draw.landing[t]) for r in run.balanced]
-            for run in runs
-        ]
-    ).sum(axis=1)
+    paths = np.array([_flight_and_landing(run, t) for run in runs])
     variances = paths.sum(axis=1)
-    flew = runs[0].step.selection == "cube" and variances.any()
+    has_landing = runs[0].step.selection == "cube" and variances.any()
     return {
         "expected": expected,
         "variance": variances.mean(),
         "variance_se": 0.0 if computed else variances.std(ddof=1) / np.sqrt(n),
-        "rounding_share": paths[:, 1].sum() / variances.sum() if flew else np.nan,
+        "rounding_share": paths[:, 1].sum() / variances.sum() if has_landing else np.nan,
         "bias": 0.0,
         "bias_se": 0.0,
     }
+
+
+def _flight_and_landing(run: Run, t: int) -> np.ndarray:
+    """The variances that these two phases add to numeric target `t`, summed over the classes."""
+    draws = [each.selected.draw for each in run.balanced]
+    return np.sum([(each.flight[t], each.landing[t]) for each in draws], axis=0)
 
 
 def _simulated(draws: Draws, name: Hashable, expected: float) -> dict[str, float]:
@@ -178,7 +189,7 @@ def _simulated(draws: Draws, name: Hashable, expected: float) -> dict[str, float
     runs = record_of(draws)
     n = len(draws)
     survey = runs[0].survey
-    rows = runs[0].survey.recipients
+    rows = survey.recipients
     given = survey.values.imputed(name, rows, np.array([run.donors for run in runs]))
     starts = np.cumsum([0, *(len(each.psi) for each in runs[0].balanced[:-1])])
     totals = np.add.reduceat(given * survey.roles.d[rows], starts, axis=1)

@@ -129,8 +129,8 @@ def simulate(
     population = survey.data
     columns = Columns(survey.data, None)
     for name in (target, *step.auxiliaries):
-        gaps = columns.get(name, "part of the population").isna().to_numpy()
-        columns.refuse(name, gaps, "is missing", "A simulation needs a complete population.")
+        missing = columns.get(name, "part of the population").isna().to_numpy()
+        columns.refuse(name, missing, "is missing", "A simulation needs a complete population.")
     if target not in survey.values.numeric:
         raise InputError(f"{target!r} must be numeric to have a total and percentiles.")
     y = survey.values.numeric[target]
@@ -173,7 +173,7 @@ def _response_model(columns: Columns, response: Any) -> Callable[[np.random.Gene
 
 
 def _parameters(y: np.ndarray) -> np.ndarray:
-    """(parameters, ...) of the last axis."""
+    """The `_PARAMETERS` of y over its last axis, stacked along a new first axis."""
     return np.array([y.sum(axis=-1), *np.percentile(y, [10, 90], axis=-1), y.var(axis=-1, ddof=1)])
 
 
@@ -181,9 +181,8 @@ def _replicate(
     data: pd.DataFrame, y: np.ndarray, observed: np.ndarray, step: Step, n: int
 ) -> _Replicate:
     if observed.all():
-        return _Replicate(
-            np.tile(_parameters(y)[:, None], (len(_METHODS), 1, n)), np.zeros(3), False
-        )
+        truth = np.tile(_parameters(y)[:, None], (len(_METHODS), 1, n))
+        return _Replicate(truth, np.zeros(3), False)
     data = data.copy()
     data[step.target[0]] = np.where(observed, y, np.nan)
     plan = calibrate_or_raise(build_survey(data, step))
@@ -216,9 +215,8 @@ def _measures(estimates: np.ndarray, truth: np.ndarray) -> pd.DataFrame:
         columns[name] = np.sqrt(mean)
         columns[f"{name}_se"] = error / np.where(mean > 0, 2 * np.sqrt(mean), 1.0)
     index = pd.MultiIndex.from_product([_PARAMETERS, _METHODS], names=["parameter", "method"])
-    return pd.DataFrame(
-        {name: each.T.ravel() for name, each in columns.items()}, index
-    ).reset_index()
+    flat = {name: each.T.ravel() for name, each in columns.items()}
+    return pd.DataFrame(flat, index).reset_index()
 
 
 def _variances(results: list[_Replicate]) -> pd.DataFrame:

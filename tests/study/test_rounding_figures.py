@@ -7,7 +7,7 @@ import pytest
 
 import bknn_opt as bk
 from bknn_opt.report._canvas import BLUE, RED
-from bknn_opt.study._advice import recommend
+from bknn_opt.study._rounding import recommend
 from bknn_opt.study._rounding_plots import frontier
 from bknn_opt.study._rounding_rows import _drift_and_distance, _total
 

@@ -7,7 +7,7 @@ from tiny import in_classes, line
 
 import bknn_opt as bk
 from bknn_opt.study import _simulate
-from bknn_opt.study._advice import recommend
+from bknn_opt.study._rounding import recommend
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 DATA = in_classes(a=line([0, 4], [2, 2]), b=line([0, 2, 4], [2]), c=line([0, 4], [2]))
