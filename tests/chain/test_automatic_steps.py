@@ -206,3 +206,15 @@ def test_a_skip_code_proves_the_filter_unless_owners_have_it_too(plan):
     assert [allowed(plan, data, row) for row in (0, 1, 2)] == [{0}, {1}, {0, 1}]
     data.loc[151:199:2, ["worth", "skipped"]] = np.nan, True
     assert allowed(plan, data, 0) == {0, 1}
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+def test_a_wide_table_keeps_the_sixty_predictors_most_correlated_with_the_target():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=400)
+    slopes = np.where(np.arange(66) % 11 == 0, 0, rng.choice([-1, 1], 66))
+    data = pd.DataFrame(y[:, None] * slopes + rng.normal(size=(400, 66))).add_prefix("x")
+    data["x1"] = np.where(y > 1.3, "high", "low")
+    data["y"] = np.where(data.index < 10, np.nan, y)
+    (step,) = bk.complete(data, k=3, on_infeasible="knn", rng=1).steps
+    assert step.auxiliaries == tuple(data.columns[np.flatnonzero(slopes)])

@@ -1,6 +1,7 @@
 """What each step of a chain may see, sweep by sweep."""
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 
@@ -81,3 +82,13 @@ def test_only_the_last_sweep_searches_for_k(surveys, options, draft_k):
     assert [step.k for step in steps] == [draft_k] * 2 + [options.get("k", "auto")] * 2
     assert [step.on_infeasible for step in steps] == ["knn"] * 2 + ["relax"] * 2
     assert len({step.rng for step in steps}) == 4
+
+
+def test_a_filter_that_a_later_step_fills_is_refused_only_with_sweeps():
+    data, names = oracles.random_survey(0, 60, 1)
+    data["asked"] = np.where(data.index < 3, np.nan, 1)
+    steps = [bk.Step("y", names, where="asked == 1"), bk.Step("asked", names)]
+    options = {"steps": steps, "k": 3, "on_infeasible": "knn", "selection": "cube", "rng": 1}
+    assert bk.complete(data, **options).data["asked"].notna().all()
+    with pytest.raises(bk.InputError, match=r"step 1.*asked, which a later step fills"):
+        bk.complete(data, sweeps=2, **options)

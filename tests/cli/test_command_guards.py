@@ -6,6 +6,7 @@ import os
 import signal
 from pathlib import Path
 
+import oracles
 import pandas as pd
 import pytest
 
@@ -154,3 +155,17 @@ def test_a_lower_k_is_advised_only_where_it_saves_memory(
     printed = bknn(*IMPUTE, status=1).stderr
     assert message in printed
     assert ("--k" in printed) == ("--k" in message)
+
+
+@pytest.fixture
+def data():
+    return oracles.random_survey(0, 150, 2)[0]
+
+
+def test_added_output_columns_never_overwrite_the_users(data, bknn):
+    data.assign(donor="mine", y_imputed="mine too").to_csv("in.csv", index=False)
+    printed = bknn("impute", "in.csv", "--target", "y", "--aux", "x0,x1", "-o", "out.csv").stdout
+    out = pd.read_csv("out.csv")
+    assert list(out)[-4:] == ["donor", "y_imputed", "y_imputed_2", "donor_2"]
+    assert set(out["donor"]) == {"mine"}
+    assert "the new one is donor_2" in printed

@@ -6,8 +6,10 @@ import oracles
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from scipy.sparse import linalg
 
 import bknn_opt as bk
+from bknn_opt._probabilities import newton
 
 AUX = ["P85", "P75", "CS82"]
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
@@ -169,3 +171,16 @@ def test_a_relaxed_cap_leaves_no_probability_too_small_to_draw_with():
     psi = plan.probabilities["probability"]
     assert psi.min() == 0
     assert psi[psi > 0].min() > 1e-30
+
+
+def test_under_a_cap_factors_find_the_same_psi_as_conjugate_gradients(mu, monkeypatch):
+    def plan():
+        return bk.calibrate(mu, "RMT85", oracles.MU_AUX, weights="w", max_uses=2, k=5, rng=1)
+
+    expected = plan().probabilities
+    monkeypatch.setattr(newton, "_DENSE_ROWS", 0)
+    pd.testing.assert_frame_equal(plan().probabilities, expected, atol=1e-6)
+    monkeypatch.setattr(linalg, "cg", lambda matrix, wanted, **how: (0 * wanted, 1))
+    found = plan()
+    assert found.classes["solver"].tolist() == ["newton"]
+    pd.testing.assert_frame_equal(found.probabilities, expected, atol=1e-6)

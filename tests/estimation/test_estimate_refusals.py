@@ -1,6 +1,7 @@
 """Estimates that would be wrong are refused."""
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 from tiny import line
@@ -67,5 +68,30 @@ def test_a_completion_asks_for_columns_and_one_weight():
         bk.complete(line([1, 2, 3], [])).estimate()
     data = line([1, 3], [2], z=[1, 3, np.nan], w=2)
     done = bk.complete(data, steps=[bk.Step("y", "x", weights="w"), bk.Step("z", "x")], rng=1)
+    with pytest.raises(bk.InputError, match="different weights"):
+        done.estimate()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"replicates": ["r0"], "replicate_method": "jk1"}, "two columns or more"),
+        ({"replicates": ["r0", "r1"], "replicate_method": "brr", "fay": 0.5}, "goes only with"),
+        ({"replicates": ["r0", "r1"], "replicate_method": "fay", "fay": 1}, "Fay's coefficient"),
+        ({"replicate_scale": 0.5}, "no use without replicates"),
+        ({"statistic": "ratio", "over": "name"}, "does not hold numbers"),
+    ],
+)
+def test_a_request_whose_parts_do_not_fit_is_refused(options, message):
+    data = pd.DataFrame({"x": range(6), "y": range(6), "r0": 1.0, "r1": 1.0, "name": "a"})
+    with pytest.raises(bk.InputError, match=message):
+        bk.impute(data, "y", "x", rng=1).estimate(**options)
+
+
+def test_steps_with_different_weights_give_no_estimate():
+    data, names = oracles.random_survey(0, 40, 1)
+    data["z"] = data["y"]
+    steps = [bk.Step("y", names, weights="w"), bk.Step("z", names)]
+    done = bk.complete(data, steps=steps, k=3, on_infeasible="knn", selection="cube", rng=1)
     with pytest.raises(bk.InputError, match="different weights"):
         done.estimate()

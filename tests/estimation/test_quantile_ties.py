@@ -57,3 +57,24 @@ def test_one_heavy_row_at_a_quantile_is_no_tie():
     half = stats.t.ppf(0.975, 100) * np.sqrt(101 * np.var(w * ((y <= 50) - share) / 120, ddof=1))
     ends = np.quantile(y, [share - half, share + half], weights=w, method="inverted_cdf")
     assert row[["estimate", "low", "high"]].tolist() == [50, *ends]
+
+
+def test_a_quantile_is_exact_in_a_census_and_has_no_interval_in_one_row():
+    data = pd.DataFrame({"x": np.arange(9) % 3, "y": np.arange(9.0), "N": 9})
+    result = bk.impute(data.assign(g=data.index == 0), "y", "x", rng=1)
+    figures = ["estimate", "se", "low", "high"]
+    assert result.estimate("median", fpc="N").loc[0, figures].tolist() == [4, 0, 4, 4]
+    alone = result.estimate("median", by="g").loc[1, figures].tolist()
+    assert alone == pytest.approx([0, np.nan, np.nan, np.nan], nan_ok=True)
+
+
+def test_the_quantile_of_a_fixed_ratio_has_the_error_of_complete_data():
+    size = np.random.default_rng(0).permutation(80) + 1.0
+    full = pd.DataFrame({"x": np.arange(80) % 5, "size": size, "y": 3 * size})
+    incomplete = full.assign(y=full["y"].mask(full.index % 3 == 0))
+    found, wanted = (
+        bk.impute(each, "y", "x", scale_by="size", balance_on=[], k=3, rng=1).estimate("median")
+        for each in (incomplete, full)
+    )
+    figures = ["estimate", "se", "low", "high"]
+    pd.testing.assert_frame_equal(found[figures], wanted[figures])

@@ -105,3 +105,17 @@ def test_the_tree_is_exact_in_awkward_clouds(shape, columns):
         np.testing.assert_allclose(distance, np.sort(apart)[:, :width], 1e-12)
         np.testing.assert_allclose(distance, np.take_along_axis(apart, nearest, 1), 1e-12)
         assert all(len(set(row)) == width for row in nearest.tolist())
+
+
+def test_donors_spread_evenly_over_tied_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.integers(0, 3, 2000), "y": rng.normal(size=2000)})
+    data.loc[rng.random(2000) < 0.3, "y"] = np.nan
+    result = bk.impute(data, "y", "x", k=5, rng=1)
+    donors, respondents = result.donors["donor"], data.index[data["y"].notna()]
+    assert (data["x"][donors].to_numpy() == data["x"][result.donors["recipient"]]).all()
+    assert (
+        chisquare(np.bincount(respondents.get_indexer(donors) * 10 // len(respondents))).pvalue
+        > 1e-3
+    )
+    assert donors.value_counts().max() <= 7

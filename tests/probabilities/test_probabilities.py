@@ -101,3 +101,19 @@ def test_a_class_of_many_blocks_is_balanced():
     data, names = oracles.random_survey(0, 15_000, 3)
     cells = bk.calibrate(data, "y", names, weights="w", k=30, rng=1).probabilities
     np.testing.assert_allclose(oracles.weighted_gap(data, names, cells), 0, atol=1e-6)
+
+
+def test_each_rows_own_weight_counts():
+    data = pd.DataFrame(
+        {
+            "x": [0, 3, 10, 12, 1, 1, 11.5],
+            "y": [1, 2, 3, 4, *[None] * 3],
+            "w": [1, 1, 1, 1, 9, 2, 4],
+        }
+    )
+    result = bk.impute(data, "y", "x", weights="w", k=2, selection="cube", rng=1)
+    assert result.balance["wanted"][0] == 9 + 2 + 46
+    assert oracles.weighted_gap(data, ["x"], result.plan.probabilities) == pytest.approx(
+        0, abs=1e-8
+    )
+    assert result.balance["achieved"][0] == np.dot([9, 2, 4], data["x"][result.donors["donor"]])

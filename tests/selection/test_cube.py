@@ -140,3 +140,12 @@ def test_the_recorded_seed_reproduces_any_run(mu, rng):
     first = bk.impute(mu, "RMT85", oracles.MU_AUX, k=10, rng=rng)
     again = bk.calibrate(mu, "RMT85", oracles.MU_AUX, k=10, rng=first.seed).draw(rng=first.seed)
     pd.testing.assert_frame_equal(first.donors, again.donors)
+
+
+@pytest.mark.parametrize("selection", ["cube", "exact", "independent"])
+def test_exact_zeros_and_ones_in_psi(selection):
+    data = pd.DataFrame({"x": [0, 1, 10, 10, 11, 0, 10], "y": [1, 2, 3, 4, 5, None, None]})
+    plan = bk.calibrate(data, "y", "x", k=3, rng=1)
+    assert set(plan.probabilities["probability"]) == {0, 0.5, 1}
+    donors = plan.draw_many(200, selection=selection, rng=1).donor_rows
+    assert (set(donors[5]), set(donors[6])) == ({0}, {2, 3})

@@ -324,3 +324,14 @@ def test_a_unit_is_matched_on_the_mean_of_its_members_that_have_a_value():
     assert result.data["rent"][data["h"] == -1].tolist() == [1000] * 4
     alone = bk.impute(data[data["h"] != -2], "rent", "age", unit="h", k=1, balance_on=[], rng=1)
     assert alone.data["rent"].tail(4).tolist() == [39] * 4
+
+
+def test_parts_with_many_decimals_are_shared_out_unrounded():
+    shares = np.random.default_rng(0).random((12, 3))
+    data = pd.DataFrame(shares, columns=["a", "b", "c"]).assign(x=np.arange(12) // 2)
+    data["total"] = shares.sum(axis=1)
+    data.loc[[1, 5], ["a", "b"]] = np.nan
+    done = bk.impute(data, ["a", "b", "c"], "x", parts_of="total", balance_on=[], k=1, rng=1).data
+    for row in (1, 5):
+        wanted = shares[row - 1, :2] / shares[row - 1, :2].sum() * shares[row, :2].sum()
+        assert done.loc[row, ["a", "b"]].tolist() == pytest.approx(wanted)

@@ -1,6 +1,7 @@
 """Which rows a small class borrows as donors."""
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 
@@ -108,3 +109,20 @@ def test_a_rule_that_is_checked_pair_by_pair_widens_a_class_too():
     assert donors_of(data, min_donors=1, rules="abs(y - x) > 15") == {
         row: [21] for row in range(20)
     }
+
+
+def test_a_large_file_borrows_the_same_nearest_donors(monkeypatch):
+    data = oracles.random_survey(0, 200, 1)[0]
+    data["x0"] = 100 + 30 * data["x0"]
+    data["c"] = data.index < 4
+    data.loc[:3, "y"] = [1, np.nan, np.nan, np.nan]
+
+    def plan():
+        options = {"classes": "c", "min_donors": 3, "k": 4, "on_infeasible": "knn", "rng": 1}
+        return bk.calibrate(data, "y", "x0", **options)
+
+    everyone = plan()
+    monkeypatch.setattr(borrowing, "_MOST_BORROWED", 0)
+    nearby = plan()
+    assert nearby.classes["donors"][1] <= 13 < everyone.classes["donors"][1]
+    assert nearby.probabilities["donor"].tolist() == everyone.probabilities["donor"].tolist()

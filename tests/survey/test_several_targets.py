@@ -5,6 +5,8 @@ import pytest
 
 import bknn_opt as bk
 
+NAMES = ["x0", "x1"]
+
 TARGETS, AUX = ["a", "b", "c"], ["a", "b", "c", "x", "g"]
 
 
@@ -115,3 +117,14 @@ def test_the_stepwise_variance_is_tracked_for_each_target():
     plan = bk.calibrate(holed(5, 250), ["a", "b"], ["c", "g"], weights="w", k=6, rng=1)
     draws = plan.draw_many(3000, rng=1)
     np.testing.assert_allclose(draws.variance["total"], draws.totals.var(), rtol=0.1)
+
+
+@pytest.fixture
+def data():
+    return oracles.random_survey(0, 150, 2)[0]
+
+
+def test_two_targets_missing_in_one_row_come_from_one_donor(data):
+    data["z"] = np.where(data["y"].isna(), np.nan, np.arange(len(data)))
+    result = bk.impute(data, ["y", "z"], NAMES, rng=1).data
+    np.testing.assert_array_equal(result["y"], data["y"][result["z"].astype(int)])

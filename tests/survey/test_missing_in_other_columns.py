@@ -1,4 +1,4 @@
-"""One target's figures and donors, when other columns have gaps too."""
+"""One target's figures and donors, when other columns have missing values too."""
 
 import numpy as np
 import oracles
