@@ -44,11 +44,11 @@ def complete(
     rng: Any = Step.rng,
     **options: Any,
 ) -> Completion:
-    """Fill every column that has gaps, each from similar respondents on all the others.
+    """Fill every incomplete column, each from similar respondents on all the others.
 
     Args:
         data: The survey. It is never modified.
-        columns: The columns to fill; by default, all that have gaps. The others still predict.
+        columns: The columns to fill; by default, all incomplete ones. The others still predict.
         ignore: Columns that neither predict nor are filled. Identifiers and free text are found
             and left out unasked.
         applies: For a column, the condition under which its question was asked, such as
@@ -58,7 +58,7 @@ def complete(
         job: A job file that gives the steps, the rows in scope, the sweeps and the seed.
         sweeps: How often the steps are run. By default three times, or once if they are your own.
         weights: Column of design weights.
-        classes: Column(s) of imputation classes. One that has gaps is filled first.
+        classes: Column(s) of imputation classes. An incomplete one is filled first.
         id: Column that names the rows in results; otherwise the index does.
         rng: As in `impute`.
         **options: Any other option of `impute`, for each step that does not name it itself.

@@ -237,8 +237,8 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
         )
         steps.append(without_defaults(step))
     guessed = {name: text for name, text in known.found("guessed").items() if name in targets}
-    doubts = known.found("suspected")
-    suspected = {name: doubts[name] for name in sorted(targets, key=place) if name in doubts}
+    suspects = known.found("suspected")
+    suspected = {name: suspects[name] for name in sorted(targets, key=place) if name in suspects}
     return Planned(steps, left, guessed, suspected, known)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._engine.assess import VERDICTS, Assessment, assess
 from bknn_opt._engine.calibrate import last_k, search_in
-from bknn_opt._engine.remedies import WayOut, find_remedies
+from bknn_opt._engine.remedies import VerifiedRemedy, find_remedies
 from bknn_opt._survey.barred import Barred, barred_in
 from bknn_opt._survey.survey import Survey
 
@@ -35,7 +35,7 @@ class Findings:
         return barred_in(self.survey, [each.group for each in self.infeasible])
 
     @cached_property
-    def ways_out(self) -> list[WayOut]:
+    def remedies(self) -> list[VerifiedRemedy]:
         return find_remedies(self.survey, self.assessments) if self.infeasible else []
 
 

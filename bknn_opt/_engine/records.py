@@ -116,7 +116,7 @@ class Run:
 
     @cached_property
     def given(self) -> list[Entry]:
-        """One donor fills all of a recipient's gaps: an entry for each target."""
+        """One donor fills all of a recipient's missing targets: an entry for each target."""
         survey = self.survey
         rows = self.survey.recipients
         lacks = enumerate(survey.roles.lacks[rows].T)

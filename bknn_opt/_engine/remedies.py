@@ -57,9 +57,6 @@ class VerifiedRemedy(NamedTuple):
     cost: Cost
 
 
-WayOut = VerifiedRemedy  # the name that diagnose.py imports
-
-
 def find_remedies(survey: Survey, assessments: Sequence[Assessment]) -> list[VerifiedRemedy]:
     """The least harmful first. Unless the user fixed a seed, each carries that of its trial."""
     finder = _Finder(survey, assessments)

@@ -221,7 +221,7 @@ def _explained(found: Findings, proofs: bool) -> Iterator[str]:
 
 def _remedies(found: Findings, flags: bool) -> Iterator[str]:
     survey = found.survey
-    remedies = found.ways_out
+    remedies = found.remedies
     if remedies:
         whose = " for bknn impute" if flags else ""
         yield f"Remedies{whose}, each verified by solving again, the least harmful first:"

@@ -151,7 +151,7 @@ class Completion(base.View[Completed]):
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
-        """Every guarantee that was weakened, every failed check, and every gap that had to stay."""
+        """Every guarantee that was weakened, every failed check, and every cell left empty."""
         found = of_chain(self._chain, self._record.shared, self._record.planned, self._table)
         return (*found, *(each for run, checks in self._checks for each in of_checks(run, checks)))
 
@@ -232,10 +232,9 @@ class Completion(base.View[Completed]):
     def summary(self) -> str:
         """One line for each column, the checks, the seed, and any warnings."""
         lines = list(describe_columns(self.columns, len(self._table.data), self.sweeps))
-        checks = [each for _, found in self._checks for each in found]
-        return base.summary_text(
-            lines + [describe_checks(checks)] * bool(checks), self.seed, self.warnings
-        )
+        if checks := [each for _, found in self._checks for each in found]:
+            lines.append(describe_checks(checks))
+        return base.summary_text(lines, self.seed, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
         return self.columns

@@ -162,7 +162,7 @@ class Diagnosis(base.View[Findings]):
                 as_flags(each.changes, survey.step),
                 cost_of(survey.balancing, each.cost),
             )
-            for each in self._record.ways_out
+            for each in self._record.remedies
         )
 
     @cached_property

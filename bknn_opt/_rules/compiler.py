@@ -44,13 +44,13 @@ class _Typed:
 class Compiler:
     """Compiles conditions over one table.
 
-    `values` gathers the columns that they read, as floats. `doubts` gathers warnings.
+    `values` gathers the columns that they read, as floats. `warnings` gathers sentences for the user.
     """
 
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
         self.values: dict[Key, np.ndarray] = {}
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         # One numbering of texts for all columns, so that two text columns can be compared.
         self._codes: dict[str, int] = {}
 
@@ -182,7 +182,7 @@ class Compiler:
             if text.strip().casefold() in map(str.casefold, known):
                 self._source.fail(other.node, absent)
             # A rule may well name a value that this file happens to lack.
-            self.doubts.append(f"In `{self._source.text}`: {absent}")
+            self.warnings.append(f"In `{self._source.text}`: {absent}")
         return one.term, Term("constant", value=self._code(text))
 
     def _date(self, typed: _Typed, zone: Any) -> Term:

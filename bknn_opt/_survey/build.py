@@ -132,7 +132,7 @@ def _read(table: Columns, step: Step, new_rows: int) -> _Read:
     for variable in variables.values():
         complete &= ~np.isnan(variable.values)
     roles = Roles(values, d, undecided, asked, complete, new_rows)
-    return _Read(table, empty, units, roles, variables, compiler.doubts)
+    return _Read(table, empty, units, roles, variables, compiler.warnings)
 
 
 def _variables(table: Columns, step: Step) -> dict[Hashable, Variable]:
@@ -148,7 +148,7 @@ def _rules(roles: Roles, step: Step, unknown_values: list[str]) -> EditRules:
     columns = dict(compiler.values)
     if not roles.values.copies:
         columns[ROW] = np.arange(len(roles.d))
-    unknown = tuple(dict.fromkeys([*unknown_values, *compiler.doubts]))
+    unknown = tuple(dict.fromkeys([*unknown_values, *compiler.warnings]))
     return EditRules(step.rules, terms, columns, roles, unknown)
 
 
