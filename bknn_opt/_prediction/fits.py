@@ -20,7 +20,8 @@ from bknn_opt._prediction.class_slopes import ClassSlopes, class_slopes
 from bknn_opt._prediction.features import Matrix
 
 MOST_ROWS = 30_000  # respondents in a ridge fit; more add nothing that matching can use
-_FOLDS, _ESTIMATOR_FOLDS = 10, 5  # the user's estimator may be slow
+_FOLDS = 10
+_ESTIMATOR_FOLDS = 5  # the user's estimator may be slow
 _PENALTIES = np.geomspace(1e-5, 1e2, 22)  # for each row in the fit
 _BENDS = (1.0, 0.2, 0.0)  # scales tried for the curved features; 0 leaves them out
 _PROBE = 2000  # rows searched for repeats

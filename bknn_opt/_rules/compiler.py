@@ -44,7 +44,7 @@ class _Typed:
 class Compiler:
     """Compiles conditions over one table.
 
-    `values` gathers the columns that they read, as floats. `warnings` gathers sentences for the user.
+    `values` gathers the columns that they read, as floats. `warnings` are for the user.
     """
 
     def __init__(self, columns: Columns) -> None:
