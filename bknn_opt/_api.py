@@ -116,6 +116,7 @@ def impute(
         >>> len(result.donors), result.data["RMT85"].hasnans
         (85, False)
     """
+    # Every argument but `data` is an option of `Step`, under the same name.
     survey = build_survey(data, Step(**options_in(locals())))
     calibrated = calibrate_or_raise(survey)
     (run,) = engine.draw(calibrated, survey.step.but(rng=survey.seed))
@@ -224,7 +225,7 @@ def cross_check(
     rows = []
     plan = record_of(calibrate(data, target, auxiliaries, **options))
     whole = plan.whole
-    records = [whole] if whole and whole.joint and whole.feasible else plan.records
+    records = [whole] if whole and whole.solved_together and whole.feasible else plan.records
     for each in records:
         cells = each.cells
         reference = None

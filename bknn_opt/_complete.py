@@ -153,6 +153,8 @@ def _listed_steps(steps: Any) -> list[Step]:
 def _inheriting(step: Step, shared: Step) -> Step:
     """Conditions, exclusions and rules add up; any other option that the step names prevails."""
     options = changed_options(shared) | step.keywords()
+    if not options.get("classes", True):  # there is nothing left to merge
+        options["merge"] = step.merge
     options |= {
         "where": all_of(shared.where, step.where),
         "rules": (*shared.rules, *step.rules),

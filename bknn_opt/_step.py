@@ -31,6 +31,7 @@ class Step:
 
     A step is checked when it is made, and never changes. Lists of names are held as tuples. In
     `complete`, an option that the step names prevails over a shared one, even at its default.
+    Steps with the same values are equal, whichever options they name.
 
     Examples:
         >>> step = bk.Step("RMT85", ["P85", "CS82"], k=5)
@@ -128,6 +129,7 @@ NO_COLUMN = "(none)"  # the target and auxiliary of a step that only holds optio
 OPTIONS = {each.name: each for each in fields(Step)}
 COLUMN_OPTIONS = [name for name, each in OPTIONS.items() if each.metadata["columns"]]
 PER_COLUMN = ("scale_by", "parts_of", "unit")  # these suit some targets, and never all of a table
+ADDING_UP = ("where", "exclude", "rules")  # a step's own add to the shared ones
 
 # As a step holds them. `classes` is the one whose check changes its default.
 _DEFAULTS = {name: each.default for name, each in OPTIONS.items() if each.default is not MISSING}

@@ -36,7 +36,7 @@ __all__ = ["BalancedKNNImputer"]
 
 # Feature names are text, so the numbers that name these further columns cannot clash.
 _WEIGHT = -1
-_CONSTANT = -2  # stands in as the predictor of a table with one column
+_NO_PREDICTOR = -2  # a step needs an auxiliary, even if X has only one column
 _DRAFT: dict[str, Any] = {"k": 5, "on_infeasible": "knn", "selection": "cube"}
 
 
@@ -155,7 +155,7 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         names = list(self.get_feature_names_out())
         missing = np.isnan(self.training_).sum(axis=0)
         steps = [
-            _Step(names[s], [*names[:s], *names[s + 1 :]] or _CONSTANT, distance="predictive")
+            _Step(names[s], [*names[:s], *names[s + 1 :]] or _NO_PREDICTOR, distance="predictive")
             for s in np.argsort(missing, kind="stable")
         ]
         table = self._table(self.training_, self.categories_, np.ones(len(self.training_)))
@@ -171,8 +171,8 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 rng=self.seed_,
                 **_DRAFT,
             )
-        self._fitted = _record_of(done)
-        self._fitted.fitted.fit_all()
+        self._training = _record_of(done)
+        self._training.fitted.fit_all()
 
     def _completed(
         self, X: np.ndarray, categories: dict[int, pd.Index], sample_weight: Any
@@ -181,9 +181,11 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows = np.flatnonzero(np.isnan(X).any(axis=1))
         if len(rows):
             table = self._table(X[rows], categories, weights[rows]).set_axis(rows)
-            done = _apply_to(self._fitted, table, None, _sweeps_for(X), **self._options())
+            done = _apply_to(self._training, table, None, _sweeps_for(X), **self._options())
             _warn(done.warnings)
-            X[rows] = done.data[list(self.get_feature_names_out())].to_numpy(float)
+            places = pd.Index(self.get_feature_names_out()).get_indexer(done.ledger["column"])
+            given = self.training_[done.ledger["donor_row"], places]
+            X[rows[done.ledger["recipient_row"]], places] = given
         return X
 
     def _table(
@@ -191,10 +193,12 @@ class BalancedKNNImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> pd.DataFrame:
         names = list(self.get_feature_names_out())
         table = pd.DataFrame(X, columns=names, dtype=float)
-        for place in categories:
-            table[names[place]] = table[names[place]].astype("category")
+        for place, levels in categories.items():  # as text, so that a warning can name a level
+            labels = dict(enumerate(map(str, levels)))
+            table[names[place]] = table[names[place]].map(labels).astype("category")
         table[_WEIGHT] = weights
-        table[_CONSTANT] = np.where(np.isnan(X[:, 0]), np.nan, 1.0)
+        # Missing for each recipient, so that a warning says that its donor is a random one.
+        table[_NO_PREDICTOR] = np.where(np.isnan(X[:, 0]), np.nan, 1.0)
         return table
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:

@@ -83,3 +83,9 @@ def test_a_batch_may_lack_all_its_text_and_hold_numbers_as_objects():
 def test_digits_of_a_text_column_are_levels_too():
     imputer = fitted([["a"], ["7"], ["b"]])
     assert imputer.transform([["7"]]).tolist() == [["7"]]
+
+
+def test_a_warning_names_the_level_that_training_lacks():
+    imputer = fitted(pd.DataFrame({"t": ["a", "b", "a"], "n": [1, 2, 1]}))
+    with pytest.warns(bk.UnknownValueWarning, match="'t' is 'east' in 1 row"):
+        imputer.transform(pd.DataFrame({"t": ["east"], "n": [np.nan]}))

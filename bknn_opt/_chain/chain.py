@@ -31,7 +31,7 @@ from bknn_opt._wording import listed
 from bknn_opt.errors import BknnError
 
 
-class Fitted(Protocol):
+class StepResult(Protocol):
     """What a step leaves. A step that draws donors leaves a `Run`."""
 
     @property
@@ -45,13 +45,16 @@ class ChainStep(ABC):
     where: str | None = None  # the columns that it names are the step's filter questions
     step: Step | None = None  # what describes it in `Completion.steps` and in a job file
 
+    def check(self, table: Columns) -> None:  # noqa: B027  (most steps need nothing)
+        """Refuse a table that the step cannot run on, before any step has taken time."""
+
     def prepare(  # noqa: B027  (most steps need nothing)
         self, table: Columns, features: Features, imputed: Collection[Hashable]
     ) -> None:
         """Before any step has run, add the predictors that the chain should keep up to date."""
 
     @abstractmethod
-    def fit(self, turn: Turn) -> Fitted: ...
+    def fit(self, turn: Turn) -> StepResult: ...
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Turn:
     # step filled are withheld.
     table: Columns
     features: Features
-    earlier: Sequence[tuple[ChainStep, Fitted]]
+    earlier: Sequence[tuple[ChainStep, StepResult]]
     later: Sequence[ChainStep]
     sweep: int  # from 0
     sweeps: int
@@ -80,7 +83,9 @@ class StepFailure(Exception):
 @dataclass(frozen=True)
 class Chain:
     table: Columns  # as it came
-    links: tuple[tuple[ChainStep, Fitted], ...]  # each step, with what it left in the last sweep
+    links: tuple[
+        tuple[ChainStep, StepResult], ...
+    ]  # each step, with what it left in the last sweep
     encodings: dict[Hashable, Encoding]  # of the predictors
     seed: int
     sweeps: int
@@ -125,7 +130,7 @@ def run_chain(
             step.prepare(table, state.features, imputed)
     turns = list(itertools.product(range(sweeps), range(len(steps))))
     for sweep, index in track(turns, len(turns), "Completing"):
-        earlier = list(zip(steps[:index], state.fitted.values(), strict=False))
+        earlier = [(steps[before], state.fitted[before]) for before in range(index)]
         later = steps[index + 1 :]
         with _blaming(index):
             turn = Turn(state.table_for(index), state.features, earlier, later, sweep, sweeps, seed)
@@ -147,7 +152,7 @@ class _State:
 
     def __init__(self, table: Columns, steps: Sequence[ChainStep], features: Features) -> None:
         self.features = features
-        self.fitted: dict[int, Fitted] = {}
+        self.fitted: dict[int, StepResult] = {}
         self._table = table
         self._steps = steps
         self._data = table.data
@@ -179,7 +184,7 @@ class _State:
             table = table.withholding(entry.column, cells)
         return table
 
-    def record(self, index: int, fitted: Fitted) -> None:
+    def record(self, index: int, fitted: StepResult) -> None:
         self.fitted[index] = fitted
         target = self._steps[index].target
         entries = self._entries(target, before=len(self._steps))

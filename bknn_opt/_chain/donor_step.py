@@ -15,12 +15,13 @@ from bknn_opt._chain.chain import ChainStep, StepFailure, Turn
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.records import Run
 from bknn_opt._engine.run import calibrate_all, draw, unserved_in
+from bknn_opt._faults import for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._prediction.missing import draw_first_values
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import Step, predicts
-from bknn_opt._survey.build import InChain, survey_of
+from bknn_opt._survey.build import InChain, check_columns, check_conditions, survey_of
 from bknn_opt._survey.groups import constraints_of
 from bknn_opt._survey.predicted import Fit, add_features
 from bknn_opt._survey.roles import rows_in_scope
@@ -33,7 +34,7 @@ _TOGETHER = 0.2  # by how much a column's missing share among recipients exceeds
 
 
 @dataclass(frozen=True)
-class Kept:
+class DonorsAndFits:
     """What a step keeps of its table, to fill other rows from."""
 
     donors: np.ndarray  # (N, targets) the cells that may be given
@@ -45,11 +46,14 @@ class DonorStep(ChainStep):
 
     step: Step
 
-    def __init__(self, step: Step, kept: Kept | None = None) -> None:
+    def __init__(self, step: Step, kept: DonorsAndFits | None = None) -> None:
         self.step = step
         self.target = step.target
         self.where = step.where
         self._kept = kept
+
+    def check(self, table: Columns) -> None:
+        for_each(lambda check: check(table, self.step), (check_columns, check_conditions))
 
     def prepare(self, table: Columns, features: Features, imputed: Collection[Hashable]) -> None:
         if predicts(self.step) or not set(imputed).isdisjoint(self.step.auxiliaries):

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._chain.chain import Chain
-from bknn_opt._chain.donor_step import DonorStep, Kept
+from bknn_opt._chain.chain import Chain, ChainStep
+from bknn_opt._chain.donor_step import DonorsAndFits, DonorStep
 from bknn_opt._chain.planning import Planned, plan_for_new_rows, to_fill
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._compute.random import substream
@@ -27,7 +27,8 @@ from bknn_opt._step import Step, columns_of, conditions_of, predicts, without_de
 from bknn_opt._survey.build import InChain, survey_of
 from bknn_opt._survey.predicted import Fit
 from bknn_opt._survey.survey import Survey
-from bknn_opt._table.columns import Columns
+from bknn_opt._table.columns import Columns, as_days, as_numbers
+from bknn_opt._table.ledger import Entry
 from bknn_opt._table.stacking import refuse_absent, stacked
 
 
@@ -37,21 +38,23 @@ class NewRows:
 
     table: Columns  # the new rows, and then the completed ones
     planned: Planned
-    steps: list[DonorStep]
+    steps: list[ChainStep]
 
 
 class FittedChain:
     """A chain that has run. What it did not need itself, it fits once, from its own rows."""
 
     def __init__(self, chain: Chain, planned: Planned) -> None:
+        self.encodings = dict(chain.encodings)  # later fits may add predictors
         self._chain = chain
         self._planned = planned
-        self._kept: dict[Hashable, Kept] = {}
+        self._kept: dict[Hashable, DonorsAndFits] = {}
 
     def fit_all(self) -> None:
         """Leave nothing to be fitted later for the chain's own steps."""
-        for number, run in enumerate(self._chain.runs):
-            self._kept_by(number, self._chain.steps[number], run)
+        for number, (link, run) in enumerate(self._chain.links):
+            if link.step and isinstance(run, Run):
+                self._kept_by(number, link.step, run)
 
     def on(self, new: Columns, changes: dict[str, Any]) -> NewRows:
         """Only the steps that the `new` rows need, with any `changes` to their options."""
@@ -60,31 +63,42 @@ class FittedChain:
         refuse_absent(new, chain.table, names)
         both = stacked(new, chain.table, names)
         n = len(new.data)
+
+        def again(key: Hashable, step: Step, run: Run | None) -> DonorStep:
+            # The rows that were excluded are among the old ones, and are no donors.
+            changed = without_defaults(step.but(exclude=(), **changes))
+            return DonorStep(changed, self._kept_by(key, step, run))
+
+        steps: list[ChainStep] = []
+        planned = Planned([])
         if known := self._planned.questionnaire:
             planned = plan_for_new_rows(known, both, n)
             runs = {run.step.target: run for run in chain.runs}
-            kept = [self._kept_by(s.target, s, runs.get(s.target)) for s in planned.steps]
+            steps += [again(step.target, step, runs.get(step.target)) for step in planned.steps]
         else:
-            needed = [
-                number
-                for number, step in enumerate(chain.steps)
-                if any(to_fill(both, name)[:n].any() for name in step.target)
-            ]
-            planned = Planned([chain.steps[number] for number in needed])
-            kept = [self._kept_by(s, chain.steps[s], chain.runs[s]) for s in needed]
-        # The rows that were excluded are among the old ones, and are no donors.
-        steps = [without_defaults(step.but(exclude=(), **changes)) for step in planned.steps]
-        return NewRows(
-            stacked(new, self._completed, names),
-            replace(planned, steps=steps),
-            [DonorStep(*pair) for pair in zip(steps, kept, strict=True)],
-        )
+            for number, (link, run) in enumerate(chain.links):
+                if not any(to_fill(both, name)[:n].any() for name in link.target):
+                    continue
+                if link.step and isinstance(run, Run):
+                    steps.append(again(number, link.step, run))
+                else:  # it draws no donors, so it has nothing to keep
+                    steps.append(link)
+        planned = replace(planned, steps=[each.step for each in steps if each.step])
+        return NewRows(stacked(new, self._completed, names), planned, steps)
+
+    def from_respondents(self, entry: Entry, new_rows: int) -> Entry:
+        """An entry of new rows, with each donor traced to the member of its unit that answered."""
+        source = np.arange(new_rows + len(self._chain.table.data))
+        for _, first in self._chain.ledger:
+            if first.how == "shared" and first.column == entry.column:
+                source[new_rows + first.rows] = new_rows + first.donors
+        return replace(entry, donors=source[entry.donors])
 
     def seed_for(self, new: Columns) -> int:
         """The same for the same rows. Small batches would otherwise all get the same luck."""
         present = [name for name in self._columns_used if name in new.data.columns]
-        hashes = (pd.util.hash_pandas_object(new.get(n, "a column"), index=False) for n in present)
-        return substream(self._chain.seed, *(int(each.sum()) for each in hashes)) % 2**53
+        digests = (_digest(new.get(name, "a column")) for name in present)
+        return substream(self._chain.seed, *digests) % 2**53
 
     @cached_property
     def _completed(self) -> Columns:
@@ -95,7 +109,7 @@ class FittedChain:
         """In the table's order. The id is no part of the steps."""
         columns = self._chain.table.data.columns
         steps = list(self._chain.steps)
-        used: set[Hashable] = set()
+        used = {name for link, _ in self._chain.links for name in link.target}
         if known := self._planned.questionnaire:
             conditions = known.found("applies", "guessed")
             used.update(known.usable, *(columns_in(text, columns) for text in conditions.values()))
@@ -106,7 +120,7 @@ class FittedChain:
             used.update(*(columns_in(text, columns, kind) for text, kind in conditions_of(step)))
         return [name for name in columns if name in used]
 
-    def _kept_by(self, key: Hashable, step: Step, run: Run | None) -> Kept:
+    def _kept_by(self, key: Hashable, step: Step, run: Run | None) -> DonorsAndFits:
         """`run` is the step's in the chain, if it had one."""
         if key in self._kept:
             return self._kept[key]
@@ -121,18 +135,27 @@ class FittedChain:
         fits = dict(_fits_of(survey))
         if predicts(step) and len(fits) < len(step.target):  # some target had no recipient
             fits = dict(_fits_of(self._survey_of(step, donors))) | fits
-        self._kept[key] = Kept(donors, fits)
+        self._kept[key] = DonorsAndFits(donors, fits)
         return self._kept[key]
 
     def _survey_of(self, step: Step, cells: np.ndarray) -> Survey:
         """Of some `cells` (N, targets) of the completed table, with a fit for each target."""
         chain = self._chain
         table = self._completed
-        features = Features(len(table.data), chain.seed, chain.encodings)
+        features = Features(len(table.data), chain.seed, self.encodings)
         DonorStep(step).prepare(table, features, ())
         for name, included in zip(step.target, cells.T, strict=True):
             table = table.withholding(name, ~included)
         return survey_of(table, step.but(rng=chain.seed), InChain(features, fit_all=True))
+
+
+def _digest(column: pd.Series) -> int:
+    """A number that depends on a column's values, and not on the type that holds them."""
+    values = column.dropna()
+    for numbers in (as_numbers(values), as_days(values)):
+        if numbers is not None:
+            return int(pd.util.hash_array(numbers).sum())
+    return int(pd.util.hash_array(values.astype(str).to_numpy(object)).sum())
 
 
 def _fits_of(survey: Survey) -> Iterable[tuple[int, Fit]]:

@@ -88,11 +88,8 @@ def to_fill(table: Columns, name: Hashable) -> np.ndarray:
 
 def _unusable_columns(known: Questionnaire) -> Iterator[Finding]:
     table = known.table
-    markers = table.data.attrs.get("skipped")
     names = table.data.columns
-    reasons: dict[Hashable, str] = {}
-    if isinstance(markers, dict):
-        reasons |= dict.fromkeys(markers.values(), "marks skipped cells")
+    reasons = dict.fromkeys(table.markers.values(), "marks skipped cells")
     replicates = replicate_weights(table, known.shared.weights)
     reasons |= dict.fromkeys(replicates, "looks like a replicate weight")
     reasons |= dict.fromkeys(known.ignore, IGNORED)

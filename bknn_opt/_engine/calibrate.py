@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bknn_opt._checks import OptionError
 from bknn_opt._engine.records import Record
 from bknn_opt._feasibility import lp
 from bknn_opt._feasibility.minimal_k import KSearch, bisect, paper_bound
@@ -21,7 +22,7 @@ from bknn_opt._survey.groups import ActiveClass, Whole
 from bknn_opt.errors import SolverError
 
 _PREDICTIVE_K = 3, 10  # the least and the most that k starts at
-_ENOUGH = 1.2  # k stops doubling when the classes' squared gaps are within this factor of the next
+_ENOUGH = 1.2  # k is doubled while that divides the classes' squared gaps by more than this
 _ROUNDING = 1e-3  # a squared gap that a draw leaves in any case
 
 
@@ -82,10 +83,13 @@ def first_answer(model: Model, asked: str, by_newton: Solution | None = None) ->
     `by_newton` is Newton's answer, if it has had its turn. The last resort is the ψ of the
     feasibility LP, which keeps the hard constraints but is not the nearest to ψ⁰.
     """
+    solvers = solvers_for(model)
+    if asked not in solvers:
+        raise OptionError("solver", f"cannot be {asked!r} with these constraints. Use 'newton'.")
     others = ["newton", "cvxpy"] if convex.can_hold(model.cells) else ["newton"]
     for name in dict.fromkeys([asked, *others]):
         known = by_newton if name == "newton" else None
-        solution = known or solvers_for(model)[name](model)
+        solution = known or solvers[name](model)
         if solution.psi is not None:
             return solution
     if (solution := lp.balanced_psi(model)).psi is None:
@@ -120,16 +124,17 @@ class _Calibration:
         self._group = group
         self._step = step
         self._search = search
-        # For each class, of which there is one unless the group is a whole:
+        # These lists have an entry for each class. A plain group is its own only class.
         self._classes: Sequence[ActiveClass] = [group]
         self._searches = [search]
         if isinstance(group, Whole):
             assert isinstance(search.neighbours, _NeighboursByClass)
             self._classes = group.parts
             self._searches = search.neighbours.searches
-        # The k that each class needs by itself, and whether it is not known to balance by itself.
+        # The k that a class needs by itself.
         self._least_k = [first_k(each.problem, step) for each in self._classes]
-        self._infeasible = np.ones(len(self._classes), np.bool_)
+        # True until a class is shown to balance by itself.
+        self._unbalanced = np.ones(len(self._classes), np.bool_)
 
     def class_by_class(self) -> Record | None:
         """The record of a whole, if the ψ that each class has by itself keeps its constraints.
@@ -149,7 +154,7 @@ class _Calibration:
             if record is not None:
                 records.append(record)
                 self._least_k[c] = record.k
-                self._infeasible[c] = not record.feasible
+                self._unbalanced[c] = not record.feasible
             elif step.k != "auto":
                 break
         if len(records) < len(self._classes):
@@ -216,8 +221,9 @@ class _Calibration:
         return self._group.model(self._donors(lists))
 
     def _keeps_constraints(self, record: Record) -> bool:
-        model = self._group.model(record.donors)
-        return model.without_balance(np.ones(len(self._classes), np.bool_)).holds(record.psi)
+        everyone = np.ones(len(self._classes), np.bool_)
+        model = self._group.model(record.donors).without_balance(everyone)
+        return model.holds(record.psi, soft_too=True)
 
     def _solved(self, k: int, solver: str) -> Record:
         lists = self._lists(k)
@@ -225,10 +231,10 @@ class _Calibration:
 
     def _without_balance(self, model: Model) -> tuple[np.ndarray, Solution]:
         """The classes that must give up their balance, and the ψ nearest to ψ⁰ if they do."""
-        if model.balance.hard and self._infeasible.any() and not self._infeasible.all():
-            solution = newton.solve(model.without_balance(self._infeasible))
+        if model.balance.hard and self._unbalanced.any() and not self._unbalanced.all():
+            solution = newton.solve(model.without_balance(self._unbalanced))
             if solution.psi is not None:
-                return self._infeasible, solution
+                return self._unbalanced, solution
         everyone = np.ones(len(self._classes), np.bool_)
         model = model.without_balance(everyone)
         if not model.constraints:
@@ -252,7 +258,7 @@ class _Calibration:
                 status = fallback
             psi = solution.psi[group.spans[c], : donors.shape[1]].copy()
             parts.append(Record(part, donors, psi, status, solution))
-        return Record.of_whole(group, parts, joint=True)
+        return Record.of_whole(group, parts, solved_together=True)
 
 
 def _squared_gaps(whole: Record) -> float:

@@ -14,7 +14,7 @@ from bknn_opt._survey.survey import Survey
 
 
 @dataclass(frozen=True)
-class Findings:
+class Assessments:
     survey: Survey
     classes: tuple[Assessment, ...]  # one for each class that has recipients
     assessments: tuple[Assessment, ...]  # those that decide: the same, or the whole's
@@ -39,17 +39,17 @@ class Findings:
         return find_remedies(self.survey, self.assessments) if self.infeasible else []
 
 
-def diagnose_all(survey: Survey) -> Findings:
+def diagnose_all(survey: Survey) -> Assessments:
     work = [(group, survey.step, survey.balancing.by_variable) for group in survey.active]
     classes = tuple(on_workers(assess, work, survey.step.n_jobs, "Diagnosing classes"))
     verdicts = {each.verdict for each in classes}
     whole = survey.whole
     if whole is None or "no_donor" in verdicts:
-        return Findings(survey, classes, classes)
+        return Assessments(survey, classes, classes)
     if verdicts == {"feasible"} and not whole.problem.constraints:
-        return Findings(survey, classes, classes)
+        return Assessments(survey, classes, classes)
     # If no class can make up for another, only too few shared donors would be graver news.
     alone = verdicts != {"feasible"} and whole.balance.hard
     if alone and search_in(whole).serves(last_k(whole.problem, survey.step)):
-        return Findings(survey, classes, classes)
-    return Findings(survey, classes, (assess(whole, survey.step, survey.balancing.by_variable),))
+        return Assessments(survey, classes, classes)
+    return Assessments(survey, classes, (assess(whole, survey.step, survey.balancing.by_variable),))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -28,16 +28,22 @@ class Record:
     status: str  # "feasible", "relaxed", "knn", or "overall" for a class in a balanced whole
     solution: Solution
     parts: tuple[Record, ...] = field(default=(), kw_only=True)  # the classes, if this is the whole
-    joint: bool = field(default=False, kw_only=True)  # one model gave the ψ of all those classes
+    solved_together: bool = field(default=False, kw_only=True)  # one model gave all the parts' ψ
     stalled: bool = field(default=False, kw_only=True)  # every solver did, so this is the fallback
 
     @staticmethod
-    def of_whole(whole: Whole, parts: Sequence[Record], joint: bool = False) -> Record:
+    def of_whole(whole: Whole, parts: Sequence[Record], solved_together: bool = False) -> Record:
         donors = whole.stacked_lists([each.donors for each in parts])
         psi = whole.stacked([each.psi for each in parts])
         status = next((each.status for each in parts if not each.feasible), "feasible")
         return Record(
-            whole, donors, psi, status, parts[0].solution, parts=tuple(parts), joint=joint
+            whole,
+            donors,
+            psi,
+            status,
+            parts[0].solution,
+            parts=tuple(parts),
+            solved_together=solved_together,
         )
 
     @property
@@ -68,8 +74,8 @@ class Record:
         return np.abs(self.cells.gap(self.psi))
 
     def drawn(self, selected: Selected) -> DrawnRecord:
-        found = self.group, self.donors, self.psi, self.status, self.solution
-        return DrawnRecord(*found, selected, stalled=self.stalled)
+        own = {each.name: getattr(self, each.name) for each in fields(Record)}
+        return DrawnRecord(**own, selected=selected)
 
 
 @dataclass(frozen=True)

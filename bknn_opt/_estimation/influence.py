@@ -14,7 +14,7 @@ import numpy as np
 
 from bknn_opt._estimation.design import Design, Domain
 from bknn_opt._estimation.donations import Donations
-from bknn_opt._estimation.variables import Variable
+from bknn_opt._estimation.variables import CompletedColumn
 
 _FEW_ROWS = 0.1  # a sample with more than this share of the table is not worth cutting out
 
@@ -84,7 +84,7 @@ class Sample:
 
     def __init__(
         self,
-        variables: Sequence[Variable],
+        variables: Sequence[CompletedColumn],
         d: np.ndarray,
         rows: np.ndarray,
         donations: Sequence[Donations],
@@ -133,7 +133,9 @@ class Sample:
 class LinearSample(Sample):
     """Gives totals of the variables themselves, whose errors the balanced draw reduces."""
 
-    def __init__(self, variables: Sequence[Variable], d: np.ndarray, rows: np.ndarray) -> None:
+    def __init__(
+        self, variables: Sequence[CompletedColumn], d: np.ndarray, rows: np.ndarray
+    ) -> None:
         donations = [each.index.of(rows) for each in variables]
         # A working model's terms reach every respondent, and count for little in a tiny domain.
         self._models = [[] if each.index.is_tiny(rows) else each.models for each in variables]
@@ -160,7 +162,9 @@ class NonlinearSample(Sample):
     The draw was not balanced for it.
     """
 
-    def __init__(self, variables: Sequence[Variable], d: np.ndarray, rows: np.ndarray) -> None:
+    def __init__(
+        self, variables: Sequence[CompletedColumn], d: np.ndarray, rows: np.ndarray
+    ) -> None:
         (variable,) = variables
         self._nearby = variable.nearby_values(rows)
         # The pairs are known now. Predictions and residuals wait for a function.

@@ -15,7 +15,7 @@ from bknn_opt._estimation.design import Domain
 from bknn_opt._estimation.influence import Influence, LinearSample, NonlinearSample, Sample
 from bknn_opt._estimation.intervals import Estimate, student, with_intervals
 from bknn_opt._estimation.request import Request
-from bknn_opt._estimation.variables import Variable
+from bknn_opt._estimation.variables import CompletedColumn
 from bknn_opt._table.columns import Columns
 
 _ROUNDING = 1e-12  # by which a sum of weights may miss a share that it equals
@@ -26,7 +26,9 @@ S = TypeVar("S", bound=Sample)
 class Statistic(Generic[S]):
     """Of a target, which is a sample's first variable, and of any `other_columns` after it."""
 
-    sample: Callable[[Sequence[Variable], np.ndarray, np.ndarray], S]  # whose totals it combines
+    sample: Callable[
+        [Sequence[CompletedColumn], np.ndarray, np.ndarray], S
+    ]  # whose totals it combines
     labels: tuple[str, ...] = ()  # the table's columns that tell its terms apart, besides "level"
     is_total = False  # it grows with the weights, as a mean does not
     numbers_only = False  # the target cannot be a category
@@ -41,7 +43,7 @@ class Statistic(Generic[S]):
     def check(self, columns: Columns) -> None:
         """Raise an error if the other columns are unfit."""
 
-    def terms(self, variables: Sequence[Variable]) -> list[dict[str, Any]]:
+    def terms(self, variables: Sequence[CompletedColumn]) -> list[dict[str, Any]]:
         """The labels of each estimate, in order."""
         return [{"level": level} for level in variables[0].levels]
 
@@ -49,7 +51,7 @@ class Statistic(Generic[S]):
         """What a term adds to the name of its column of exported influence values, or None."""
         return term.get("level")
 
-    def is_binary(self, variables: Sequence[Variable]) -> bool:
+    def is_binary(self, variables: Sequence[CompletedColumn]) -> bool:
         """Whether the estimates are counts or shares, whose intervals have bounds."""
         return False
 
@@ -72,7 +74,7 @@ class Total(Statistic[LinearSample]):
     sample = LinearSample
     is_total = True
 
-    def is_binary(self, variables: Sequence[Variable]) -> bool:
+    def is_binary(self, variables: Sequence[CompletedColumn]) -> bool:
         return variables[0].binary
 
     def influence(self, sample: LinearSample) -> Iterator[Influence]:
@@ -82,7 +84,7 @@ class Total(Statistic[LinearSample]):
 class Mean(Statistic[LinearSample]):
     sample = LinearSample
 
-    def is_binary(self, variables: Sequence[Variable]) -> bool:
+    def is_binary(self, variables: Sequence[CompletedColumn]) -> bool:
         return variables[0].binary
 
     def influence(self, sample: LinearSample) -> Iterator[Influence]:
@@ -101,7 +103,7 @@ class Ratio(Statistic[LinearSample]):
         if columns.finite(self.request.over, "over") is None:
             raise OptionError("over", f"names {self.request.over!r}, which does not hold numbers.")
 
-    def terms(self, variables: Sequence[Variable]) -> list[dict[str, Any]]:
+    def terms(self, variables: Sequence[CompletedColumn]) -> list[dict[str, Any]]:
         target, denominator = variables
         return [{"level": level, "over": denominator.name} for level in target.levels]
 
@@ -129,7 +131,7 @@ class Quantiles(Statistic[NonlinearSample]):
     def shares(self) -> Sequence[float]:
         return self.request.q
 
-    def terms(self, variables: Sequence[Variable]) -> list[dict[str, Any]]:
+    def terms(self, variables: Sequence[CompletedColumn]) -> list[dict[str, Any]]:
         return [{"q": q} for q in self.shares]
 
     def estimates(self, sample: NonlinearSample, domain: Domain) -> Iterator[Estimate]:

@@ -35,7 +35,7 @@ _WIDTH = NEARBY + 1  # of a list of nearby respondents, which has a place for th
 
 
 @dataclass(frozen=True)
-class Variable:
+class CompletedColumn:
     """A completed column. What its donations say is worked out when it is first needed."""
 
     name: Hashable
@@ -105,7 +105,7 @@ def has_total(series: pd.Series) -> bool:
     return as_days(series) is None and series.nunique() <= MAX_LEVELS
 
 
-def read_variable(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Variable:
+def read_variable(completed: Columns, name: Hashable, runs: Sequence[Run]) -> CompletedColumn:
     """A column of the completed table, which any number of the `runs` may have filled."""
     filled_by = [(run, run.step.target.index(name)) for run in runs if name in run.step.target]
     series = completed.get(name, "columns")
@@ -121,7 +121,7 @@ def read_variable(completed: Columns, name: Hashable, runs: Sequence[Run]) -> Va
     else:
         codes, levels = as_levels(series, asked)
         y = (codes[:, None] == np.arange(len(levels))).astype(float)
-    return Variable(name, asked, imputed, levels, y, filled_by)
+    return CompletedColumn(name, asked, imputed, levels, y, filled_by)
 
 
 class _Pattern(NamedTuple):
@@ -145,7 +145,7 @@ def _patterns(run: Run, t: int, y: np.ndarray) -> Iterator[_Pattern]:
         rows = record.group.rows
         pools = record.problem.pools
         lacks = survey.roles.lacks[record.group.recipients]
-        if not survey.values.joint:
+        if not survey.values.depends_on_pattern:
             lacks = lacks & (np.arange(lacks.shape[1]) == t)
         for columns in dict.fromkeys(pool.columns for pool in pools):
             j = np.concatenate([pool.recipients for pool in pools if pool.columns == columns])
@@ -163,7 +163,11 @@ def _patterns(run: Run, t: int, y: np.ndarray) -> Iterator[_Pattern]:
 
 def _keeps_total(run: Run) -> bool:
     """Whether the draw keeps the target's own total at its expectation under ψ."""
-    return method_of(run.step).balances and predicts(run.step) and not run.survey.values.joint
+    return (
+        method_of(run.step).balances
+        and predicts(run.step)
+        and not run.survey.values.depends_on_pattern
+    )
 
 
 def _keeps_prediction(run: Run, record: DrawnRecord) -> bool:
@@ -194,6 +198,7 @@ def _predictions(pattern: _Pattern) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _donations(run: Run, pattern: _Pattern, first_class: int) -> Donations:
+    """`first_class` is the number that the run's first class has among those of all runs."""
     record = pattern.record
     recipients = record.problem.recipients[pattern.members]
     candidates = record.donors[pattern.members]

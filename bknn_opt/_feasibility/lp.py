@@ -58,19 +58,20 @@ def full(model: Model) -> PhaseOne:
 
     real = model.cells.donors >= 0
     n_m = len(real)
-    systems: dict[bool, list[_System]] = {}  # the equations under False, the others under True
+    equations: list[_System] = []
+    inequalities: list[_System] = []
     for rows, matrix in zip(model.rows, model.matrices(), strict=True):
         hard = np.flatnonzero(np.broadcast_to(rows.weight == HARD, rows.size))
         # Entries of order one suit the solver's absolute tolerances.
         system = n_m * matrix[hard], np.full(len(hard), n_m * rows.limit)
-        systems.setdefault(rows.at_most, []).append(system)
+        (inequalities if rows.at_most else equations).append(system)
 
     def stacked(parts: list[_System]) -> _System:
         matrices, limits = zip(*parts, strict=True)
         return sparse.vstack(matrices), np.concatenate(limits)
 
-    equation = stacked(systems[False])
-    inequality = stacked(systems[True]) if True in systems else None
+    equation = stacked(equations)
+    inequality = stacked(inequalities) if inequalities else None
     shares, direction = _solve(equation, real.nonzero()[0], inequality)
     psi = np.zeros(real.shape)
     psi[real] = shares

@@ -60,8 +60,9 @@ class KSearch:
             return verdict
         model = self._model_of(lists.cells.donors)
         balanced = verdict.solution or Solution("stalled", 0)
-        if balanced.psi is not None and model.holds(balanced.psi, slack=10):
+        if balanced.psi is not None and model.holds(balanced.psi, slack=10, soft_too=True):
             return verdict
+        # The multipliers that balance alone are a good start, unless each class has its own.
         solution = newton.solve(model, None if model.sizes else balanced.lam)
         if solution.psi is not None:
             return Verdict(solution=solution)

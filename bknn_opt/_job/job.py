@@ -179,7 +179,7 @@ class Job:
         import tomlkit
 
         version = self._lowest_version()
-        scope = plain_keywords(self.scope) if self.scope and version == 2 else {}
+        scope = plain_keywords(without_defaults(self.scope)) if self.scope and version == 2 else {}
         scope = {key: scope[key] for key in _SCOPE if key in scope}
         steps = [plain_keywords(step) for step in self.steps]
         for options in steps:
@@ -215,7 +215,11 @@ class Job:
             return 1
         restricted = self.scope.where is not None or self.scope.exclude
         counts_rows = self.first_row is not None and self._excludes_by_index
-        return 2 if restricted or counts_rows or _may_hide_a_scope(self.steps) else 1
+        drops_weights = self.scope.weights is not None and any(
+            step.weights is None for step in self.steps
+        )
+        lost = restricted or counts_rows or drops_weights or _may_hide_a_scope(self.steps)
+        return 2 if lost else 1
 
     @property
     def _excludes_by_index(self) -> bool:

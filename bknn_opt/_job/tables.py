@@ -15,7 +15,7 @@ from bknn_opt._compute.random import seed_from
 from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._files import ReadOptions
 from bknn_opt._rules.syntax import Source
-from bknn_opt._step import NO_COLUMN, OPTIONS, Step, changed_options
+from bknn_opt._step import ADDING_UP, NO_COLUMN, OPTIONS, Step, changed_options
 from bknn_opt._wording import closest, listed
 from bknn_opt.errors import InputError
 
@@ -109,7 +109,14 @@ def mentioned(key: str, text: str, known: Collection[Hashable] = ()) -> list[str
 
 
 def plain_keywords(step: Step) -> dict[str, Any]:
-    return {key: _plain(key, value) for key, value in changed_options(step).items()}
+    """With the defaults that the step names, which prevail over shared options."""
+    named = {key: value for key, value in step.keywords().items() if key not in ADDING_UP}
+    options = named | changed_options(step)
+    return {
+        key: False if options[key] is None else _plain(key, options[key])
+        for key in OPTIONS
+        if key in options
+    }
 
 
 def _plain(key: str, value: Any, nested: bool = False) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._chain.chain import Chain
-from bknn_opt._chain.planning import IGNORED, Planned
+from bknn_opt._chain.planning import IGNORED, Planned, to_fill
 from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
@@ -74,19 +74,35 @@ def of_new_rows(new: Columns, old: Columns, steps: Sequence[Step]) -> Iterator[B
         )
 
 
+def of_columns_without_a_step(new: Columns, chain: Chain) -> Iterator[BknnWarning]:
+    """Predictors that were complete in the chain's table, and are not in the `new` rows."""
+    targets = {name for step, _ in chain.links for name in step.target}
+    predictors = dict.fromkeys(name for step in chain.steps for name in step.auxiliaries)
+    if stay := [
+        name
+        for name in predictors
+        if name not in targets and to_fill(new, name).any() and not to_fill(chain.table, name).any()
+    ]:
+        yield IncompleteDataWarning(
+            f"Missing values stay in {listed(stay, 8)}, which no step fills. Add a step, or apply "
+            "a result whose steps were chosen automatically and not read from a job."
+        )
+
+
 def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> Iterator[BknnWarning]:
     """The steps' own warnings, each with its target. Those of imbalance are gathered into one.
 
     `table` holds only the user's rows. `chain.table` may also hold donors from another table.
     """
     left = planned.left
-    gaps = {}
+    gaps: dict[str, float] = {}
     for run in chain.runs:
         name = listed(run.step.target)
         plan = Calibrated(run.survey, run.records, run.whole)
         for each in (*notices.of_plan(plan), *notices.of_draws([run])):
             if isinstance(each, ImbalanceWarning):
-                gaps[name] = max(record.gaps.max(initial=0) for record in run.balanced)
+                largest = (record.gaps.max(initial=0) for record in notices.unbalanced(plan))
+                gaps[name] = max([gaps.get(name, 0), *largest])
             else:
                 yield type(each)(f"{name}: {each}")
         if groups := [group for group in run.survey.active if group.borrowed]:

@@ -118,6 +118,15 @@ def _describe_pool(survey: Survey, pool: RestrictedPool) -> str:
     )
 
 
+def unbalanced(plan: Calibrated) -> list[Record]:
+    """The records whose balance gave way: classes, or the whole if that was to be balanced."""
+    found = [each for each in plan.records if not each.feasible]
+    whole = plan.survey.whole
+    if found and plan.whole and whole and not whole.balance.hard:
+        return [plan.whole]
+    return found
+
+
 def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
     survey = plan.survey
 
@@ -127,11 +136,10 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
         return found, named_classes(survey, [each.group for each in found])
 
     yield from of_conditions(survey)
-    found, place = where(lambda each: each.status in ("relaxed", "knn"))
-    if found and plan.whole and survey.whole and not survey.whole.balance.hard:
-        found = [plan.whole]
-        place = " over all classes together"
-    if found:
+    if found := unbalanced(plan):
+        place = named_classes(survey, [each.group for each in found])
+        if found[0] is plan.whole:
+            place = " over all classes together"
         gaps = np.max([each.gaps for each in found], axis=0)
         relaxed = survey.step.on_infeasible == "relax"
         used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"

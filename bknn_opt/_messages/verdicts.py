@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_opt._engine.assess import Assessment
-from bknn_opt._engine.diagnose import Findings
+from bknn_opt._engine.diagnose import Assessments
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
@@ -45,13 +45,13 @@ class ClassVerdict(NamedTuple):
     proof: str | None
 
 
-def headline(found: Findings) -> str:
+def headline(found: Assessments) -> str:
     """The verdict, which leads with its cause where one stands out."""
     cause = _cause(found)
     return f"Infeasible: {cause}." if cause else _overview(found)
 
 
-def _cause(found: Findings) -> str | None:
+def _cause(found: Assessments) -> str | None:
     survey = found.survey
     bad = found.infeasible
     if barred := found.barred:
@@ -79,7 +79,7 @@ def _has_few_donors(group: ActiveClass) -> bool:
     return group.n_donors <= min(columns, _FEW_DONORS)
 
 
-def _overview(found: Findings) -> str:
+def _overview(found: Assessments) -> str:
     survey = found.survey
     bad = found.infeasible
     if not survey.active:
@@ -99,7 +99,7 @@ def _overview(found: Findings) -> str:
     return f"Infeasible in {len(bad):,} of {classes}: {kinds}."
 
 
-def class_verdicts(found: Findings) -> Iterator[ClassVerdict]:
+def class_verdicts(found: Assessments) -> Iterator[ClassVerdict]:
     """The gravest classes in words."""
     survey = found.survey
     for each in found.infeasible[:_SHOWN]:
@@ -115,7 +115,7 @@ def class_verdicts(found: Findings) -> Iterator[ClassVerdict]:
         yield ClassVerdict(each.group, _verdict(survey, each), reasons, proof)
 
 
-def remarks(found: Findings) -> Iterator[str]:
+def remarks(found: Assessments) -> Iterator[str]:
     """What is worth knowing besides the verdict."""
     survey = found.survey
     parts = found.assessments
@@ -139,7 +139,7 @@ def remarks(found: Findings) -> Iterator[str]:
     yield from (f"{line}." for line in describe_scope(survey))
 
 
-def summary(found: Findings, *, flags: bool = False) -> str:
+def summary(found: Assessments, *, flags: bool = False) -> str:
     brief = found.infeasible and is_complex(found)
     lines = list(_explained(found, proofs=not brief))
     if not brief:
@@ -147,7 +147,7 @@ def summary(found: Findings, *, flags: bool = False) -> str:
     return "\n".join([*lines, *_remedies(found, flags), f"Seed: {found.survey.seed}"])
 
 
-def error_message(found: Findings, *, flags: bool = False) -> str:
+def error_message(found: Assessments, *, flags: bool = False) -> str:
     lines = list(_explained(found, proofs=False))
     if len(found.survey.data) <= _QUICK_ROWS:
         return "\n".join([*lines, *_remedies(found, flags)])
@@ -168,7 +168,7 @@ def no_donor_reason(survey: Survey, group: ImputationClass, row: int, in_full: b
     return f"every donor is excluded by the {noun} {quoted}"
 
 
-def is_complex(found: Findings) -> bool:
+def is_complex(found: Assessments) -> bool:
     """Whether the details would bury the verdict, and belong in the tables."""
     return (
         len(found.infeasible) > 1
@@ -177,7 +177,7 @@ def is_complex(found: Findings) -> bool:
     )
 
 
-def details(found: Findings) -> Iterator[str]:
+def details(found: Assessments) -> Iterator[str]:
     """What comes straight after the headline."""
     if _cause(found):
         overview = _overview(found)
@@ -189,9 +189,10 @@ def details(found: Findings) -> Iterator[str]:
         yield from (f"Warning: {each}" for each in warned)
 
 
-def no_remedy(found: Findings) -> str:
+def no_remedy(found: Assessments) -> str:
     step = found.survey.step
-    ideas = []
+    too_tight = {str(each.shortage.constraint) for each in found.infeasible if each.shortage}
+    ideas = [f"loosen {constraint}" for constraint in sorted(too_tight)]
     if step.classes:
         ideas.append("widen the classes")
     if step.rules:
@@ -202,7 +203,7 @@ def no_remedy(found: Findings) -> str:
     return f"No single change that was tried is enough. Try several at once: {', '.join(ideas)}."
 
 
-def _explained(found: Findings, proofs: bool) -> Iterator[str]:
+def _explained(found: Assessments, proofs: bool) -> Iterator[str]:
     yield headline(found)
     yield from details(found)
     if gravest := next(class_verdicts(found), None):
@@ -219,7 +220,7 @@ def _explained(found: Findings, proofs: bool) -> Iterator[str]:
         yield f"Also infeasible{named_classes(found.survey, rest)}."
 
 
-def _remedies(found: Findings, flags: bool) -> Iterator[str]:
+def _remedies(found: Assessments, flags: bool) -> Iterator[str]:
     survey = found.survey
     remedies = found.remedies
     if remedies:

@@ -27,16 +27,33 @@ _BENDS = (1.0, 0.2, 0.0)  # scales tried for the curved features; 0 leaves them 
 _PROBE = 2000  # rows searched for repeats
 
 
+class SharedPredictions(NamedTuple):
+    """One prediction for all rows with the same predictors, so that they tie as donors."""
+
+    hashes: np.ndarray  # (kinds,) of the distinct rows of predictors, sorted
+    predictions: np.ndarray  # (kinds, outcomes)
+    within_classes: bool  # rows of different classes are never the same
+
+    def replacing(self, own: np.ndarray, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        """Other rows' `own` predictions, or the shared one where their predictors have one."""
+        hashes = _hashed(x, classes if self.within_classes else None)
+        kind = np.searchsorted(self.hashes, hashes).clip(max=len(self.hashes) - 1)
+        return np.where((self.hashes[kind] == hashes)[:, None], self.predictions[kind], own)
+
+
 @dataclass(frozen=True)
 class Predictor:
     """What cross-fitting leaves for other rows: the mean of the folds' fits."""
 
     folds: list[Callable[[np.ndarray], np.ndarray]]  # each from x (p, n) to (n, outcomes)
     by_class: ClassSlopes | None = None
+    shared: SharedPredictions | None = None
 
     def __call__(self, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        pooled = np.mean([fold(x) for fold in self.folds], axis=0)
-        return pooled + self.by_class.at(x, classes) if self.by_class else pooled
+        predictions = np.mean([fold(x) for fold in self.folds], axis=0)
+        if self.by_class:
+            predictions = predictions + self.by_class.at(x, classes)
+        return self.shared.replacing(predictions, x, classes) if self.shared else predictions
 
 
 def cross_fit(
@@ -56,16 +73,17 @@ def cross_fit(
     by_class = None
     if classes is not None and estimator is None and len(x):
         by_class = class_slopes(x, y - predictions, responds, classes)
+    own_slopes = classes if by_class else None
     if by_class and classes is not None:
         # To the first pooled fit these differences were noise, and blurred its other slopes.
         predictions, folds = _pooled(matrix, y - by_class.departures, known, None)
         if by_class := class_slopes(x, y - predictions, responds, classes):
             predictions = predictions + by_class.departures
             by_class = by_class._replace(departures=np.zeros(0))  # too large to keep
-        x = np.vstack([x, classes], dtype=np.float32)
+    shared = None
     if np.ptp(predictions, axis=0).any():
-        predictions = _equal_for_equal_rows(x, predictions)
-    return predictions, Predictor(folds, by_class)
+        predictions, shared = _equal_for_equal_rows(x, own_slopes, predictions)
+    return predictions, Predictor(folds, by_class, shared)
 
 
 def _pooled(
@@ -182,17 +200,24 @@ class _FittedEstimator:
         return np.asarray(self._models[0].predict_proba(x.T)) @ self._kinds
 
 
-def _equal_for_equal_rows(x: np.ndarray, predictions: np.ndarray) -> np.ndarray:
-    """Rows with the same predictors share their mean prediction, so that they tie as donors."""
-
-    def hashed(rows: slice) -> np.ndarray:
-        code = np.zeros(len(predictions[rows]), np.uint64)
-        for feature in x[:, rows]:
-            code = (code + feature.view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
-        return code
-
-    probe = hashed(slice(_PROBE))
+def _equal_for_equal_rows(
+    x: np.ndarray, classes: np.ndarray | None, predictions: np.ndarray
+) -> tuple[np.ndarray, SharedPredictions | None]:
+    """Rows with the same predictors share their mean prediction. Very many kinds are not kept."""
+    probe = _hashed(x[:, :_PROBE], None if classes is None else classes[:_PROBE])
     if len(np.unique(probe)) == len(probe):
-        return predictions
-    _, kind, counts = np.unique(hashed(slice(None)), return_inverse=True, return_counts=True)
-    return np.column_stack([np.bincount(kind, each) / counts for each in predictions.T])[kind]
+        return predictions, None
+    hashes, kind, counts = np.unique(_hashed(x, classes), return_inverse=True, return_counts=True)
+    means = np.column_stack([np.bincount(kind, each) / counts for each in predictions.T])
+    if len(hashes) > MOST_ROWS:
+        return means[kind], None
+    return means[kind], SharedPredictions(hashes, means, classes is not None)
+
+
+def _hashed(x: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+    """(n,) a number that is the same for rows with the same predictors and class."""
+    hashes = np.zeros(x.shape[1], np.uint64)
+    for feature in x if classes is None else [*x, classes]:
+        bits = np.asarray(feature, np.float32).view(np.uint32)
+        hashes = (hashes + bits) * np.uint64(0x9E3779B97F4A7C15)
+    return hashes

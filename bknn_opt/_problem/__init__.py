@@ -21,6 +21,7 @@ The paper's ψ and φ have a row for each donor and a column for each recipient.
     a_ij     x_i - x_j in standard deviations, and 0 in a column that does not count for j
     gap      Σ_j d_j Σ_i ψ_ij a_ij, with d scaled to sum to 1. It is zero when equation (15) holds,
              and ψ is then balanced. With φ for ψ, it is zero when equation (8) holds.
+    ρ        the weight of a soft constraint, which costs ρ/2 times its squared violation
     z        the p columns that distance is measured on
 """
 

@@ -186,8 +186,11 @@ class Model:
         cells = self.cells._replace(unit=unit)
         return replace(self, cells=cells, constraints=tuple(kept), balance=Balance())
 
-    def holds(self, psi: np.ndarray, slack: float = 100) -> bool:
-        """Whether ψ keeps each hard constraint, to within `slack` times its tolerance."""
+    def holds(self, psi: np.ndarray, slack: float = 100, soft_too: bool = False) -> bool:
+        """Whether ψ keeps each hard constraint, to within `slack` times its tolerance.
+
+        With `soft_too`, it must also pay no penalty.
+        """
         gaps = self.gaps(psi).ravel()
         for rows in self.rows:
             value = np.full(rows.size, -rows.limit)
@@ -196,7 +199,8 @@ class Model:
             if rows.on_cells is not None:
                 value += rows.on_cells @ psi.ravel()
             violation = value if rows.at_most else np.abs(value)
-            if ((violation > slack * rows.tolerance) & (rows.weight == HARD)).any():
+            counts = soft_too | (rows.weight == HARD)
+            if ((violation > slack * rows.tolerance) & counts).any():
                 return False
         return True
 

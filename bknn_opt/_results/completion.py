@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._chain.chain import Chain, StepFailure, run_chain
-from bknn_opt._chain.donor_step import DonorStep
+from bknn_opt._chain.chain import Chain, ChainStep, StepFailure, run_chain
 from bknn_opt._chain.new_rows import FittedChain
 from bknn_opt._chain.planning import Planned
 from bknn_opt._checks import Names, at_least_one
@@ -24,14 +23,18 @@ from bknn_opt._estimation.request import Request
 from bknn_opt._faults import ErrorCollector
 from bknn_opt._job import Job, step_name
 from bknn_opt._messages.checks import describe_checks, of_checks
-from bknn_opt._messages.columns import describe_columns, of_chain, of_new_rows
+from bknn_opt._messages.columns import (
+    describe_columns,
+    of_chain,
+    of_columns_without_a_step,
+    of_new_rows,
+)
 from bknn_opt._messages.verdicts import error_message
 from bknn_opt._prediction.features import Encoding
 from bknn_opt._results import base, tables
 from bknn_opt._results.diagnosis import Diagnosis
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._step import Step
-from bknn_opt._survey.build import check_columns, check_conditions
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
@@ -60,7 +63,7 @@ class Completed:
 
 def run_or_raise(
     table: Columns,
-    steps: Sequence[DonorStep],
+    steps: Sequence[ChainStep],
     sweeps: int,
     seed: int,
     encodings: dict[Hashable, Encoding] | None = None,
@@ -69,9 +72,8 @@ def run_or_raise(
     places = [f"In {step_name(n, each.target)}" for n, each in enumerate(steps, 1)]
     with ErrorCollector() as errors:
         for place, each in zip(places, steps, strict=True):
-            for check in (check_columns, check_conditions):
-                with errors.catching(place):
-                    check(table, each.step)
+            with errors.catching(place):
+                each.check(table)
     try:
         return run_chain(table, steps, sweeps, seed, encodings)
     except StepFailure as failure:
@@ -262,10 +264,15 @@ class Completion(base.View[Completed]):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        weights = {step.weights for step in self.steps} or {self._record.shared.weights}
+        weights = {step.weights for step in self.steps}
+        # A step that turns the shared weights off must not make the estimates unweighted.
+        if not weights or None in weights:
+            weights.add(self._record.shared.weights)
         if len(weights) > 1:
+            names = sorted("none" if name is None else repr(name) for name in weights)
             raise InputError(
-                f"The steps have different weights ({listed(list(weights))}). Give one."
+                f"The run has different weights ({listed(names)}), and an estimate needs one "
+                "column of them. Give it to complete, and take weights out of the steps."
             )
         data = self._chain.completed()
         table = self._table.within(rows_in_scope(self._table.over(data), self._record.shared))
@@ -292,15 +299,20 @@ class _Applied(Completion):
 
     @cached_property
     def ledger(self) -> pd.DataFrame:
-        table = tables.ledger(self._chain.table, self._chain.ledger)
         n = len(self._new.data)
+        trace = self._fitted_on.fitted.from_respondents
+        entries = [(number, trace(entry, n)) for number, entry in self._chain.ledger]
+        table = tables.ledger(self._chain.table, entries)
         table.loc[table["donor_row"] >= n, "donor_row"] -= n
         return table
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
-        unseen = of_new_rows(self._new, self._fitted_on.chain.table, self.steps)
-        return (*unseen, *super().warnings)
+        first = self._fitted_on.chain
+        found = list(of_new_rows(self._new, first.table, self.steps))
+        if self._fitted_on.planned.questionnaire is None:
+            found += of_columns_without_a_step(self._new, first)
+        return (*found, *super().warnings)
 
     def write_job(self, path: str | os.PathLike[str]) -> None:
         raise InputError(
@@ -333,5 +345,12 @@ def apply_to(
     both = origin.fitted.on(new, changes)
     seed = origin.fitted.seed_for(new) if rng is None else seed_from(rng)
     sweeps = sweeps or origin.sweeps or both.planned.sweeps
-    chain = run_or_raise(both.table, both.steps, sweeps, seed, dict(origin.chain.encodings))
+    try:
+        chain = run_or_raise(both.table, both.steps, sweeps, seed, dict(origin.fitted.encodings))
+    except InfeasibleError as error:
+        error.add_note(
+            "New rows take the options of the first run: make the change there, and apply again. "
+            "For small batches, that is usually on_infeasible='relax'."
+        )
+        raise
     return _Applied(Completed(chain, both.planned, origin.shared), new, origin)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bknn_opt._compute.progress import track
 from bknn_opt._engine.assess import Assessment
-from bknn_opt._engine.diagnose import Findings
+from bknn_opt._engine.diagnose import Assessments
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import verdicts
 from bknn_opt._messages.remedies import as_flags, cost_of
@@ -47,7 +47,7 @@ class Remedy:
         return f"{self.description}: {as_keywords(self.options)}"
 
 
-class Diagnosis(base.View[Findings]):
+class Diagnosis(base.View[Assessments]):
     """Whether the auxiliaries can be balanced, with evidence. Made by `diagnose`."""
 
     @property

@@ -14,7 +14,7 @@ from bknn_opt._estimation.design import Design, read_design
 from bknn_opt._estimation.replicates import read_replicates
 from bknn_opt._estimation.request import Request
 from bknn_opt._estimation.statistics import REGISTRY, Statistic
-from bknn_opt._estimation.variables import Variable, has_total, read_variable
+from bknn_opt._estimation.variables import CompletedColumn, has_total, read_variable
 from bknn_opt._messages import caveats
 from bknn_opt._results.base import warn
 from bknn_opt._step import Step
@@ -42,7 +42,7 @@ class Estimates:
         self._table = table
         self._completed = table.over(completed)
         self._d = np.where(table.scope, self._completed.weights(weights), 0.0)
-        self._variables: dict[Hashable, Variable] = {}
+        self._variables: dict[Hashable, CompletedColumn] = {}
 
     def table(self, names: Sequence[Hashable], request: Request) -> pd.DataFrame:
         statistic = REGISTRY[request.statistic](request)
@@ -115,7 +115,7 @@ class Estimates:
 
     def _domains(
         self, names: Sequence[Hashable], statistic: Statistic
-    ) -> Iterator[tuple[list[Variable], Any, np.ndarray]]:
+    ) -> Iterator[tuple[list[CompletedColumn], Any, np.ndarray]]:
         """Each target with the statistic's other columns, and each domain's label and rows."""
         by = statistic.request.by
         codes, labels = group_rows(self._completed, by, "by", if_missing=MISSING)
@@ -157,7 +157,7 @@ class Estimates:
             warn([IncompleteDataWarning(why(skipped))])
         return fit
 
-    def _variable(self, name: Hashable) -> Variable:
+    def _variable(self, name: Hashable) -> CompletedColumn:
         """The column, after the warnings about it."""
         columns = self._completed
         if name not in self._variables:
@@ -172,7 +172,7 @@ class Estimates:
         warn(caveats.of_unserved(name, [run for run, _ in variable.filled_by], variable.asked))
         return variable
 
-    def _refuse_split_units(self, variables: list[Variable], by: Sequence[Hashable]) -> None:
+    def _refuse_split_units(self, variables: list[CompletedColumn], by: Sequence[Hashable]) -> None:
         """A unit's leader stands for it, which is right only for columns that its members share."""
         for variable in variables:
             others = [each.name for each in variables if each is not variable]

@@ -17,12 +17,12 @@ from bknn_opt._checks import Names, whole_number
 from bknn_opt._engine import run as engine
 from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Calibrated, Run
-from bknn_opt._estimation.imputation_variance import rounding_bound
 from bknn_opt._estimation.request import Request
 from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
 from bknn_opt._results.estimates import Estimates
+from bknn_opt._selection.variance import rounding_bound
 from bknn_opt._step import Step, options_in
 from bknn_opt._table.ledger import filled
 from bknn_opt._wording import counted, free_name, listed

@@ -11,12 +11,12 @@ import pandas as pd
 
 from bknn_opt._engine.plausibility import Check
 from bknn_opt._engine.records import DrawnRecord, Record, Run
-from bknn_opt._estimation.imputation_variance import paper_variance
 from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
 from bknn_opt._selection.methods import method_of
 from bknn_opt._selection.sampling import LotterySummary
+from bknn_opt._selection.variance import paper_variance
 from bknn_opt._survey.groups import ImputationClass
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import Columns

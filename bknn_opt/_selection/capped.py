@@ -25,8 +25,9 @@ from bknn_opt._selection.sampling import SamplingProblem, Selected, Targets
 from bknn_opt.errors import SolverError
 
 _DIGITS = 30
-# The coins of the leading digits are balanced, and the rest are tossed independently. Balancing
-# goes this far past the digit at which independent coins add as much to a gap as one recipient.
+# Each digit's coins move half as much as those of the digit before. Past about log2(√cells)
+# digits, all of them together move a total less than one recipient does, so they are tossed
+# without balancing. This many more digits are balanced, as a margin.
 _SPARE_DIGITS = 1
 
 
@@ -64,7 +65,8 @@ class CappedRounding:
             # The last toss describes the draw, so it is made even with one coin of no effect.
             if (n and left <= self._balanced_digits) or left == 1:
                 coins = self._coins(odd, trail, way, max(n, 1), 1 / 2**left)
-                if left == 1:  # its mean gap is then that of the draw, which a lottery reports
+                if left == 1:
+                    # Offset the last toss by the gap so far, so that its gap is the whole draw's.
                     so_far = problem.cells.gap(units.reshape(problem.psi.shape) / 2)
                     coins.cells.own[0] = coins.cells.x.sum(axis=0) / 2 - so_far
                 coins = self._in_classes(coins, odd, trail)

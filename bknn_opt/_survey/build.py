@@ -35,8 +35,8 @@ class InChain:
 
     features: Features | None  # shared by the steps
     unused: Collection[Hashable] = ()  # auxiliaries that are not to predict yet
-    new_rows: int = 0  # so many of the first rows are from another table: they only receive,
-    fits: Mapping[int, Fit] | None = None  # by these fits to the other rows
+    new_rows: int = 0  # leading rows that come from another table, and only receive
+    fits: Mapping[int, Fit] | None = None  # fits to use again, by the number of their target
     fit_all: bool = False  # whether to fit targets that have no recipient, for new rows to come
 
 

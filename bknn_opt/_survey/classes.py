@@ -135,7 +135,8 @@ class _ProblemMaker:
         self._z = encode(matching.variables, order)
         self._same = list(map(id, balancing.variables)) == list(map(id, matching.variables))
         self._x = self._z if self._same else encode(balancing.variables, order)
-        # The overall totals need one relation for all classes, which a fit in each would not give.
+        # Rounding noise is removed over all classes at once, since the overall totals need
+        # collinear columns to have the same linear relation in every class.
         self._smooth_x = self._x
         if not class_balance(step).hard:
             self._smooth_x = without_rounding_noise(self._x, balancing.variables)

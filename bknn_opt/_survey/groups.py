@@ -1,4 +1,4 @@
-"""An imputation class, and several classes that are solved and drawn together."""
+"""An imputation class with its constraints, and classes that are solved and drawn together."""
 
 from __future__ import annotations
 
@@ -110,7 +110,8 @@ class Whole(ActiveClass):
         constraints = self.problem.constraints
         if not self.balance.hard:
             scales = np.array([each.scale for each in problems])
-            ratio = np.divide(self.problem.scale, scales, np.zeros(scales.shape), where=scales > 0)
+            ratio = np.zeros(scales.shape)  # it stays 0 where a column is constant in a class
+            np.divide(self.problem.scale, scales, out=ratio, where=scales > 0)
             constraints = (OverallBalance(ratio), *constraints)
         sizes = tuple(len(each.d) for each in problems)
         weights = tuple(each.d.sum() for each in problems)

@@ -39,7 +39,7 @@ class ValueMaker:
 
     how: ClassVar[str] = "copied"  # for the ledger
     copies: ClassVar[bool] = True
-    joint: ClassVar[bool] = False  # whether a value depends on which other targets are missing
+    depends_on_pattern: ClassVar[bool] = False  # that is, on which other targets are missing
 
     @classmethod
     def read(
@@ -118,7 +118,9 @@ class ValueMaker:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Computed(ValueMaker):
+class Computed(ValueMaker):
+    """The base of those that do not copy."""
+
     y: np.ndarray  # (N, targets), 0 where missing
     decimals: list[int | None]  # of each target, which its computed values are rounded to
 
@@ -144,7 +146,7 @@ class _Computed(ValueMaker):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scaled(_Computed):
+class Scaled(Computed):
     """The donor's ratio to its size, times the recipient's size."""
 
     size: np.ndarray  # (N,) NaN unless it is above zero
@@ -213,14 +215,14 @@ class Scaled(_Computed):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prorated(_Computed):
+class Prorated(Computed):
     """What the observed parts leave of a total, in the proportions of the donor's parts."""
 
     total: np.ndarray  # (N,)
     rest: np.ndarray  # (N,) the total less the observed parts
 
     how = "prorated"
-    joint = True
+    depends_on_pattern = True
 
     @classmethod
     def read(

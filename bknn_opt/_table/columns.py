@@ -98,11 +98,17 @@ class Columns:
             return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
         return series.isna().to_numpy()
 
+    @property
+    def markers(self) -> dict[Hashable, Hashable]:
+        """For each column that has one, the column that marks its skipped cells."""
+        markers = self.data.attrs.get("skipped")
+        return markers if isinstance(markers, dict) else {}
+
     def skipped(self, target: Hashable) -> np.ndarray:
         """The cells whose question did not apply, as `read` marks them, and those withheld."""
-        markers = self.data.attrs.get("skipped")
+        markers = self.markers
         withheld = self.withheld.get(target, np.zeros(len(self.data), np.bool_))
-        if not isinstance(markers, dict) or target not in markers:
+        if target not in markers:
             return withheld
         if markers[target] not in self.data.columns:
             raise InputError(

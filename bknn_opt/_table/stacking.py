@@ -16,7 +16,7 @@ from bknn_opt.errors import InputError
 
 def refuse_absent(new: Columns, old: Columns, names: Sequence[Hashable]) -> None:
     """The new rows need each of these columns, except those that only mark skipped cells."""
-    markers = _markers(old).values()
+    markers = old.markers.values()
     if absent := [name for name in names if name not in new.data.columns and name not in markers]:
         raise InputError(
             f"The new rows have no column {listed(list(map(repr, absent)), 10)}, which the steps "
@@ -27,13 +27,13 @@ def refuse_absent(new: Columns, old: Columns, names: Sequence[Hashable]) -> None
 
 def stacked(new: Columns, old: Columns, names: Sequence[Hashable]) -> Columns:
     """Some columns of both tables, with the marks of their skipped cells and the rows' names."""
-    all_markers = _markers(new) | _markers(old)
+    all_markers = new.markers | old.markers
     markers = {name: all_markers[name] for name in names if name in all_markers}
     plain = [name for name in names if name not in markers.values()]
     columns = dict(zip(plain, for_each(lambda name: _joined(new, old, name), plain), strict=True))
     for name, marker in markers.items():
         skipped = new.skipped(name)
-        if name not in _markers(new) and marker in new.data.columns:  # pandas often drops attrs
+        if name not in new.markers and marker in new.data.columns:  # pandas often drops attrs
             skipped = new.get(marker, "a mark").to_numpy(bool, na_value=False)
         columns[marker] = pd.Series(np.append(skipped, old.skipped(name)))
     data = pd.DataFrame(dict(enumerate(columns.values())))
@@ -72,11 +72,6 @@ def in_own_type(own: pd.Series, completed: pd.Series) -> pd.Series:
     return completed
 
 
-def _markers(table: Columns) -> dict[Hashable, Hashable]:
-    markers = table.data.attrs.get("skipped")
-    return markers if isinstance(markers, dict) else {}
-
-
 def _joined(new: Columns, old: Columns, name: Hashable) -> pd.Series:
     front = new.get(name, "a column").reset_index(drop=True)
     back = old.get(name, "a column").reset_index(drop=True)
@@ -107,8 +102,18 @@ def _kind(series: pd.Series) -> str:
     if as_numbers(values) is not None:
         return "numbers"
     if as_days(values) is not None:
-        return "dates"
+        return _kind_of_time(values)
     return "text" if pd.api.types.infer_dtype(values) == "string" else "a mixture"
+
+
+def _kind_of_time(values: pd.Series) -> str:
+    """Kinds that one column cannot hold together."""
+    if values.dtype.kind == "m":
+        return "durations"
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return f"periods of the type {values.dtype}"
+    zoned = len(values) and getattr(values.iloc[0], "tzinfo", None)
+    return "dates with a time zone" if zoned else "dates"
 
 
 def _with_levels(category: pd.Series, values: pd.Series) -> pd.Series:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bknn_opt._engine.assess import Assessment
-from bknn_opt._engine.diagnose import Findings
+from bknn_opt._engine.diagnose import Assessments
 from bknn_opt._messages.naming import named_classes
 from bknn_opt._survey.groups import ImputationClass
 from bknn_opt._survey.survey import Survey
@@ -29,7 +29,7 @@ CAPTIONS = {
 }
 
 
-def draw(found: Findings) -> dict[str, Figure]:
+def draw(found: Assessments) -> dict[str, Figure]:
     survey = found.survey
     parts = found.infeasible or sorted(found.assessments, key=lambda e: -len(e.group.recipients))
     parts = [each for each in parts if not each.shortage]  # the plots are about balance

@@ -85,14 +85,29 @@ def test_a_step_can_set_a_shared_option_back_to_its_default(data, name, tmp_path
     assert bk.complete(data, steps=done.steps, **options).steps == done.steps
     done.write_job(job := tmp_path / "job.toml")
     assert bk.complete(data, job=job).data.equals(done.data)
+    assert bk.complete(data, job=job, **options).steps == done.steps
 
 
-def test_a_step_without_the_shared_weights_stays_so_in_its_job(data, tmp_path):
+@pytest.mark.parametrize("where", [None, "x > -1"])
+@pytest.mark.parametrize("second", [None, "w"])
+def test_a_step_without_the_shared_weights_gives_no_unweighted_estimate(
+    data, where, second, tmp_path
+):
     data["w"] = 1 + data.index % 5
-    steps = [bk.Step("a", "x", weights=None), bk.Step("b", "x")]
-    options = {"weights": "w", "where": "x > -1", "on_infeasible": "relax", "rng": 1}
-    bk.complete(data, steps=steps, **options).write_job(job := tmp_path / "job.toml")
-    assert [step.weights for step in bk.complete(data, job=job).steps] == [None, "w"]
+    steps = [bk.Step("a", "x", weights=None), bk.Step("b", "x", weights=second)]
+    done = bk.complete(data, steps=steps, weights="w", where=where, on_infeasible="relax", rng=1)
+    done.write_job(job := tmp_path / "job.toml")
+    for each in (done, bk.complete(data, job=job)):
+        assert [step.weights for step in each.steps] == [None, second]
+        with pytest.raises(bk.InputError, match=r"different weights \('w', none\)"):
+            each.estimate()
+
+
+def test_a_step_without_the_shared_classes_merges_none(data):
+    steps = [bk.Step("a", "x", classes=None), bk.Step("b", "x")]
+    options = {"classes": "half", "merge": [(0, 1)], "on_infeasible": "relax", "rng": 1}
+    done = bk.complete(data, steps=steps, **options)
+    assert [len(step.merge) for step in done.steps] == [0, 1]
 
 
 def test_false_turns_off_an_option_of_every_step_in_a_job(data, tmp_path):

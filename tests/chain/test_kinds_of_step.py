@@ -8,6 +8,8 @@ import pandas as pd
 import bknn_opt as bk
 from bknn_opt._chain.chain import ChainStep, run_chain
 from bknn_opt._chain.donor_step import DonorStep
+from bknn_opt._chain.planning import Planned
+from bknn_opt._results.completion import Completed, Completion, run_or_raise
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
 
@@ -45,3 +47,13 @@ def test_a_deduced_value_follows_each_sweeps_draw_and_predicts_the_next_column()
         (3, "copied"),
     ]
     assert [run.step.target for run in chain.runs] == [("a",), ("c",)]
+
+
+def test_a_deduction_is_made_in_new_rows_too():
+    x = np.arange(20.0)
+    data = pd.DataFrame({"x": x, "a": np.where(x == 5, np.nan, x), "b": 2 * x})
+    step = bk.Step("a", "x", k=1, on_infeasible="knn")
+    chain = run_or_raise(Columns(data, None), [DonorStep(step), Doubled()], 1, 0)
+    done = Completion(Completed(chain, Planned([step]), step))
+    applied = done.apply(pd.DataFrame({"x": [7, 9], "a": [np.nan, 100], "b": np.nan}))
+    assert applied.data.values.tolist() == [[7, 7, 14], [9, 100, 200]]

@@ -134,6 +134,8 @@ def test_the_same_rows_get_the_same_donors_also_after_pickling(done, truth):
     assert done.apply(new, rng=first.seed).ledger.equals(first.ledger)
     assert not done.apply(new, rng=first.seed + 1).ledger.equals(first.ledger)
     assert done.apply(new[1:]).seed != first.seed
+    stored_otherwise = new.astype({"owns": "Int8", "y": "Float64", "region": "category"})
+    assert done.apply(stored_otherwise).seed == first.seed
 
 
 def test_an_unseen_level_stays_and_counts_as_missing(old, truth):
@@ -249,4 +251,48 @@ def test_a_step_without_a_fallback_is_diagnosed_on_the_new_rows():
     with pytest.raises(bk.InfeasibleError, match=r"(?s)In step 1 \(y\).*no k can work") as raised:
         done.apply(pd.DataFrame({"x": [9, 20], "y": [NAN, 1]}, ["far", "further"]))
     assert raised.value.diagnosis.culprits["recipient"].tolist() == ["far"]
+    assert "make the change there" in raised.value.__notes__[-1]
     assert "raise_k" not in {each.kind for each in raised.value.diagnosis.remedies}
+
+
+@pytest.mark.parametrize("classes", [None, "region"])
+def test_new_rows_tie_with_the_donors_that_have_their_predictors(old, truth, classes):
+    def in_categories(data):
+        return data[["region", "y"]].assign(band=np.where(data["x"] > 0, "high", "low"))
+
+    step = bk.Step("y", ["band", "region"], classes=classes, distance="predictive", k=3)
+    first = in_categories(old).assign(y=old["y"] + 3 * (old["x"] > 0))
+    new = in_categories(truth[:3]).assign(y=NAN)
+    applied = bk.complete(first, steps=[step], rng=1).apply(new)
+    assert applied.columns["std_gap"].max() < 1e-9
+    assert first["band"][applied.ledger["donor"]].tolist() == new["band"].tolist()
+
+
+def test_the_ledger_names_the_member_of_a_unit_that_answered():
+    homes = np.arange(10).repeat(2)
+    old = pd.DataFrame({"home": homes, "x": homes, "rent": 10.0 * homes})
+    old.loc[::2, "rent"] = NAN
+    done = bk.complete(old, steps=[bk.Step("rent", "x", unit="home")], **NEAREST)
+    applied = done.apply(pd.DataFrame({"home": [50], "x": [3], "rent": NAN}))
+    assert applied.ledger["donor_row"].tolist() == [7]
+
+
+def test_a_predictor_that_no_step_fills_is_named(old, truth):
+    done = bk.complete(old, steps=[bk.Step("y", ["x", "z"], distance="predictive")], rng=1)
+    with pytest.warns(bk.IncompleteDataWarning, match="Missing values stay in z, which no step"):
+        done.apply(without(truth, 3, "z"))
+
+
+@pytest.mark.parametrize(
+    ("new", "kind"),
+    [
+        (pd.to_datetime(["2020-01-02"], utc=True), "dates with a time zone"),
+        (pd.to_timedelta([2], "D"), "durations"),
+        (pd.period_range("2020-01", periods=1, freq="M"), "periods"),
+    ],
+)
+def test_times_of_another_kind_are_refused(new, kind):
+    old = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=3), "y": [10, NAN, 30]})
+    done = bk.complete(old, steps=[bk.Step("y", "day")], **NEAREST)
+    with pytest.raises(bk.InputError, match=f"'day' holds {kind}.* but dates in the completed"):
+        done.apply(pd.DataFrame({"day": new, "y": NAN}))

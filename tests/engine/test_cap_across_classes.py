@@ -1,6 +1,7 @@
 """A cap on the uses of a donor, together with overall balance and borrowed donors."""
 
 import itertools
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -226,3 +227,37 @@ def test_complete_keeps_its_defaults_for_classes_under_a_cap():
     assert (step.overall, step.min_donors, step.max_uses) == (True, 1, 1)
     assert done.data["y"].notna().all()
     assert done.ledger["donor_row"].is_unique
+
+
+def test_complete_warns_of_the_gap_that_impute_does():
+    """The classes are off in opposite directions, so the overall gap would understate theirs."""
+    data = pd.concat(
+        [
+            line([1, 2, 3], [9, 9]).assign(c="a"),
+            line([7, 8, 9], [1, 1]).assign(c="b"),
+            line([], [5]).assign(c="c"),
+        ],
+        ignore_index=True,
+    )
+    options = BORROWING | {"on_infeasible": "relax"}
+    results = (
+        bk.impute(data, "y", "x", **options),
+        bk.complete(data, steps=[bk.Step("y", "x")], **options),
+    )
+    gaps = [
+        re.search(r"\d\.\d+", str(each))[0]
+        for result in results
+        for each in result.warnings
+        if isinstance(each, bk.ImbalanceWarning)
+    ]
+    assert len(gaps) == 2
+    assert float(gaps[0]) == pytest.approx(float(gaps[1]), rel=0.05)
+    assert float(gaps[0]) > 1
+
+
+def test_where_no_single_remedy_works_the_advice_names_the_cap():
+    data = line([1, 2], [9] * 30)
+    assert (
+        "Try several at once: loosen max_uses = 1"
+        in bk.diagnose(data, "y", "x", max_uses=1).summary()
+    )

@@ -1,7 +1,7 @@
 """A constraint that gives only its rows is honoured by every solver, and by the search for k."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +15,7 @@ from bknn_opt._feasibility import lp
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._neighbours import Neighbours
 from bknn_opt._probabilities import convex, newton
-from bknn_opt._problem import Constraint, Rows
+from bknn_opt._problem import HARD, Constraint, Rows
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,14 @@ class WeightedCap(Constraint):
     """No donor stands for more than this share of the recipients' weight."""
 
     share: float
+    weight: float = field(default=HARD, repr=False)
 
     def rows(self, model):
         donors = model.cells.donors
         j, c = np.nonzero(donors >= 0)
         entries = model.d[j], (donors[j, c], j * donors.shape[1] + c)
         matrix = sparse.csr_array(entries, (len(model.cells.x), donors.size))
-        return Rows(on_cells=matrix, limit=self.share, at_most=True)
+        return Rows(on_cells=matrix, limit=self.share, at_most=True, weight=self.weight)
 
 
 def matrices(problem, lists):
@@ -72,21 +73,42 @@ def test_the_search_for_k_honours_it():
     assert search.at(k - 1).shortage.constraint == WeightedCap(0.15)
 
 
-def test_calibrate_and_diagnose_honour_it(monkeypatch):
-    data, names = oracles.random_survey(0, 60)
+DATA, NAMES = oracles.random_survey(0, 60)
 
-    def largest_share(plan):
-        cells = plan.probabilities
-        np.testing.assert_allclose(oracles.weighted_gap(data, names, cells), 0, atol=1e-6)
-        weights = cells["probability"] * data["w"][cells["recipient"]].to_numpy()
-        return weights.groupby(cells["donor"]).sum().max() / weights.sum()
 
-    options = {"weights": "w", "rng": 1}
-    free = bk.calibrate(data, "y", names, **options)
-    assert largest_share(free) > 0.06
+def calibrated(**options):
+    return bk.calibrate(DATA, "y", NAMES, weights="w", rng=1, **options)
+
+
+def largest_share(plan):
+    cells = plan.probabilities
+    np.testing.assert_allclose(oracles.weighted_gap(DATA, NAMES, cells), 0, atol=1e-6)
+    weights = cells["probability"] * DATA["w"][cells["recipient"]].to_numpy()
+    return weights.groupby(cells["donor"]).sum().max() / weights.sum()
+
+
+def register(monkeypatch, constraint):
     for name, module in list(sys.modules.items()):
         if name.startswith("bknn_opt.") and hasattr(module, "constraints_of"):
-            monkeypatch.setattr(module, "constraints_of", lambda step: (WeightedCap(0.05),))
-    assert largest_share(bk.calibrate(data, "y", names, **options)) == pytest.approx(0.05)
+            monkeypatch.setattr(module, "constraints_of", lambda step: (constraint,))
+
+
+def test_calibrate_and_diagnose_honour_it(monkeypatch):
+    free = calibrated()
+    assert largest_share(free) > 0.06
+    register(monkeypatch, WeightedCap(0.05))
+    assert largest_share(calibrated()) == pytest.approx(0.05)
     with pytest.raises(bk.InfeasibleError, match=r"keep to WeightedCap\(share=0.05\)"):
-        bk.calibrate(data, "y", names, k=free.k, **options)
+        calibrated(k=free.k)
+    with pytest.raises(bk.InputError, match="cannot be 'raking' with these constraints"):
+        calibrated(solver="raking")
+
+
+def test_with_a_finite_weight_it_is_a_penalty(monkeypatch):
+    free = calibrated(k=10)
+    register(monkeypatch, WeightedCap(0.05, weight=300))
+    by_newton = calibrated(k=10)
+    assert 0.0501 < largest_share(by_newton) < largest_share(free) - 0.001
+    by_cvxpy = calibrated(k=10, solver="cvxpy")
+    found, wanted = (each.probabilities["probability"] for each in (by_newton, by_cvxpy))
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
