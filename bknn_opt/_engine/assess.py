@@ -88,7 +88,8 @@ def assess(group: ActiveClass, step: Step, variables: Sequence[np.ndarray]) -> A
             found = replace(found, boundary=solution.boundary, effective_donors=effective)
         return replace(found, lists=search.neighbours.lists[:, :k].copy())
     last = last_k(problem, step)
-    if shortage := search.at(last).shortage:
+    # Only a constraint can cause a shortage, and the longest lists are costly to search.
+    if problem.constraints and (shortage := search.at(last).shortage):
         minimal = search.smallest(first, step.max_k)
         lists = search.neighbours.lists
         return Assessment(group, "cap_too_low", last, minimal, lists=lists, shortage=shortage)

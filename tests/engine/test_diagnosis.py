@@ -7,9 +7,11 @@ import oracles
 import pandas as pd
 import pytest
 from oracles import MU_AUX
+from tiny import out_of_reach
 
 import bknn_opt as bk
 from bknn_opt._probabilities import newton
+from bknn_opt._results.base import record_of
 
 
 def kinds(diagnosis):
@@ -282,3 +284,9 @@ def test_a_small_pool_cannot_reach_the_donors_of_a_large_one(sign):
     data = pd.concat([small, large], ignore_index=True).assign(x=lambda d: sign * d["x"])
     diagnosis = bk.diagnose(data, "y", "x", rules="donor.g == g", k=1, max_k=1, rng=1)
     assert diagnosis.classes["verdict"].tolist() == ["no_k_works"]
+
+
+def test_a_hopeless_class_is_not_searched_up_to_max_k():
+    (found,) = record_of(bk.diagnose(out_of_reach(200), "y", "x", max_k=100)).assessments
+    assert found.verdict == "no_k_works"
+    assert found.lists.shape[1] < 20
