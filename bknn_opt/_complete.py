@@ -14,7 +14,8 @@ from bknn_opt._checks import Names, OptionError, optional, several, sweep_count
 from bknn_opt._compute.random import seed_from
 from bknn_opt._job import Job
 from bknn_opt._results.base import warn
-from bknn_opt._results.completion import Completed, Completion, run_or_raise
+from bknn_opt._results.chain_errors import run_or_raise
+from bknn_opt._results.completion import Completed, Completion
 from bknn_opt._rules.syntax import all_of
 from bknn_opt._step import (
     AUTOMATIC,

@@ -83,9 +83,8 @@ class StepFailure(Exception):
 @dataclass(frozen=True)
 class Chain:
     table: Columns  # as it came
-    links: tuple[
-        tuple[ChainStep, StepResult], ...
-    ]  # each step, with what it left in the last sweep
+    # Each step, with what it left in the last sweep.
+    links: tuple[tuple[ChainStep, StepResult], ...]
     encodings: dict[Hashable, Encoding]  # of the predictors
     seed: int
     sweeps: int

@@ -70,12 +70,12 @@ class FittedChain:
             return DonorStep(changed, self._kept_by(key, step, run))
 
         steps: list[ChainStep] = []
-        planned = Planned([])
         if known := self._planned.questionnaire:
             planned = plan_for_new_rows(known, both, n)
             runs = {run.step.target: run for run in chain.runs}
             steps += [again(step.target, step, runs.get(step.target)) for step in planned.steps]
         else:
+            planned = Planned([])
             for number, (link, run) in enumerate(chain.links):
                 if not any(to_fill(both, name)[:n].any() for name in link.target):
                     continue

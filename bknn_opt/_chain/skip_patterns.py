@@ -164,7 +164,7 @@ class SkipPatterns:
 
         skipped = table.skipped(item)
         if (unsettled & skipped).any():
-            marker = quoted(table.data.attrs["skipped"][item])
+            marker = quoted(table.markers[item])
             shown = not_asked(skipped, f"donor.{marker}")
             yield f"not missing({column}) or not {marker} or {shown}"
         answered = ~table.missing(item)

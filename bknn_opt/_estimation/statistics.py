@@ -26,9 +26,8 @@ S = TypeVar("S", bound=Sample)
 class Statistic(Generic[S]):
     """Of a target, which is a sample's first variable, and of any `other_columns` after it."""
 
-    sample: Callable[
-        [Sequence[CompletedColumn], np.ndarray, np.ndarray], S
-    ]  # whose totals it combines
+    # Makes the sample whose totals the statistic combines.
+    sample: Callable[[Sequence[CompletedColumn], np.ndarray, np.ndarray], S]
     labels: tuple[str, ...] = ()  # the table's columns that tell its terms apart, besides "level"
     is_total = False  # it grows with the weights, as a mean does not
     numbers_only = False  # the target cannot be a category

@@ -73,16 +73,16 @@ def cross_fit(
     by_class = None
     if classes is not None and estimator is None and len(x):
         by_class = class_slopes(x, y - predictions, responds, classes)
-    own_slopes = classes if by_class else None
-    if by_class and classes is not None:
+    slope_classes = classes if by_class else None  # None where all share the pooled slopes
+    if by_class and slope_classes is not None:
         # To the first pooled fit these differences were noise, and blurred its other slopes.
         predictions, folds = _pooled(matrix, y - by_class.departures, known, None)
-        if by_class := class_slopes(x, y - predictions, responds, classes):
+        if by_class := class_slopes(x, y - predictions, responds, slope_classes):
             predictions = predictions + by_class.departures
             by_class = by_class._replace(departures=np.zeros(0))  # too large to keep
     shared = None
     if np.ptp(predictions, axis=0).any():
-        predictions, shared = _equal_for_equal_rows(x, own_slopes, predictions)
+        predictions, shared = _equal_for_equal_rows(x, slope_classes, predictions)
     return predictions, Predictor(folds, by_class, shared)
 
 

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._chain.chain import Chain, ChainStep, StepFailure, run_chain
+from bknn_opt._chain.chain import Chain
 from bknn_opt._chain.new_rows import FittedChain
 from bknn_opt._chain.planning import Planned
 from bknn_opt._checks import Names, at_least_one
 from bknn_opt._compute.random import seed_from
-from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Run
 from bknn_opt._estimation.request import Request
-from bknn_opt._faults import ErrorCollector
-from bknn_opt._job import Job, step_name
+from bknn_opt._job import Job
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._messages.columns import (
     describe_columns,
@@ -29,10 +27,8 @@ from bknn_opt._messages.columns import (
     of_columns_without_a_step,
     of_new_rows,
 )
-from bknn_opt._messages.verdicts import error_message
-from bknn_opt._prediction.features import Encoding
 from bknn_opt._results import base, tables
-from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._results.chain_errors import run_or_raise
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._step import Step
 from bknn_opt._survey.roles import rows_in_scope
@@ -40,7 +36,7 @@ from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
 from bknn_opt._table.stacking import in_own_type
 from bknn_opt._wording import listed
-from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, SolverError
+from bknn_opt.errors import BknnWarning, InfeasibleError, InputError
 
 
 @dataclass(frozen=True)
@@ -59,32 +55,6 @@ class Completed:
         """`changes` are to the fields of the `Job`."""
         job = Job.of(self.chain, self.shared if self.scope_known else None)
         replace(job, **changes).write(path, self.planned.guessed, self.planned.left)
-
-
-def run_or_raise(
-    table: Columns,
-    steps: Sequence[ChainStep],
-    sweeps: int,
-    seed: int,
-    encodings: dict[Hashable, Encoding] | None = None,
-) -> Chain:
-    """`run_chain`, with errors that name their step."""
-    places = [f"In {step_name(n, each.target)}" for n, each in enumerate(steps, 1)]
-    with ErrorCollector() as errors:
-        for place, each in zip(places, steps, strict=True):
-            with errors.catching(place):
-                each.check(table)
-    try:
-        return run_chain(table, steps, sweeps, seed, encodings)
-    except StepFailure as failure:
-        place = places[failure.index]
-        if failure.survey is None:
-            kind = InputError if isinstance(failure.__cause__, InputError) else SolverError
-            raise kind(f"{place}: {failure.__cause__}") from None
-        found = diagnose_all(failure.survey)
-        error = InfeasibleError(f"{place}: {error_message(found)}", Diagnosis(found))
-        error.add_note(f"{place}, whose options the remedies are about.")
-        raise error from None
 
 
 class Completion(base.View[Completed]):

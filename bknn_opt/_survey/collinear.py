@@ -51,6 +51,7 @@ def _smoothed(x: np.ndarray, given: list[int], free: list[int]) -> np.ndarray:
     if len(columns) < 2:
         return x
     independent = Metric.fit(x, tuple(columns)).columns
+    # np.setdiff1d is slow for so few numbers, and this runs for every class.
     dependent = np.array(sorted(set(free).difference(independent)), np.int64)
     if not len(dependent) or not len(independent):
         return x

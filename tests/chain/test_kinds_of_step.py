@@ -9,7 +9,8 @@ import bknn_opt as bk
 from bknn_opt._chain.chain import ChainStep, run_chain
 from bknn_opt._chain.donor_step import DonorStep
 from bknn_opt._chain.planning import Planned
-from bknn_opt._results.completion import Completed, Completion, run_or_raise
+from bknn_opt._results.chain_errors import run_or_raise
+from bknn_opt._results.completion import Completed, Completion
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
 
