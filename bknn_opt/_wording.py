@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -52,6 +53,31 @@ def closest(name: Any, known: Iterable[Any]) -> str:
 def number(value: float) -> str:
     """A total as people read it: '1,234,568', '12.346', '3.1e-07'."""
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value + 0.0:,.5g}"
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """A figure for the eye: '1,230,000', '0.0123'. Only a most extreme one has an exponent."""
+    if abs(value) < 1e-30:  # some formats store zero as 5e-79
+        return "0"
+    if not 1e-9 < abs(value) < 1e18:
+        return f"{value:.{digits}g}"
+    short = float(f"{value:.{digits}g}")
+    decimals = max(digits - 1 - math.floor(math.log10(abs(short))), 0)
+    text = f"{short:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def percent(share: float, sign: str = "") -> str:
+    """'12%', '1.2%', '0.12%'. With `sign="+"`, a share above zero has a plus."""
+    if abs(share) < 0.00005:
+        return "0%"
+    decimals = 0 if abs(share) >= 0.0995 else 1 if abs(share) >= 0.00995 else 2
+    return f"{share:{sign},.{decimals}%}"
+
+
+def gap_size(gap: float, digits: int = 2) -> str:
+    """A standardised gap. One within the solvers' precision is '0'."""
+    return rounded(gap, digits) if gap > 1e-8 else "0"
 
 
 def free_name(name: str, taken: Iterable[Any]) -> str:

@@ -11,11 +11,13 @@ __all__ = [
     "ImbalanceWarning",
     "IncompleteDataWarning",
     "InfeasibleError",
+    "InfluenceWarning",
     "InputError",
     "PlausibilityWarning",
     "SelectionWarning",
     "SolverError",
     "SolverWarning",
+    "StrainWarning",
     "UnknownValueWarning",
 ]
 
@@ -58,6 +60,14 @@ class IncompleteDataWarning(BknnWarning):
 
 class PlausibilityWarning(BknnWarning):
     """Imputed values lost a strong association, came from far away, or from one donor."""
+
+
+class StrainWarning(PlausibilityWarning):
+    """Some recipients lie beyond their donors, and balance makes the others' values pay for it."""
+
+
+class InfluenceWarning(PlausibilityWarning):
+    """A donor whose value is far from those of its like moves the imputed total."""
 
 
 class SelectionWarning(BknnWarning):

@@ -110,3 +110,19 @@ def support(data, direction, lists):
     score = data[list(direction["variable"])].to_numpy(float) @ direction["coefficient"].to_numpy()
     w = data["w"].to_numpy(float)
     return pd.Series({j: w[j] * (score[donors].max() - score[j]) for j, donors in lists.items()})
+
+
+def firms(seed, n=200, giant=None, power=1):
+    """The true table, and one in which 30% lack y. So does row 0, if it is made a `giant`.
+
+    That is so many times the size of the next.
+    """
+    rng = np.random.default_rng(seed)
+    size = np.ceil(rng.lognormal(5, 0.9, n))
+    missing = rng.random(n) < 0.3
+    if giant:
+        size[0] = giant * size.max()
+        missing[0] = True
+    area = size**0.5 * rng.lognormal(0, 0.3, n)
+    truth = pd.DataFrame({"size": size, "area": area, "y": size**power * rng.gamma(25, 0.4, n)})
+    return truth, truth.assign(y=truth["y"].mask(missing))

@@ -107,7 +107,8 @@ def complete(
                 record = replace(record, scope_known=scope_known)
                 record.write_job(paths["--write-job"], read=read, first_row=1)
             if files.report:
-                bk.report.write(done, paths["--report"], notes=[*loaded.table.guesses, *unread])
+                guesses = loaded.table.guesses
+                bk.report.write(done, paths["--report"], notes=guesses, warnings=unread)
     notes += save.notes
     if json:
         content = _as_json(done) | {
@@ -225,5 +226,7 @@ def _as_json(done: Completion) -> dict[str, Any]:
         "sweeps": done.sweeps,
         "columns": done.columns,
         "checks": done.checks,
+        "strain": done.strain.drop(columns="row"),
+        "influential": done.influential.drop(columns=["recipient_row", "donor_row"]),
         "warnings": warnings_as_json(done.warnings),
     }

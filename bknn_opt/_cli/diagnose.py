@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def diagnose(
     setup: Setup, reading: Reading, solving: Solving, report: Report = None, json: Json = False
 ) -> None:
-    """Say whether balance is feasible; if not, prove it, name the rows and give remedies."""
+    """Say whether balance is feasible and what it costs; name the rows and give remedies."""
     import bknn_opt as bk
     from bknn_opt._cli.loading import load, step_from
     from bknn_opt._messages.verdicts import summary
@@ -40,9 +40,14 @@ def diagnose(
 
 
 def as_json(diagnosis: Diagnosis, guesses: list[str]) -> dict[str, Any]:
+    from bknn_opt._messages.verdicts import prices
+    from bknn_opt._results.base import record_of
+
     names = ("feasible", "minimal_k", "seed", "classes", "conflicts", "direction")
     return {name: getattr(diagnosis, name) for name in names} | {
         "culprits": diagnosis.culprits.drop(columns="row"),
+        "strain": diagnosis.strain.drop(columns="row"),
+        "prices": prices(record_of(diagnosis)),
         "remedies": [dataclasses.asdict(remedy) for remedy in diagnosis.remedies],
         "guesses": guesses,
     }

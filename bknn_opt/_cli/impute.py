@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -82,9 +82,22 @@ def impute(
         print_json(content | {"guesses": loaded.table.guesses, "notes": notes})
         return
     lines = [*loaded.describe(), result.summary(), *(f"Warning: {each}" for each in unweighted)]
+    lines += _remedy_lines(result)
     lines += as_lines(estimates)
     written = ", ".join(str(path) for path in (*tables.values(), files.report) if path)
     typer.echo("\n".join([*lines, f"Wrote {written}", *note_lines(notes)]))
+
+
+def _remedy_lines(result: Imputation) -> list[str]:
+    from bknn_opt._engine.diagnose import remedies_for
+    from bknn_opt._messages.remedies import is_quick, remedy_lines
+    from bknn_opt._results.base import checks_of, record_of
+
+    survey = record_of(result).survey
+    if not is_quick(survey):
+        return []
+    remedies = remedies_for(survey, [each for _, each in checks_of(result)])
+    return list(remedy_lines(survey, remedies, flags=True, with_cost=len(remedies)))
 
 
 def _of_unread_weights(loaded: Loaded) -> list[BknnWarning]:
@@ -133,7 +146,8 @@ def _write(
     if "--linearised" in paths:
         save.frame("--linearised", wanted.values(result, loaded), numbered=True)
     if path := paths.get("--report"):
-        bk.report.write(result, path, notes=loaded.table.guesses)
+        unweighted = list(map(str, _of_unread_weights(loaded)))
+        bk.report.write(result, path, notes=loaded.table.guesses, warnings=unweighted)
     return save.notes
 
 
@@ -153,6 +167,9 @@ def _as_json(
         "lottery": result.lottery,
         "variance": result.variance.reset_index(),
         "checks": result.checks,
+        "strain": result.strain.drop(columns="row"),
+        "influential": result.influential.drop(columns=["recipient_row", "donor_row"]),
+        "remedies": [asdict(remedy) for remedy in result.remedies],
         "estimates": estimates,
         "left_out": result.plan.left_out.tolist(),
         "warnings": warnings_as_json(warnings),

@@ -6,13 +6,12 @@ distances, and a skewed amount would hide a donor ten times the size of a small 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._engine.records import Record
-from bknn_opt._step import Step, predicts
+from bknn_opt._engine.records import Calibrated
+from bknn_opt._engine.strain import strains_in
 from bknn_opt._survey.build import rebuilt
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.values import value_options
@@ -32,19 +31,24 @@ class Cost(NamedTuple):
     overall_gap: float
     other_classes: float  # the share of recipients whose donor comes from another class
     left_out: int  # recipients that the user must treat by hand
+    shift: float  # the largest that balance brings on other recipients, as a share of their values
+    shifted: int  # how many recipients bear such a shift
 
     def harm(self, recipients: int) -> float:
         """One figure to rank by. An overall gap weighs most, as its bias does not average out."""
         by_hand = 0.3 + self.left_out / recipients if self.left_out else 0.0
         distance = self.typical_distance + self.worst_distance / 5
         bias = 0.3 + 20 * self.overall_gap if self.overall_gap else 0.0
-        return bias + self.gap / 4 + distance + self.other_classes / 2 + by_hand
+        # A shift keeps the total, so a small one matters little.
+        strain = 6 * self.shift**2 * self.shifted / recipients
+        return bias + self.gap / 4 + distance + self.other_classes / 2 + by_hand + strain
 
 
-def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
-    """A trial that changes what is matched on is measured on its own variables."""
-    same_variables = _variables(before.step) == _variables(after.step)
-    reference = before if same_variables else after
+def cost_of(before: Survey, trial: Calibrated, own_variables: bool = False) -> Cost:
+    """It is measured on the user's variables, or on the trial's if those have missing values."""
+    after = trial.survey
+    records = trial.records
+    reference = after if own_variables else before
     if value_options(before.step) != value_options(after.step):
         # So that a variable which is no longer balanced shows its gap.
         reference = rebuilt(before, before.step.but(**value_options(after.step)))
@@ -71,6 +75,7 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
     gaps, overall = _gaps(reference, own, donor, psi)
     typical_distance, worst_distance = _median_and_max(mean)
     typical_nearest, worst_nearest = _median_and_max(nearest)
+    strains = strains_in(trial)
     return Cost(
         max((each.k for each in records), default=0),
         typical_distance,
@@ -78,10 +83,12 @@ def cost_of(before: Survey, after: Survey, records: Sequence[Record]) -> Cost:
         typical_nearest,
         worst_nearest,
         gap=float(gaps.max(initial=0)),
-        variable=int(gaps.argmax()) if same_variables and gaps.any() else None,
+        variable=int(gaps.argmax()) if gaps.any() and not own_variables else None,
         overall_gap=float(overall.max(initial=0)),
         other_classes=crossing,
         left_out=len(before.recipients) - len(served),
+        shift=strains[0].shift if strains else 0.0,
+        shifted=len(set().union(*(each.others.tolist() for each in strains))),
     )
 
 
@@ -89,10 +96,6 @@ def _median_and_max(values: np.ndarray) -> tuple[float, float]:
     if not len(values):
         return 0.0, 0.0
     return float(np.median(values)), float(values.max())
-
-
-def _variables(step: Step) -> tuple[object, bool]:
-    return step.auxiliaries, predicts(step)
 
 
 def _distances(survey: Survey, own: np.ndarray, donor: np.ndarray) -> np.ndarray:

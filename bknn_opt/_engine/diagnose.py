@@ -1,16 +1,34 @@
-"""The verdicts of all classes, and the remedies, which are sought when first asked for."""
+"""The verdicts of all classes. What balance costs and the remedies are found when asked for."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
+
+import numpy as np
 
 from bknn_opt._compute.parallel import on_workers
 from bknn_opt._engine.assess import VERDICTS, Assessment, assess
-from bknn_opt._engine.calibrate import last_k, search_in
-from bknn_opt._engine.remedies import VerifiedRemedy, find_remedies
+from bknn_opt._engine.calibrate import calibrate, last_k, search_in
+from bknn_opt._engine.costs import cost_of
+from bknn_opt._engine.finder import FEW_ROWS, VerifiedRemedy, excluding
+from bknn_opt._engine.plausibility import Check, check_values, far_donors
+from bknn_opt._engine.records import Calibrated
+from bknn_opt._engine.relief import find_relief
+from bknn_opt._engine.remedies import find_remedies, quick_to_relax
+from bknn_opt._engine.trials import Trials
+from bknn_opt._step import predicts
 from bknn_opt._survey.barred import Barred, barred_in
+from bknn_opt._survey.build import rebuilt
 from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import listed
+from bknn_opt.errors import InputError, SolverError
+
+_MENDABLE = ("strain", "influence", "distance")  # the checks that remedies are sought for
+_LONG_LIST = 15  # a smallest k from which predictive distance is worth a trial
 
 
 @dataclass(frozen=True)
@@ -30,13 +48,60 @@ class Assessments:
         ks = [each.minimal_k for each in self.assessments]
         return None if None in ks else max((k for k in ks if k), default=1)
 
+    @property
+    def stops(self) -> bool:
+        """Whether `impute` would raise an error."""
+        hopeless = any(each.verdict == "no_donor" for each in self.infeasible)
+        return hopeless or (bool(self.infeasible) and self.survey.step.on_infeasible == "raise")
+
     @cached_property
     def barred(self) -> Barred | None:
         return barred_in(self.survey, [each.group for each in self.infeasible])
 
     @cached_property
+    def plan(self) -> Calibrated:
+        """ψ as `impute` finds it, and where that would stop, as relaxing would.
+
+        A class is left out if it has no ψ, or would take long to relax unasked.
+        """
+        step = self.survey.step.but(solver="newton")
+        lists = {each.group.key: each.lists for each in self.assessments}
+        records = []
+        for group in [self.survey.whole] if self.survey.whole else self.survey.active:
+            own = step
+            if self.stops and quick_to_relax(self.survey, [group]):
+                own = step.but(on_infeasible="relax")
+            with suppress(SolverError):
+                records.append(calibrate(group, own, search_in(group, lists.get(group.key))))
+        return Calibrated.of(self.survey, [each for each in records if each])
+
+    @cached_property
+    def failed(self) -> list[Check]:
+        """The checks that `impute` would fail, as far as ψ shows. Empty if it would stop before."""
+        if self.stops:
+            return []
+        found = check_values(self.plan)
+        strained = any(each.check == "strain" for each in found)  # which explains far donors
+        if not strained and (far := far_donors(self.plan)):
+            found.append(far)
+        return found
+
+    @cached_property
+    def k_with_prediction(self) -> int | None:
+        """Where balance takes a long list: the k of predictive distance, if that is far less."""
+        step = self.survey.step
+        if predicts(step) or self.infeasible or self.failed or (self.minimal_k or 0) < _LONG_LIST:
+            return None
+        changes = {"distance": "predictive", "balance_on": [], "k": "auto"}
+        plan = Trials(self.survey, ()).solved(changes)
+        if plan is None or not all(each.feasible for each in plan.records):
+            return None
+        k = max(each.k for each in plan.records)
+        return k if 2 * k <= (self.minimal_k or 0) else None
+
+    @cached_property
     def remedies(self) -> list[VerifiedRemedy]:
-        return find_remedies(self.survey, self.assessments) if self.infeasible else []
+        return _with_seed(self.survey, _remedies(self))
 
 
 def diagnose_all(survey: Survey) -> Assessments:
@@ -53,3 +118,49 @@ def diagnose_all(survey: Survey) -> Assessments:
     if alone and search_in(whole).serves(last_k(whole.problem, survey.step)):
         return Assessments(survey, classes, classes)
     return Assessments(survey, classes, (assess(whole, survey.step, survey.balancing.by_variable),))
+
+
+def remedies_for(survey: Survey, checks: Sequence[Check]) -> list[VerifiedRemedy]:
+    """For the checks that an imputation failed."""
+    failed = [each for each in checks if each.check in _MENDABLE and not each.passed]
+    return _with_seed(survey, _for_checks(survey, failed, ()))
+
+
+def _with_seed(survey: Survey, remedies: list[VerifiedRemedy]) -> list[VerifiedRemedy]:
+    """Unless the user fixed a seed, each remedy carries that of its trial."""
+    seed = {} if isinstance(survey.step.rng, Integral) else {"rng": survey.seed}
+    return [each._replace(changes=each.changes | seed) for each in remedies]
+
+
+def _remedies(found: Assessments, room: int = FEW_ROWS) -> list[VerifiedRemedy]:
+    if found.infeasible and not any(each.check == "influence" for each in found.failed):
+        return find_remedies(found.survey, found.assessments)
+    feasible = [each for each in found.assessments if each.verdict == "feasible"]
+    return _for_checks(found.survey, found.failed, feasible, room)
+
+
+def _for_checks(
+    survey: Survey, failed: Sequence[Check], feasible: Sequence[Assessment], room: int = FEW_ROWS
+) -> list[VerifiedRemedy]:
+    """No option mends a wrong value, so its donor goes first, and then whatever else it takes.
+
+    `room` is the number of donors that may yet be excluded.
+    """
+    wrong = [each.subject.donors for each in failed if each.check == "influence"]
+    if not wrong:
+        return find_relief(survey, failed, feasible) if failed else []
+    donors = np.unique(np.concatenate(wrong))
+    if len(donors) > room or not (changes := excluding(survey, donors)):
+        return []
+    try:
+        rest = diagnose_all(rebuilt(survey, survey.step.but(**changes)))
+    except InputError:
+        return []
+    noun = "rows" if len(donors) > 1 else "row"
+    words = f"Leave out {noun} {listed(survey.names(donors))}"
+    if not rest.stops and not rest.failed and len(rest.plan.records) == len(rest.survey.active):
+        return [VerifiedRemedy("exclude", words, changes, cost_of(survey, rest.plan))]
+    return [
+        each._replace(description=f"{words}. {each.description}", changes=changes | each.changes)
+        for each in _remedies(rest, room - len(donors))
+    ]

@@ -1,6 +1,7 @@
 """Checks that balance alone does not make: do the imputed values look like real ones?
 
-Each gives a figure beside its reference, and passes or fails.
+Each gives a figure beside its reference, and passes or fails. Those of strain and of influence
+have a figure only if they fail.
 """
 
 from __future__ import annotations
@@ -12,9 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bknn_opt._compute.ranks import unit_ranks
 from bknn_opt._engine.informative import shift_by_weights
-from bknn_opt._engine.records import Record, Run
+from bknn_opt._engine.outlying import out_of_line
+from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
+from bknn_opt._engine.strain import strains_in
 from bknn_opt._neighbours import distances
+from bknn_opt._problem import at_slots
 from bknn_opt._table.columns import as_days, as_numbers
 from bknn_opt._table.ledger import Entry
 
@@ -25,6 +30,8 @@ _STRONG = 0.6  # a rank correlation
 _LOST = 0.25  # a fall in it, which must also exceed _ERRORS standard errors
 _ERRORS = 3.5
 _MATTERS = 0.15  # the least fall in a correlation on the scale of the whole file
+_STEEP = 0.6  # a fall that matters on any scale
+_WORTH_SEEING = 0.35  # a fall that is shown even if the check passes
 _FEWEST_PAIRS = 20
 
 _FAR = 0.3  # of the way from the nearest donor to a random one
@@ -41,12 +48,18 @@ _LARGE_SHIFT = 0.5  # standard errors of a mean; with such a bias, 92% of interv
 
 
 class Check(NamedTuple):
-    check: str  # "association", "distance", "donor_share" or "weights"
+    check: str  # "association", "distance", "donor_share", "weights", "strain" or "influence"
     target: Hashable
-    subject: Any  # the other column, the class or the donor's place
+    subject: Any  # the other column, the class, the donor's place, the strains, or an `OutOfLine`
     value: float
     reference: float
     passed: bool
+
+    @property
+    def worth_seeing(self) -> bool:
+        """Whether it passed, although an association fell far."""
+        fall = np.sign(self.reference) * (self.reference - self.value)
+        return self.passed and self.check == "association" and bool(fall > _WORTH_SEEING)
 
 
 def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
@@ -62,7 +75,25 @@ def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
     found += [_donor_share(run, t) for t in targets]
     for t in targets:
         found += _weights(run, t)
+    return found + check_values(run.plan)
+
+
+def check_values(plan: Calibrated) -> list[Check]:
+    """The failures of strain and of influence. They need no draw, but use one if it is there."""
+    found = []
+    large = [each for each in strains_in(plan) if each.large]
+    for target in plan.step.target:
+        if own := tuple(each for each in large if each.target == target):
+            found.append(Check("strain", target, own, *own[0].means, False))
+    for each in out_of_line(plan.survey, plan.records):
+        found.append(Check("influence", each.target, each, each.total, each.without, False))
     return found
+
+
+def far_donors(plan: Calibrated) -> Check | None:
+    """The check of distance under ψ, if it fails."""
+    check = _distance(plan, plan.step.target[0]) if plan.records else None
+    return None if check is None or check.passed else check
 
 
 def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
@@ -97,11 +128,11 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
             continue
         own = own[both]
         theirs = theirs[both]
-        ranks = _ranks(given[both])
-        before = float(ranks @ _ranks(theirs))
+        ranks = unit_ranks(given[both])
+        before = float(ranks @ unit_ranks(theirs))
         if abs(before) < _STRONG or np.ptp(own) == 0:
             continue
-        after = float(ranks @ _ranks(own))
+        after = float(ranks @ unit_ranks(own))
         sign = np.sign(before)
         fall = sign * (before - after)
         z_before, z_after = np.arctanh(np.clip([before, after], -0.999, 0.999))  # Fisher's z
@@ -109,7 +140,8 @@ def _association(run: Run, entry: Entry, data: pd.DataFrame) -> Iterator[Check]:
         significant = abs(z_after - z_before) > _ERRORS * np.sqrt(2 / max(distinct - 3, 1))
         # Among very similar recipients, small errors upset the ranks and nothing else.
         spreads = [np.var(given[both] - sign * each) / 2 for each in (own, theirs)]
-        lost = bool(fall > _LOST and significant and spreads[0] - spreads[1] > _MATTERS)
+        matters = fall > _STEEP or spreads[0] - spreads[1] > _MATTERS
+        lost = bool(fall > _LOST and significant and matters)
         check = Check("association", entry.column, name, after, before, not lost)
         found.append((lost, fall, check))
     if found:
@@ -134,22 +166,23 @@ def _ordered(series: pd.Series) -> np.ndarray | None:
     return codes if series.dtype.ordered or series.nunique() == 2 else None
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Mid-ranks, centred and of length 1, so that a dot product is Spearman's correlation."""
-    _, kind, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = (counts.cumsum() - counts / 2)[kind] - len(values) / 2
-    return ranks / (np.sqrt((ranks**2).sum()) or 1.0)
-
-
-def _distance(run: Run, target: Hashable) -> Check:
+def _distance(run: Run | Calibrated, target: Hashable) -> Check:
     """The donors' mean distance beside the nearest ones', in the class with the longest lists."""
     record = max(run.records, key=lambda each: (each.k, len(each.psi)))
-    nearest, drawn, anyone = donor_distances(record, record.chosen).mean(axis=0)
+    chosen = record.chosen if isinstance(record, DrawnRecord) else _by_chance(record)
+    nearest, drawn, anyone = donor_distances(record, chosen).mean(axis=0)
     long = record.k >= max(_LONG_LIST, _SHARE_OF_DONORS * record.group.n_donors)
     far = drawn > _TIMES_NEAREST * nearest and drawn - nearest > _FAR * (anyone - nearest)
     climbed = long and run.step.k == "auto" and drawn > 1.5 * nearest
     passed = drawn < _NEAR or not (climbed or (long and far))
     return Check("distance", target, record.group, drawn, nearest, bool(passed))
+
+
+def _by_chance(record: Record) -> np.ndarray:
+    """A donor for each recipient, drawn from ψ without regard to balance."""
+    cumulative = record.psi.cumsum(axis=1)
+    uniforms = np.random.default_rng(0).random((len(cumulative), 1)) * cumulative[:, -1:]
+    return at_slots(record.donors, (cumulative < uniforms).sum(axis=1))
 
 
 def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:

@@ -97,6 +97,17 @@ class Calibrated:
     whole: Record | None = None  # if a constraint ties the classes together
     prepared: dict[Hashable, list[Any]] = field(default_factory=dict)  # such as the lotteries
 
+    @staticmethod
+    def of(survey: Survey, solved: Sequence[Record]) -> Calibrated:
+        """From the record of the whole, or from those of the classes."""
+        if solved and solved[0].parts:
+            return Calibrated(survey, solved[0].parts, solved[0])
+        return Calibrated(survey, tuple(solved))
+
+    @property
+    def step(self) -> Step:
+        return self.survey.step
+
 
 @dataclass(frozen=True)
 class Run:
@@ -113,6 +124,10 @@ class Run:
     def balanced(self) -> tuple[DrawnRecord, ...]:
         """The records that were each drawn by themselves, and whose totals were to be kept."""
         return (self.whole,) if self.whole else self.records
+
+    @property
+    def plan(self) -> Calibrated:
+        return Calibrated(self.survey, self.records, self.whole)
 
     @cached_property
     def donors(self) -> np.ndarray:

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
-from numbers import Integral
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from bknn_opt._engine.assess import Assessment, blockers, worst_terms
 from bknn_opt._engine.calibrate import search_in
-from bknn_opt._engine.costs import Cost
+from bknn_opt._engine.finder import FEW_ROWS, Finder, VerifiedRemedy, excluding, without
 from bknn_opt._engine.trials import Changes, Trials
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._feasibility.minimal_k import KSearch, bisect
 from bknn_opt._step import balanced, predicts, required_columns
 from bknn_opt._survey.barred import barred_in
+from bknn_opt._survey.groups import ActiveClass
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import counted, label_text, listed
+from bknn_opt._wording import label_text, listed
 
-_FEW_ROWS = 20  # that someone could treat by hand
 _FEW_CLASSES = 8  # that are worth finding a partner for, one by one
 # Cells times balancing columns, over the classes concerned:
 _SEARCH_VALUES = 25_000_000  # where the search for a k beyond max_k stops
@@ -27,72 +26,34 @@ _RELAX_VALUES = 5_000_000  # at max_k; past this the remedy relax names its k
 _RELAX_K = 10
 _MERGE_ROWS = 400_000  # rows read in all, over the trials of merges
 _FEW_DONORS = 3, 10, 30  # tried for min_donors
-# A target is proportional to a size if:
-_MISFIT = 0.5  # a common ratio leaves at most this share of its mean absolute deviation
-_OFF_ONE = 0.3  # and the slope on logarithms is within this of 1
-# The kinds of remedy, each with the harm that its measured cost does not show.
-# Each name is that of a method of `_Finder`, which `find_remedies` looks up with getattr.
-_KINDS = {
-    "raise_k": 0.0,
-    "max_uses": 0.0,
-    "scale_by": 0.0,
-    "overall": 0.0,
-    "min_donors": 0.0,
-    "auxiliaries": 0.3,  # what a dropped column said is lost
-    "distance": 0.1,
-    "balance_on": 0.1,
-    "merge_classes": 0.1,  # classes that needed no help change too
-    "drop_rule": 1.0,  # imputed rows may be impossible
-    "exclude": 0.0,
-    "relax": 0.05,
-}
-
-
-class VerifiedRemedy(NamedTuple):
-    """Changes to a step that were tried, and under which every class can be imputed."""
-
-    kind: str
-    description: str
-    changes: Changes
-    cost: Cost
 
 
 def find_remedies(survey: Survey, assessments: Sequence[Assessment]) -> list[VerifiedRemedy]:
-    """The least harmful first. Unless the user fixed a seed, each carries that of its trial."""
-    finder = _Finder(survey, assessments)
-    found: list[VerifiedRemedy] = []
-    for kind in _KINDS:
-        finder.trials.renew_budget()
-        found += getattr(finder, kind)()
-    # Of the remedies of one kind that cost the same, only the first is offered.
-    distinct = {(each.kind, each.cost): each for each in reversed(found)}
-    found = list(reversed(distinct.values()))
-    found.sort(key=lambda each: each.cost.harm(len(survey.recipients)) + _KINDS[each.kind])
-    seed = {} if isinstance(survey.step.rng, Integral) else {"rng": survey.seed}
-    return [each._replace(changes=each.changes | seed) for each in found]
+    return _ForInfeasible(survey, assessments).ranked()
 
 
-class _Finder:
-    """Each public method yields the verified remedies of one kind.
+def quick_to_relax(survey: Survey, groups: Sequence[ActiveClass]) -> bool:
+    """In a large class, choosing k for a relaxed solution takes longer than a diagnosis should."""
+    largest = max(len(group.recipients) for group in groups)
+    return survey.step.k != "auto" or largest * survey.step.max_k * _work(survey) <= _RELAX_VALUES
 
-    No code calls these methods by name: `find_remedies` gets them from the keys of `_KINDS`.
-    """
 
+def _work(survey: Survey) -> int:
+    """For each cell. With fewer than 5 balancing columns, the neighbour search is the main cost."""
+    return max(len(survey.balancing.columns), 5)
+
+
+class _ForInfeasible(Finder):
     def __init__(self, survey: Survey, assessments: Sequence[Assessment]) -> None:
-        self.survey = survey
-        self.step = survey.step
+        super().__init__(survey, Trials(survey, assessments))
         self.assessments = assessments
-        self.trials = Trials(survey, assessments)
         self.failing = self.trials.failing
-        # A measure of work. With fewer than 5 columns, the neighbour search is the main cost.
-        self.columns = max(len(survey.balancing.columns), 5)
         self.barred = barred_in(survey, [each.group for each in self.failing])
         self._with_overall: Changes = {"overall": True}
         if self.step.solver == "raking":
             self._with_overall["solver"] = "newton"
         self.verdicts = {each.verdict for each in self.failing}
         # Unless k is merely too small, a trial may choose k afresh in place of the user's.
-        self.free_k: Changes = {}
         if self.step.k != "auto" and self.verdicts != {"needs_larger_k"}:
             self.free_k = {"k": "auto"}
 
@@ -122,24 +83,6 @@ class _Finder:
             cap = bisect(cap, min(2 * cap, most), works)
             yield from self._costed("max_uses", f"Let a donor give {cap} times", {"max_uses": cap})
 
-    def scale_by(self) -> Iterator[VerifiedRemedy]:
-        """Impute ratios to a size, and stop balancing the other ratios that are out of reach."""
-        out_of_reach = self._out_of_reach()
-        size = proportional_size(self.survey, out_of_reach)
-        if size is None:
-            return
-        changes: Changes = {"scale_by": size}
-        words = f"Impute the donor's ratio to {size}"
-        found = self._verified("scale_by", words, changes)
-        if not found:
-            balance_on = [size]
-            for name in _without(balanced(self.step), [size]):
-                if self.trials.works(changes | {"balance_on": [*balance_on, name]} | self.free_k):
-                    balance_on.append(name)
-            words += f", and stop balancing {listed(_without(balanced(self.step), balance_on))}"
-            found = self._verified("scale_by", words, changes | {"balance_on": balance_on})
-        yield from found
-
     def balance_on(self) -> Iterator[VerifiedRemedy]:
         if "no_donor" in self.verdicts or not balanced(self.step):
             return
@@ -165,7 +108,7 @@ class _Finder:
             if len(subset) + 1 < len(names) and works(subset | {name}):
                 subset.add(name)
         if len(subset) < len(names):
-            words = f"Stop balancing {listed(_without(names, subset), 8)}"
+            words = f"Stop balancing {listed(without(names, subset), 8)}"
             if not subset and not predicts(self.step):
                 words += ", which leaves plain kNN imputation"
             changes = {"balance_on": [name for name in names if name in subset]}
@@ -205,14 +148,19 @@ class _Finder:
                 for option, names in named.items()
                 if not set(names).isdisjoint(causes[:size])
             }
-            if found := self._verified("auxiliaries", self._doing_without(causes[:size]), changes):
+            words = self._doing_without(causes[:size])
+            if found := self._verified("auxiliaries", words, changes, own_variables=True):
                 yield from found
                 return
 
     def distance(self) -> Iterator[VerifiedRemedy]:
         if self.barred and not predicts(self.step):
             words = "Match on a prediction, which missing values in the auxiliaries do not bar"
-            yield from self._verified("distance", words, {"distance": "predictive"})
+            changes = {"distance": "predictive"}
+            if found := self._verified("distance", words, changes, own_variables=True):
+                yield from found
+                return
+        yield from super().distance()
 
     def merge_classes(self) -> Iterator[VerifiedRemedy]:
         """Merge a few infeasible classes with partners, or drop class columns from the right."""
@@ -228,20 +176,13 @@ class _Finder:
             yield from found
             if found and len(classes) == 1:
                 return
-        unmerged: Changes = {"merge": []} if self.step.merge else {}
-        all_but_one = [_without(classes, [name]) for name in reversed(classes)]
-        leading = [list(classes[:size]) for size in reversed(range(len(classes) - 1))]
-        for remaining in all_but_one + leading:
-            words = f"Merge the classes across {listed(_without(classes, remaining))}"
-            if found := self._verified("merge_classes", words, {"classes": remaining} | unmerged):
-                yield from found
-                return
+        yield from super().merge_classes()
 
     def drop_rule(self) -> Iterator[VerifiedRemedy]:
         rules = self.step.rules
         found = []
         for rule in rules:
-            changes = {"rules": _without(rules, [rule])}
+            changes = {"rules": without(rules, [rule])}
             found += self._verified("drop_rule", f"Drop the rule `{rule}`", changes)
         if not found and len(rules) > 1:
             found = self._verified("drop_rule", "Drop all the rules", {"rules": []})
@@ -249,12 +190,12 @@ class _Finder:
 
     def exclude(self) -> Iterator[VerifiedRemedy]:
         blocking = sum(len(worst_terms(why.terms)) for why in self._explanations())
-        if not self.trials.falls_back and blocking > _FEW_ROWS:
+        if not self.trials.falls_back and blocking > FEW_ROWS:
             return
         # Without some recipients the distances change, and others may come to block.
         rows = np.zeros(0, np.int64)
-        excluding: Changes = {}
-        while survey := self.trials.rebuilt(excluding | self.free_k):
+        changes: Changes = {}
+        while survey := self.trials.rebuilt(changes | self.free_k):
             more = [
                 group.recipients[self._blockers(survey, search)]
                 for group, search in self.trials.searches(survey)
@@ -263,22 +204,20 @@ class _Finder:
             if not sum(map(len, more)):
                 break
             rows = np.concatenate([rows, *more])
-            excluding = self._excluding(rows)
-            if not excluding:
+            changes = excluding(self.survey, rows)
+            if not changes:
                 return
-        if excluding:
-            yield from self._verified("exclude", f"Treat {self._by_hand(excluding)}", excluding)
+        if changes:
+            yield from self._verified("exclude", f"Treat {self._by_hand(changes)}", changes)
 
     def relax(self) -> Iterator[VerifiedRemedy]:
         if self.trials.falls_back:
             return
         stranded = np.concatenate([each.group.recipients[each.stranded] for each in self.failing])
-        changes = self._excluding(stranded) | {"on_infeasible": "relax"}
+        changes = excluding(self.survey, stranded) | {"on_infeasible": "relax"}
         if len(stranded) and "exclude" not in changes:
             return
-        # In a large class, choosing k for a relaxed solution takes longer than a diagnosis should.
-        largest = max(len(each.group.recipients) for each in self.failing)
-        if self.step.k == "auto" and largest * self.step.max_k * self.columns > _RELAX_VALUES:
+        if not quick_to_relax(self.survey, [each.group for each in self.failing]):
             enough = [each.k or 0 for each in self.assessments if each.verdict == "feasible"]
             changes["k"] = max([min(_RELAX_K, self.step.max_k), *enough])
         words = "Accept the closest balance"
@@ -295,21 +234,6 @@ class _Finder:
         alone = [np.flatnonzero(why.alone) for why in self._explanations()]
         return {columns[c].source for some in alone for c in some}
 
-    def _verified(self, kind: str, words: str, changes: Changes) -> list[VerifiedRemedy]:
-        """The remedy if it works, at the user's k if possible and otherwise at an automatic one."""
-        for trial in (changes, changes | self.free_k | changes):
-            if self.trials.works(trial):
-                return self._costed(kind, words, trial)
-        return []
-
-    def _costed(self, kind: str, words: str, changes: Changes) -> list[VerifiedRemedy]:
-        cost = self.trials.cost(changes)
-        return [VerifiedRemedy(kind, words, changes, cost)] if cost else []
-
-    def _by_hand(self, changes: Changes) -> str:
-        noun = "row" if self.survey.units else "recipient"  # `exclude` names each member of a unit
-        return f"{counted(len(changes['exclude']) - len(self.step.exclude), noun)} by hand"
-
     def _doing_without(self, dropped: Sequence[Any]) -> str:
         names = dict.fromkeys(required_columns(self.step))
         return f"Do without {listed([name for name in names if name in dropped])}"
@@ -324,21 +248,10 @@ class _Finder:
         """The smallest k above max_k that balances; 0 if an affordable search finds none."""
         beyond = sum(len(other.group.recipients) for other in self.failing if not other.minimal_k)
         first = self.step.max_k
-        last = _SEARCH_VALUES // (beyond * self.columns)
+        last = _SEARCH_VALUES // (beyond * _work(self.survey))
         if last < 2 * first:
             return 0
         return search_in(each.group, each.lists).smallest(first, last) or 0
-
-    def _excluding(self, rows: np.ndarray) -> Changes:
-        """Empty if the rows are none or too many, or share their names with other rows."""
-        labels = self.survey.table.labels.to_flat_index()
-        few = 0 < len(rows) <= _FEW_ROWS
-        if units := self.survey.units:  # or the next member would stand for the unit
-            rows = np.flatnonzero(np.isin(units.leader, rows))
-        named = labels[np.sort(rows)].tolist()
-        if not few or labels.isin(named).sum() > len(rows):
-            return {}
-        return {"exclude": [*self.step.exclude, *named]}
 
     def _merging(self, pairs: list[list[Any]]) -> Changes:
         return {"merge": [*map(list, self.step.merge), *pairs]}
@@ -364,34 +277,3 @@ class _Finder:
             else:
                 return None
         return pairs
-
-
-def proportional_size(survey: Survey, names: Collection[Hashable]) -> Hashable | None:
-    """The auxiliary among `names` to which the targets are most nearly proportional, if any."""
-    targets = survey.values.numeric
-    if not survey.values.copies or len(targets) < len(survey.step.target):
-        return None
-    misfits = {}
-    for each in survey.balancing.variables:
-        if each.name in names and each.levels is None and each.target is None:
-            misfits[each.name] = max(_misfit(each.values, y, survey) for y in targets.values())
-    best = min(misfits, key=misfits.__getitem__, default=None)
-    return best if best is not None and misfits[best] <= _MISFIT else None
-
-
-def _misfit(size: np.ndarray, y: np.ndarray, survey: Survey) -> float:
-    """The share of y's mean absolute deviation that a ratio leaves; infinite if none suits."""
-    known = survey.roles.scope & (size > 0) & ~np.isnan(y)
-    positive = known & (y > 0)
-    if not (size[survey.recipients] > 0).all() or len(np.unique(size[positive])) < 3:
-        return np.inf
-    slope = np.polyfit(np.log(size[positive]), np.log(y[positive]), 1)[0]
-    size = size[known]
-    y = y[known]
-    residual = np.abs(y - size * y.sum() / size.sum()).sum()
-    spread = np.abs(y - y.mean()).sum()
-    return residual / spread if abs(slope - 1) <= _OFF_ONE and spread else np.inf
-
-
-def _without(names: Iterable[Any], unwanted: Collection[Any]) -> list[Any]:
-    return [name for name in names if name not in unwanted]

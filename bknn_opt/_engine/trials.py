@@ -1,4 +1,4 @@
-"""Solve an infeasible survey again under changed options, from the table up."""
+"""Solve a survey again under changed options, from the table up."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ import numpy as np
 
 from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.calibrate import calibrate, search_in
-from bknn_opt._engine.costs import Cost, cost_of
-from bknn_opt._engine.records import Record
+from bknn_opt._engine.records import Calibrated, Record
 from bknn_opt._feasibility.minimal_k import KSearch
 from bknn_opt._step import Step, largest_k, predicts
 from bknn_opt._survey.build import rebuilt
@@ -45,6 +44,7 @@ class Trials:
         self._whole_fails = any(isinstance(each.group, Whole) for each in self.failing)
         self._outcomes: dict[str, bool] = {}
         self._latest = repr({}), survey
+        self._latest_plan: tuple[str, Calibrated | None] = "", None
         self.renew_budget()
 
     def renew_budget(self, k: int = 0) -> None:
@@ -104,8 +104,13 @@ class Trials:
             self._outcomes[key] = self._solve(changes, only)
         return self._outcomes[key]
 
-    def cost(self, changes: Changes) -> Cost | None:
+    def solved(self, changes: Changes) -> Calibrated | None:
         """None unless ψ is found in every class, as `impute` must find it."""
+        if self._latest_plan[0] != repr(changes):
+            self._latest_plan = repr(changes), self._calibrated(changes)
+        return self._latest_plan[1]
+
+    def _calibrated(self, changes: Changes) -> Calibrated | None:
         if (survey := self.rebuilt(changes)) is None:
             return None
         records: list[Record] = []
@@ -114,10 +119,10 @@ class Trials:
                 record = calibrate(group, self._quick(survey.step, search), search)
                 if record is None:
                     return None
-                records += record.parts or [record]
+                records.append(record)
         except (InputError, SolverError):
             return None
-        return cost_of(self._survey, survey, records)
+        return Calibrated.of(survey, records)
 
     def _quick(self, step: Step, search: KSearch) -> Step:
         """In a large class, any k that Newton balances will do in place of the smallest."""

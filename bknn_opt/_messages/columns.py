@@ -11,13 +11,13 @@ import pandas as pd
 
 from bknn_opt._chain.chain import Chain
 from bknn_opt._chain.planning import IGNORED, Planned, to_fill
-from bknn_opt._engine.records import Calibrated, Run
+from bknn_opt._engine.records import Run
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._step import Step
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.stacking import unseen_levels
-from bknn_opt._wording import counted, label_text, listed, printable
+from bknn_opt._wording import counted, gap_size, label_text, listed, printable
 from bknn_opt.errors import (
     BknnWarning,
     ImbalanceWarning,
@@ -98,7 +98,7 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
     gaps: dict[str, float] = {}
     for run in chain.runs:
         name = listed(run.step.target)
-        plan = Calibrated(run.survey, run.records, run.whole)
+        plan = run.plan
         for each in (*notices.of_plan(plan), *notices.of_draws([run])):
             if isinstance(each, ImbalanceWarning):
                 largest = (record.gaps.max(initial=0) for record in notices.unbalanced(plan))
@@ -123,7 +123,8 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
             )
     yield from _of_blank_rows(chain)
     if gaps:
-        worst = [f"{name} ({gaps[name]:.2g})" for name in sorted(gaps, key=lambda n: -gaps[n])]
+        names = sorted(gaps, key=lambda name: -gaps[name])
+        worst = [f"{name} ({gap_size(gaps[name])})" for name in names]
         yield ImbalanceWarning(
             f"Balance is infeasible for {listed(worst, 8)}. In brackets is the standardised gap "
             "that remains under the probabilities ψ. Run diagnose with such a step's options for "

@@ -20,7 +20,7 @@ from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.values import source_of
 from bknn_opt._survey.weights import likely_weights
 from bknn_opt._table.columns import Columns
-from bknn_opt._wording import counted, label_text, listed
+from bknn_opt._wording import counted, gap_size, label_text, listed
 
 _MISSED = {
     "unreachable": "no choice of donors meets it",
@@ -141,11 +141,12 @@ def of_plan(plan: Calibrated) -> Iterator[errors.BknnWarning]:
         if found[0] is plan.whole:
             place = " over all classes together"
         gaps = np.max([each.gaps for each in found], axis=0)
+        largest = gap_size(gaps.max(), 3)
         relaxed = survey.step.on_infeasible == "relax"
         used = "the closest attainable balance" if relaxed else "equal probabilities (plain kNN)"
         yield errors.ImbalanceWarning(
             f"Balance is infeasible{place}, so donors are drawn with {used}. In expectation, under "
-            f"the probabilities ψ, a standardised gap of up to {gaps.max():.3g} remains, in "
+            f"the probabilities ψ, a standardised gap of up to {largest} remains, in "
             f"{survey.balancing.name(gaps.argmax())}; rounding moves each draw's own gap from that."
         )
     k = survey.step.k
@@ -205,12 +206,16 @@ def of_draws(runs: Sequence[Run]) -> Iterator[errors.BknnWarning]:
         yield errors.SelectionWarning(
             f"Classes that share donors under a cap are drawn together, so the tolerance is met by "
             f"their overall totals, and not{place}, where the standardised gap is up to "
-            f"{max(each.gap_after for each in found):.3g}."
+            f"{_largest_gap(found)}."
         )
     for outcome, reason in _MISSED.items():
         found, place = where(lambda each, outcome=outcome: each.outcome == outcome)  # type: ignore[misc]
         if found and (insists or outcome == "solver_failure"):
             yield errors.SelectionWarning(
                 f"The tolerance of {step.tolerance:g} was missed{place}: {reason}. The draw is "
-                f"valid, with a standardised gap of up to {max(e.gap_after for e in found):.3g}."
+                f"valid, with a standardised gap of up to {_largest_gap(found)}."
             )
+
+
+def _largest_gap(draws: Sequence[Selected]) -> str:
+    return gap_size(max(each.gap_after for each in draws), 3)

@@ -10,7 +10,7 @@ import numpy as np
 from bknn_opt._engine.records import DrawnRecord, Record, Run
 from bknn_opt._messages.naming import named_classes, named_rows
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import counted, listed, number
+from bknn_opt._wording import counted, gap_size, listed, number
 
 
 def describe_plan(survey: Survey, records: Sequence[Record]) -> Iterator[str]:
@@ -84,9 +84,10 @@ def describe_run(run: Run) -> Iterator[str]:
         if run.whole:
             yield f"In the classes: {_balance(survey, run.records)}"
     if lotteries := [each.selected.lottery for each in run.balanced if each.selected.lottery]:
+        imbalance = float(np.mean([each.imbalance for each in lotteries]))
         on_average = ", in a class on average" if len(lotteries) > 1 else ""
         yield (
-            f"Lottery: expected gap {np.mean([each.imbalance for each in lotteries]):.2g}, and a "
+            f"Lottery: expected gap {gap_size(imbalance)}, and a "
             f"chance of {np.mean([each.chance for each in lotteries]):.0%} to meet the "
             f"tolerance{on_average}; proved optimal in "
             f"{sum(each.proved for each in lotteries)} of {len(lotteries)}"
@@ -115,7 +116,7 @@ def _balance(survey: Survey, records: Sequence[DrawnRecord]) -> str:
     gaps = np.abs(problem.gap(worst.chosen))
     column = int(gaps.argmax())
     return (
-        f"largest standardised gap {gaps[column]:.2g}, for "
+        f"largest standardised gap {gap_size(gaps[column])}, for "
         f"{survey.balancing.name(column)}{place} (recipients total "
         f"{number(problem.totals(problem.recipients)[column])}, "
         f"their donors {number(problem.totals(worst.chosen)[column])})"

@@ -12,21 +12,21 @@ from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Assessments
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import notices
+from bknn_opt._messages.checks import finding
 from bknn_opt._messages.naming import named_classes, named_rows
-from bknn_opt._messages.remedies import as_flags, cost_of, cost_text
+from bknn_opt._messages.remedies import is_quick, remedy_lines
 from bknn_opt._messages.summaries import describe_scope
 from bknn_opt._problem import Shortage
 from bknn_opt._survey.groups import ActiveClass, ImputationClass, Whole
 from bknn_opt._survey.matching import Balancing
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import as_keywords, counted, label_text, listed, number
+from bknn_opt._wording import counted, label_text, listed, number
 
 _SHOWN = 3  # classes that the report explains in words
 # With several classes or targets, the text is cut to:
 _REASONS = 2  # reasons for a class
 _REMEDIES = 4  # remedies that show their cost
 _FEW_DONORS = 5
-_QUICK_ROWS = 50_000  # in a larger table, remedies take too long to put in an error message
 _KINDS = {
     "no_donor": "with a recipient that has no admissible donor",
     "cap_too_low": "where max_uses is too low",
@@ -88,6 +88,9 @@ def _overview(found: Assessments) -> str:
         given = "" if survey.step.k == "auto" else f" at k = {survey.step.k}"
         if isinstance(found.assessments[0].group, Whole):
             given += " over all classes together"
+        if kinds_failed := {each.check for each in found.failed}:
+            only_donors = kinds_failed == {"influence"}
+            given += ", but check the donors" if only_donors else ", but at a price"
         return f"Feasible{given}. The smallest k that balances is {found.minimal_k}."
     if not survey.step.classes:
         return f"Infeasible: {_verdict(survey, bad[0])}."
@@ -115,6 +118,12 @@ def class_verdicts(found: Assessments) -> Iterator[ClassVerdict]:
         yield ClassVerdict(each.group, _verdict(survey, each), reasons, proof)
 
 
+def prices(found: Assessments) -> list[str]:
+    """What would be wrong with the imputed values."""
+    start = "With the fallback: " if found.infeasible else ""
+    return [start + finding(found.plan, each) for each in found.failed]
+
+
 def remarks(found: Assessments) -> Iterator[str]:
     """What is worth knowing besides the verdict."""
     survey = found.survey
@@ -126,6 +135,11 @@ def remarks(found: Assessments) -> Iterator[str]:
         at = f"{ks[0]}" if len(ks) == 1 else f"{ks[0]} to {ks[-1]}"
         place = "In the feasible classes: " if found.infeasible else ""
         yield f"{place}{effective:.1f} effective donors per recipient at k = {at}."
+    if is_quick(survey) and (k := found.k_with_prediction):
+        yield (
+            f"With predictive distance, k = {k} is enough. It keeps the total of the prediction, "
+            "and not those of the auxiliaries."
+        )
     if groups := [each.group for each in parts if each.boundary]:
         yield (
             f"The solution is on the boundary{named_classes(survey, groups)}: "
@@ -142,6 +156,7 @@ def remarks(found: Assessments) -> Iterator[str]:
 def summary(found: Assessments, *, flags: bool = False) -> str:
     brief = found.infeasible and is_complex(found)
     lines = list(_explained(found, proofs=not brief))
+    lines += prices(found)
     if not brief:
         lines += remarks(found)
     return "\n".join([*lines, *_remedies(found, flags), f"Seed: {found.survey.seed}"])
@@ -149,7 +164,7 @@ def summary(found: Assessments, *, flags: bool = False) -> str:
 
 def error_message(found: Assessments, *, flags: bool = False) -> str:
     lines = list(_explained(found, proofs=False))
-    if len(found.survey.data) <= _QUICK_ROWS:
+    if is_quick(found.survey):
         return "\n".join([*lines, *_remedies(found, flags)])
     source = "`bknn diagnose` lists" if flags else "This error's .diagnosis.remedies has"
     k = f" k = {found.minimal_k} works." if found.minimal_k else ""
@@ -221,22 +236,13 @@ def _explained(found: Assessments, proofs: bool) -> Iterator[str]:
 
 
 def _remedies(found: Assessments, flags: bool) -> Iterator[str]:
-    survey = found.survey
     remedies = found.remedies
-    if remedies:
-        whose = " for bknn impute" if flags else ""
-        yield f"Remedies{whose}, each verified by solving again, the least harmful first:"
-    elif found.infeasible:
+    if not remedies and (found.infeasible or found.failed):
         yield no_remedy(found)
     with_cost = len(remedies)
     if is_complex(found) and len(remedies) > _REMEDIES:
         with_cost = _REMEDIES - 1
-    for place, remedy in enumerate(remedies):
-        how = as_flags(remedy.changes, survey.step) if flags else as_keywords(remedy.changes)
-        yield f"  - {remedy.description}: {how}"
-        if place < with_cost:
-            cost = cost_of(survey.balancing, remedy.cost)
-            yield f"      {cost_text(cost, len(survey.active) > 1)}"
+    yield from remedy_lines(found.survey, remedies, flags, with_cost)
 
 
 def _verdict(survey: Survey, each: Assessment) -> str:

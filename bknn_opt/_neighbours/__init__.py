@@ -1,7 +1,7 @@
 """The k nearest admissible donors of each recipient."""
 
 from bknn_opt._neighbours.metric import Metric, distances, inverse_sd, robust_scale, spatial_order
-from bknn_opt._neighbours.search import Neighbours
+from bknn_opt._neighbours.search import Neighbours, nearest_donors
 from bknn_opt._neighbours.ties import tied
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "Neighbours",
     "distances",
     "inverse_sd",
+    "nearest_donors",
     "robust_scale",
     "spatial_order",
     "tied",

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -96,6 +97,15 @@ class Neighbours:
         return _PoolSearch(self.problem, pool, Metric.of(self.problem, pool.columns), self._seed)
 
 
+def nearest_donors(problem: Problem, member: int, seed: int, k: int) -> np.ndarray:
+    """The list of one recipient, without padding, at far less cost than that of all lists."""
+    pool = next(each for each in problem.pools if member in each.recipients)
+    pool = replace(pool, recipients=np.array([member]))
+    search = _PoolSearch(problem, pool, Metric.of(problem, pool.columns), seed)
+    found = search.lists_of(np.zeros(1, np.int64), min(k, len(pool.donors)))[0]
+    return found[found >= 0]
+
+
 class _PoolSearch:
     """The search of one pool. Its recipients are numbered from 0 here."""
 
@@ -110,15 +120,18 @@ class _PoolSearch:
 
     def fill(self, lists: np.ndarray) -> None:
         """Write the rows of `lists` (n_m, k) that belong to this pool's recipients."""
-        find = self._nearest if self.pool.admits is None else self._nearest_admissible
 
         def work(span: slice) -> None:
             members = np.arange(span.start, span.stop)
-            lists[self.pool.recipients[span]] = find(members, lists.shape[1])
+            lists[self.pool.recipients[span]] = self.lists_of(members, lists.shape[1])
 
         batches = spans(len(self.rows), max(1, min(_BATCH, _BATCH_CELLS // lists.shape[1])))
         with single_threaded_blas() if len(batches) > 1 else nullcontext():
             on_threads(work, batches, "Finding neighbours")
+
+    def lists_of(self, members: np.ndarray, k: int) -> np.ndarray:
+        find = self._nearest if self.pool.admits is None else self._nearest_admissible
+        return find(members, k)
 
     def _nearest(self, members: np.ndarray, k: int, width: int = 0) -> np.ndarray:
         """The k nearest donors, ignoring the rules, from the `width` nearest points or more."""

@@ -8,10 +8,12 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
+from bknn_opt._engine.plausibility import Check
+from bknn_opt._engine.records import Run
 from bknn_opt.errors import BknnWarning
 
 _Record = TypeVar("_Record")
@@ -55,6 +57,11 @@ def warn(issued: Iterable[BknnWarning]) -> None:
         level += 1
     for warning in issued:
         warnings.warn(warning, stacklevel=level)
+
+
+def checks_of(result: Any) -> list[tuple[Run, Check]]:
+    """The checks behind an imputation or a completion, each with its run."""
+    return result._checks  # noqa: SLF001
 
 
 def record_of(result: View[_Record]) -> _Record:

@@ -119,13 +119,23 @@ class Completion(base.View[Completed]):
     @cached_property
     def checks(self) -> pd.DataFrame:
         """`Imputation.checks` for every step, on the completed table."""
-        return tables.checks((run, each) for run, found in self._checks for each in found)
+        return tables.checks(self._checks)
+
+    @cached_property
+    def strain(self) -> pd.DataFrame:
+        """`Diagnosis.strain` for every step."""
+        return tables.strain(run.plan for run in self._chain.runs)
+
+    @cached_property
+    def influential(self) -> pd.DataFrame:
+        """`Imputation.influential` for every step."""
+        return tables.influential(self._chain.runs)
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every cell left empty."""
         found = of_chain(self._chain, self._record.shared, self._record.planned, self._table)
-        return (*found, *(each for run, checks in self._checks for each in of_checks(run, checks)))
+        return (*found, *of_checks(self._checks))
 
     def estimate(
         self,
@@ -204,8 +214,7 @@ class Completion(base.View[Completed]):
     def summary(self) -> str:
         """One line for each column, the checks, the seed, and any warnings."""
         lines = list(describe_columns(self.columns, len(self._table.data), self.sweeps))
-        if checks := [each for _, found in self._checks for each in found]:
-            lines.append(describe_checks(checks))
+        lines += describe_checks(self._checks)
         return base.summary_text(lines, self.seed, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
@@ -228,9 +237,9 @@ class Completion(base.View[Completed]):
         return at_least_one("columns", imputed if columns is None else columns)
 
     @cached_property
-    def _checks(self) -> list[tuple[Run, list[Check]]]:
+    def _checks(self) -> list[tuple[Run, Check]]:
         data = self._chain.completed()
-        return [(run, check_run(run, data)) for run in self._chain.runs]
+        return [(run, each) for run in self._chain.runs for each in check_run(run, data)]
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -275,6 +284,11 @@ class _Applied(Completion):
         table = tables.ledger(self._chain.table, entries)
         table.loc[table["donor_row"] >= n, "donor_row"] -= n
         return table
+
+    @cached_property
+    def influential(self) -> pd.DataFrame:
+        table = super().influential
+        return table.assign(donor_row=table["donor_row"] - len(self._new.data))
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:

@@ -1,4 +1,4 @@
-"""Whether balance is feasible, and if not, the proof, the culprits and the remedies."""
+"""Whether balance is feasible and at what price, with the proof, the culprits and the remedies."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import pandas as pd
 from bknn_opt._compute.progress import track
 from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Assessments
+from bknn_opt._engine.finder import VerifiedRemedy
 from bknn_opt._feasibility.conflicts import Explanation
 from bknn_opt._messages import verdicts
 from bknn_opt._messages.remedies import as_flags, cost_of
@@ -29,8 +30,8 @@ class Remedy:
     """A change of options that was tried, and under which every class can be imputed."""
 
     kind: str
-    """One of "raise_k", "max_uses", "scale_by", "overall", "min_donors", "auxiliaries", "distance",
-    "balance_on", "merge_classes", "drop_rule", "exclude" and "relax"."""
+    """One of "raise_k", "lower_k", "max_uses", "scale_by", "overall", "min_donors", "auxiliaries",
+    "distance", "balance_on", "merge_classes", "drop_rule", "exclude" and "relax"."""
     description: str
     """What changes."""
     options: dict[str, Any]
@@ -40,11 +41,25 @@ class Remedy:
     cost: dict[str, Any] = field(default_factory=dict)
     """Measured on its trial: `k`; the donors' `typical_distance` and `worst_distance`, beside the
     `typical_nearest` and `worst_nearest`; the largest standardised `gap` in a class that you gave,
-    its `variable`, and the `overall_gap`; the share of recipients served from `other_classes`; and
-    the recipients `left_out`."""
+    its `variable`, and the `overall_gap`; the share of recipients served from `other_classes`; the
+    recipients `left_out`; and the largest `shift` that balance brings on recipients, as in
+    `Diagnosis.strain`, with the number so `shifted`."""
 
     def __str__(self) -> str:
         return f"{self.description}: {as_keywords(self.options)}"
+
+
+def labelled(survey: Survey, remedies: Sequence[VerifiedRemedy]) -> tuple[Remedy, ...]:
+    return tuple(
+        Remedy(
+            each.kind,
+            each.description,
+            each.changes,
+            as_flags(each.changes, survey.step),
+            cost_of(survey.balancing, each.cost),
+        )
+        for each in remedies
+    )
 
 
 class Diagnosis(base.View[Assessments]):
@@ -152,18 +167,24 @@ class Diagnosis(base.View[Assessments]):
 
     @cached_property
     def remedies(self) -> tuple[Remedy, ...]:
-        """Verified changes of options that make every class work, the least harmful first."""
-        survey = self._survey
-        return tuple(
-            Remedy(
-                each.kind,
-                each.description,
-                each.changes,
-                as_flags(each.changes, survey.step),
-                cost_of(survey.balancing, each.cost),
-            )
-            for each in self._record.remedies
-        )
+        """Verified changes of options, the least harmful first.
+
+        They make every class work. If all do already, they end any strain, far donors or donors
+        with an outlying value that the summary reports.
+        """
+        return labelled(self._survey, self._record.remedies)
+
+    @cached_property
+    def strain(self) -> pd.DataFrame:
+        """A row for each `recipient` that makes balance distort the other recipients' values.
+
+        It lies beyond its donors in `variable`, and has this `share` of all such shortfalls in its
+        `class`. The `others` make up for them: their total of `target` (or count of its `level`)
+        is `expected` under ψ, and `nearest` from their three nearest donors. `shift` is the
+        difference as a share of the latter. There are rows only where it is large and beyond
+        chance. In a class that cannot be balanced, they show what relaxing would do.
+        """
+        return tables.strain([self._record.plan])
 
     @cached_property
     def gaps(self) -> pd.DataFrame:

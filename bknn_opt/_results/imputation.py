@@ -15,12 +15,14 @@ import pandas as pd
 
 from bknn_opt._checks import Names, whole_number
 from bknn_opt._engine import run as engine
-from bknn_opt._engine.plausibility import Check, check_run
+from bknn_opt._engine.diagnose import remedies_for
+from bknn_opt._engine.plausibility import Check, check_run, check_values
 from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._estimation.request import Request
 from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._results import base, tables
+from bknn_opt._results.diagnosis import Remedy, labelled
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._selection.variance import rounding_bound
 from bknn_opt._step import Step, options_in
@@ -44,11 +46,22 @@ class Plan(base.View[Calibrated]):
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
-        """Every guarantee that was weakened."""
+        """Every guarantee that was weakened, any strain, and any donor with an outlying value."""
+        failed = [(self._record, each) for each in check_values(self._record)]
+        return (*self._notices, *of_checks(failed))
+
+    @cached_property
+    def _notices(self) -> tuple[BknnWarning, ...]:
+        """The warnings that no draw changes."""
         survey = self._record.survey
         # An auxiliary that is named like a weight was named on purpose.
         unweighted = notices.of_weights(survey.table, [survey.step], survey.step.auxiliaries)
         return (*notices.of_plan(self._record), *unweighted)
+
+    @cached_property
+    def strain(self) -> pd.DataFrame:
+        """As `Diagnosis.strain`."""
+        return tables.strain([self._record])
 
     @property
     def left_out(self) -> pd.Index:
@@ -126,7 +139,8 @@ class Plan(base.View[Calibrated]):
     ) -> Imputation:
         """Draw one donor for each recipient. The options are those of `impute`."""
         result = self._draws(1, locals())[0]
-        base.warn(result.warnings[len(self.warnings) :])
+        said = set(map(str, self.warnings))
+        base.warn(each for each in result.warnings if str(each) not in said)
         return result
 
     def draw_many(
@@ -291,23 +305,50 @@ class Imputation(base.View[Run]):
     @cached_property
     def checks(self) -> pd.DataFrame:
         """A row per check of plausibility: its `target` and `subject`, a `value` beside its
-        `reference`, whether it `passed`, and if not, a `message`.
+        `reference`, whether it `passed`, and a `message` if it failed or is worth a look.
 
         "association" gives the rank correlation with another column that fell most, among the
         imputed rows and among their donors. "distance" gives the donors' mean distance and the
         nearest ones', in the class with the largest k. "donor_share" gives the busiest donor's
         share of the imputed weight, and an even share. "weights" gives the bias of the mean, in
-        standard errors, that comes of not matching on the weights.
+        standard errors, that comes of not matching on the weights. Two more have a row only if they
+        fail. "strain" gives the other recipients' mean under ψ, and that of their nearest donors.
+        "influence" gives the imputed total with and without the donors whose values are outlying.
         """
-        return tables.checks((self._record, each) for each in self._checks)
+        return tables.checks(self._checks)
+
+    @property
+    def strain(self) -> pd.DataFrame:
+        """As `Diagnosis.strain`."""
+        return self.plan.strain
+
+    @cached_property
+    def influential(self) -> pd.DataFrame:
+        """The ten imputed cells of each numeric `target` that move its total most, to review.
+
+        A `recipient` got `value` from its `donor`, and would have got `nearest`, the median of the
+        three nearest other donors. `share` is the weighted value, and `effect` its weighted excess
+        over `nearest`, as shares of the completed total (of absolute values, if some are negative).
+        The largest effect comes first. `recipient_row` and `donor_row` are places in the data.
+        """
+        return tables.influential([self._record])
+
+    @cached_property
+    def remedies(self) -> tuple[Remedy, ...]:
+        """Verified changes of options for failed checks of strain, influence and distance.
+
+        They are sought when first asked for, and the least harmful comes first.
+        """
+        survey = self._record.survey
+        return labelled(survey, remedies_for(survey, [each for _, each in self._checks]))
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, in the plan or in the draw."""
         return (
-            *self.plan.warnings,
+            *self.plan._notices,  # noqa: SLF001
             *notices.of_draws([self._record]),
-            *of_checks(self._record, self._checks),
+            *of_checks(self._checks),
         )
 
     def estimate(
@@ -372,17 +413,16 @@ class Imputation(base.View[Run]):
             seeds += f", draw {run.number}"
         if self.seed != self.plan.seed:
             seeds += f" (neighbours: {self.plan.seed})"
-        lines = list(summaries.describe_run(run))
-        if self._checks:
-            lines.append(describe_checks(self._checks))
+        lines = [*summaries.describe_run(run), *describe_checks(self._checks)]
         return base.summary_text(lines, seeds, self.warnings)
 
     def _main_table(self) -> pd.DataFrame:
         return self.balance
 
     @cached_property
-    def _checks(self) -> list[Check]:
-        return check_run(self._record, filled(self._record.survey.data, self._record.ledger))
+    def _checks(self) -> list[tuple[Run, Check]]:
+        run = self._record
+        return [(run, each) for each in check_run(run, filled(run.survey.data, run.ledger))]
 
     @cached_property
     def _estimates(self) -> Estimates:

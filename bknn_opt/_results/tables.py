@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bknn_opt._engine.influence import influential_cells
 from bknn_opt._engine.plausibility import Check
-from bknn_opt._engine.records import DrawnRecord, Record, Run
+from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
+from bknn_opt._engine.strain import strains_in
 from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
@@ -135,10 +137,10 @@ def variance(runs: Sequence[Run]) -> pd.DataFrame:
 
 
 def checks(found: Iterable[tuple[Run, Check]]) -> pd.DataFrame:
-    rows = [
-        (*each._replace(subject=subject(run, each)), None if each.passed else message(run, each))
-        for run, each in found
-    ]
+    rows = []
+    for run, each in found:
+        words = message(run, each) if each.worth_seeing or not each.passed else None
+        rows.append((*each._replace(subject=subject(run, each)), words))
     return pd.DataFrame(rows, columns=[*Check._fields, "message"]).astype({"passed": bool})
 
 
@@ -160,3 +162,30 @@ def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame
     }
     order = ["step", "recipient_row"]
     return pd.DataFrame(found).sort_values(order, kind="stable", ignore_index=True)
+
+
+def strain(plans: Iterable[Calibrated]) -> pd.DataFrame:
+    rows = []
+    for plan in plans:
+        for each in (each for each in strains_in(plan) if each.large):
+            where = each.group.label, each.target, each.level, each.variable.name
+            totals = np.array(each.means) * each.weights.sum()
+            effect = len(each.others), *totals, each.shift
+            causes = zip(plan.survey.names(each.causes), each.shares, each.causes, strict=True)
+            rows += [(name, share, *where, *effect, row) for name, share, row in causes]
+    names = ["recipient", "share", "class", "target", "level", "variable"]
+    return pd.DataFrame(rows, columns=[*names, "others", "expected", "nearest", "shift", "row"])
+
+
+def influential(runs: Iterable[Run]) -> pd.DataFrame:
+    rows = []
+    for run in runs:
+        for t, entry in enumerate(run.given):
+            if len(entry.rows) and entry.column in run.survey.values.numeric:
+                recipients, donors, *figures = influential_cells(run, t)
+                labels = map(run.survey.names, (recipients, donors))
+                cells = zip(*labels, *figures, recipients, donors, strict=True)
+                rows += [(entry.column, *cell) for cell in cells]
+    names = ["target", "recipient", "donor", "value", "nearest", "share", "effect"]
+    table = pd.DataFrame(rows, columns=[*names, "recipient_row", "donor_row"])
+    return table.sort_values("effect", key=abs, ascending=False, kind="stable", ignore_index=True)

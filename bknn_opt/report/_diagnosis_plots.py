@@ -8,11 +8,23 @@ import numpy as np
 
 from bknn_opt._engine.assess import Assessment
 from bknn_opt._engine.diagnose import Assessments
+from bknn_opt._engine.strain import Strain
 from bknn_opt._messages.naming import named_classes
 from bknn_opt._survey.groups import ImputationClass
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import number
-from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, legend_below, plain, title
+from bknn_opt._wording import number, rounded
+from bknn_opt.report._canvas import (
+    BLUE,
+    GREY,
+    RED,
+    SERIES,
+    canvas,
+    legend_below,
+    name_points,
+    number_axis,
+    plain,
+    title,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +34,10 @@ _VARIABLES = 12  # in one class's plot of ranges
 _POINTS = 3000  # of each kind in a scatter plot
 
 CAPTIONS = {
-    "gap": "The least gap that any donor probabilities can reach. Balance needs it to be zero.",
+    "gap": "The least gap that any donor probabilities can reach. Balance needs it to be zero. "
+    "The scale is logarithmic down to the green line, so that a small gap does not pass for none.",
+    "strain": "Each mark is a recipient that makes up for those beyond their donors. Without "
+    "strain, the marks would lie around the line.",
     "ranges": "The totals that the donors can reach for each variable on its own, around the "
     "recipients' own total.",
     "culprits": "Recipients among the donors, on the variables that matter most.",
@@ -31,16 +46,20 @@ CAPTIONS = {
 
 def draw(found: Assessments) -> dict[str, Figure]:
     survey = found.survey
-    parts = found.infeasible or sorted(found.assessments, key=lambda e: -len(e.group.recipients))
+    strains = [strain for each in found.failed if each.check == "strain" for strain in each.subject]
+    causes = {each.group.key: each.causes for each in reversed(strains)}
+    parts = found.infeasible or sorted(
+        found.assessments, key=lambda e: (e.group.key not in causes, -len(e.group.recipients))
+    )
     parts = [each for each in parts if not each.shortage]  # the plots are about balance
     if not parts or not survey.balancing.columns:
         return {}
     solved = [each for each in parts if each.verdict != "no_donor"]
-    plots = {}
+    plots = {"strain": _strain(survey, strains[:3])} if strains else {}
     if solved:
         plots["gap"] = _gap(survey, solved[:6])
         plots["ranges"] = _ranges(survey, solved[:3])
-    return plots | {"culprits": _culprits(survey, parts[:3])}
+    return plots | {"culprits": _culprits(survey, parts[:3], causes)}
 
 
 def _name(survey: Survey, group: ImputationClass) -> str:
@@ -50,6 +69,7 @@ def _name(survey: Survey, group: ImputationClass) -> str:
 def _gap(survey: Survey, parts: list[Assessment]) -> Figure:
     figure, (axes,) = canvas(1, 1, 3.4)
     ticks = set()
+    above_zero: list[float] = []
     for each, colour in zip(parts, SERIES, strict=False):
         ks, gaps = zip(*each.gap_curve(survey.step.max_k).items(), strict=True)
         note = f"balances from k = {each.minimal_k}" if each.minimal_k else "never reaches zero"
@@ -57,10 +77,21 @@ def _gap(survey: Survey, parts: list[Assessment]) -> Figure:
             note = "balances only beyond max_k"
         label = f"{_name(survey, each.group)}: {note}"
         axes.plot(ks, gaps, "o-", color=colour, ms=4, label=label, clip_on=False)
+        above_zero += [gap for gap in gaps if gap]
+        if gaps[-1]:
+            offset = {"xytext": (0, 6), "textcoords": "offset points", "ha": "right"}
+            text = f"still {rounded(gaps[-1], 2)}"
+            axes.annotate(text, (ks[-1], gaps[-1]), color=colour, fontsize=9, **offset)
         ticks |= {k for k in (1, 2, 3, 5, 10, 20, 50, 100, 200, 500) if k <= ks[-1]}
     if survey.step.k != "auto":
         axes.axvline(survey.step.k, color=GREY, linestyle="--", label=f"k = {survey.step.k}")
-    axes.set(xscale="log", xlabel="k", ylabel="Summed standardised gap", ylim=(0, None))
+    axes.axhline(0, color=SERIES[2], linewidth=2, zorder=1)
+    # Everything below the least gap takes as much room as a tenfold fall.
+    least = 10 ** np.floor(np.log10(min(above_zero, default=1)))
+    axes.set_yscale("symlog", linthresh=least)
+    axes.set_ylim(-0.1 * least, 3 * max(above_zero, default=1))
+    axes.yaxis.set_major_formatter(lambda gap, _: rounded(gap) if gap else "0: balance")
+    axes.set(xscale="log", xlabel="k", ylabel="Summed standardised gap")
     axes.set_xticks(sorted(ticks), sorted(ticks))
     axes.minorticks_off()
     legend_below(figure, axes, 2)
@@ -97,21 +128,38 @@ def _ranges(survey: Survey, parts: list[Assessment]) -> Figure:
     return figure
 
 
-def _culprits(survey: Survey, parts: list[Assessment]) -> Figure:
+def _strain(survey: Survey, strains: list[Strain]) -> Figure:
+    figure, panels = canvas(1, len(strains), 4.0)
+    for axes, each in zip(panels, strains, strict=True):
+        some = slice(None, None, 1 + len(each.others) // _POINTS)
+        axes.scatter(each.nearest[some], each.expected[some], color=RED, s=16, lw=0)
+        both = np.append(each.nearest, each.expected)
+        ends = [both.min(), both.max()]
+        axes.plot(ends, ends, color=GREY, zorder=0)
+        for side in "xy":
+            number_axis(axes, side, both)
+        axes.set(xlabel="From its nearest donors", ylabel="Expected under balance")
+        what = plain(each.target, 16) + ("" if each.level is None else f"={plain(each.level, 16)}")
+        title(axes, f"{_name(survey, each.group)}: {what}")
+    return figure
+
+
+def _culprits(survey: Survey, parts: list[Assessment], causes: dict[str, np.ndarray]) -> Figure:
+    """`causes` are those of strain, by the key of their class."""
     figure, panels = canvas(1, len(parts), 4.2)
     for axes, part in zip(panels, parts, strict=True):
-        _scatter(axes, survey, part)
+        _scatter(axes, survey, part, causes.get(part.group.key, part.stranded[:0]))
     legend_below(figure, panels[0], 3)
     return figure
 
 
-def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
+def _scatter(axes: Any, survey: Survey, each: Assessment, causes: np.ndarray) -> None:
     group = each.group
     problem = each.group.problem
     columns = survey.balancing.columns
     # The axes are the two variables that weigh most in the proof; a constant one comes last.
     weight = np.where(problem.scale > 0, 1e-9, 0.0)
-    blamed = each.stranded
+    blamed = np.append(each.stranded, np.flatnonzero(np.isin(group.recipients, causes)))
     if why := each.explanation:
         weight = weight + np.abs(why.coefficients) * problem.gap_unit
         blamed = np.argsort(why.terms, kind="stable")[: min((why.terms < 0).sum(), 10)]
@@ -139,11 +187,5 @@ def _scatter(axes: Any, survey: Survey, each: Assessment) -> None:
         if len(rows):
             axes.scatter(*points[rng.permutation(rows)[:_POINTS]].T, label=label, lw=0, **style)
     named = problem.recipients[blamed[:10]]
-    taken = np.zeros((0, 2))
-    apart = 0.07 * np.ptp(np.nan_to_num(points), axis=0)
-    for row, name in zip(named, survey.names(group.rows[named]), strict=True):
-        if (np.abs(taken - points[row]) > apart).any(axis=1).all():  # or names would overprint
-            offset = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
-            axes.annotate(plain(name, 16), points[row], fontsize=8, **offset)
-            taken = np.vstack([taken, points[row]])
+    name_points(axes, points[named], survey.names(group.rows[named]))
     title(axes, _name(survey, group) if survey.step.classes else "Recipients among donors")

@@ -12,6 +12,7 @@ from bknn_opt._engine.records import Run
 from bknn_opt._results.base import record_of
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._table.columns import as_levels
+from bknn_opt._wording import rounded
 from bknn_opt.report._canvas import BLUE, GREY, RED, canvas, legend_below, plain, title
 
 if TYPE_CHECKING:
@@ -23,19 +24,19 @@ _LEVELS = 12
 
 CAPTIONS = {
     "balance": "How far the donors' totals are from the recipients' own. Each mark is a class.",
-    "distributions": "Weighted distributions. They should differ as far as recipients differ from "
-    "respondents on the auxiliaries.",
     "donors": "How often the donors were used, and how far each is from its recipient.",
 }
 
 
-def draw(result: Imputation) -> dict[str, Figure]:
+def draw(result: Imputation, with_distributions: bool) -> dict[str, Figure]:
     if not len(result.donors):
         return {}
     found = {"balance": _balance(result)} if len(result.balance) else {}
-    run = record_of(result)
-    parts = [(run, each.column) for each in run.given if len(each.rows)]
-    return found | {"distributions": distributions(parts[:_TARGETS]), "donors": _donors(result)}
+    if with_distributions:
+        run = record_of(result)
+        parts = [(run, each.column) for each in run.given if len(each.rows)]
+        found["distributions"] = distributions(parts[:_TARGETS])
+    return found | {"donors": _donors(result)}
 
 
 def _balance(result: Imputation) -> Figure:
@@ -56,6 +57,7 @@ def _balance(result: Imputation) -> Figure:
     axes.axvline(0, color="black", linewidth=1)
     axes.set_yticks(range(len(shown)), [plain(survey.balancing.name(c)) for c in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), xlabel="Standardised gap")
+    axes.xaxis.set_major_formatter(lambda value, _: rounded(round(value, 9)))
     legend_below(figure, axes, 3)
     title(axes, "Balance")
     return figure
@@ -67,14 +69,15 @@ def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
     rows = math.ceil(len(parts) / columns)
     figure, panels = canvas(rows, columns, 0.4 + (2.9 if rows == 1 else 2.3) * rows)
     for axes, part in zip(panels, parts, strict=False):
-        _distribution(axes, *part)
+        distribution(axes, *part)
     legend_below(figure, panels[0], 2)
     for axes in panels[len(parts) :]:
         axes.remove()
     return figure
 
 
-def _distribution(axes: Any, run: Run, target: Hashable) -> None:
+def distribution(axes: Any, run: Run, target: Hashable) -> None:
+    """The weighted distributions of the observed and of the imputed values."""
     roles = run.survey.roles
     numeric = roles.values.numeric
     place = run.step.target.index(target)
@@ -100,8 +103,13 @@ def _distribution(axes: Any, run: Run, target: Hashable) -> None:
             axes.step(values[rows[order[places]]], shares, color=colour, label=label, lw=2)
         if target in numeric and 0 < values[observed].min() < values[observed].max() / 100:
             axes.set_xscale("log")
+            axes.locator_params(axis="x", numticks=4)
         elif target in numeric:
-            axes.locator_params(axis="x", nbins=4)
+            axes.locator_params(axis="x", nbins=3)
+        else:
+            axes.tick_params("x", labelsize=8, rotation=30)
+        if target in numeric:
+            axes.xaxis.set_major_formatter(lambda value, _: rounded(value, 6))
         axes.set(ylabel="Share at or below")
     else:
         codes, levels = as_levels(series, roles.scope)

@@ -1,4 +1,4 @@
-"""The HTML page: the verdict first, then plots, then tables."""
+"""The HTML page: the verdict and what to look at first, then the columns, plots and tables."""
 
 from __future__ import annotations
 
@@ -12,48 +12,66 @@ import pandas as pd
 from bknn_opt._files import atomic
 from bknn_opt._messages import summaries, verdicts
 from bknn_opt._messages.naming import named_classes
-from bknn_opt._messages.remedies import cost_text
+from bknn_opt._messages.remedies import cost_text, is_quick
 from bknn_opt._results.base import record_of
 from bknn_opt._results.completion import Completion
-from bknn_opt._results.diagnosis import Diagnosis
+from bknn_opt._results.diagnosis import Diagnosis, Remedy
 from bknn_opt._results.imputation import Imputation
+from bknn_opt._results.tables import objects
 from bknn_opt._step import predicts
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import as_keywords, counted, label_text, listed, number
+from bknn_opt._wording import as_keywords, counted, label_text, listed
 from bknn_opt.errors import InputError
-from bknn_opt.report import _completion_plots, _diagnosis_plots, _imputation_plots
+from bknn_opt.report import _column_plots, _completion_plots, _diagnosis_plots, _imputation_plots
 from bknn_opt.report._canvas import data_uri
+from bknn_opt.report._sign_off import SignOff
+from bknn_opt.report._tables import Table, filled_tables, gap_text, table_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ROWS = 50  # of a table on the page
-
 
 def figures(result: Diagnosis | Imputation | Completion) -> dict[str, Figure]:
-    """The page's plots as matplotlib figures; one with nothing to show is left out.
+    """The plots as matplotlib figures; one with nothing to show is left out.
 
-    A diagnosis has "gap", "ranges" and "culprits". An imputation has "balance", "distributions"
-    and "donors". A completion has "associations", "distributions", "distributions 2" and so on.
+    A diagnosis has "strain", "gap", "ranges" and "culprits". An imputation has "balance",
+    "distributions" and "donors". A completion has "associations", "distributions",
+    "distributions 2" and so on. The last two also have "column x" for each imputed column x, which
+    the page shows in place of the distributions.
 
     Examples:
         >>> list(bk.report.figures(bk.diagnose(bk.datasets.example(), "RMT85", "P85")))
         ['gap', 'ranges', 'culprits']
     """
+    found = _general_figures(result)
+    if isinstance(result, Diagnosis):
+        return found
+    return found | SignOff(result).figures()
+
+
+def _general_figures(
+    result: Diagnosis | Imputation | Completion, with_distributions: bool = True
+) -> dict[str, Figure]:
     if isinstance(result, Diagnosis):
         return _diagnosis_plots.draw(record_of(result))
     if isinstance(result, Imputation):
-        return _imputation_plots.draw(result)
+        return _imputation_plots.draw(result, with_distributions)
     if isinstance(result, Completion):
-        return _completion_plots.draw(result)
+        return _completion_plots.draw(result, with_distributions)
     kinds = "a Diagnosis or an Imputation, or the result of complete"
     raise InputError(f"A report needs {kinds}, not {type(result).__name__}.")
 
 
-def html(result: Diagnosis | Imputation | Completion, *, notes: Sequence[str] = ()) -> str:
+def html(
+    result: Diagnosis | Imputation | Completion,
+    *,
+    notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+) -> str:
     """The report as one page that needs no other file, script or network.
 
-    `notes` are lines about the file, such as the guesses of `read`.
+    `notes` are lines about the file, such as the guesses of `read`. Any `warnings` are shown
+    with the result's own.
 
     Examples:
         >>> "Feasible" in bk.report.html(bk.diagnose(bk.datasets.example(), "RMT85", "P85"))
@@ -62,13 +80,20 @@ def html(result: Diagnosis | Imputation | Completion, *, notes: Sequence[str] = 
     import jinja2
 
     captions = _diagnosis_plots.CAPTIONS | _imputation_plots.CAPTIONS | _completion_plots.CAPTIONS
-    plots = [(data_uri(plot), captions[name.split()[0]]) for name, plot in figures(result).items()]
+    general = _general_figures(result, with_distributions=False)
+    plots = [(data_uri(plot), captions[name]) for name, plot in general.items()]
     if isinstance(result, Diagnosis):
         content = _of_diagnosis(result)
-    elif isinstance(result, Imputation):
-        content = _of_imputation(result)
+        content["warnings"] += warnings
     else:
-        content = _of_completion(result)
+        sign_off = SignOff(result, warnings)
+        content = _of_columns(sign_off)
+        if isinstance(result, Imputation):
+            content |= _of_imputation(result)
+        else:
+            content |= _of_completion(result, sign_off)
+    if warnings and content["tone"] == "good":
+        content["tone"] = "weak"
     source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"label": label_text, "keywords": as_keywords}
@@ -80,6 +105,7 @@ def write(
     path: str | os.PathLike[str],
     *,
     notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> None:
     """Save the page, atomically.
 
@@ -89,57 +115,72 @@ def write(
         '<!doctype html>\\n'
     """
     with atomic(path) as temporary:
-        temporary.write_text(html(result, notes=notes), encoding="utf-8")
+        temporary.write_text(html(result, notes=notes, warnings=warnings), encoding="utf-8")
 
 
 def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
     found = record_of(diagnosis)
     classes = diagnosis.classes.sort_values("verdict", key=lambda v: v == "feasible", kind="stable")
-    tables = {
-        "Classes": classes,
-        "Variables in conflict": diagnosis.conflicts,
-        "Recipients responsible": diagnosis.culprits.drop(columns="row"),
-        "Direction of the proof": diagnosis.direction.astype({"coefficient": str}),
-    }
+    tables = [
+        table_of("Classes", classes),
+        table_of("Variables in conflict", diagnosis.conflicts),
+        table_of("Recipients responsible", diagnosis.culprits.drop(columns="row")),
+        table_of("Direction of the proof", diagnosis.direction),
+    ]
+    if found.failed:
+        tables.insert(0, _strain_table(diagnosis.strain))
     first_class = [each.group for each in found.assessments[:1]]
-    several_classes = len(found.survey.active) > 1
+    tone = "weak" if found.failed else "good"
     return {
         "kind": "Diagnosis",
         "headline": verdicts.headline(found),
-        "tone": "good" if diagnosis.feasible else "bad",
+        "tone": tone if diagnosis.feasible else "bad",
         "setup": _setup(found.survey, diagnosis.seed),
         "classes": bool(named_classes(found.survey, first_class)),
-        "warnings": list(verdicts.details(found)),
+        "warnings": [*verdicts.details(found), *verdicts.prices(found)],
         "brief": verdicts.is_complex(found),
-        "no_remedy": verdicts.no_remedy(found),
-        "costs": [cost_text(each.cost, several_classes) for each in diagnosis.remedies],
+        "no_remedy": (found.infeasible or found.failed) and verdicts.no_remedy(found),
         "findings": list(verdicts.class_verdicts(found)),
-        "remedies": diagnosis.remedies,
+        "remedies": _with_costs(found.survey, diagnosis.remedies),
         "lines": list(verdicts.remarks(found)),
-        "tables": _tables(tables),
+        "tables": filled_tables(tables),
+    }
+
+
+def _of_columns(sign_off: SignOff) -> dict[str, Any]:
+    """What the pages of an imputation and of a completion share."""
+    return {
+        "concerns": sign_off.concerns(),
+        "sections": sign_off.sections(),
+        "images": {name: data_uri(figure) for name, figure in sign_off.figures().items()},
+        "caption": _column_plots.CAPTION,
+        "left_out": sign_off.left_out,
+        "records": filled_tables([sign_off.records()]),
     }
 
 
 def _of_imputation(result: Imputation) -> dict[str, Any]:
     survey = record_of(result).survey
-    tables = {
-        "Balance, largest gaps first": result.balance.sort_values("std_gap", ascending=False),
-        "Imputation variance of the total": result.variance.reset_index(),
-        "Classes": result.plan.classes,
-        "Selection": result.classes,
-        "Checks of plausibility": result.checks.drop(columns="message"),
-    }
+    balance = result.balance.sort_values("std_gap", ascending=False)
+    tables = [
+        _strain_table(result.strain),
+        table_of("Balance, largest gaps first", balance),
+        table_of("Imputation variance of the total", result.variance.reset_index()),
+        table_of("Classes", result.plan.classes),
+        table_of("Selection", result.classes),
+        table_of("Checks of plausibility", result.checks.drop(columns="message")),
+    ]
     status = result.plan.classes["status"]
     unbalanced = int(status.isin(["relaxed", "knn"]).sum())
     if unbalanced:
         verdict = f"Balance is infeasible in {counted(unbalanced, 'class', 'classes')}"
     elif record_of(result).whole:
-        tables = {"Balance over all classes": result.overall_balance} | tables
+        tables.insert(1, table_of("Balance over all classes", result.overall_balance))
         gap = result.overall_balance["std_gap"].max()
-        verdict = f"Over all classes, this draw's largest gap is {gap:.2g}"
+        verdict = f"Over all classes, this draw's largest gap is {gap_text(gap)}"
     else:
-        gap = result.balance["std_gap"].max()
-        verdict = f"The largest standardised gap of this draw is {gap:.2g}"
+        gap = balance["std_gap"].max()
+        verdict = f"The largest standardised gap of this draw is {gap_text(gap)}"
     headline = f"Imputed {counted(len(result.donors), 'row')} of {survey.roles.scope.sum():,}."
     if len(result.balance):
         headline += f" {verdict}."
@@ -148,25 +189,40 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         "headline": headline + _checked(result.checks),
         "tone": "weak" if result.warnings else "good",
         "setup": _setup(survey, result.seed),
+        "remedies": _with_costs(survey, result.remedies if is_quick(survey) else ()),
         "lines": list(summaries.describe_run(record_of(result))),
-        "warnings": result.warnings,
-        "tables": _tables(tables),
+        "tables": filled_tables(tables),
     }
 
 
-def _of_completion(done: Completion) -> dict[str, Any]:
-    columns = done.columns.assign(guessed=done.columns["guessed"].map({True: "yes"}))
-    checks = done.checks.drop(columns="message")
-    tables = {"Checks of plausibility, failures first": checks.sort_values("passed", kind="stable")}
+def _of_completion(done: Completion, sign_off: SignOff) -> dict[str, Any]:
+    columns = done.columns.copy()
+    names = columns["column"].tolist()
+    columns["column"] = objects([sign_off.link_to(name) for name in names])
+    columns["guessed"] = columns["guessed"].map({True: True})
+    columns.insert(3, "checks", objects([sign_off.standing(name) for name in names]))
+    checks = done.checks.drop(columns="message").sort_values("passed", kind="stable")
+    tables = [
+        _strain_table(done.strain),
+        table_of("Checks of plausibility, failures first", checks),
+    ]
     return {
         "kind": "Completion",
         "headline": f"{done.summary().splitlines()[0]}.{_checked(checks)}",
         "tone": "weak" if done.warnings else "good",
         "setup": [("Seed", str(done.seed))],
-        "warnings": done.warnings,
-        "overview": _tables({"Columns": columns}, len(columns)),
-        "tables": _tables(tables),
+        "overview": filled_tables([table_of("Columns", columns, most=len(columns))]),
+        "tables": filled_tables(tables),
     }
+
+
+def _strain_table(strain: pd.DataFrame) -> Table:
+    note = "Each recipient's share of the shortfall, and the totals of those who make up for it."
+    return table_of("Recipients beyond their donors", strain.drop(columns="row"), note)
+
+
+def _with_costs(survey: Survey, remedies: Sequence[Remedy]) -> list[tuple[Remedy, str]]:
+    return [(each, cost_text(each.cost, len(survey.active) > 1)) for each in remedies]
 
 
 def _checked(checks: pd.DataFrame) -> str:
@@ -177,6 +233,7 @@ def _checked(checks: pd.DataFrame) -> str:
 
 def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
     step = survey.step
+    source = survey.values.source
     parts = {
         "Target": listed(step.target, 12),
         "Auxiliaries": listed(step.auxiliaries, 12),
@@ -187,29 +244,9 @@ def _setup(survey: Survey, seed: int) -> list[tuple[str, str]]:
         "Excluded": listed(step.exclude, 20),
         "Where": step.where,
         "Rules": "; ".join(step.rules),
+        "Computed from": source is not None and label_text(source),
         "Distance": predicts(step) and "predictive",
         "k": str(step.k),
         "Seed": str(seed),
     }
     return [(name, text) for name, text in parts.items() if text]
-
-
-def _tables(tables: dict[str, pd.DataFrame], most: int = _ROWS) -> list[dict[str, Any]]:
-    found = []
-    for heading, table in tables.items():
-        if len(table):
-            table = table.dropna(axis=1, how="all")
-            rows = [
-                [_cell(name, value) for name, value in zip(table.columns, row, strict=True)]
-                for row in table.head(most).itertuples(index=False)
-            ]
-            more = max(len(table) - most, 0)
-            found.append({"heading": heading, "columns": table.columns, "rows": rows, "more": more})
-    return found
-
-
-def _cell(column: str, value: Any) -> str:
-    if not isinstance(value, tuple) and pd.isna(value):
-        return ""
-    name = column in ("class", "recipient", "target", "variable", "column", "subject")
-    return number(value) if isinstance(value, float) and not name else label_text(value)

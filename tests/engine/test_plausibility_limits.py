@@ -58,16 +58,36 @@ def test_chance_is_judged_by_the_distinct_donors_on_fishers_scale():
     assert seen == {True, False}
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize(("file_spread", "passed"), [(2.2, False), (3, True)])
-def test_a_fall_matters_from_a_seventh_on_the_scale_of_the_file(sign, file_spread, passed):
-    """The pairs lose all association. That matters less, the wider the whole file is spread."""
+def in_a_wide_file(kept, file_spread, sign=1):
+    """The check of pairs that keep about this much of their correlation."""
     y = stats.zscore(Y)
-    data = pairs(y, other=(sign * y, y[::-1]))
+    noise = np.random.default_rng(2).normal(size=100)
+    noise = stats.zscore(noise - np.polyval(np.polyfit(y, noise, 1), y))
+    data = pairs(y, other=(sign * y, sign * (kept * y + np.sqrt(1 - kept**2) * noise)))
     rest = np.sqrt((file_spread**2 * 1000 - 200) / 800) * np.tile([-1, 1], 400)
     rest = pd.DataFrame({"other": sign * rest, "y": rest, "x": 1000 + np.arange(800) // 2})
-    row = association(pd.concat([data, rest], ignore_index=True)).iloc[0]
+    data = pd.concat([data, rest], ignore_index=True)
+    return bk.impute(data, "y", "x", k=1, on_infeasible="knn", rng=1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("file_spread", "passed"), [(1.6, False), (2.1, True)])
+def test_a_fall_matters_from_a_seventh_on_the_scale_of_the_file(sign, file_spread, passed):
+    """The pairs lose half their association. That matters less, the wider the file is spread."""
+    assert in_a_wide_file(0.5, file_spread, sign).checks["passed"][0] == passed
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("kept", "passed", "shown"), [(0.33, False, True), (0.5, True, True), (0.75, True, False)]
+)
+def test_a_steep_fall_fails_on_any_scale_and_a_large_one_is_shown(sign, kept, passed, shown):
+    result = in_a_wide_file(kept, 30, sign)
+    row = result.checks.iloc[0]
     assert row["passed"] == passed
+    sentence = f"of {sign:.2f} among the donors, but of {row['value']:.2f} among the imputed"
+    assert (sentence in result.summary()) == shown
+    assert (sentence in bk.report.html(result)) == shown
 
 
 @pytest.mark.parametrize(
@@ -124,7 +144,8 @@ def test_a_long_list_fails_if_it_climbed_or_its_donors_lie_far(
 ):
     """`distances` are to the nearest donor, the drawn one and a random one."""
     monkeypatch.setattr(plausibility, "donor_distances", lambda *_: np.array([distances]))
-    record = SimpleNamespace(k=k, psi=[1], chosen=None, group=SimpleNamespace(n_donors=donors))
+    group = SimpleNamespace(n_donors=donors)
+    record = SimpleNamespace(k=k, psi=np.ones((1, 1)), donors=np.zeros((1, 1)), group=group)
     run = SimpleNamespace(records=[record], step=SimpleNamespace(k=chosen))
     assert plausibility._distance(run, "y").passed == passed
 

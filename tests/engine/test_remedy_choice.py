@@ -7,7 +7,7 @@ import pytest
 from tiny import balances_at, in_classes, line, out_of_reach
 
 import bknn_opt as bk
-from bknn_opt._engine import remedies, trials
+from bknn_opt._engine import finder, remedies, trials
 from bknn_opt._messages.remedies import cost_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
@@ -16,10 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 @pytest.fixture
 def offered(monkeypatch):
     """The remedies of one kind. The others are not sought, which saves most of the time."""
-    harms = dict(remedies._KINDS)
 
     def of_kind(kind, data, target="y", auxiliaries="x", **options):
-        monkeypatch.setattr(remedies, "_KINDS", {kind: harms[kind]})
+        monkeypatch.setattr(finder, "_KINDS", [kind])
         diagnosis = bk.diagnose(data, target, auxiliaries, rng=1, **options)
         assert not diagnosis.feasible
         return diagnosis.remedies
@@ -152,11 +151,21 @@ def test_the_auxiliaries_that_bar_the_most_donors_are_dropped_first(offered):
     assert changes(offered("auxiliaries", data, auxiliaries=names)) == [{"auxiliaries": ["x"]}]
 
 
-def test_a_prediction_is_offered_only_where_donors_are_barred(offered):
+def test_a_prediction_is_offered_where_donors_are_barred(offered):
     data = line(np.arange(30), [20], often=[*[1, 2] * 5, *[np.nan] * 20, 1])
     found = offered("distance", data, auxiliaries=["x", "often"])
     assert changes(found) == [{"distance": "predictive"}]
-    assert not offered("distance", balances_at(3), k=2)
+
+
+def test_a_prediction_is_offered_where_it_can_be_balanced_and_the_auxiliaries_cannot(offered):
+    idle = [*[0, 1] * 15, 9, 9]  # the recipients are out of reach in a variable that says nothing
+    data = line(np.arange(30), [10.2, 20.2], idle=idle)
+    (found,) = offered("distance", data, auxiliaries=["x", "idle"])
+    assert found.options == {"distance": "predictive"}
+    assert found.cost["variable"] == "idle"
+    (found,) = offered("distance", data, auxiliaries=["x", "idle"], balance_on="idle")
+    assert found.flags == "--distance predictive --balance-on ''"
+    assert not offered("distance", out_of_reach(30))
 
 
 def test_each_infeasible_class_is_merged_with_the_nearest_that_helps(offered):
@@ -285,7 +294,7 @@ def test_a_cost_in_words():
     distances = ["typical_distance", "typical_nearest", "worst_distance", "worst_nearest"]
     cost = dict(zip(distances, [0.2, 0.1, 0.9, 0.8], strict=True))
     cost |= {"k": 4, "gap": 0, "overall_gap": 0, "variable": None}
-    cost |= {"other_classes": 0.004, "left_out": 0}
+    cost |= {"other_classes": 0.004, "left_out": 0, "shift": 0.0, "shifted": 0}
     start = "k = 4; donors typically 0.20 away (nearest 0.10), at worst 0.90 (0.80); "
     assert cost_text(cost, classes=True) == start + "no gap"
     assert cost_text(cost | {"gap": 0.5}, classes=False) == start + "gap 0.5"
@@ -294,3 +303,5 @@ def test_a_cost_in_words():
         start + "gap 0.5 in x in a class, 0.1 overall; 30% from other classes; 2 rows left out"
     )
     assert cost_text(cost | {"k": 0, "other_classes": 0}, classes=True) == "2 rows left out"
+    strained = cost | {"shift": 1.234, "shifted": 52}
+    assert "; shifts 52 other recipients' values by up to +123%; " in cost_text(strained, True)

@@ -296,7 +296,7 @@ def test_without_a_remedy_the_ideas_suit_the_options(options, ideas):
 
 def test_the_error_of_a_large_table_does_not_wait_for_remedies(monkeypatch):
     data = balances_at(4)
-    monkeypatch.setattr(verdicts, "_QUICK_ROWS", len(data) - 1)
+    monkeypatch.setattr("bknn_opt._messages.remedies._QUICK_ROWS", len(data) - 1)
     with pytest.raises(bk.InfeasibleError, match=r"remedies has .* ways out\. k = 4 works\.$"):
         bk.impute(data, "y", "x", k=2)
     with pytest.raises(bk.InfeasibleError, match=r"ways out\.$"):

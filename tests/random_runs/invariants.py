@@ -35,6 +35,8 @@ def check_impute(data, options):
         check_remedy(error.diagnosis, data, options)
         return "infeasible"
     check_imputation(result, data, options)
+    check_review(result, data)
+    check_remedy(result, data, options)
     return "answered"
 
 
@@ -44,12 +46,13 @@ def check_diagnose(data, options):
     except bk.InputError as error:
         return refused(error, data, options)
     assert diagnosis.summary().startswith("Feasible") == diagnosis.feasible
-    for table in ("conflicts", "ranges", "direction", "culprits", "gaps"):
+    for table in ("conflicts", "ranges", "direction", "culprits", "gaps", "strain"):
         assert isinstance(getattr(diagnosis, table), pd.DataFrame)
     strict = options | {"on_infeasible": "raise"}
     if diagnosis.feasible:
         statuses = bk.calibrate(data, **strict).classes["status"]
         assert statuses.isin(["feasible", "overall", "complete"]).all()
+        check_remedy(diagnosis, data, options)
         return "answered"
     if options["rng"] % 4 == 0:  # the error seeks every remedy again, which is slow
         with pytest.raises(bk.InfeasibleError):
@@ -70,6 +73,7 @@ def check_complete(data, options):
         assert not error.diagnosis.feasible
         return "infeasible"
     check_cells(done, data)
+    check_review(done, data)
     ledger = done.ledger
     for number, step in enumerate(done.steps, 1):
         check_donors(ledger[ledger["step"] == number], done.data, step.keywords())
@@ -132,9 +136,22 @@ def check_someone_is_unserved(diagnosis, options):
         assert f"together: max_uses = {options['max_uses']} is too low" in diagnosis.summary()
 
 
-def check_remedy(diagnosis, data, options):
+def check_review(result, data):
+    """The tables name filled cells, and there is a warning for each target that is strained."""
+    cells = set(result.ledger[["column", "recipient_row"]].itertuples(index=False))
+    for cell in result.influential.itertuples():
+        assert (cell.target, cell.recipient_row) in cells
+        value = float(result.data[cell.target].iloc[cell.recipient_row])
+        assert cell.value == pytest.approx(value)
+        assert abs(cell.share) <= 1 + 1e-9
+    assert set(result.strain[["target", "row"]].itertuples(index=False)) <= cells
+    warned = [each for each in result.warnings if isinstance(each, bk.StrainWarning)]
+    assert bool(warned) == bool(len(result.strain))
+
+
+def check_remedy(found, data, options):
     """One of the remedies, by turns, must give a valid imputation."""
-    if remedies := diagnosis.remedies:
+    if remedies := found.remedies:
         remedy = remedies[options["rng"] % len(remedies)]
         changed = {"selection": "cube"} | options | remedy.options
         check_imputation(bk.impute(data, **changed), data, changed)

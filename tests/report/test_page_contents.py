@@ -23,13 +23,15 @@ class Page:
     def table(self, heading):
         """Its cells as text, by column."""
         part = self.text.split(f"<h2>{heading}</h2>")[1].split("</table>")[0]
-        rows = [re.findall("<t[hd]>(.*?)</t", row) for row in re.findall("<tr>.*", part)]
+        part = re.sub("</?a.*?>", "", part)
+        rows = [re.findall("<t[hd].*?>(.*?)</t", row) for row in re.findall("<tr>.*", part)]
         return {name: cells for name, *cells in zip(*rows, strict=True)}
 
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr(_page, "figures", lambda result: {})
+    monkeypatch.setattr(_page, "_general_figures", lambda *given, **named: {})
+    monkeypatch.setattr(_page.SignOff, "figures", lambda self: {})
 
 
 def test_the_setup_lists_the_options_that_were_given():
@@ -57,10 +59,10 @@ def test_a_diagnosis_lists_the_infeasible_classes_first_with_their_evidence():
     data = in_classes(a=balances_at(2), b=out_of_reach(), c=balances_at(3), d=out_of_reach(4))
     page = Page(bk.diagnose(data, "y", "x", classes="c", k=2, rng=1), notes=["Read as Latin-1"])
     assert page.tone == "bad"
-    assert page.table("Classes")["class"] == ["b", "c", "d", "a"]
-    assert page.table("Classes")["minimal_k"] == ["", "3", "", "2"]
-    assert page.table("Variables in conflict")["wanted"] == ["10", "20", "8"]
-    assert "reason" not in page.table("Recipients responsible")
+    assert page.table("Classes")["Class"] == ["b", "c", "d", "a"]
+    assert page.table("Classes")["Smallest k"] == ["", "3", "", "2"]
+    assert page.table("Variables in conflict")["Recipients' total"] == ["10", "20", "8"]
+    assert "Reason" not in page.table("Recipients responsible")
     assert re.findall("<h3>Class (.)", page.text) == ["b", "b", "d", "c"]
     assert "<li>Read as Latin-1</li>" in page.text
     assert " in a class, " in page.text
@@ -79,14 +81,14 @@ def test_an_imputation_leads_with_its_largest_gap():
         "plausibility passed."
     )
     assert page.tone == "good"
-    assert page.table("Balance, largest gaps first")["class"] == ["a", "b", "c"]
+    assert page.table("Balance, largest gaps first")["Class"] == ["a", "b", "c"]
     assert "Balance over all classes" not in page.headings
 
     result = bk.impute(data, "y", "x", overall=True, **options)
     gap = abs(data["x"][result.donors["donor"]].sum() - 7) / 3 / data["x"].std()
     page = Page(result)
     assert f" Over all classes, this draw's largest gap is {gap:.2g}. " in page.headline
-    assert page.headings[0] == "Balance over all classes"
+    assert page.headings.index("Balance over all classes") < page.headings.index("Classes")
 
 
 @pytest.mark.parametrize("overall", [False, True])
@@ -105,7 +107,7 @@ def test_a_page_claims_no_balance_and_no_checks_where_there_are_none():
 def test_a_table_stops_at_fifty_rows(classes):
     data = line([1] * classes, [1], c=[*np.arange(classes) + 1000.5, 1000.5])
     page = Page(bk.diagnose(data, "y", "x", classes="c"))
-    assert page.table("Classes")["class"] == [f"{1000.5 + n}" for n in range(50)]
+    assert page.table("Classes")["Class"] == [f"{1000.5 + n}" for n in range(50)]
     assert re.findall(r"And (\d+) more rows", page.text) == ["2"] * (classes > 50)
 
 
@@ -118,11 +120,6 @@ def test_a_completion_lists_every_column_and_its_failed_checks_first():
         "Filled 13 cells in 2 columns of 14 rows, in 1 sweep. 1 check of plausibility failed."
     )
     assert page.tone == "weak"
-    assert page.table("Columns")["column"] == list(data)
-    assert page.table("Checks of plausibility, failures first")["passed"][:2] == ["False", "True"]
+    assert page.table("Columns")["Column"] == list(data)
+    assert page.table("Checks of plausibility, failures first")["Passed"][:2] == ["no", "yes"]
     assert Page(bk.complete(data, steps=[bk.Step("z", "x")], rng=1)).tone == "good"
-
-
-def test_only_results_have_a_report():
-    with pytest.raises(bk.InputError, match="not Plan"):
-        bk.report.figures(bk.calibrate(balances_at(2), "y", "x"))

@@ -158,6 +158,7 @@ def test_a_completion_has_twelve_panels_a_figure():
     assert {name: len(each.axes) for name, each in figures.items()} == {
         "distributions": 12,
         "distributions 2": 2,
+        **{f"column {name}": 2 for name in names},
     }
     assert figures["distributions 2"].axes[0].get_title("left") == "y12, 1 imputed"
 

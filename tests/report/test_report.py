@@ -60,7 +60,9 @@ def test_several_targets_of_any_kind_are_plotted(mu):
     data.loc[gaps.idxmax(), MU_AUX] = np.nan
     result = bk.impute(data, ["RMT85", "day", "kind", "ok"], MU_AUX, rng=1)
     figures = bk.report.figures(result)
-    assert list(figures) == ["balance", "distributions", "donors"]
+    assert list(figures) == ["balance", "distributions", "donors"] + [
+        f"column {name}" for name in ("RMT85", "day", "kind", "ok")
+    ]
     assert len(figures["distributions"].axes) == 4
     bars = figures["donors"].axes[0].patches
     assert sum(bar.get_height() * bar.get_center()[0] for bar in bars) == pytest.approx(85)
@@ -79,3 +81,10 @@ def test_several_targets_of_any_kind_are_plotted(mu):
 )
 def test_pages_leave_out_plots_with_nothing_to_show(mu, options, plots):
     assert bk.report.html(bk.diagnose(mu, "RMT85", "P85", **options)).count("<img") == plots
+
+
+def test_only_results_have_a_report(mu):
+    plan = bk.calibrate(mu, "RMT85", "P85", rng=1)
+    for function in (bk.report.figures, bk.report.html):
+        with pytest.raises(bk.InputError, match="not Plan"):
+            function(plan)

@@ -125,6 +125,7 @@ def test_the_landing_lottery_is_the_optimum_of_its_lp(seed):
     assert chances @ cost[support] == pytest.approx(linprog(cost, A_eq=holds.T, b_eq=p).fun)
 
 
+@pytest.mark.filterwarnings("ignore:.*rank correlation")  # ten donors blur the small towns
 def test_many_draws_agree_with_single_ones(mu):
     plan = bk.calibrate(mu, "RMT85", oracles.MU_AUX, weights="w", k=10, rng=1)
     draws = plan.draw_many(5, rng=7)

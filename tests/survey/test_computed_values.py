@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
-from bknn_opt._engine.remedies import proportional_size
+from bknn_opt._engine.finder import proportional_size
 from bknn_opt._survey.build import build_survey
 
 NAN = np.nan

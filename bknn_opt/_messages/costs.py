@@ -1,0 +1,113 @@
+"""Strain and influential donors in words: what was found, and the first thing to do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bknn_opt._engine.finder import excluding, proportional_size
+from bknn_opt._engine.outlying import OutOfLine
+from bknn_opt._engine.strain import Strain
+from bknn_opt._messages.naming import named_classes
+from bknn_opt._messages.remedies import as_flags
+from bknn_opt._survey.survey import Survey
+from bknn_opt._wording import as_keywords, counted, label_text, listed, percent, rounded
+
+_MOST_TIMES = 1000  # a larger ratio says only that its base is next to nothing
+
+
+def strain_found(survey: Survey, strains: Sequence[Strain]) -> str:
+    """Of one target, with the gravest class in full."""
+    worst, *rest = strains
+    target = label_text(worst.target)
+    expected, nearest = worst.means
+    if worst.level is None:
+        effect = (
+            f"they get {rounded(expected)} on average, where their nearest donors have "
+            f"{rounded(nearest)}{_times(expected, nearest)}"
+        )
+    else:
+        effect = (
+            f"{percent(expected)} of them get {label_text(worst.level)!r}, against "
+            f"{percent(nearest)} of their nearest donors"
+        )
+    lies = "lies beyond its" if len(worst.causes) == 1 else "lie beyond their"
+    text = (
+        f"Balance distorts {target}{named_classes(survey, [worst.group])}. "
+        f"{_rows(survey, worst.causes, 'Row')} {lies} donors in "
+        f"{label_text(worst.variable.name)}, and {counted(len(worst.others), 'other recipient')} "
+        f"make up for it: {effect}."
+    )
+    if rest:
+        place = named_classes(survey, [each.group for each in rest]) or " over all classes"
+        text += f" Likewise{place}, for {_rows(survey, _causes(rest))}."
+    return text
+
+
+def strain_advice(survey: Survey, strains: Sequence[Strain]) -> str:
+    causes = _causes(strains)
+    advice = "Balance fewer variables, or lower k and relax."
+    if changes := excluding(survey, causes):
+        them = "that row" if len(causes) == 1 else "these rows"
+        advice = f"Treat {them} by hand, and give {_both_ways(survey, changes)}."
+    size = proportional_size(survey, {each.variable.source for each in strains})
+    if size is not None:
+        advice += f" Or impute ratios to {label_text(size)}, with scale_by."
+    return f"{advice} Run diagnose to compare the remedies."
+
+
+def influence_found(survey: Survey, found: OutOfLine) -> str:
+    donor = _rows(survey, found.donors[:1], "Row")
+    value = f"a value of {rounded(found.value)} for {label_text(found.target)}"
+    nearest = rounded(found.nearest)
+    if found.recipient is None:
+        sentences = [f"{donor} has {value}, where respondents like it have {nearest}."]
+    else:
+        gave = "gave" if found.drawn else "may give"
+        recipient = _rows(survey, np.array([found.recipient]))
+        sentences = [
+            f"{donor} {gave} {recipient} {value}, where the nearest other donors would give "
+            f"{nearest}."
+        ]
+    if len(rest := found.donors[1:]):
+        verb = "are" if len(rest) > 1 else "is"
+        sentences.append(f"{_rows(survey, rest, 'Row')} {verb} far off too.")
+    if found.recipient is None:
+        sentences.append("That distorts the prediction, and so the choice of every donor.")
+    if rounded(found.total, 2) != rounded(found.without, 2) or found.recipient is not None:
+        total = "is" if found.drawn else "is expected to be"
+        sentences.append(
+            f"With {'them' if len(rest) else 'it'}, the imputed total {total} "
+            f"{rounded(found.total)} in place of {rounded(found.without)}"
+            f"{_times(found.total, found.without)}."
+        )
+    return " ".join(sentences)
+
+
+def influence_advice(survey: Survey, found: OutOfLine) -> str:
+    rows = _rows(survey, found.donors)
+    advice = f"Check {rows} for a wrong unit or a code, and correct the file"
+    if changes := excluding(survey, found.donors):
+        advice += f", or leave {rows} out with {_both_ways(survey, changes)}"
+    return f"{advice}."
+
+
+def _causes(strains: Sequence[Strain]) -> np.ndarray:
+    """Without repeats, the gravest first."""
+    rows = dict.fromkeys(row for each in strains for row in each.causes.tolist())
+    return np.array(list(rows))
+
+
+def _rows(survey: Survey, rows: np.ndarray, noun: str = "row") -> str:
+    return f"{noun}{'s' if len(rows) > 1 else ''} {listed(survey.names(rows))}"
+
+
+def _times(value: float, base: float) -> str:
+    if base and 0 < value / base < _MOST_TIMES and abs(value / base - 1) >= 0.05:
+        return f" ({rounded(value / base, 2)} times as much)"
+    return ""
+
+
+def _both_ways(survey: Survey, changes: dict[str, object]) -> str:
+    return f"{as_flags(changes, survey.step)}, or in Python {as_keywords(changes)}"
