@@ -28,7 +28,8 @@ nav:
   - Choose the options: choosing.md
   - How to:
       - Complete a whole file: complete.md
-      - Diagnose infeasibility: diagnosing.md
+      - Diagnose a set-up: diagnosing.md
+      - Sign a file off: signing-off.md
       - Work with small classes: small-classes.md
       - Impute a business survey: business.md
       - Study the rounding trade-off: rounding.md

@@ -119,7 +119,7 @@ def main() -> None:
     ]
     if given.file:
         columns = given.aux.split(",")
-        table = bk.read(given.file).dropna(subset=[given.target, *columns], ignore_index=True)
+        table = pd.read_csv(given.file).dropna(subset=[given.target, *columns], ignore_index=True)
         options = {"target": given.target, "auxiliaries": columns, "weights": given.weights}
         if given.classes:
             options |= {"classes": given.classes, "min_donors": 3}

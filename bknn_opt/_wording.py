@@ -70,7 +70,7 @@ def rounded(value: float, digits: int = 3) -> str:
 def percent(share: float, sign: str = "") -> str:
     """'12%', '1.2%', '0.12%'. With `sign="+"`, a share above zero has a plus."""
     if abs(share) < 0.00005:
-        return "0%"
+        return "under 0.01%" if share else "0%"
     decimals = 0 if abs(share) >= 0.0995 else 1 if abs(share) >= 0.00995 else 2
     return f"{share:{sign},.{decimals}%}"
 

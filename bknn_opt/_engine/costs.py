@@ -18,6 +18,7 @@ from bknn_opt._survey.values import value_options
 
 _NEGLIGIBLE = 1e-12  # a probability
 _NO_GAP = 1e-6
+_WORTH_SHOWING = 0.4  # of a large shift
 
 
 class Cost(NamedTuple):
@@ -75,7 +76,7 @@ def cost_of(before: Survey, trial: Calibrated, own_variables: bool = False) -> C
     gaps, overall = _gaps(reference, own, donor, psi)
     typical_distance, worst_distance = _median_and_max(mean)
     typical_nearest, worst_nearest = _median_and_max(nearest)
-    strains = strains_in(trial)
+    strains = strains_in(trial, _WORTH_SHOWING)
     return Cost(
         max((each.k for each in records), default=0),
         typical_distance,

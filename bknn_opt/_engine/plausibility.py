@@ -65,7 +65,7 @@ class Check(NamedTuple):
 def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
     """`data` is the completed table."""
     targets = [t for t, entry in enumerate(run.given) if len(entry.rows)]
-    found: list[Check] = []
+    found = check_values(run.plan)  # first, since they are often the cause of other failures
     for t in targets:
         # This compares a value with its donor's row, which makes sense only for a copied value.
         if run.given[t].values is None:
@@ -75,15 +75,15 @@ def check_run(run: Run, data: pd.DataFrame) -> list[Check]:
     found += [_donor_share(run, t) for t in targets]
     for t in targets:
         found += _weights(run, t)
-    return found + check_values(run.plan)
+    return found
 
 
 def check_values(plan: Calibrated) -> list[Check]:
     """The failures of strain and of influence. They need no draw, but use one if it is there."""
     found = []
-    large = [each for each in strains_in(plan) if each.large]
+    strains = strains_in(plan)
     for target in plan.step.target:
-        if own := tuple(each for each in large if each.target == target):
+        if own := tuple(each for each in strains if each.target == target):
             found.append(Check("strain", target, own, *own[0].means, False))
     for each in out_of_line(plan.survey, plan.records):
         found.append(Check("influence", each.target, each, each.total, each.without, False))

@@ -42,7 +42,7 @@ class _CheckedTrials(Trials):
 
 
 def _unrelieved(plan: Calibrated) -> list[Strain]:
-    return [each for each in strains_in(plan) if each.size >= _RELIEVED]
+    return strains_in(plan, _RELIEVED)
 
 
 class _ForCostly(Finder):

@@ -38,7 +38,7 @@ _SAMPLE = 2000  # recipients whose donors give the slopes of a target
 # target. The second is for measures such as temperatures, whose zero means nothing.
 _LARGE_SHARE = 0.2
 _LARGE_SPREAD = 0.5
-_WORTH_MEASURING = 0.4  # of a large shift
+_QUICK_LOOK = 0.8  # of the least size that is asked for; a class below this is not measured
 _BY_CHANCE = 0.005  # that any class and target shows a shift which it does not have
 
 _MUCH = 0.1  # a recipient with this share of the shortfall is a cause
@@ -62,10 +62,6 @@ class Strain:
     size: float  # 1 is the least shift that is large
 
     @property
-    def large(self) -> bool:
-        return self.size >= 1
-
-    @property
     def means(self) -> tuple[float, float]:
         """The others' weighted mean under ψ, and that from their nearest donors."""
         expected = np.average(self.expected, weights=self.weights)
@@ -80,14 +76,17 @@ class Strain:
         return float(moved / base) if base else float(np.sign(moved))
 
 
-def strains_in(plan: Calibrated) -> list[Strain]:
-    """For each class and target, the largest first. The whole stands for its classes if it can."""
+def strains_in(plan: Calibrated, least: float = 1.0) -> list[Strain]:
+    """Those of at least this size, by default the large ones. The largest comes first.
+
+    There is one at most for a class and a target, and the whole stands for its classes if it can.
+    """
     outcomes = list(_outcomes(plan.survey))
     records = [plan.whole, *plan.records] if plan.whole else plan.records
     records = [each for each in records if _may_be_strained(each)]
     found: list[Strain] = []
     for record in records if outcomes else ():
-        in_class = _InClass(plan.survey, record, _BY_CHANCE / len(records) / len(outcomes))
+        in_class = _InClass(plan.survey, record, least, _BY_CHANCE / len(records) / len(outcomes))
         by_target: dict[Hashable, Strain] = {}
         for strain in sorted(filter(None, map(in_class.strain, outcomes)), key=_size):
             by_target[strain.target] = strain
@@ -104,10 +103,9 @@ def _size(strain: Strain) -> float:
 
 
 def _repeats(strain: Strain, found: list[Strain], whole: Record | None) -> bool:
-    """Whether a large strain of the whole has named the same cause."""
+    """Whether a strain of the whole has named the same cause."""
     return whole is not None and any(
         each.group is whole.group
-        and each.large
         and each.target == strain.target
         and strain.causes[0] in each.causes
         for each in found
@@ -156,8 +154,9 @@ def _levels(t: int, series: pd.Series, responds: np.ndarray) -> Iterator[_Outcom
 class _InClass:
     """Measures the strain of one record, for one outcome at a time."""
 
-    def __init__(self, survey: Survey, record: Record, by_chance: float) -> None:
+    def __init__(self, survey: Survey, record: Record, least: float, by_chance: float) -> None:
         self._survey = survey
+        self._least = least
         self._by_chance = by_chance
         self._record = record
         self._recipients = record.group.recipients
@@ -183,7 +182,7 @@ class _InClass:
 
         # A quick look first, with and without the largest recipient, which may dwarf the rest.
         looks = size_of(moved, lacks), size_of(moved, lacks & (amounts < amounts.max()))
-        if max(map(abs, looks)) < _WORTH_MEASURING:
+        if max(map(abs, looks)) < _QUICK_LOOK * self._least:
             return None
 
         cells = self._record.cells
@@ -200,7 +199,7 @@ class _InClass:
         beyond = expected - (self._near * corrected[:, :_NEAREST]).sum(axis=1)
         sizes = size_of(moved, others), size_of(beyond, others)
         size = min(map(abs, sizes))
-        if sizes[0] * sizes[1] <= 0 or size < _WORTH_MEASURING:
+        if sizes[0] * sizes[1] <= 0 or size < self._least:
             return None
         least = 0.0
         if outcome.yes_or_no:  # a few donors may all agree, although their recipients do not

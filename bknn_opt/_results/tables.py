@@ -167,7 +167,7 @@ def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame
 def strain(plans: Iterable[Calibrated]) -> pd.DataFrame:
     rows = []
     for plan in plans:
-        for each in (each for each in strains_in(plan) if each.large):
+        for each in strains_in(plan):
             where = each.group.label, each.target, each.level, each.variable.name
             totals = np.array(each.means) * each.weights.sum()
             effect = len(each.others), *totals, each.shift

@@ -21,6 +21,7 @@ RED = "#D55E00"
 GREY = "#9AA0A6"
 SERIES = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
+_BEHIND_A_NAME = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 _DWARFS = 10  # times the median size
 _FEW_SIZES = 12
 _AS_ZERO = 1e-12  # of the largest size
@@ -78,7 +79,8 @@ def name_points(axes: Any, points: np.ndarray, names: Sequence[Any] | Any) -> No
         if np.isfinite(place).all() and (np.abs(taken - place) > apart).any(axis=1).all():
             leftwards = place[0] > 0.2
             offset = {"xytext": (-5 if leftwards else 5, 2), "textcoords": "offset points"}
-            axes.annotate(text, point, fontsize=8, ha="right" if leftwards else "left", **offset)
+            side = "right" if leftwards else "left"
+            axes.annotate(text, point, fontsize=8, ha=side, bbox=_BEHIND_A_NAME, **offset)
             taken = np.vstack([taken, place])
 
 

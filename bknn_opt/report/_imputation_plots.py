@@ -103,7 +103,7 @@ def distribution(axes: Any, run: Run, target: Hashable) -> None:
             axes.step(values[rows[order[places]]], shares, color=colour, label=label, lw=2)
         if target in numeric and 0 < values[observed].min() < values[observed].max() / 100:
             axes.set_xscale("log")
-            axes.locator_params(axis="x", numticks=4)
+            axes.tick_params("x", labelsize=8, rotation=30)
         elif target in numeric:
             axes.locator_params(axis="x", nbins=3)
         else:

@@ -167,5 +167,5 @@ def test_small_shares_keep_a_digit():
         "159%",
         "4.2%",
         "0.04%",
-        "0%",
+        "under 0.01%",
     ]
