@@ -14,12 +14,12 @@ from bknn_opt._compute.parallel import on_workers
 from bknn_opt._engine.assess import VERDICTS, Assessment, assess
 from bknn_opt._engine.calibrate import calibrate, last_k, search_in
 from bknn_opt._engine.costs import cost_of
-from bknn_opt._engine.finder import FEW_ROWS, VerifiedRemedy, excluding
+from bknn_opt._engine.finder import VerifiedRemedy, excluding
 from bknn_opt._engine.plausibility import Check, check_values, far_donors
 from bknn_opt._engine.records import Calibrated
 from bknn_opt._engine.relief import find_relief
 from bknn_opt._engine.remedies import find_remedies, quick_to_relax
-from bknn_opt._engine.trials import Trials
+from bknn_opt._engine.trials import Changes, Trials
 from bknn_opt._step import predicts
 from bknn_opt._survey.barred import Barred, barred_in
 from bknn_opt._survey.build import rebuilt
@@ -28,6 +28,7 @@ from bknn_opt._wording import listed
 from bknn_opt.errors import InputError, SolverError
 
 _MENDABLE = ("strain", "influence", "distance")  # the checks that remedies are sought for
+_ROUNDS = 8  # of leaving out outlying rows
 _LONG_LIST = 15  # a smallest k from which predictive distance is worth a trial
 
 
@@ -132,35 +133,47 @@ def _with_seed(survey: Survey, remedies: list[VerifiedRemedy]) -> list[VerifiedR
     return [each._replace(changes=each.changes | seed) for each in remedies]
 
 
-def _remedies(found: Assessments, room: int = FEW_ROWS) -> list[VerifiedRemedy]:
-    if found.infeasible and not any(each.check == "influence" for each in found.failed):
+def _remedies(found: Assessments) -> list[VerifiedRemedy]:
+    if found.infeasible and not len(_outlying(found.failed)):
         return find_remedies(found.survey, found.assessments)
     feasible = [each for each in found.assessments if each.verdict == "feasible"]
-    return _for_checks(found.survey, found.failed, feasible, room)
+    return _for_checks(found.survey, found.failed, feasible)
 
 
 def _for_checks(
-    survey: Survey, failed: Sequence[Check], feasible: Sequence[Assessment], room: int = FEW_ROWS
+    survey: Survey, failed: Sequence[Check], feasible: Sequence[Assessment]
 ) -> list[VerifiedRemedy]:
-    """No option mends a wrong value, so its donor goes first, and then whatever else it takes.
-
-    `room` is the number of donors that may yet be excluded.
-    """
-    wrong = [each.subject.donors for each in failed if each.check == "influence"]
-    if not wrong:
+    """No option mends a wrong value, so its row is left out first, and then the rest is mended."""
+    rows = _outlying(failed)
+    if not len(rows):
         return find_relief(survey, failed, feasible) if failed else []
-    donors = np.unique(np.concatenate(wrong))
-    if len(donors) > room or not (changes := excluding(survey, donors)):
-        return []
-    try:
-        rest = diagnose_all(rebuilt(survey, survey.step.but(**changes)))
-    except InputError:
-        return []
-    noun = "rows" if len(donors) > 1 else "row"
-    words = f"Leave out {noun} {listed(survey.names(donors))}"
+    # Others may show only once the first are gone.
+    for _ in range(_ROUNDS):
+        if not (changes := excluding(survey, rows, most=np.inf)):
+            break
+        try:
+            rest = diagnose_all(rebuilt(survey, survey.step.but(**changes)))
+        except InputError:
+            break
+        if not len(more := _outlying(rest.failed)):
+            return _after_leaving_out(survey, rows, changes, rest)
+        rows = np.union1d(rows, more)
+    return []
+
+
+def _outlying(failed: Sequence[Check]) -> np.ndarray:
+    rows = [each.subject.donors for each in failed if each.check == "influence"]
+    return np.unique(np.concatenate([np.zeros(0, np.int64), *rows]))
+
+
+def _after_leaving_out(
+    survey: Survey, rows: np.ndarray, changes: Changes, rest: Assessments
+) -> list[VerifiedRemedy]:
+    """`changes` exclude the `rows`, and `rest` is the diagnosis without them."""
+    words = f"Leave out {'rows' if len(rows) > 1 else 'row'} {listed(survey.names(rows))}"
     if not rest.stops and not rest.failed and len(rest.plan.records) == len(rest.survey.active):
         return [VerifiedRemedy("exclude", words, changes, cost_of(survey, rest.plan))]
     return [
         each._replace(description=f"{words}. {each.description}", changes=changes | each.changes)
-        for each in _remedies(rest, room - len(donors))
+        for each in _remedies(rest)
     ]

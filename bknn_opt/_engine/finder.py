@@ -161,10 +161,10 @@ class Finder(ABC):
         return [VerifiedRemedy(kind, words, changes, cost_of(self.survey, plan, own_variables))]
 
 
-def excluding(survey: Survey, rows: np.ndarray) -> Changes:
+def excluding(survey: Survey, rows: np.ndarray, most: float = FEW_ROWS) -> Changes:
     """Empty if the rows are none or too many, or share their names with other rows."""
     labels = survey.table.labels.to_flat_index()
-    few = 0 < len(rows) <= FEW_ROWS
+    few = 0 < len(rows) <= most
     if units := survey.units:  # or the next member would stand for the unit
         rows = np.flatnonzero(np.isin(units.leader, rows))
     named = labels[np.sort(rows)].tolist()

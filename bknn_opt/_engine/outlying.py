@@ -8,60 +8,50 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bknn_opt._compute.ranks import unit_ranks
+from bknn_opt._engine.peers import (
+    FEWEST_PEERS,
+    NEAREST,
+    PEERS,
+    SAMPLE,
+    TIMES_LARGER,
+    Outliers,
+    beyond,
+    scan,
+    zeroed,
+)
 from bknn_opt._engine.records import DrawnRecord, Record
 from bknn_opt._neighbours import nearest_donors
 from bknn_opt._step import predicts
 from bknn_opt._survey.survey import Survey
-from bknn_opt._table.columns import as_numbers
 
-_NEAREST = 3  # other donors, whose median is what a recipient would have got
 _NEGLIGIBLE = 1e-4  # a probability
-_SUSPECTS = 10  # donors of a target that are compared with their peers
-_SUSPECT_SHARE = 0.02  # of the imputed amounts
-_PEERS = 40  # donors with a value other than zero
-_FEWEST_PEERS = 5
-_SAMPLE = 2000  # respondents who stand in for too few peers
-# A value is out of line if it is so many times too large or too small, and if its logarithm is so
-# many interquartile ranges beyond the quartiles of its peers'.
-_TIMES_LARGER = 10.0
+_SUSPECTS = 10  # donors for whom the nearest others are sought, as that takes a search each
+_SUSPECT_SHARE = 0.02  # of the other imputed amounts
 _TIMES_SMALLER = 300.0  # values near zero are far commoner than very large ones
-_RANGES = 2.5
-# Together, such donors must move the imputed total by this share of the other amounts in it, and
-# by so many of its standard errors. With a heavy tail, some large value is always drawn.
+# Together, outlying donors must move the imputed total by this share of the other amounts in it,
+# and by so many of its standard errors. With a heavy tail, some large value is always drawn.
 _MATTERS = 0.1
 _BEYOND_CHANCE = 2.0
-_AS_ZERO = 1e-12  # of the largest value; some formats store zero as 5e-79
-# To spoil a fit, a value must be so many times too large, and its squared deviation so many times
-# the sum of the ordinary respondents'.
-_TIMES_FOR_A_FIT = 50.0
-_OUTWEIGHS = 3.0
-_MOST_CANDIDATES = 200  # auxiliaries by which peers might be found
+_TIMES_FOR_A_FIT = 50.0  # a value that spoils a fit is so many times its peers'
+_EXPLAINED = 0.3  # and its own prediction is less than this share of it
 
 
 @dataclass(frozen=True)
 class OutOfLine:
-    """The donors of one target whose values are far from their peers', the gravest first."""
+    """The respondents of one target whose values are far from their peers', the gravest first."""
 
     target: Hashable
     donors: np.ndarray  # places in the table
-    recipient: int | None  # who gets the first one's value; None if that spoils the fit
-    value: float  # that this recipient gets, or else the donor's own
+    recipient: int | None  # who gets the first one's value; None if they spoil the fit
+    value: float  # that this recipient gets, or else the first one's own
     nearest: float  # what the nearest others have in its place
     total: float  # the weighted total of the imputed values
     without: float  # the same, if these donors had given what the nearest others would
     drawn: bool  # or else the totals are expected ones, under ψ
-
-
-class _Outlier(NamedTuple):
-    donor: int
-    recipient: int | None
-    value: float
-    nearest: float
 
 
 def out_of_line(survey: Survey, records: Sequence[Record]) -> Iterator[OutOfLine]:
@@ -69,14 +59,13 @@ def out_of_line(survey: Survey, records: Sequence[Record]) -> Iterator[OutOfLine
     for t, name in enumerate(survey.step.target):
         if not records or name not in survey.values.numeric or not _varies_enough(survey, t):
             continue
+        scanned = scan(survey, t)
         donations = _Donations(survey, records, t)
         # A spoilt fit makes the wrong rows neighbours, and sound donors would look outlying.
-        if predicts(survey.step) and (found := list(_spoiling_the_fit(survey, t))):
-            yield donations.effect_of(found)
-        elif found := list(donations.outliers()):
-            effect = donations.effect_of(found)
-            if abs(effect.total - effect.without) >= donations.least_that_matters(effect.donors):
-                yield effect
+        if predicts(survey.step) and _spoil_the_fit(survey, t, scanned):
+            yield donations.effect_of(scanned, {})
+        elif effect := donations.of_outlying_donors(scanned):
+            yield effect
 
 
 def _varies_enough(survey: Survey, t: int) -> bool:
@@ -86,7 +75,24 @@ def _varies_enough(survey: Survey, t: int) -> bool:
     values = survey.values
     rates = np.abs(values.numeric[survey.step.target[t]] / values.basis)
     rates = rates[survey.roles.responds[:, t] & (rates > 0)]
-    return len(rates) > _FEWEST_PEERS and rates.max() >= _TIMES_LARGER * rates.min()
+    return len(rates) > FEWEST_PEERS and rates.max() >= TIMES_LARGER * rates.min()
+
+
+def _spoil_the_fit(survey: Survey, t: int, scanned: Outliers) -> bool:
+    """Whether the grossest outliers outweigh all ordinary rows in a fit that does not explain them.
+
+    It would explain a rare kind of unit whose values are all large.
+    """
+    gross = scanned.rows[np.abs(scanned.values) > _TIMES_FOR_A_FIT * np.abs(scanned.usual)]
+    if not len(gross):
+        return False
+    rates = survey.values.numeric[survey.step.target[t]] / survey.values.basis
+    predicted = survey.matching.fits[t].variables.balanced[0].values
+    if np.median(predicted[gross] / rates[gross]) > _EXPLAINED:
+        return False
+    known = survey.roles.responds[:, t]
+    squares = np.where(known, rates - np.median(rates[known]), 0) ** 2
+    return bool(squares[gross].sum() > np.delete(squares, scanned.rows).sum())
 
 
 class _Donations:
@@ -103,10 +109,12 @@ class _Donations:
         self._weights = survey.roles.d[self._recipients] * chances
         self._values = self._given(self._recipients, self._donors)
         self._values_beside = self._given(self._recipients, self._beside)
+        # A value that is far too small shows only beside another donor's.
+        larger = np.maximum(np.abs(self._values), np.abs(self._values_beside))
+        self._at_stake = self._weights * larger * (self._values != 0)
 
     def _given(self, recipients: Any, donors: np.ndarray) -> np.ndarray:
-        values = self._survey.values.numbers(self._t, recipients, donors)
-        return np.where(np.abs(values) > _AS_ZERO * np.abs(values).max(initial=0), values, 0.0)
+        return zeroed(self._survey.values.numbers(self._t, recipients, donors))
 
     def _pairs(self, record: Record) -> tuple[np.ndarray, ...]:
         """With each pair comes the nearest other donor in the list, if there is one."""
@@ -124,81 +132,89 @@ class _Donations:
         beside = np.where(beside >= 0, beside, donors)
         return members, group.recipients[members], group.rows[donors], group.rows[beside], chances
 
-    def outliers(self) -> Iterator[_Outlier]:
-        """Each donor is judged at the recipient for whom most is at stake."""
-        # A value that is far too small shows only beside another donor's.
-        at_stake = self._weights * np.maximum(np.abs(self._values), np.abs(self._values_beside))
-        at_stake[self._values == 0] = 0
-        for donor in self._suspects(np.bincount(self._donors, at_stake)):
-            pair = int(np.where(self._donors == donor, at_stake, 0).argmax())
-            if (nearest := self._instead(pair)) is not None:
-                yield _Outlier(donor, self._recipients[pair], self._values[pair], nearest)
+    def of_outlying_donors(self, scanned: Outliers) -> OutOfLine | None:
+        """The donors with most at stake are judged against their recipients' nearest others.
 
-    def effect_of(self, outliers: Sequence[_Outlier]) -> OutOfLine:
+        The scan knows one auxiliary only. If these bear it out, the rest of it counts too.
+        """
+        at_stake = np.bincount(self._donors, self._at_stake, len(self._survey.data))
+        sample = _heaviest(scanned.rows, at_stake)
+        heavy = _heaviest(np.flatnonzero(at_stake), at_stake)
+        rest = self._amount_without(np.append(heavy, scanned.rows))
+        suspects = heavy[at_stake[heavy] >= _SUSPECT_SHARE * rest]
+        if at_stake[scanned.rows].sum() >= _SUSPECT_SHARE * rest:
+            suspects = np.union1d(suspects, sample)
+        judged = {int(donor): self._judged(donor) for donor in suspects}
+        confirmed = {donor: each for donor, each in judged.items() if each}
+        if not confirmed:
+            return None
+        recipients, values, nearest = map(np.array, zip(*confirmed.values(), strict=True))
+        found = Outliers(np.array(list(confirmed)), values, nearest)
+        if 2 * np.isin(sample, found.rows).sum() > len(sample):
+            more = scanned.only(~np.isin(scanned.rows, found.rows))
+            found = Outliers(*map(np.concatenate, zip(found, more, strict=True)))
+        effect = self.effect_of(found, dict(zip(confirmed, recipients.tolist(), strict=True)))
+        matters = abs(effect.total - effect.without) >= self._least_that_matters(found.rows)
+        return effect if matters else None
+
+    def effect_of(self, found: Outliers, judged_at: dict[int, int]) -> OutOfLine:
+        """`judged_at` has the recipient of each donor that was judged at one. Those come first."""
         amounts = self._weights * self._values
-        added = np.array(
-            [amounts[self._donors == e.donor].sum() * (1 - e.nearest / e.value) for e in outliers]
-        )
-        order = np.argsort(-np.abs(added), kind="stable")
-        gravest = outliers[order[0]]
+        given = np.bincount(self._donors, amounts, len(self._survey.data))[found.rows]
+        added = given * (1 - found.usual / found.values)
+        keys = -np.abs(found.values), -np.abs(added), ~np.isin(found.rows, list(judged_at))
+        found = found.only(np.lexsort(keys))
         return OutOfLine(
             target=self._survey.step.target[self._t],
-            donors=np.array([each.donor for each in outliers])[order],
-            recipient=gravest.recipient,
-            value=float(gravest.value),
-            nearest=gravest.nearest,
+            donors=found.rows,
+            recipient=judged_at.get(found.rows[0]),
+            value=float(found.values[0]),
+            nearest=float(found.usual[0]),
             total=float(amounts.sum()),
             without=float(amounts.sum() - added.sum()),
             drawn=isinstance(self._records[0], DrawnRecord),
         )
 
-    def least_that_matters(self, donors: np.ndarray) -> float:
-        rest = ~np.isin(self._donors, donors)
-        amount = (self._weights * np.abs(self._values))[rest].sum()
+    def _amount_without(self, donors: np.ndarray) -> float:
+        return np.abs(self._weights * self._values)[~np.isin(self._donors, donors)].sum()
+
+    def _least_that_matters(self, donors: np.ndarray) -> float:
         # Half the squared difference between two near donors estimates the variance of one.
         squares = (self._values - self._values_beside) ** 2 / 2
         variances = self._weights * self._survey.roles.d[self._recipients] * squares
-        variance = variances[rest & ~np.isin(self._beside, donors)].sum()
-        return max(_MATTERS * amount, _BEYOND_CHANCE * np.sqrt(variance))
+        sound = ~np.isin(self._donors, donors) & ~np.isin(self._beside, donors)
+        by_chance = _BEYOND_CHANCE * np.sqrt(variances[sound].sum())
+        return max(_MATTERS * self._amount_without(donors), by_chance)
 
-    def _suspects(self, at_stake: np.ndarray) -> np.ndarray:
-        """The donors with most at stake. Each is set against the rest, which it may dwarf."""
-        heavy = np.flatnonzero(at_stake)
-        if len(heavy) > _SUSPECTS:
-            heavy = heavy[np.argpartition(-at_stake[heavy], _SUSPECTS)[:_SUSPECTS]]
-        rest = np.abs(self._weights * self._values)[~np.isin(self._donors, heavy)].sum()
-        return np.sort(heavy[at_stake[heavy] >= _SUSPECT_SHARE * rest])
-
-    def _instead(self, pair: int) -> float | None:
-        """What the pair's recipient would get from its nearest others, if its value is far off."""
+    def _judged(self, donor: int) -> tuple[int, float, float] | None:
+        """If its value is far off: its chief recipient, that value, and the nearest others'."""
         survey = self._survey
-        donor = self._donors[pair]
+        pair = int(np.where(self._donors == donor, self._at_stake, 0).argmax())
         recipient = self._recipients[pair]
         peers = self._nearest_to(pair)
         peers = peers[peers != donor]
         values = self._given(recipient, peers)
-        if np.count_nonzero(values) < _FEWEST_PEERS:
+        compared = values[values != 0][:PEERS]
+        if len(compared) < FEWEST_PEERS:  # the whole file stands in
             anyone = np.flatnonzero(survey.roles.may_donate(slice(None), [self._t]))
-            peers = np.append(peers, anyone[anyone != donor][:: 1 + len(anyone) // _SAMPLE])
+            peers = np.append(peers, anyone[anyone != donor][:: 1 + len(anyone) // SAMPLE])
             values = self._given(recipient, peers)
-        else:
-            values = values[: np.flatnonzero(values)[:_PEERS][-1] + 1]
-        value = self._values[pair]
-        size = self._larger_by(donor, peers[:_NEAREST])
+            compared = values[values != 0]
+        if len(compared) < FEWEST_PEERS:
+            return None
+        value = self._values[pair : pair + 1]
+        far = beyond(value / self._larger_by(donor, peers[:NEAREST]), compared[None], TIMES_LARGER)
         # Where values take both signs, one near zero is nothing unusual.
-        one_sign = not (survey.values.numeric[survey.step.target[self._t]] < 0).any()
-        if _beyond(value / size, values, _TIMES_LARGER) or (
-            one_sign and _beyond(value, values, 1 / _TIMES_SMALLER)
-        ):
-            return float(np.median(values[:_NEAREST]))
-        return None
+        if not (survey.values.numeric[survey.step.target[self._t]] < 0).any():
+            far |= beyond(value, compared[None], 1 / _TIMES_SMALLER)
+        return (recipient, value[0], float(np.median(values[:NEAREST]))) if far[0] else None
 
     def _nearest_to(self, pair: int) -> np.ndarray:
         """The admissible donors of one recipient, nearest first, as places in the table."""
         member = self._members[pair]
         recipient = self._recipients[pair]
         group = next(each.group for each in self._records if recipient in each.group.recipients)
-        return group.rows[nearest_donors(group.problem, member, group.seed, 3 * _PEERS)]
+        return group.rows[nearest_donors(group.problem, member, group.seed, 3 * PEERS)]
 
     def _larger_by(self, donor: int, others: np.ndarray) -> float:
         """How many times the others' size a donor has, by the auxiliary in which that is most.
@@ -214,59 +230,9 @@ class _Donations:
         return float(np.nanmax(ratios))
 
 
-def _beyond(value: float, peers: np.ndarray, times: float) -> bool:
-    """Whether it is so many `times` its peers', and beyond their fence. They come nearest first.
-
-    With `times` below 1, it must be smaller than they are. Signs and zeros do not count.
-    """
-    side = np.sign(np.log(times))
-    logs = side * np.log(np.abs(peers[peers != 0]))
-    if len(logs) < _FEWEST_PEERS:
-        return False
-    low, middle, high = np.percentile(logs, [25, 50, 75])
-    usual = max(middle, np.median(logs[:_NEAREST]))
-    limit = max(high + _RANGES * (high - low), usual + side * np.log(times))
-    return bool(side * np.log(abs(value)) > limit)
-
-
-def _spoiling_the_fit(survey: Survey, t: int) -> Iterator[_Outlier]:
-    """The respondents that outweigh all ordinary ones in least squares, beyond their size."""
-    basis = survey.values.basis
-    rates = survey.values.numeric[survey.step.target[t]] / basis
-    rows = np.flatnonzero(survey.roles.may_donate(slice(None), [t]))
-    if len(rows) < 2 * _SUSPECTS:
-        return
-    squares = (rates[rows] - np.median(rates[rows])) ** 2
-    order = np.argpartition(-squares, _SUSPECTS)
-    heavy = order[:_SUSPECTS]
-    heavy = np.sort(rows[heavy[squares[heavy] > _OUTWEIGHS * squares[order[_SUSPECTS:]].sum()]])
-    if not len(heavy):
-        return
-    size = _closest_auxiliary(survey, rates, rows)
-    others = rows[np.abs(rates[rows]) > _AS_ZERO * np.abs(rates[rows]).max()]
-    for row in heavy[rates[heavy] != 0]:
-        peers = others[others != row]
-        larger_by = 1.0
-        if size is not None and not np.isnan(size[row]):
-            peers = peers[np.argsort(np.abs(size[peers] - size[row]), kind="stable")[:_PEERS]]
-            if (theirs := np.median(size[peers[:_NEAREST]])) > 0:
-                larger_by = max(size[row] / theirs, 1.0)
-        if _beyond(rates[row] / larger_by, rates[peers], _TIMES_FOR_A_FIT):
-            usual = float(np.median(rates[peers]) * basis[row])
-            yield _Outlier(row, None, rates[row] * basis[row], usual)
-
-
-def _closest_auxiliary(survey: Survey, y: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
-    """The numeric auxiliary whose ranks follow those of y best, among the `rows`."""
-    rows = rows[:: 1 + len(rows) // _SAMPLE]
-    best = None
-    strongest = 0.0
-    for name in survey.step.auxiliaries[:_MOST_CANDIDATES]:
-        x = as_numbers(survey.values.table.get(name, "auxiliaries"))
-        if x is not None and name not in survey.step.target:
-            known = rows[np.isfinite(x[rows])]
-            strength = abs(unit_ranks(x[known]) @ unit_ranks(y[known])) * len(known)
-            if strength > strongest:
-                best = x
-                strongest = strength
-    return best
+def _heaviest(donors: np.ndarray, at_stake: np.ndarray) -> np.ndarray:
+    """Those of the donors that have most at stake, and not nothing."""
+    donors = donors[at_stake[donors] > 0]
+    if len(donors) > _SUSPECTS:
+        donors = donors[np.argpartition(-at_stake[donors], _SUSPECTS)[:_SUSPECTS]]
+    return np.sort(donors)

@@ -39,10 +39,15 @@ _SAMPLE = 2000  # recipients whose donors give the slopes of a target
 _LARGE_SHARE = 0.2
 _LARGE_SPREAD = 0.5
 _QUICK_LOOK = 0.8  # of the least size that is asked for; a class below this is not measured
+_MOSTLY_EXPLAINED = 0.5  # of a shift, by the target's slopes
 _BY_CHANCE = 0.005  # that any class and target shows a shift which it does not have
 
 _MUCH = 0.1  # a recipient with this share of the shortfall is a cause
 _MOST = 0.75  # and so are the next, until the causes have this share together
+# Where no cause has half, as when all the largest firms are missing, the lesser ones would hide the
+# shift of the rest. Then the causes go on to nearly all, as long as they are few of the recipients.
+_NEARLY_ALL = 0.95
+_FEW = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,7 @@ class Strain:
     group: ActiveClass
     target: Hashable
     level: Any  # of a category, whose share has shifted; None for a number
+    in_days: bool  # the target holds dates or durations
     causes: np.ndarray  # places in the table, the gravest first
     shares: np.ndarray  # of the shortfall, for each cause
     variable: BalanceColumn  # in which the causes lie furthest beyond their donors
@@ -113,17 +119,17 @@ def _repeats(strain: Strain, found: list[Strain], whole: Record | None) -> bool:
 
 
 class _Outcome(NamedTuple):
-    """A numeric target, or one level of a category."""
+    """A target as numbers, or one level of a category."""
 
     t: int
     spread: float  # the standard deviation among the respondents
-    yes_or_no: bool
     level: Any = None
-    has_level: np.ndarray | None = None  # (N,)
+    copied: np.ndarray | None = None  # (N,) each donor's number, unless the target holds numbers
+    in_days: bool = False
 
 
 def _outcomes(survey: Survey) -> Iterator[_Outcome]:
-    """Dates and free text have no total, so they are left out."""
+    """Free text has no total, so it is left out."""
     if not survey.balancing.columns:
         return
     for t, name in enumerate(survey.step.target):
@@ -133,8 +139,14 @@ def _outcomes(survey: Survey) -> Iterator[_Outcome]:
             continue
         if name in survey.values.numeric:
             y = survey.values.numeric[name][responds]
-            yield _Outcome(t, y.std(), survey.values.copies and bool(((y == 0) | (y == 1)).all()))
-        elif as_days(series) is None:
+            yes_or_no = survey.values.copies and ((y == 0) | (y == 1)).all()
+            yes = True if series.dtype.kind == "b" else 1
+            yield _Outcome(t, y.std(), yes if yes_or_no else None)
+        elif (days := as_days(series)) is not None:
+            # Dates have no zero of their own, so they count from the earliest.
+            days = days - (0 if series.dtype.kind == "m" else days[responds].min())
+            yield _Outcome(t, days[responds].std(), copied=days, in_days=True)
+        else:
             yield from _levels(t, series, responds)
 
 
@@ -148,7 +160,7 @@ def _levels(t: int, series: pd.Series, responds: np.ndarray) -> Iterator[_Outcom
     shares = np.bincount(codes[responds]) / responds.sum()
     for code in np.argsort(-shares, kind="stable")[:_MOST_LEVELS]:
         spread = np.sqrt(shares[code] * (1 - shares[code]))
-        yield _Outcome(t, spread, True, levels[code], codes == code)
+        yield _Outcome(t, spread, levels[code], codes == code)
 
 
 class _InClass:
@@ -180,14 +192,17 @@ class _InClass:
             large = min(by_share, by_spread) or by_spread
             return float((self._d * shifts)[members].sum() / large) if large else 0.0
 
-        # A quick look first, with and without the largest recipient, which may dwarf the rest.
-        looks = size_of(moved, lacks), size_of(moved, lacks & (amounts < amounts.max()))
+        # A quick look first, with and without the largest recipients, which may dwarf the rest.
+        first_large = int((1 - _FEW) * len(amounts))
+        ordinary = lacks & (amounts < np.partition(amounts, first_large)[first_large])
+        looks = size_of(moved, lacks), size_of(moved, ordinary)
         if max(map(abs, looks)) < _QUICK_LOOK * self._least:
             return None
 
         cells = self._record.cells
         near_a = _mean_a(cells, self._near)
-        causes, shares, column = self._causes(cells, near_a, lacks)
+        expected_a = _mean_a(cells, self._record.psi)
+        causes, shares, column = self._causes(cells, expected_a, near_a, lacks)
         others = lacks.copy()
         others[causes] = False
         if not len(causes) or others.sum() < max(_FEWEST_OTHERS, len(causes)):
@@ -195,23 +210,31 @@ class _InClass:
 
         # Balance is meant to correct the nearest donors where they lie to one side of their
         # recipients. So the shift must also hold against their values moved to the recipients' x.
-        corrected, donors, df = self._corrected(outcome, cells, others)
+        corrected, fit = self._corrected(outcome, cells, others)
         beyond = expected - (self._near * corrected[:, :_NEAREST]).sum(axis=1)
         sizes = size_of(moved, others), size_of(beyond, others)
         size = min(map(abs, sizes))
         if sizes[0] * sizes[1] <= 0 or size < self._least:
             return None
         least = 0.0
-        if outcome.yes_or_no:  # a few donors may all agree, although their recipients do not
+        if outcome.level is not None:
+            # A few donors may all agree, although their recipients do not.
             share = np.average((expected + nearest)[others] / 2, weights=self._d[others])
             least = share * (1 - share)
-        margin = self._margin(corrected, others, donors, df, least)
-        if abs((self._d * beyond)[others].sum()) <= margin:
+        shift = (self._d * beyond)[others].sum()
+        # A noisy target hides a shift, which its slopes and the donors' move in x still show.
+        move = np.einsum("j,jq->q", self._record.problem.d[others], (expected_a - near_a)[others])
+        by_slopes, error = fit.along(move)
+        limit = fit.errors_by_chance(self._by_chance)
+        seen = abs(shift) > limit * self._error(corrected, others, fit, least)
+        implied = by_slopes / shift >= _MOSTLY_EXPLAINED and abs(by_slopes) > limit * error
+        if not seen and not implied:
             return None
         return Strain(
             group=self._record.group,
             target=self._survey.step.target[outcome.t],
             level=outcome.level,
+            in_days=outcome.in_days,
             causes=self._recipients[causes],
             shares=shares,
             variable=self._survey.balancing.columns[column],
@@ -227,10 +250,10 @@ class _InClass:
         lists = self._record.donors[members, slots]
         donors = self._record.group.rows[lists]
         recipients = self._recipients[members, None]
-        if outcome.has_level is None:
+        if outcome.copied is None:
             values = self._survey.values.numbers(outcome.t, recipients, donors)
         else:
-            values = outcome.has_level[donors]
+            values = outcome.copied[donors]
         return np.where((lists >= 0) & self._survey.roles.lacks[recipients, outcome.t], values, 0.0)
 
     def _under_psi_and_nearest(self, outcome: _Outcome) -> tuple[np.ndarray, np.ndarray]:
@@ -245,10 +268,9 @@ class _InClass:
         return expected, near_values
 
     def _causes(
-        self, cells: Cells, near_a: np.ndarray, lacks: np.ndarray
+        self, cells: Cells, expected_a: np.ndarray, near_a: np.ndarray, lacks: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """Their places among the recipients, their shares, and the column that says most."""
-        expected_a = _mean_a(cells, self._record.psi)
         lower, _ = cells.covariance(cells.psi0(), cells.d)
         covariance = np.tril(lower) + np.tril(lower, -1).T
         move = np.einsum("j,jq->q", cells.d, expected_a - near_a)
@@ -258,59 +280,77 @@ class _InClass:
         shares = shortfall / (shortfall.sum() or 1.0)
         order = np.argsort(-shares, kind="stable")
         shares = shares[order]
-        named = (shares > 0) & ((shares >= _MUCH) | (shares.cumsum() - shares < _MOST))
+        few = np.arange(1, len(order) + 1) <= _FEW * lacks.sum()
+        wanted = np.where(few & (shares[0] < 0.5), _NEARLY_ALL, _MOST)
+        named = (shares > 0) & ((shares >= _MUCH) | (shares.cumsum() - shares < wanted))
         causes = order[named]
         short = np.einsum("j,jq->q", cells.d[causes], expected_a[causes])
         return causes, shares[named], int(np.abs(short).argmax())
 
     def _corrected(
         self, outcome: _Outcome, cells: Cells, others: np.ndarray
-    ) -> tuple[np.ndarray, int, int]:
-        """The values of the donors around each recipient, moved to its x along a linear fit.
-
-        With them come the number of donors in the fit, and its degrees of freedom.
-        """
+    ) -> tuple[np.ndarray, _Slopes]:
+        """The values of the donors around each recipient, moved to its x along a linear fit."""
         problem = self._record.problem
         values = self._values(outcome, slice(None), slice(_AROUND))
         factor = problem.d / self._d  # a size, where ratios to one are balanced
-        columns = np.flatnonzero(self._survey.balancing.target_of == outcome.t)
         members = np.flatnonzero(others)[:: 1 + others.sum() // _SAMPLE]
         lists = cells.donors[members, :_AROUND]
         donors, first = np.unique(lists[lists >= 0], return_index=True)
         y = (values[members] / factor[members, None])[lists >= 0][first]
-        x = problem.x[donors][:, columns] * problem.scale[columns]
-        with single_threaded_blas():
-            slopes, _, rank, _ = np.linalg.lstsq(x - x.mean(axis=0), y - y.mean(), rcond=1e-6)
-        if len(donors) < 2 * (rank + 1):  # too few to fit on
-            return values, len(donors), len(donors) - 1
+        scale = problem.scale * (self._survey.balancing.target_of == outcome.t)
+        fit = _Slopes(problem.x[donors] * scale, y)
         for c in range(values.shape[1]):
-            a = ((cells.x[cells.donors[:, c]] - cells.own) * cells.unit)[:, columns]
-            values[:, c] -= factor * np.einsum("jq,q->j", a, slopes)
-        return values, len(donors), len(donors) - 1 - int(rank)
+            a = (cells.x[cells.donors[:, c]] - cells.own) * cells.unit
+            values[:, c] -= factor * np.einsum("jq,q->j", a, fit.slopes)
+        return values, fit
 
-    def _margin(
-        self, values: np.ndarray, others: np.ndarray, n: int, df: int, least: float
-    ) -> float:
-        """How far the nearest donors' total may be from the others' own by chance.
+    def _error(self, values: np.ndarray, others: np.ndarray, fit: _Slopes, least: float) -> float:
+        """The standard error of the nearest donors' total, as an estimate of the others' own.
 
         A recipient's value varies as those of the donors around it do, and so does each of theirs.
-        `least` is a floor for that variance. `n` and `df` are as `_corrected` gives them.
+        `least` is a floor for that variance.
         """
-        from scipy.special import stdtrit
-
-        if df < 1:
-            return np.inf
         lists = self._record.donors[others, :_AROUND]
         real = lists >= 0
         counts = real.sum(axis=1)
         deviations = values[others] - values[others].mean(axis=1, where=real, keepdims=True)
         variances = (deviations**2).sum(axis=1, where=real) / np.maximum(counts - 1, 1)
-        own = self._d[others] * np.sqrt(np.maximum(variances * (n - 1) / df, least))
+        own = self._d[others] * np.sqrt(np.maximum(variances * fit.inflation, least))
         donors = self._record.group.rows[lists[:, :_NEAREST]]
         _, donor = np.unique(donors.ravel(), return_inverse=True)
         theirs = np.bincount(donor, (own[:, None] * self._near[others]).ravel())
-        error = np.sqrt((own**2).sum() + (theirs**2).sum())
-        return float(error * stdtrit(df, 1 - self._by_chance / 2))
+        return float(np.sqrt((own**2).sum() + (theirs**2).sum()))
+
+
+class _Slopes:
+    """The least squares of y on x among some donors. If they are too few, the slopes are zero."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
+        x = x - x.mean(axis=0)
+        y = y - y.mean()
+        with single_threaded_blas():
+            self._pseudo_inverse = np.linalg.pinv(x, rtol=1e-6)
+        leverage = np.einsum("is,si->i", x, self._pseudo_inverse)
+        rank = round(leverage.sum())
+        if len(y) < 2 * (rank + 1):
+            self._pseudo_inverse[:] = leverage[:] = rank = 0
+        self.slopes = np.einsum("si,i->s", self._pseudo_inverse, y)
+        residuals = y - np.einsum("is,s->i", x, self.slopes)
+        self._errors = residuals / (1 - leverage.clip(max=0.99))  # as if each were left out
+        self._df = len(y) - 1 - rank
+        self.inflation = (len(y) - 1) / max(self._df, 1)  # undoes the fit's gain on a variance
+
+    def along(self, move: np.ndarray) -> tuple[float, float]:
+        """What a move in x adds to y, and the standard error of that."""
+        influence = np.einsum("s,si->i", move, self._pseudo_inverse)
+        return float((move * self.slopes).sum()), float(np.hypot.reduce(influence * self._errors))
+
+    def errors_by_chance(self, chance: float) -> float:
+        """The number of standard errors that is exceeded with this chance, by Student's t."""
+        from scipy.special import stdtrit
+
+        return float(stdtrit(max(self._df, 1), 1 - chance / 2))
 
 
 def _mean_a(cells: Cells, chances: np.ndarray) -> np.ndarray:

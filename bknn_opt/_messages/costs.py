@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from bknn_opt._engine.finder import excluding, proportional_size
+from bknn_opt._engine.finder import FEW_ROWS, excluding, proportional_size
 from bknn_opt._engine.outlying import OutOfLine
 from bknn_opt._engine.strain import Strain
 from bknn_opt._messages.naming import named_classes
@@ -14,6 +15,7 @@ from bknn_opt._messages.remedies import as_flags
 from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import as_keywords, counted, label_text, listed, percent, rounded
 
+_TWICE = 5  # rows; more are not listed again for Python
 _MOST_TIMES = 1000  # a larger ratio says only that its base is next to nothing
 
 
@@ -21,17 +23,7 @@ def strain_found(survey: Survey, strains: Sequence[Strain]) -> str:
     """Of one target, with the gravest class in full."""
     worst, *rest = strains
     target = label_text(worst.target)
-    expected, nearest = worst.means
-    if worst.level is None:
-        effect = (
-            f"they get {rounded(expected)} on average, where their nearest donors have "
-            f"{rounded(nearest)}{_times(expected, nearest)}"
-        )
-    else:
-        effect = (
-            f"{percent(expected)} of them get {label_text(worst.level)!r}, against "
-            f"{percent(nearest)} of their nearest donors"
-        )
+    effect = _effect(worst)
     lies = "lies beyond its" if len(worst.causes) == 1 else "lie beyond their"
     text = (
         f"Balance distorts {target}{named_classes(survey, [worst.group])}. "
@@ -45,16 +37,33 @@ def strain_found(survey: Survey, strains: Sequence[Strain]) -> str:
     return text
 
 
+def _effect(strain: Strain) -> str:
+    expected, nearest = strain.means
+    if strain.level is not None:
+        return (
+            f"{percent(expected)} of them get {strain.level!r}, against {percent(nearest)} of "
+            "their nearest donors"
+        )
+    if strain.in_days:
+        side = "more" if expected > nearest else "less"
+        days = rounded(abs(expected - nearest))
+        return f"they get {days} days {side} on average than their nearest donors have"
+    return (
+        f"they get {rounded(expected)} on average, where their nearest donors have "
+        f"{rounded(nearest)}{_times(expected, nearest)}"
+    )
+
+
 def strain_advice(survey: Survey, strains: Sequence[Strain]) -> str:
     causes = _causes(strains)
-    advice = "Balance fewer variables, or lower k and relax."
+    advice = "Balance fewer variables, or lower k and relax"
     if changes := excluding(survey, causes):
         them = "that row" if len(causes) == 1 else "these rows"
-        advice = f"Treat {them} by hand, and give {_both_ways(survey, changes)}."
+        advice = f"Treat {them} by hand, with {_both_ways(survey, changes)}"
     size = proportional_size(survey, {each.variable.source for each in strains})
     if size is not None:
-        advice += f" Or impute ratios to {label_text(size)}, with scale_by."
-    return f"{advice} Run diagnose to compare the remedies."
+        advice += f"; or impute ratios to {label_text(size)}, with scale_by"
+    return f"{advice}.{_if_ambiguous(survey, causes)}"
 
 
 def influence_found(survey: Survey, found: OutOfLine) -> str:
@@ -86,11 +95,21 @@ def influence_found(survey: Survey, found: OutOfLine) -> str:
 
 
 def influence_advice(survey: Survey, found: OutOfLine) -> str:
-    rows = _rows(survey, found.donors)
+    one = len(found.donors) == 1
+    rows = _rows(survey, found.donors) if one else f"these {len(found.donors):,} rows"
     advice = f"Check {rows} for a wrong unit or a code, and correct the file"
     if changes := excluding(survey, found.donors):
-        advice += f", or leave {rows} out with {_both_ways(survey, changes)}"
-    return f"{advice}."
+        advice += f", or leave {'it' if one else 'them'} out with {_both_ways(survey, changes)}"
+    elif len(found.donors) > FEW_ROWS:
+        advice += ". The first remedy of diagnose lists them all"
+    return f"{advice}.{_if_ambiguous(survey, found.donors)}"
+
+
+def _if_ambiguous(survey: Survey, rows: np.ndarray) -> str:
+    labels = survey.table.labels.to_flat_index()
+    if labels.isin(survey.names(rows)).sum() == len(rows):
+        return ""
+    return f" Other rows have the same name: by position, from 0, this is {listed(rows)}. Give id."
 
 
 def _causes(strains: Sequence[Strain]) -> np.ndarray:
@@ -109,5 +128,8 @@ def _times(value: float, base: float) -> str:
     return ""
 
 
-def _both_ways(survey: Survey, changes: dict[str, object]) -> str:
-    return f"{as_flags(changes, survey.step)}, or in Python {as_keywords(changes)}"
+def _both_ways(survey: Survey, changes: dict[str, Any]) -> str:
+    flags = as_flags(changes, survey.step)
+    if len(changes["exclude"]) > _TWICE:
+        return f"{flags} (in Python, exclude)"
+    return f"{flags} (in Python, {as_keywords(changes)})"

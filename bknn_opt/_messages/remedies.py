@@ -14,11 +14,17 @@ from bknn_opt._survey.survey import Survey
 from bknn_opt._wording import as_keywords, counted, flag_for, label_text, percent, rounded
 
 _QUICK_ROWS = 50_000
+_PRINTED_ROWS = 200
 
 
 def is_quick(survey: Survey) -> bool:
     """Whether the table is small enough to seek remedies unasked."""
     return len(survey.data) <= _QUICK_ROWS
+
+
+def is_long(changes: dict[str, Any]) -> bool:
+    """Whether it names too many rows to print."""
+    return len(changes.get("exclude", ())) > _PRINTED_ROWS
 
 
 def cost_of(balancing: Balancing, cost: Cost) -> dict[str, Any]:
@@ -36,6 +42,8 @@ def remedy_lines(
         yield f"Remedies{whose}, each verified by solving again, the least harmful first:"
     for place, remedy in enumerate(remedies):
         how = as_flags(remedy.changes, survey.step) if flags else as_keywords(remedy.changes)
+        if is_long(remedy.changes):
+            how = "see --json" if flags else "see .remedies"
         yield f"  - {remedy.description}: {how}"
         if place < with_cost:
             cost = cost_of(survey.balancing, remedy.cost)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from bknn_opt._wording import rounded
 from bknn_opt.report._canvas import (
@@ -31,13 +32,13 @@ _LEVELS = 10  # of a predictor, the commonest
 _COLOURS = SERIES[:1] + SERIES[2:]  # without the orange of imputed values
 
 CAPTION = (
-    "Imputed values should lie among the observed ones that have the same predictor. By "
-    "themselves, the two should differ as far as recipients differ from respondents."
+    "Imputed values should lie among the observed ones that have the same predictor. The "
+    "two distributions on the right may differ, if recipients are unlike respondents."
 )
 
 
 def draw(review: Review, named: Sequence[int]) -> Figure:
-    """The `named` recipients are ringed, with their ids beside them."""
+    """The `named` rows are ringed, with their ids beside them."""
     target = review.target
     predictor = review.predictor
     if target is None or predictor is None:
@@ -64,14 +65,16 @@ def _scatter(axes: Any, review: Review, x: Coded, y: Coded, named: np.ndarray) -
     # The respondents at the ends always show, since a wrong value would be there.
     ends = review.respondents[[f(y.values[review.respondents]) for f in (np.argmin, np.argmax)]]
     observed = np.union1d(rng.permutation(review.respondents)[:_POINTS], ends)
-    imputed = np.union1d(rng.permutation(review.entry.rows)[:_POINTS], named)
+    receives = np.isin(named, review.entry.rows)
+    observed = np.union1d(observed, named[~receives])
+    imputed = np.union1d(rng.permutation(review.entry.rows)[:_POINTS], named[receives])
     rows = np.append(observed, imputed)
     points = np.column_stack([_place(axes, "x", x, rows, rng), _place(axes, "y", y, rows, rng)])
     own = points[len(observed) :]
     size = 16 if len(rows) < 600 else 8
     axes.scatter(*points[: len(observed)].T, color=GREY, s=size, lw=0, alpha=0.55, label="Observed")
     axes.scatter(*own.T, color=RED, s=size, lw=0, alpha=0.85, label="Imputed")
-    marked = own[imputed.searchsorted(named)]
+    marked = points[pd.Index(rows).get_indexer(named)]
     axes.scatter(*marked.T, facecolor="none", edgecolor="black", s=3 * size, lw=0.6)
     name_points(axes, marked, review.run.survey.names(named))
 

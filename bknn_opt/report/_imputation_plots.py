@@ -48,7 +48,7 @@ def _balance(result: Imputation) -> Figure:
     figure, (axes,) = canvas(1, 1, 1.6 + 0.36 * len(shown))
     for gaps, shift, label, style in (
         ([c.gap(c.psi0()) for c, _ in cells], -0.22, "Plain kNN, expected", (GREY, "s")),
-        ([c.gap(psi) for c, psi in cells], 0, "Under ψ, expected", (BLUE, "o")),
+        ([c.gap(psi) for c, psi in cells], 0, "Balanced, expected", (BLUE, "o")),
         (achieved, 0.22, "This draw", (RED, "D")),
     ):
         x = np.asarray(gaps)[:, shown]

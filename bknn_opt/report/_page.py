@@ -12,7 +12,7 @@ import pandas as pd
 from bknn_opt._files import atomic
 from bknn_opt._messages import summaries, verdicts
 from bknn_opt._messages.naming import named_classes
-from bknn_opt._messages.remedies import cost_text, is_quick
+from bknn_opt._messages.remedies import cost_text, is_long, is_quick
 from bknn_opt._results.base import record_of
 from bknn_opt._results.completion import Completion
 from bknn_opt._results.diagnosis import Diagnosis, Remedy
@@ -182,11 +182,12 @@ def _of_imputation(result: Imputation) -> dict[str, Any]:
         gap = balance["std_gap"].max()
         verdict = f"The largest standardised gap of this draw is {gap_text(gap)}"
     headline = f"Imputed {counted(len(result.donors), 'row')} of {survey.roles.scope.sum():,}."
-    if len(result.balance):
-        headline += f" {verdict}."
+    parts = [f" {verdict}." if len(result.balance) else "", _checked(result.checks)]
+    if not result.checks["passed"].all():
+        parts.reverse()
     return {
         "kind": "Imputation",
-        "headline": headline + _checked(result.checks),
+        "headline": headline + "".join(parts),
         "tone": "weak" if result.warnings else "good",
         "setup": _setup(survey, result.seed),
         "remedies": _with_costs(survey, result.remedies if is_quick(survey) else ()),
@@ -221,8 +222,10 @@ def _strain_table(strain: pd.DataFrame) -> Table:
     return table_of("Recipients beyond their donors", strain.drop(columns="row"), note)
 
 
-def _with_costs(survey: Survey, remedies: Sequence[Remedy]) -> list[tuple[Remedy, str]]:
-    return [(each, cost_text(each.cost, len(survey.active) > 1)) for each in remedies]
+def _with_costs(survey: Survey, remedies: Sequence[Remedy]) -> list[tuple[Remedy, str, bool]]:
+    """Each with its cost in words, and whether its options are too long to show."""
+    classes = len(survey.active) > 1
+    return [(each, cost_text(each.cost, classes), is_long(each.options)) for each in remedies]
 
 
 def _checked(checks: pd.DataFrame) -> str:

@@ -191,9 +191,9 @@ class SignOff:
         return table[own & (table["effect"] != 0)].head(_INFLUENTIAL)
 
     def _listed(self, review: Review) -> list[int]:
-        """The recipients that a check blames, and those in the column's two tables."""
+        """The rows that a check blames, and the recipients in the column's two tables."""
         own = (check for run, check in self._checks if run is review.run and _shown(check))
-        rows = [row for check in own for row in _blamed(check) if row in review.entry.rows]
+        rows = [row for e in own if e.target == review.entry.column for row in _blamed(e)]
         rows += [*self._top(review)["recipient_row"], *(e.recipient for e in review.extremes)]
         return list(dict.fromkeys(rows))
 

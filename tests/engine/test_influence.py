@@ -60,8 +60,8 @@ def test_the_warning_names_the_rows_and_both_totals():
     assert outlying(result) == [
         "Row 29 gave row 60 a value of 1,300,000 for y, where the nearest other donors would give "
         "1,310. With it, the imputed total is 1,310,000 in place of 6,510 (200 times as much). "
-        "Check row 29 for a wrong unit or a code, and correct the file, or leave row 29 out with "
-        "--exclude 29, or in Python exclude=[29]."
+        "Check row 29 for a wrong unit or a code, and correct the file, or leave it out with "
+        "--exclude 29 (in Python, exclude=[29])."
     ]
     assert result.influential.loc[0, ["recipient", "donor"]].tolist() == [60, 29]
     assert [str(each) for each in result.remedies] == ["Leave out row 29: exclude=[29]"]
@@ -153,6 +153,38 @@ def test_several_wrong_donors_are_left_out_and_the_total_comes_right(options):
     missing = data["y"].isna()
     assert mended.data["y"][missing].sum() == pytest.approx(truth["y"][missing].sum(), rel=0.15)
     assert set(diagnosis.remedies[0].options["exclude"]) <= set(wrong)
+
+
+@pytest.mark.parametrize("distance", ["mahalanobis", "predictive"])
+@pytest.mark.parametrize("mistake", [lambda y: 1000 * y, lambda y: 0 * y + 9_999_999])
+def test_many_wrong_values_that_each_weigh_little_are_all_found(mistake, distance):
+    truth, data = firms(5, n=8000)
+    wrong = data["y"].notna() & (data.index < 400)  # a batch at the start of the file
+    data.loc[wrong, "y"] = mistake(data["y"][wrong])
+    setup = {
+        "auxiliaries": ["area", "size"],
+        "distance": distance,
+        "on_infeasible": "relax",
+        "rng": 1,
+    }
+    result = bk.impute(data, "y", **setup)
+    assert "The first remedy of diagnose lists them all." in outlying(result)[0]
+    diagnosis = bk.diagnose(data, "y", **setup)
+    assert "more: see .remedies" in diagnosis.summary()
+    remedy = diagnosis.remedies[0]
+    assert wrong[remedy.options["exclude"]].all()
+    missing = data["y"].isna()
+    mended = bk.impute(data, "y", **setup | remedy.options).data["y"]
+    assert mended[missing].sum() == pytest.approx(truth["y"][missing].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"distance": "predictive"}, {"classes": "kind"}], ids=str)
+def test_a_rare_kind_of_unit_may_have_large_values(options):
+    _, data = firms(6, n=3000)
+    data["kind"] = np.where(data.index % 40 == 0, "hospital", "practice")
+    data["y"] *= np.where(data["kind"] == "hospital", 200, 1)
+    result = bk.impute(data, "y", ["size", "kind"], on_infeasible="relax", rng=1, **options)
+    assert not outlying(result)
 
 
 def test_a_remedy_goes_on_if_leaving_the_donor_out_is_not_enough():

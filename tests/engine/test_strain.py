@@ -9,6 +9,7 @@ from oracles import firms
 from tiny import in_classes, line
 
 import bknn_opt as bk
+from bknn_opt._engine import strain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 
@@ -43,8 +44,8 @@ def test_the_others_make_up_exactly_what_the_giant_lacks():
     assert strained(plan) == [
         "Balance distorts y. Row 70 lies beyond its donors in x, and 10 other recipients make up "
         f"for it: they get {row.expected / 10:.0f} on average, where their nearest donors have 155 "
-        "(1.6 times as much). Treat that row by hand, and give --exclude 70, or in Python "
-        "exclude=[70]. Or impute ratios to x, with scale_by. Run diagnose to compare the remedies."
+        "(1.6 times as much). Treat that row by hand, with --exclude 70 (in Python, exclude=[70]); "
+        "or impute ratios to x, with scale_by."
     ]
 
 
@@ -179,7 +180,7 @@ def test_each_strained_class_has_its_rows_and_one_warning_names_them_all():
     (warning,) = strained(result)
     assert "y in class c. Row 212" in warning
     assert (
-        "Likewise in class a, for row 70. Treat these rows by hand, and give --exclude 70,212"
+        "Likewise in class a, for row 70. Treat these rows by hand, with --exclude 70,212"
         in warning
     )
     row = result.checks.set_index("check").loc["strain"]
@@ -216,11 +217,58 @@ def test_other_options_find_the_giant_too(options):
     assert ("exclude=[0, 1]" if "unit" in options else "exclude=[0]") in strained(result)[0]
 
 
+@pytest.mark.parametrize(
+    ("convert", "words"),
+    [
+        (lambda y: pd.to_timedelta(y, "D"), "days more on average than their nearest donors"),
+        (lambda y: pd.Timestamp("2000") + pd.to_timedelta(y, "D"), "days more on average"),
+        (lambda y: (y > 250).astype("boolean").mask(y.isna()), "of them get True, against 0%"),
+    ],
+    ids=["duration", "date", "yes or no"],
+)
+def test_targets_of_other_kinds_are_strained_in_their_own_words(convert, words):
+    data = line(np.arange(1, 61).repeat(3), [*np.arange(11, 21).repeat(4), 660])
+    result = bk.impute(data.assign(y=convert(data["y"])), "y", "x", on_infeasible="relax", rng=1)
+    assert words in strained(result)[0]
+
+
+def test_a_cut_off_tail_is_named_as_a_whole():
+    truth, data = firms(0, n=2000)
+    largest = truth["size"].nlargest(100).index
+    data.loc[largest, "y"] = np.nan
+    result = bk.impute(data, **SETUP)
+    others = data["y"].isna() & ~data.index.isin(largest)
+    assert result.data["y"][others].sum() > 1.2 * truth["y"][others].sum()
+    assert result.strain["recipient"][:20].isin(largest).all()
+    assert "Balance fewer variables, or lower k and relax; or impute ratios" in strained(result)[0]
+
+
+def test_a_noisy_target_shows_its_strain_by_its_slope(monkeypatch):
+    def found():
+        for seed in range(20):
+            truth, data = firms(seed, n=400, giant=5)
+            data["y"] *= np.random.default_rng([seed, 1]).random(400) < 0.4
+            table = bk.calibrate(data, **SETUP).strain
+            if len(table):
+                others = data["y"].isna() & ~data.index.isin(table["recipient"])
+                yield table["expected"][0] / (0.4 * truth["y"][others].sum())
+
+    times = list(found())
+    assert min(times) > 1.1
+    monkeypatch.setattr(strain, "_MOSTLY_EXPLAINED", np.inf)
+    assert len(list(found())) < len(times)
+
+
+def test_rows_that_share_a_name_are_given_by_position():
+    data = ladder(beyond=100).set_axis(np.arange(71) % 35)
+    assert strained(bk.impute(data, "y", "x", rng=1))[0].endswith("this is 70. Give id.")
+
+
 def test_complete_warns_and_a_draw_does_not_repeat_its_plans_warning():
     _, data = firms(2, giant=4)
     done = bk.complete(data, rng=1)
     assert done.strain["recipient"][0] == 0
-    assert "Or impute ratios to size" in strained(done)[0]
+    assert "or impute ratios to size" in strained(done)[0]
     plan = bk.calibrate(data, **SETUP)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -102,7 +102,7 @@ def test_balance_is_shown_for_plain_knn_psi_and_the_draw():
     found = {label: points[:, 0] for label, points in marks(axes).items()}
     x = data[["x", "z"]] / data[["x", "z"]].std()
     assert found["Plain kNN, expected"] == pytest.approx(x[:2].mean() - x.loc[2])
-    assert found["Under ψ, expected"] == pytest.approx([0, 0], abs=1e-8)
+    assert found["Balanced, expected"] == pytest.approx([0, 0], abs=1e-8)
     assert found["This draw"] == pytest.approx(x.loc[result.donors["donor"][0]] - x.loc[2])
     for points in marks(axes).values():
         assert points[:, 1].round().tolist() == [0, 1]

@@ -79,7 +79,8 @@ def test_extreme_records_are_the_unusual_the_highest_and_the_lowest():
 def test_the_first_screen_puts_warnings_first_and_every_link_has_its_anchor():
     _, data = firms(2, giant=4)
     data = data.assign(
-        name=data.index.map("F{}".format), v=(data["area"] ** 3).mask(data.index > 150)
+        name=data.index.map("F{}".format),
+        v=pd.Series((data.index % 29.0) ** 3).mask(data.index > 150),
     )
     page = bk.report.html(bk.complete(data, id="name", rng=1), warnings=["A column was not read"])
     first = words_of(page.split("<h2>What to look at</h2>")[1].split("<h2>")[0])
