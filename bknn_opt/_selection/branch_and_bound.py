@@ -9,36 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from bknn_opt._compute.jit import kernel
-from bknn_opt._problem import BALANCED, Cells
-
-_NODES = 300_000
-_HOPELESS = 1e14  # among more draws than this, a search is unlikely to finish
-_FEW_NODES = 10_000  # for a quick look among so many
-
-
-def within_reach(
-    cells: Cells, psi: np.ndarray, slots: np.ndarray, free: np.ndarray, tolerance: float
-) -> bool | None:
-    """False if no draw can meet the tolerance, True if one comes near, and None if unknown.
-
-    Only the `free` recipients may leave their `slots`.
-    """
-    if not len(free):
-        return False
-    v = cells.of(free).a() * cells.d[free, None, None]
-    gap = cells.gap_of_draw(slots)
-    v[0] += gap - v[np.arange(len(free)), slots[free]].sum(axis=0)  # the others' part of the gap
-    possible = psi[free] > 0
-    # The smallest ball that holds every gap within the tolerance.
-    squared_radius = len(gap) * (tolerance + 2 * BALANCED) ** 2
-    widths = np.ptp(np.where(possible[:, :, None], v, 0), axis=1).sum(axis=1)
-    order = np.argsort(-widths, kind="stable")
-    many = np.log(possible.sum(axis=1)).sum() > np.log(_HOPELESS)
-    price = np.where(possible[order], 0.0, -np.inf)
-    found, left = cheaper_draws(v[order], price, squared_radius, _FEW_NODES if many else _NODES)
-    if len(found):
-        return True
-    return False if left else None
 
 
 def cheaper_draws(

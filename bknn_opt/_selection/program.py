@@ -25,6 +25,7 @@ _MAX_TIE_BREAK = 50  # in units of log ψ; so that one change can outweigh all t
 _MAX_DECIMALS = 3  # amounts with more are treated as real numbers
 _MIN_SIZE = 1e4  # ticks in a whole unit, so that rounding its size errs by under 1 in 10,000
 _OFF_WHOLE = 0.25  # ticks by which a value may miss a whole unit: less than rounding would move it
+_SETUP = 2e-5  # the work for each cell of building the model, which CP-SAT's limit leaves out
 
 
 class Program:
@@ -79,6 +80,8 @@ class Program:
         self, limit: int, work: float, hint: np.ndarray | None = None
     ) -> tuple[str, np.ndarray | None]:
         """The program above: the cheapest draw whose every gap is within `limit` ticks."""
+        if work < _SETUP * len(self._slot):
+            return "UNKNOWN", None
         model, phi, gaps, cost = self._model(hint)
         for gap, (_, size) in zip(gaps, self._columns, strict=True):
             model.add_linear_constraint(gap, -int(limit / size), int(limit / size))
@@ -87,6 +90,8 @@ class Program:
 
     def smallest_gap(self, work: float, hint: np.ndarray) -> tuple[str, np.ndarray | None]:
         """The draw whose largest |gap| is least, however many donors that changes."""
+        if work < _SETUP * len(self._slot):
+            return "UNKNOWN", None
         model, phi, gaps, _ = self._model(hint)
         largest = model.new_int_var(0, 2 * self.largest_gap(hint), "largest")
         for gap, (_, size) in zip(gaps, self._columns, strict=True):
@@ -124,16 +129,6 @@ class Program:
         """A limit, in ticks, that these slots meet."""
         taken = np.append(self._slot == slots[self._recipient], True)
         return max(round(abs(int(steps[taken].sum())) * size) for steps, size in self._columns) + 1
-
-    def out_of_range(self, tolerance: float) -> bool:
-        """A quick proof, which spares loading the solver: one column cannot get near zero."""
-        firsts = np.flatnonzero(np.diff(self._group, prepend=-1))
-        for steps, size in self._columns:
-            low = np.minimum.reduceat(steps[:-1], firsts).sum() + steps[-1]
-            high = np.maximum.reduceat(steps[:-1], firsts).sum() + steps[-1]
-            if max(low, -high) * size > self.limit(tolerance):
-                return True
-        return False
 
     def _solve(self, model: Any, phi: list[Any], work: float) -> tuple[str, np.ndarray | None]:
         from ortools.sat.python import cp_model

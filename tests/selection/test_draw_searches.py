@@ -127,23 +127,6 @@ def to_repair(seed, q):
     return (problem.cells(lists), psi, slots, free), summed(a, every_draw(possible)), a
 
 
-@pytest.mark.parametrize("q", [1, 3])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_tolerance_is_within_reach_if_some_draw_has_that_root_mean_square_gap(seed, q):
-    given, gaps, _ = to_repair(seed, q)
-    least = np.sqrt((gaps**2).mean(axis=1)).min()
-    assert branch_and_bound.within_reach(*given, least * 1.001) is True
-    assert branch_and_bound.within_reach(*given, least * 0.999 - 3e-8) is False
-    assert branch_and_bound.within_reach(*given[:3], np.zeros(0, np.int64), 1.0) is False
-
-
-def test_reach_is_unknown_if_the_search_is_cut_short():
-    problem, lists = random_class(0, recipients=40, donors=60, q=4)
-    psi = random_psi(np.random.default_rng(0), lists)
-    given = problem.cells(lists), psi, np.zeros(40, np.int64), np.arange(40)
-    assert branch_and_bound.within_reach(*given, 0.0) is None
-
-
 @pytest.mark.parametrize("q", [1, 2, 5])
 @pytest.mark.parametrize("seed", range(4))
 def test_swaps_come_among_the_best_draws_and_use_possible_cells_only(seed, q):

@@ -11,11 +11,16 @@ from small_problems import (
     summed,
 )
 
-from bknn_opt._selection import exact
+from bknn_opt._selection import deepening, exact
 
 
 @pytest.fixture
-def first_program_gives_up(monkeypatch):
+def search_gives_up(monkeypatch):
+    monkeypatch.setattr(deepening, "_STEPS", 0)
+
+
+@pytest.fixture
+def first_program_gives_up(monkeypatch, search_gives_up):
     fewest_changes = exact.Program.fewest_changes
 
     def only_with_a_hint(self, limit, work, hint=None):
@@ -50,6 +55,17 @@ def test_a_tolerance_at_the_least_gap_is_met_and_one_below_it_is_unreachable(see
     assert gap == pytest.approx(gaps.min() if best_effort else gaps[0])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_program_finishes_and_proves_what_the_search_leaves(search_gives_up, seed):
+    found, (_, changed), (gaps, changes) = repaired(seed, 1)
+    assert (found.outcome, found.proved) == ("met", True)
+    assert changed == changes[gaps <= gaps.min() + 1e-8].min()
+    found, (gap, changed), _ = repaired(seed, 0.99)
+    assert (found.outcome, found.proved) == ("unreachable", True)
+    assert gap == pytest.approx(gaps.min())
+    assert changed == changes[gaps <= gaps.min() + 1e-8].min()
+
+
 @pytest.mark.parametrize("best_effort", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_swaps_take_over_if_the_program_runs_out_of_work(first_program_gives_up, seed, best_effort):
@@ -69,9 +85,8 @@ def test_without_work_a_draw_stays_and_nothing_is_proved(monkeypatch):
 
 @pytest.mark.parametrize("whole", [True, False])
 def test_without_best_effort_the_program_is_tried_at_unknown_reach_only_in_whole_numbers(
-    monkeypatch, whole
+    search_gives_up, whole
 ):
-    monkeypatch.setattr(exact, "within_reach", lambda *given: None)
     found, _, _ = repaired(0, 1, whole=whole, best_effort=False)
     assert found.proved == whole
 

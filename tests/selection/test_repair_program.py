@@ -50,12 +50,11 @@ def test_the_smallest_gap_and_the_limit_that_it_meets(case):
     assert largest(a, again) == pytest.approx(least, rel=1e-4)
 
 
-def test_a_tolerance_is_out_of_range_if_one_column_alone_cannot_meet_it(case):
-    program, every, a = case
-    gaps = summed(a, every)
-    nearest = max(gaps.min(axis=0).max(), -gaps.max(axis=0).min(), 0)
-    assert not program.out_of_range(nearest)
-    assert program.out_of_range(0.99 * nearest) == (nearest > 0)
+def test_a_model_that_would_cost_more_to_build_than_the_work_allows_is_not_built(case):
+    program, every, _ = case
+    assert program.fewest_changes(program.limit(9), 1e-4) == ("UNKNOWN", None)
+    assert program.smallest_gap(1e-4, every[0]) == ("UNKNOWN", None)
+    assert program.fewest_changes(program.limit(9), 1e-3)[0] == "OPTIMAL"
 
 
 def test_among_equally_short_repairs_a_donor_is_taken_by_its_probability():
