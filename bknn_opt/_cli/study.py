@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,13 +26,19 @@ from bknn_opt.errors import InputError
 
 _MOST_REPEATS = 10**6
 _LARGEST_CLASS = 10**9
+# Seconds of the time limit that are kept back from a rounding study.
+_TO_START_AND_END = 1.3
+_TO_PLOT = 2.0
+_TO_PLOT_ALL = 2.5  # for each target
 Table = Annotated[Path | None, output("FILE", "Write the whole table.", "--output", "-o")]
 
 
 def rounding(
     setup: Setup,
     reading: Reading,
-    k: Annotated[Many, method("5,20", "Values of k, or auto. Default: 10.", "--k")] = None,
+    k: Annotated[
+        Many, method("5,20", "Values of k. Default: 10. auto is always added.", "--k")
+    ] = None,
     class_sizes: Annotated[
         Many, method("all,20", "Split classes into parts with so many recipients; all does not.")
     ] = None,
@@ -39,8 +46,10 @@ def rounding(
         Many, method("0.01,0", "For exact selection. Default: 0.01,0.001,0.")
     ] = None,
     draws: Annotated[int, method("N", "At most, for each method.", max=_MOST_REPEATS)] = 200,
-    time_limit: Annotated[float, method("SECONDS", "For all the draws; 0 for no limit.")] = 20,
-    work_limit: Annotated[float, method("WORK", "For the integer solver; about seconds.")] = 0.5,
+    time_limit: Annotated[float, method("SECONDS", "For the whole run; 0 for no limit.")] = 20,
+    work_limit: Annotated[
+        float, method("WORK", "For a lottery or an exact draw; about seconds.")
+    ] = 0.5,
     table: Table = None,
     plot: Annotated[Path | None, output("FILE", "The frontier, as .png, .svg or .pdf.")] = None,
     all_plots: Annotated[Path | None, output("FILE.pdf", "Every plot, one on a page.")] = None,
@@ -48,9 +57,12 @@ def rounding(
     escape_formulas: EscapeFormulas = False,
 ) -> None:
     """Compare the ways to draw donors on your data, and recommend one."""
+    started = time.time()  # loading the libraries and the file counts too
     import bknn_opt as bk
+    from bknn_opt._checks import not_negative
     from bknn_opt._cli.loading import load, step_from
     from bknn_opt._files import atomic, write_frame
+    from bknn_opt.study._rounding_budget import Clock
 
     sizes = [parsed("--class-sizes", each, int, "all") for each in items(class_sizes)]
     if any(size != "all" and size > _LARGEST_CLASS for size in sizes):
@@ -65,9 +77,13 @@ def rounding(
     with outputs(setup.file, {"--output": table}, plots) as paths:
         loaded = load(setup.file, reading, step_from(setup))
         given |= loaded.step.keywords()
-        study = bk.study.rounding(
-            loaded.data, **given, draws=draws, time_limit=time_limit or None, work_limit=work_limit
-        )
+        reserve = _TO_START_AND_END + _TO_PLOT * bool(plot)
+        reserve += _TO_PLOT_ALL * bool(all_plots) * len(loaded.step.target)
+        if time_limit:
+            given["time_limit"] = Clock(not_negative("time_limit", time_limit), started, reserve)
+        else:
+            given["time_limit"] = None
+        study = bk.study.rounding(loaded.data, **given, draws=draws, work_limit=work_limit)
         notes = []
         if table:
             notes = write_frame(study.table, paths["--output"], escape_formulas=escape_formulas)
@@ -88,9 +104,10 @@ def rounding(
             {
                 "table": study.table,
                 "recommendations": study.recommendations,
+                "frontier": study.frontier,
                 "seed": study.seed,
                 "guesses": guesses,
-                "notes": notes,
+                "notes": [*notes, *study.notes],
             }
         )
     else:

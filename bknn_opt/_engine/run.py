@@ -70,7 +70,7 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list
 
     method = method_of(step)
     drawn = [calibrated.whole] if calibrated.whole else records
-    problems = [_sampling_problem(survey, each) for each in drawn]
+    problems = [sampling_problem(survey, each) for each in drawn]
     if (key := method.preparation()) is not None:
         if key not in calibrated.prepared:
             calibrated.prepared[key] = on_workers(
@@ -96,7 +96,7 @@ def draw(calibrated: Calibrated, step: Step, n: int = 1, first: int = 0) -> list
     return runs
 
 
-def _sampling_problem(survey: Survey, record: Record) -> SamplingProblem:
+def sampling_problem(survey: Survey, record: Record) -> SamplingProblem:
     group = record.group
     cells = record.cells
     return SamplingProblem(
@@ -104,6 +104,6 @@ def _sampling_problem(survey: Survey, record: Record) -> SamplingProblem:
         record.psi,
         survey.values.tracked(group.rows, group.recipients, record.donors, survey.roles.d),
         extended=cells if group.extended is group.problem else group.extended.cells(record.donors),
-        classes=tuple(_sampling_problem(survey, each) for each in record.parts),
+        classes=tuple(sampling_problem(survey, each) for each in record.parts),
         cap=record.cap,
     )

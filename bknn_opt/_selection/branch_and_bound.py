@@ -16,13 +16,18 @@ def cheaper_draws(
 ) -> tuple[np.ndarray, int]:
     """Some draws whose cost less prices is `below`, and the nodes left. If any are left and no
     draw was found, there is none."""
+    # With the widest recipients first, the others can make up for less, and branches end sooner.
+    widths = np.ptp(np.where(np.isfinite(price)[:, :, None], v, 0), axis=1).sum(axis=1)
+    order = np.argsort(-widths, kind="stable")
+    v = v[order]
+    price = price[order]
     possible = np.isfinite(price)[:, :, None]
     ends = v.min(1, initial=np.inf, where=possible), v.max(1, initial=-np.inf, where=possible)
     own = np.column_stack([*ends, price.max(axis=1)])
     reach = np.vstack([own[::-1].cumsum(axis=0)[::-1], np.zeros(own.shape[1])])
     found = np.zeros((20, len(price)), np.int64)
     count, left = _branch(np.ascontiguousarray(v), price, reach, below, nodes, found)
-    return found[:count], left
+    return found[:count].take(np.argsort(order), axis=1), left
 
 
 @kernel

@@ -22,11 +22,12 @@ import numpy as np
 from bknn_opt._compute.jit import inner_kernel, kernel
 from bknn_opt._problem import BALANCED, Cap, Cells, at_slots
 
-_STEPS = 3e7  # in one unit of work, which is about a second. A step is one swap or tail tried
+_OPERATIONS = 1e9  # in one unit of work, which is about a second
+_PER_STEP = 20  # operations to try one swap or tail, besides one for each direction
 _TAIL_STEPS = 6  # to make one tail and put it into the grid
 _ROUND_STEPS = 2000  # to set up the search for one number of changes
-_MOST_TAILS = 400_000  # this bounds the memory
-_PRINCIPAL = 6  # directions of the swaps, along which the gap is bounded besides the columns
+_TAIL_VALUES = 4_000_000  # in all tails; this bounds the memory
+_PRINCIPAL = 6  # leading columns, whose principal directions bound the gap too
 _BOX = 6  # limits that a box of the grid is wide, so that most look-ups need few boxes
 _HASH = np.array([73_856_093, 19_349_663, 83_492_791, 49_979_693])  # a prime for each grid axis
 
@@ -92,10 +93,9 @@ class Search:
 
         changes = changes[member, self._slot]
         self._q = changes.shape[1]
-        directions = _directions(changes, cells.gap(psi))
-        self._spans = np.abs(directions).sum(axis=1)  # how far a gap within ±1 reaches along each
-        self._gap = np.append(np.einsum("pq,q->p", directions, cells.gap_of_draw(slots)), 0)
-        along = np.einsum("pq,nq->np", directions, changes)
+        projected, self._spans = _projected(changes, cells.gap_of_draw(slots), cells.gap(psi))
+        self._gap = np.append(projected[-1], 0)
+        along = projected[:-1]
         self._swaps = _Swaps(
             owner,
             np.append(self._firsts, len(owner))[owner + 1],
@@ -127,20 +127,22 @@ class Search:
             return None, True
         m = len(self._firsts)
         # least[r, j] is the least that r swaps of the recipients from j on add along a direction.
-        least = np.zeros((1, m + 1, len(self._gap)))
+        least = np.empty((m + 1, m + 1, len(self._gap)))
+        least[0] = 0
         tails = _Tails(np.zeros((1, 0), np.int64), np.zeros((1, self._q + 1)))
         grid = _grid(tails, limit)
         limits = np.append(limit * self._spans, np.inf)
-        steps = int(work * _STEPS)
+        steps = int(work * _OPERATIONS / (_PER_STEP + len(self._gap)))
         expected = 0
         found = None
         for changes in range(1, m + 1):
             if steps <= 0:
                 return found, False
-            least = np.concatenate([least, self._with_one_more(least[-1])[None]])
+            least[changes] = self._with_one_more(least[changes - 1])
             # Longer tails are made once they cost less than the branching that they save.
             count = self._partners(tails).sum()
-            longer = count <= _MOST_TAILS and _TAIL_STEPS * count < min(expected, steps / 2)
+            fit = count * (self._q + changes) <= _TAIL_VALUES
+            longer = fit and _TAIL_STEPS * count < min(expected, steps / 2)
             if longer:
                 tails = self._longer(tails)
             if longer or 2 * _BOX * limits[0] < grid.width:
@@ -204,19 +206,26 @@ def _redundant(changes: np.ndarray, costs: np.ndarray) -> np.ndarray:
     return repeats.reshape(m, k) | ~changes.any(axis=2)
 
 
-def _directions(changes: np.ndarray, expected_gap: np.ndarray) -> np.ndarray:
-    """The directions along which the gap is bounded from above, one in each row.
+def _projected(
+    changes: np.ndarray, gap: np.ndarray, expected_gap: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The changes and, in a last row, the gap, along each direction in which the gap is bounded
+    from above; and how far a gap that is within ±1 in every column reaches along each.
 
     The columns come first, led by those with most distinct values, which make the best grid. The
     principal directions bound correlated columns far better. If ψ cannot balance, its own gap is a
     direction in which no draw comes near zero.
     """
     distinct = (np.diff(np.sort(changes, axis=0), axis=0) > BALANCED).sum(axis=0)
-    columns = np.eye(len(distinct))[np.argsort(-distinct, kind="stable")]
-    _, vectors = np.linalg.eigh(np.einsum("ns,nt->st", changes, changes))
-    principal = vectors.T[-_PRINCIPAL:]
-    outward = expected_gap / max(np.abs(expected_gap).max(), BALANCED)
-    return np.vstack([columns, -columns, principal, -principal, outward])
+    order = np.argsort(-distinct, kind="stable")
+    columns = np.vstack([changes, gap])[:, order]
+    leading = columns[:, :_PRINCIPAL]
+    _, vectors = np.linalg.eigh(np.einsum("ns,nt->st", leading[:-1], leading[:-1]))
+    two_sided = np.hstack([columns, np.einsum("ns,sp->np", leading, vectors)])
+    spans = np.append(np.ones(len(gap)), np.abs(vectors).sum(axis=0))
+    outward = expected_gap[order] / max(np.abs(expected_gap).max(), BALANCED)
+    projected = np.column_stack([two_sided, -two_sided, np.einsum("ns,s->n", columns, outward)])
+    return projected, np.concatenate([spans, spans, [np.abs(outward).sum()]])
 
 
 def _uses(

@@ -9,6 +9,8 @@
    for the last set of draws, take those under which the targets' totals vary least.
 3. Scale the chances down until no cell exceeds its ψ, and add draws for what is missing, by
    systematic sampling. So the lottery keeps ψ to rounding, wherever the work stopped.
+
+`frontier.py` uses the same column generation, and lets the lottery depart from ψ at a price.
 """
 
 from __future__ import annotations
@@ -22,13 +24,14 @@ from bknn_opt._selection.branch_and_bound import cheaper_draws
 from bknn_opt._selection.sampling import Draw, LotterySummary, SamplingProblem
 from bknn_opt._selection.swaps import descend, exchange
 
-_OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
+OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
 _MOST_ROWS = 400  # in a larger LP, the simplex method gains less than exchanges do
 _NEGLIGIBLE = 1e-9  # a probability that is left to step 3
 _NO_GAIN = 1e-8  # as a share of the cost of independent draws
 _SLOW = 0.01  # three rounds that gain less than this share of the cost end a search without proof
 _SMALL = 1e-6  # and so does a cost below this share of that of independent draws
 _NODES = 2_000_000  # for one attempt at a proof; it lists a million draws even without a bound
+_FEW_NODES = 20_000  # for such an attempt when the work is all but spent
 _TRIES = 400  # exchanges offered to each draw
 
 
@@ -65,15 +68,21 @@ class LotterySampler:
             return centred(own.a() * own.d[:, None, None])
 
         targets = problem.targets.of(members)
-        v = added_to_gaps(problem.extended)
-        y = centred(targets.y[targets.at] * targets.weight[:, None])
-        self.lottery = lottery = build(phi, v, y, work_limit)
-        gaps = problem.cells.gap(problem.psi) + lottery.sums(added_to_gaps(problem.cells))
+        self.phi = phi
+        self.v = added_to_gaps(problem.extended)
+        self.y = centred(targets.y[targets.at] * targets.weight[:, None])
+        self.lottery = lottery = build(phi, self.v, self.y, work_limit)
         self._members = members
-        self._largest_gaps = np.abs(gaps).max(axis=1, initial=0)
-        self._variance = np.einsum("s,st->t", lottery.chances, lottery.sums(y) ** 2)
-        self._cost = lottery.cost(v)
+        self._expected_gap = problem.cells.gap(problem.psi)
+        self._reported = added_to_gaps(problem.cells)
+        self._largest_gaps = self.largest_gaps(lottery)
+        self._variance = np.einsum("s,st->t", lottery.chances, lottery.sums(self.y) ** 2)
+        self._cost = lottery.cost(self.v)
         self._cumulative = lottery.chances.cumsum()
+
+    def largest_gaps(self, lottery: Lottery) -> np.ndarray:
+        """Of each draw in a lottery of the same members."""
+        return np.abs(self._expected_gap + lottery.sums(self._reported)).max(axis=1, initial=0)
 
     def land(self, flown: Draw, seed: int) -> Draw:
         """The draw, with donors for the members too."""
@@ -98,22 +107,36 @@ def build(psi: np.ndarray, v: np.ndarray, y: np.ndarray, work_limit: float) -> L
     """
     psi = psi / psi.sum(axis=1, keepdims=True)
     rng = np.random.default_rng(0)
-    independent = np.einsum("jc,jcq->", psi, v**2)
-    work = work_limit * _OPERATIONS
+    independent = independent_cost(psi, v)
+    work = work_limit * OPERATIONS
     v = np.ascontiguousarray(v / np.sqrt(independent or 1.0))
     m, k = psi.shape
-    rows = int((psi > _NEGLIGIBLE).sum()) - len(psi) + 1
+    rows = _rows(psi)
     if not independent or rows == 1:
         return _by_exchange(psi, v, 50 * k, 0, rng)._replace(proved=True)
-    solvable = rows <= _MOST_ROWS
+    solvable = fits_the_lp(psi)
     n = 3 * rows + 50 if solvable else 100 * k
     per_try = 3 * m * (v.shape[2] + 2)
     tries = int(min(_TRIES * n * (1 if solvable else 4), work / per_try / (3 if solvable else 1)))
     start = _by_exchange(psi, v, n, tries, rng)
     if not solvable:
         return start
-    found = _ColumnGeneration(psi, v, start, rng).run(work - tries * per_try, y)
+    generation = ColumnGeneration(psi, v, start, rng)
+    found = _with_exact_marginals(psi, generation.best(work - tries * per_try, y), rng)
     return found if found.proved or found.cost(v) < start.cost(v) else start
+
+
+def independent_cost(psi: np.ndarray, v: np.ndarray) -> float:
+    """The cost of drawing each donor on its own."""
+    return float(np.einsum("jc,jcq->", psi, v**2))
+
+
+def fits_the_lp(psi: np.ndarray) -> bool:
+    return _rows(psi) <= _MOST_ROWS
+
+
+def _rows(psi: np.ndarray) -> int:
+    return int((psi > _NEGLIGIBLE).sum()) - len(psi) + 1
 
 
 def _by_exchange(
@@ -158,18 +181,30 @@ def _with_exact_marginals(psi: np.ndarray, near: Lottery, rng: np.random.Generat
     return Lottery(draws, np.bincount(same.ravel(), chances[used]), near.proved)
 
 
-class _ColumnGeneration:
-    """Step 2. Row 0 of the LP sums the chances, so each recipient's likeliest cell needs none."""
+class ColumnGeneration:
+    """Step 2. Row 0 of the LP sums the chances, so each recipient's likeliest cell needs none.
+
+    With the recipients' `weights`, the marginals may depart from ψ. The LP's first columns are then
+    slacks, two for each cell, which add to its ψ and take from it. Another row for each recipient
+    has them cancel.
+    """
 
     def __init__(
-        self, psi: np.ndarray, v: np.ndarray, start: Lottery, rng: np.random.Generator
+        self,
+        psi: np.ndarray,
+        v: np.ndarray,
+        start: Lottery,
+        rng: np.random.Generator,
+        weights: np.ndarray | None = None,
     ) -> None:
         import highspy
 
         self._psi = psi
         self._v = v
         self._rng = rng
-        self._open = psi > _NEGLIGIBLE
+        self._work = 0.0
+        # A lottery that departs from ψ may make much of a cell that ψ all but shuts.
+        self._open = psi > (_NEGLIGIBLE if weights is None else 0)
         self._each = np.arange(len(psi))
         self._draws = np.zeros((0, len(psi)), np.int64)
         own = self._open.copy()
@@ -183,41 +218,64 @@ class _ColumnGeneration:
         tolerances = {f"{side}_feasibility_tolerance": 1e-9 for side in ("primal", "dual")}
         for name, value in (options | tolerances).items():
             lp.setOptionValue(name, value)
-        nothing = np.zeros(0, np.int32)
-        lp.addRows(len(wanted), wanted, wanted, 0, nothing, nothing, np.zeros(0))
+        self._add_rows(wanted)
+        self._slack_weights = np.zeros(0) if weights is None else self._add_slacks(weights)
         self._add(start.draws)
 
-    def run(self, work: float, y: np.ndarray) -> Lottery:
+    def set_price(self, price: float) -> None:
+        """Charge this much for departure. What one cell gains another loses, so each pays half."""
+        self._set_costs(price * self._slack_weights / 2)
+
+    def best(self, work: float, y: np.ndarray | None = None) -> Lottery:
+        """The best chances that this much more work finds; none if it cannot solve the LP once.
+
+        If the targets' `y` breaks the ties, the LP is of no further use.
+        """
         best = Lottery(self._draws[:0], np.zeros(0))
         costs = []
-        _, _, q = self._v.shape
         listable = np.log(self._open.sum(axis=1)).sum() <= np.log(_NODES / 2)
         rows = self._lp.getNumRow()
-        self._work = work
+        self._work += work
         while solution := self._solve():
             best, duals, reduced = solution
-            costs.append(cost := best.cost(self._v))
+            costs.append(cost := self._lp.getObjectiveValue())
             slow = len(costs) > 3 and costs[-4] < (1 + _SLOW) * cost
             new = self._draws[:0]
             proved = cost <= _NO_GAIN
             if not proved and (listable or not (slow or cost < _SMALL)):
-                price = np.where(self._open, np.append(0, duals[1:])[self._row], -np.inf)
-                tried = np.concatenate([best.draws, self._random(rows // 2 + 10)])
-                self._work -= descend(self._v, price, tried)
-                new = self._cheaper(np.unique(tried, axis=0), price, duals[0] - _NO_GAIN)
-                if not len(new):
-                    new, left = cheaper_draws(self._v, price, duals[0] - _NO_GAIN, _NODES)
-                    self._work -= (_NODES - left) * 4 * (q + 2)
-                    proved = left > 0
+                new, proved = self._new_draws(best, duals)
             if not len(new):
-                best = (self._least_variance(reduced, y) or best)._replace(proved=proved)
-                break
+                steadied = None if y is None else self._least_variance(reduced, y)
+                return (steadied or best)._replace(proved=proved)
             self._drop(reduced, 3 * rows)
             self._add(new)
-        return _with_exact_marginals(self._psi, best, self._rng)
+        return best
+
+    def _new_draws(self, best: Lottery, duals: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Draws that would lower the LP's cost, and whether it is proved that there are none."""
+        price = np.where(self._open, np.append(0, duals[1:])[self._row], -np.inf)
+        below = duals[0] - _NO_GAIN
+        tried = np.concatenate([best.draws, self._random(len(duals) // 2 + 10)])
+        self._work -= descend(self._v, price, tried)
+        new = self._unknown(self._cheaper(np.unique(tried, axis=0), price, below))
+        if len(new):
+            return new, False
+        per_node = 4 * (self._v.shape[2] + 2)
+        nodes = int(np.clip(self._work / per_node, _FEW_NODES, _NODES))
+        new, left = cheaper_draws(self._v, price, below, nodes)
+        self._work -= (nodes - left) * per_node
+        new = self._unknown(new)
+        return new, left > 0 and not len(new)
+
+    def _unknown(self, draws: np.ndarray) -> np.ndarray:
+        """Those that the LP lacks. Where costs differ by many orders of size, rounding can make one
+        of its own draws look cheap, and it would be added for ever."""
+        known = {each.tobytes() for each in self._draws}
+        return draws[[each.tobytes() not in known for each in draws]]
 
     def _solve(self) -> tuple[Lottery, np.ndarray, np.ndarray] | None:
-        """The best chances, the rows' prices and the reduced costs; None if the work ran out."""
+        """The best chances, the rows' prices and the draws' reduced costs; None if the work ran
+        out."""
         if self._work < 0:
             return None
         lp = self._lp
@@ -228,19 +286,23 @@ class _ColumnGeneration:
         if lp.getModelStatus().name != "kOptimal":
             return None
         found = lp.getSolution()
-        chances = np.array(found.col_value)
+        slacks = len(self._slack_weights)
+        chances = np.array(found.col_value)[slacks:]
         best = Lottery(self._draws[chances > 0], chances[chances > 0])
-        return best, np.array(found.row_dual), np.array(found.col_dual)
+        return best, np.array(found.row_dual), np.array(found.col_dual)[slacks:]
 
     def _least_variance(self, reduced: np.ndarray, y: np.ndarray) -> Lottery | None:
         """Any lottery over draws of no reduced cost is as well balanced as the best."""
         self._drop(reduced, 0)
         variance = np.einsum("jc,jct->t", self._psi, y**2)  # under independent draws
         totals = y[self._each, self._draws].sum(axis=1)
-        costs = (totals**2 / np.where(variance > 0, variance, 1)).sum(axis=1)
-        self._lp.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        self._set_costs((totals**2 / np.where(variance > 0, variance, 1)).sum(axis=1))
         solution = self._solve()
         return solution[0] if solution else None
+
+    def _set_costs(self, costs: np.ndarray) -> None:
+        """Of the LP's first columns."""
+        self._lp.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
 
     def _costs(self, draws: np.ndarray) -> np.ndarray:
         return (self._v[self._each, draws].sum(axis=1) ** 2).sum(axis=1)
@@ -251,19 +313,39 @@ class _ColumnGeneration:
     def _random(self, n: int) -> np.ndarray:
         return (self._rng.random((n, *self._open.shape)) + self._open).argmax(axis=2)
 
-    def _add(self, draws: np.ndarray) -> None:
-        n = len(draws)
-        rows = np.column_stack([np.zeros(n, np.int64), self._row[self._each, draws]])
-        held = (rows > 0) | (np.arange(rows.shape[1]) == 0)
+    def _add_rows(self, wanted: np.ndarray) -> None:
+        nothing = np.zeros(0, np.int32)
+        self._lp.addRows(len(wanted), wanted, wanted, 0, nothing, nothing, np.zeros(0))
+
+    def _add_columns(
+        self, costs: np.ndarray, rows: np.ndarray, held: np.ndarray, entry: float
+    ) -> None:
+        """A column for each line of `rows`, with the entry in those of them that are `held`."""
+        n = len(costs)
         sizes = held.sum(axis=1)
+        starts = (sizes.cumsum() - sizes).astype(np.int32)
         index = rows[held].astype(np.int32)
-        matrix = len(index), (sizes.cumsum() - sizes).astype(np.int32), index, np.ones(len(index))
-        self._lp.addCols(n, self._costs(draws), np.zeros(n), np.full(n, np.inf), *matrix)
+        matrix = len(index), starts, index, np.full(len(index), entry)
+        self._lp.addCols(n, costs, np.zeros(n), np.full(n, np.inf), *matrix)
+
+    def _add_slacks(self, weights: np.ndarray) -> np.ndarray:
+        """Returns the weight of each slack's recipient."""
+        recipient, slot = np.nonzero(self._open)
+        rows = np.column_stack([self._row[recipient, slot], self._lp.getNumRow() + recipient])
+        self._add_rows(np.zeros(len(weights)))
+        for entry in (1.0, -1.0):
+            self._add_columns(np.zeros(len(rows)), rows, rows > 0, entry)
+        return np.tile(weights[recipient], 2)
+
+    def _add(self, draws: np.ndarray) -> None:
+        rows = np.column_stack([np.zeros(len(draws), np.int64), self._row[self._each, draws]])
+        held = (rows > 0) | (np.arange(rows.shape[1]) == 0)
+        self._add_columns(self._costs(draws), rows, held, 1.0)
         self._draws = np.concatenate([self._draws, draws])
 
     def _drop(self, reduced: np.ndarray, keep: int) -> None:
         """Every pivot prices every draw, so the least promising make way."""
         worst = np.sort(np.argsort(reduced, kind="stable")[keep:])
         worst = worst[reduced[worst] > _NO_GAIN].astype(np.int32)
-        self._lp.deleteCols(len(worst), worst)
+        self._lp.deleteCols(len(worst), worst + len(self._slack_weights))
         self._draws = np.delete(self._draws, worst, axis=0)

@@ -25,7 +25,9 @@ _MAX_TIE_BREAK = 50  # in units of log ψ; so that one change can outweigh all t
 _MAX_DECIMALS = 3  # amounts with more are treated as real numbers
 _MIN_SIZE = 1e4  # ticks in a whole unit, so that rounding its size errs by under 1 in 10,000
 _OFF_WHOLE = 0.25  # ticks by which a value may miss a whole unit: less than rounding would move it
-_SETUP = 2e-5  # the work for each cell of building the model, which CP-SAT's limit leaves out
+# The work of building and loading a model, which CP-SAT's own limit leaves out.
+_SETUP = 0.003
+_SETUP_A_CELL = 2e-5
 
 
 class Program:
@@ -50,6 +52,7 @@ class Program:
         self._group, self._slot = np.nonzero(psi[free] > 0)
         self._recipient = j = free[self._group]
         self._tick = BALANCED / 2 / (len(free) + 1)
+        self._setup = _SETUP + _SETUP_A_CELL * len(j)
         self._slack = len(free) + 1
         donors = cells.donors[j, self._slot]
         drawn = at_slots(cells.donors, slots)
@@ -80,7 +83,7 @@ class Program:
         self, limit: int, work: float, hint: np.ndarray | None = None
     ) -> tuple[str, np.ndarray | None]:
         """The program above: the cheapest draw whose every gap is within `limit` ticks."""
-        if work < _SETUP * len(self._slot):
+        if work < self._setup:
             return "UNKNOWN", None
         model, phi, gaps, cost = self._model(hint)
         for gap, (_, size) in zip(gaps, self._columns, strict=True):
@@ -90,7 +93,7 @@ class Program:
 
     def smallest_gap(self, work: float, hint: np.ndarray) -> tuple[str, np.ndarray | None]:
         """The draw whose largest |gap| is least, however many donors that changes."""
-        if work < _SETUP * len(self._slot):
+        if work < self._setup:
             return "UNKNOWN", None
         model, phi, gaps, _ = self._model(hint)
         largest = model.new_int_var(0, 2 * self.largest_gap(hint), "largest")

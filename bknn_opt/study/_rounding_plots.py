@@ -1,4 +1,4 @@
-"""Plots of a rounding study's table, for one target."""
+"""Plots of a rounding study's table and frontier, for one target."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._wording import number
-from bknn_opt.report._canvas import BLUE, GREY, RED, SERIES, canvas, legend_below, plain, title
+from bknn_opt.report._canvas import GREY, SERIES, canvas, legend_below, plain, title
+from bknn_opt.study._rounding_advice import setting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,29 +23,63 @@ _MEASURES = {
     "distance": ("Donor distance", "Mean distance, in standard deviations"),
     "seconds": ("Time", "Seconds a draw"),
 }
+_UPWARDS = {
+    "squared_gap": "Rounding error in the auxiliaries\n(mean squared gap from ψ's totals)",
+    "error": "Error in the target's total\n(variance + squared bias)",
+    "imbalance": "Imbalance\n(mean largest standardised gap)",
+}
+_LINES: dict[str, dict[str, Any]] = {
+    "proved": {"label": "frontier, proved to 1%", "color": "black", "linewidth": 1.8},
+    "unproved": {"label": "frontier, best found", "color": GREY, "linewidth": 2.6},
+    "follows": {"label": "the frontier's lotteries", "color": "#5F6368", "linewidth": 0.9},
+}
+_MARKERS = "osD*^v<>ph"
+_COLOURS = SERIES[:-1]  # black is the frontier's
+_NEXT_TO_ZERO = 1e-8  # as a share of the largest figure
 
 
-def setting(row: pd.Series) -> str:
-    size = "" if pd.isna(row["class_size"]) else f", classes of {row['class_size']} recipients"
-    used = " to ".join(map(str, sorted({row["k_least"], row["k_most"]})))
-    how = " (chosen automatically)" if isinstance(row["k"], str) else ""
-    return f"k = {used}{how}{size}"
-
-
-def _by_setting(table: pd.DataFrame) -> list[pd.DataFrame]:
+def by_setting(table: pd.DataFrame) -> list[pd.DataFrame]:
     return [rows for _, rows in table.groupby(["k", "class_size"], sort=False, dropna=False)]
 
 
-def frontier(table: pd.DataFrame) -> Figure:
-    """A panel for each setting. A category has no total, so its imbalance stands in."""
-    measure = "variance" if table["variance"].notna().any() else "imbalance"
-    groups = _by_setting(table)
-    figure, panels = canvas(len(groups), 1, 1.2 + 3.6 * len(groups))
-    for axes, rows in zip(panels, groups, strict=True):
-        _points(axes, rows.dropna(subset=measure).sort_values(measure), measure)
-        title(axes, setting(rows.iloc[0]))
-        axes.set_ylabel(_MEASURES[measure][1])
-    panels[-1].set_xlabel("Departure from ψ: donors changed from a draw that follows it")
+def tradeoff(table: pd.DataFrame, frontier: pd.DataFrame) -> Figure:
+    """A row of two panels for each setting: what the frontier minimises, and what that does to
+    the total. A category has no total, so its imbalance stands in."""
+    second = "error" if table["variance"].notna().any() else "imbalance"
+    table = table.assign(error=table["variance"] + table["bias"] ** 2)
+    # The error of a squared bias is taken as half its rise over two errors of the bias.
+    of_bias = 2 * table["bias_se"] * (table["bias"].abs() + table["bias_se"])
+    table["error_se"] = np.hypot(table["variance_se"], of_bias)
+    frontier = frontier.assign(error=frontier["variance"] + frontier["bias"] ** 2)
+    curves = {_key(rows): rows for rows in by_setting(frontier)}
+    groups = by_setting(table)
+    figure, panels = canvas(len(groups), 2, 1.9 + 3 * len(groups), sharex=True, sharey="col")
+    for n, rows in enumerate(groups):
+        curve = curves.get(_key(rows), frontier[:0])
+        for axes, measure in zip(panels[2 * n : 2 * n + 2], ("squared_gap", second), strict=True):
+            _curve(axes, curve, measure)
+            _points(axes, rows, measure)
+            axes.set_ylabel(_UPWARDS[measure])
+        title(panels[2 * n], setting(rows.iloc[0]) + ("" if len(curve) else "; no frontier"))
+
+    widest = np.nanmax([0.01, *table["departure_high"], *frontier["departure"]])
+    # The frontier flattens out, and may do so far beyond any method.
+    widest = min(widest, np.nanmax([0.1, *(2 * table["departure_high"])]))
+    shown = frontier[frontier["departure"] <= widest]
+    for axes, measure in zip(panels[-2:], ("squared_gap", second), strict=True):
+        _scale(axes, table[measure].dropna().to_numpy(), shown[measure].to_numpy(float))
+        axes.set_xlim(-0.05 * widest, 1.05 * widest)
+        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
+        axes.set_xlabel("Departure from the donor probabilities ψ\n(share of recipients)")
+    entries: dict[str, Any] = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    names = [*table["method"].unique(), *(line["label"] for line in _LINES.values())]
+    labels = [name for name in names if name in entries]
+    handles = [entries[name] for name in labels]
+    note = {"title": "Bars are two Monte Carlo errors", "title_fontsize": 9, "frameon": False}
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, **note)
     name = plain(table["target"].iloc[0])
     figure.suptitle(
         f"Ways to draw donors for {name}: lower and further left is better", weight="bold"
@@ -52,46 +87,65 @@ def frontier(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _key(rows: pd.DataFrame) -> str:
+    return f"{rows['k'].iloc[0]} {rows['class_size'].iloc[0]}"
+
+
+def _curve(axes: Any, curve: pd.DataFrame, measure: str) -> None:
+    """Between two points lie the mixtures of their lotteries. These form a straight line, which a
+    logarithmic scale bends. The last lottery also serves wherever more departure is allowed."""
+    if curve.empty:
+        return
+    ends = curve[["departure", measure]].to_numpy(float)
+    ends = np.vstack([ends, [1, ends[-1, 1]]])
+    minimised = curve["squared_gap"] + curve["price"].fillna(0) * curve["departure"]
+    near = (curve["proved"] | (minimised <= 1.01 * curve["bound"])).tolist()
+    for n, proved in enumerate(np.logical_and(near, [*near[1:], near[-1]])):
+        kind = ("proved" if proved else "unproved") if measure == "squared_gap" else "follows"
+        axes.plot(*np.linspace(ends[n], ends[n + 1], 40).T, zorder=1.5, **_LINES[kind])
+
+
 def _points(axes: Any, rows: pd.DataFrame, measure: str) -> None:
+    for n, (_, row) in enumerate(rows.iterrows()):
+        if pd.isna(row[measure]) or pd.isna(row["departure"]):
+            continue
+        x = row["departure"]
+        axes.errorbar(
+            x,
+            row[measure],
+            2 * row.get(f"{measure}_se", 0),
+            [[x - row["departure_low"]], [row["departure_high"] - x]],
+            fmt=_MARKERS[n % len(_MARKERS)],
+            color=_COLOURS[n % len(_COLOURS)],
+            markerfacecolor="none",  # so that methods with the same figures all show
+            markeredgewidth=1.5,
+            markersize=8,
+            elinewidth=0.8,
+            label=row["method"],
+        )
+
+
+def _scale(axes: Any, methods: np.ndarray, frontier: np.ndarray) -> None:
+    """Logarithmic, with a linear stretch at the foot if some figure is next to zero."""
     from matplotlib.ticker import LogLocator
 
-    values = rows[measure].to_numpy()
-    errors = np.zeros(len(rows))
-    if measure == "variance":
-        errors = 2 * rows["variance_se"].fillna(0).to_numpy()
-    if values.min() > 0:
+    values = np.append(methods, frontier)
+    top = values.max()
+    floor = methods[methods > _NEXT_TO_ZERO * top].min(initial=top) / 30
+    if top == 0:
+        axes.set_ylim(-0.05, 1)
+    elif values.min() > floor:
         axes.set_yscale("log")
-        axes.set_ylim(values.min() / 2, values.max() * 1.6)
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.set_ylim(values.min() / 1.6, top * 1.6)
+        axes.yaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if top < 300 * values.min() else (1,))
+        )
         axes.yaxis.set_minor_formatter("")
     else:
-        axes.set_ylim(-0.05 * (values.max() or 1), 1.2 * (values.max() or 1))
-    axes.yaxis.set_major_formatter(lambda value, _: number(round(value, 12)))
-    shares = (rows["changed"] / rows["recipients"]).to_numpy()
-    axes.set_xlim(np.array([-0.05, 1.35]) * (shares.max() or 0.1))
-    axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
-    last = {True: 0.0, False: 0.0}  # the height of the last label in each column of labels
-    for method, share, value, error in zip(rows["method"], shares, values, errors, strict=True):
-        follows = bool(share == 0)
-        colour = BLUE if follows else RED
-        axes.errorbar(share, value, error, fmt="o", color=colour, elinewidth=0.8)
-        height = (axes.transScale + axes.transLimits).transform((0, value))[1]
-        last[follows] = max(height, last[follows] + 0.06)
-        axes.annotate(
-            method,
-            (share, value),
-            (0.06 if follows else 0.82, last[follows]),
-            textcoords="axes fraction",
-            va="center",
-            color=colour,
-            arrowprops={
-                "arrowstyle": "-",
-                "color": GREY,
-                "linewidth": 0.6,
-                "linestyle": ":",
-                "relpos": (0, 0.5),
-            },
-        )
+        linear = 10 ** np.ceil(np.log10(floor))
+        axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
+        axes.set_ylim(-0.25 * linear, top * 2)
+    axes.yaxis.set_major_formatter(lambda value, _: number(float(f"{value:.6g}")))
 
 
 def each_measure(table: pd.DataFrame) -> dict[str, Figure]:
@@ -107,7 +161,7 @@ def each_measure(table: pd.DataFrame) -> dict[str, Figure]:
 
 def _panel(axes: Any, table: pd.DataFrame, measure: str) -> None:
     methods = table["method"].unique().tolist()
-    groups = _by_setting(table)
+    groups = by_setting(table)
     for n, rows in enumerate(groups):
         places = np.arange(len(methods)) + 0.7 * ((n + 0.5) / len(groups) - 0.5)
         error = 2 * rows[f"{measure}_se"] if f"{measure}_se" in rows else None

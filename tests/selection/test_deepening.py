@@ -12,7 +12,7 @@ from bknn_opt._selection.deepening import Search
 from bknn_opt._selection.program import Program
 
 
-@pytest.fixture(params=["_TAIL_STEPS", "_MOST_TAILS"], ids=["longest tails", "no tails"])
+@pytest.fixture(params=["_TAIL_STEPS", "_TAIL_VALUES"], ids=["longest tails", "no tails"])
 def any_tails(request, monkeypatch):
     monkeypatch.setattr(deepening, request.param, 0)
 

@@ -3,10 +3,12 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 from small_problems import every_draw, random_class, random_psi, steps, summed
 
+import bknn_opt as bk
 from bknn_opt._selection import branch_and_bound, lottery, swaps
 
 
@@ -238,3 +240,15 @@ def test_swaps_find_four_changes_that_cancel_a_gap_exactly(q):
     problem.x[problem.recipients] = problem.x[lists[np.arange(20), wanted]]
     given = problem.cells(lists), (lists >= 0) * 1.0, slots, np.arange(20)
     assert np.array_equal(swaps.improve(*given, 0.0, np.random.default_rng(0)), wanted)
+
+
+def test_a_lottery_that_is_all_but_one_draw_does_not_add_its_own_draws_for_ever(monkeypatch):
+    rounds = []
+    solve = lottery.ColumnGeneration._solve
+    monkeypatch.setattr(
+        lottery.ColumnGeneration, "_solve", lambda self: rounds.append(1) or solve(self)
+    )
+    data = pd.DataFrame({"x": [1, 2, 4, 6, 9], "y": [1, 2, 3, 5, np.nan]})
+    with pytest.warns(bk.ImbalanceWarning):
+        bk.impute(data, "y", "x", k=4, on_infeasible="relax", selection="lottery", rng=1)
+    assert 0 < len(rounds) < 10

@@ -52,9 +52,9 @@ def test_the_smallest_gap_and_the_limit_that_it_meets(case):
 
 def test_a_model_that_would_cost_more_to_build_than_the_work_allows_is_not_built(case):
     program, every, _ = case
-    assert program.fewest_changes(program.limit(9), 1e-4) == ("UNKNOWN", None)
-    assert program.smallest_gap(1e-4, every[0]) == ("UNKNOWN", None)
-    assert program.fewest_changes(program.limit(9), 1e-3)[0] == "OPTIMAL"
+    assert program.fewest_changes(program.limit(9), 0.003) == ("UNKNOWN", None)
+    assert program.smallest_gap(0.003, every[0]) == ("UNKNOWN", None)
+    assert program.fewest_changes(program.limit(9), 0.004)[0] == "OPTIMAL"
 
 
 def test_among_equally_short_repairs_a_donor_is_taken_by_its_probability():

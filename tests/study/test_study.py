@@ -104,7 +104,7 @@ def test_the_rounding_study_finds_the_known_bias_of_exact_balance():
     # Only the middle donor balances, though psi gives each of the three a third.
     data = pd.DataFrame({"x": [-1, 0, 1, 0], "y": [0, 9, 0, None]})
     study = bk.study.rounding(data, "y", "x", k=3, tolerances=0, draws=600, time_limit=None, rng=1)
-    table = study.table.set_index("method")
+    table = study.table.query("k == 3").set_index("method")
     exact = table.loc["exact, 0"]
     assert exact[
         ["imbalance", "variance", "expected", "bias", "distance", "met"]
@@ -153,7 +153,11 @@ def test_the_rounding_study_recommends_flags_that_work(mu, bknn):
 @few_classes_fail
 def test_a_study_without_time_says_what_it_left_out(mu):
     study = bk.study.rounding(mu, "RMT85", "P85", class_sizes=5, time_limit=0, rng=1)
-    assert study.table["draws"].tolist() == [2] * 4 + [0] * 4
-    assert "Too slow for the time limit" in study.summary()
-    labels = {text.get_text() for text in study.plot().axes[0].texts}
-    assert labels == {"independent", "cube, drop", "cube, LP", "lottery"}
+    table = study.table
+    assert table["draws"][table["tolerance"].notna()].tolist() == [0] * 9
+    assert "The time limit left no room for: " in study.summary()
+    assert "over its time limit of 0 s" in study.notes[-1]
+    (advice,) = study.recommendations.query("best").itertuples()
+    assert advice.use_k == "auto"
+    own = table[table["class_size"].isna() & (table["draws"] > 0)]
+    assert [each.get_label() for each in study.plot().axes[-1].containers] == own["method"].tolist()

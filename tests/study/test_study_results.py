@@ -1,5 +1,7 @@
 """What the studies report and plot, on tables that can be worked out by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,6 @@ from tiny import in_classes, line
 
 import bknn_opt as bk
 from bknn_opt.study import _simulate
-from bknn_opt.study._rounding import recommend
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 DATA = in_classes(a=line([0, 4], [2, 2]), b=line([0, 2, 4], [2]), c=line([0, 4], [2]))
@@ -22,7 +23,7 @@ def study():
 
 
 def test_each_method_reports_what_it_can(study):
-    table = study.table.query("target == 'y'").set_index("method")
+    table = study.table.query("target == 'y' and k == 3").set_index("method")
     assert table.index[table["computed"]].tolist() == ["independent", "lottery"]
     assert table.index[table["met"].notna()].tolist() == ["lottery", "exact, 0"]
     assert table.index[table["rounding_share"].notna()].tolist() == ["cube, drop", "cube, LP"]
@@ -38,13 +39,19 @@ def test_each_method_reports_what_it_can(study):
     assert study.table.query("target == 'kind'")["variance"].isna().all()
 
 
-def test_the_summary_names_each_setting_and_its_flags(study):
+def test_the_summary_names_each_setting_and_ends_with_one_advice_for_each_target(study):
     lines = study.summary().splitlines()
     assert "y, k = 2 to 3: 3 classes, 0 infeasible" in lines
-    assert study.recommendations["target"].tolist() == ["y", "kind"]
-    for flags in study.recommendations["flags"]:
-        assert flags.startswith("--k 3 --selection ")
-        assert f"Add to bknn impute: {flags}" in lines
+    assert study.recommendations["target"].tolist() == ["y", "kind"] * 2
+    best = study.recommendations.query("best")
+    assert sorted(best["target"]) == ["kind", "y"]
+    advice = [line for line in lines if line.startswith(("Advice", "Add to"))]
+    assert advice == [line for line in lines[-5:] if line]
+    for row in best.itertuples():
+        assert f"Add to bknn impute: {row.flags}" in advice
+        assert any(f"for {row.target}" in line and line.endswith(row.reason) for line in advice)
+    (smaller,) = (line for line in lines if "trades this variance for fewer donors" in line)
+    assert "a recipient: 2.2 at k = 2 to 3; " in smaller
 
 
 def test_the_flags_repeat_what_the_study_had_to_assume():
@@ -58,13 +65,13 @@ def test_the_flags_repeat_what_the_study_had_to_assume():
 
 
 def test_each_measure_is_plotted_with_two_errors(study):
-    table = study.table.query("target == 'y'")
+    table = study.table.query("target == 'y' and k == 3")
     figures = study.figures()
     for name in ("imbalance", "variance", "bias", "drift", "distance", "seconds"):
         (axes,) = figures[name].axes
         points, _, bars = axes.containers[0].lines
         assert points.get_xdata().astype(float) == pytest.approx(table[name])
-        assert points.get_ydata().astype(float) == pytest.approx(range(6))
+        assert points.get_ydata().astype(float).round() == pytest.approx(range(6))
         assert [text.get_text() for text in axes.get_yticklabels()] == table["method"].tolist()
         assert (axes.get_xscale() == "log") == (name == "seconds")
         if name in ("variance", "bias"):
@@ -77,34 +84,40 @@ def test_each_measure_is_plotted_with_two_errors(study):
             assert not bars
 
 
-def test_the_frontier_of_a_category_shows_its_imbalance(study):
-    for target, measure in (("y", "variance"), ("kind", "imbalance")):
-        values = study.table.query("target == @target")[measure]
-        (axes,) = study.plot(target).axes
-        assert [text.xy[1] for text in axes.texts] == sorted(values)
-        assert axes.get_yscale() == "log"
-        assert axes.get_ylim()[0] < values.min() <= values.max() < axes.get_ylim()[1]
-        assert axes.get_xlim()[0] < 0 < max(text.xy[0] for text in axes.texts) < axes.get_xlim()[1]
-        # Labels in one column must not overprint.
-        heights = [text.get_position()[1] for text in axes.texts if text.xy[0] == 0]
-        assert np.diff(heights).min() > 0.059
+@pytest.mark.parametrize("target", ["y", "kind"])
+def test_the_picture_has_the_methods_and_the_frontier_on_the_same_axes(study, target):
+    def upwards(rows):
+        """A category has no total, so its imbalance is shown."""
+        error = rows["variance"] + rows["bias"] ** 2
+        return rows["squared_gap"], error if target == "y" else rows["imbalance"]
+
+    table, frontier = (
+        each[each["target"] == target].query("k == 3") for each in (study.table, study.frontier)
+    )
+    figure = study.plot(target)
+    assert len(figure.axes) == 4
+    for axes, methods, curve in zip(figure.axes, upwards(table), upwards(frontier), strict=False):
+        points = np.array([each.lines[0].get_xydata()[0] for each in axes.containers])
+        assert points == pytest.approx(np.column_stack([table["departure"], methods]))
+        assert [each.get_label() for each in axes.containers] == table["method"].tolist()
+        limits = [each.lines[2][0].get_segments()[0][:, 0] for each in axes.containers]
+        assert limits == pytest.approx(table[["departure_low", "departure_high"]].to_numpy())
+        starts = [each.get_xydata()[0] for each in axes.lines if "frontier" in each.get_label()]
+        assert starts == pytest.approx(np.column_stack([frontier["departure"], curve]))
+        assert axes.get_ylim()[0] < methods.min() <= methods.max() < axes.get_ylim()[1]
+        assert axes.get_xlim()[0] < 0 < table["departure_high"].max() < axes.get_xlim()[1]
+    legend = [text.get_text() for text in figure.legends[0].texts]
+    assert legend == [*table["method"], "frontier, proved to 1%", "the frontier's lotteries"]
     with pytest.raises(bk.InputError, match="'x' is not a target"):
         study.plot("x")
 
 
-def test_the_advice_quotes_its_figures():
-    rows = pd.DataFrame({"method": ["cube, LP", "lottery", "e1", "e2"], "draws": 10, "flags": ""})
-    rows = rows.assign(tolerance=[np.nan, np.nan, 0, 1], bias=0, bias_se=0, variance_se=0)
-    rows["imbalance"] = [0.4, 0.1, 0, 0]
-    assert recommend(rows.assign(variance=np.nan))[1] == (
-        "Use the lottery: it has no bias, and cuts the mean imbalance from 0.4 to 0.1."
-    )
-    assert recommend(rows.assign(variance=[1234, 1111, 999, 999]))[1] == (
-        "Use the cube: it has no bias, and the total's variance is 1,230, or 1,110 by lottery."
-    )
-    method, reason, _ = recommend(rows.assign(variance=[100, 90, 70, 20]))
-    assert method == "e2"
-    assert "at most 20, against 90 without bias" in reason
+@pytest.mark.parametrize(("slack", "label"), [(1.009, "proved to 1%"), (1.011, "best found")])
+def test_a_frontier_is_drawn_as_proved_only_near_its_bound(study, slack, label):
+    frontier = study.frontier.assign(proved=False, bound=study.frontier["bound"] / slack)
+    lines = replace(study, frontier=frontier).plot().axes[0].lines
+    labels = {each.get_label() for each in lines if "frontier" in each.get_label()}
+    assert labels == {f"frontier, {label}"}
 
 
 def test_a_simulations_measures_follow_their_definitions():
