@@ -138,6 +138,18 @@ def estimates(n: int) -> list[float]:
     return [timed(partial(plan.draw().estimate, by=by), 1)[0] for by in (None, None, "domain")][1:]
 
 
+def exact_draw() -> float:
+    """The slowest of the settings that a rounding study tries on the example by region."""
+    given = bk.datasets.example(), "RMT85", ["P85", "P75", "CS82"]
+    medians = []
+    for k in (10, "auto"):
+        plan = bk.calibrate(*given, classes="REG", k=k, on_infeasible="relax", rng=1)
+        for tolerance in (0.01, 0.001, 0):
+            draw = partial(plan.draw, selection="exact", tolerance=tolerance)
+            medians.append(timed(draw, 51)[0])
+    return max(medians)
+
+
 def solvers(n: int) -> list[str]:
     data, auxiliaries = workloads.standard(n)
     table = bk.cross_check(data, "y", auxiliaries, weights="w", k=20, rng=1)
@@ -244,6 +256,7 @@ def alone(n: int) -> Iterator[list[str]]:
             f"Diagnosing {n // 10:,} rows, {name}",
             f"{fresh(diagnosis, workload, n // 10)[0]:.2g} s",
         ]
+    yield ["An exact draw in the 8 regions of MU284", f"{fresh(exact_draw):.2g} s"]
     help_, first, later = commands()
     yield ["`bknn --help`", f"{help_:.2g} s"]
     yield ["`bknn impute` on MU284", f"{later:.2g} s"]

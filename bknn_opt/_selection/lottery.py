@@ -31,6 +31,7 @@ _NO_GAIN = 1e-8  # as a share of the cost of independent draws
 _SLOW = 0.01  # three rounds that gain less than this share of the cost end a search without proof
 _SMALL = 1e-6  # and so does a cost below this share of that of independent draws
 _NODES = 2_000_000  # for one attempt at a proof; it lists a million draws even without a bound
+_WORTH_PROOF = 1e8  # draws; among no more, a frontier goes on to a proof however slowly it gains
 _FEW_NODES = 20_000  # for such an attempt when the work is all but spent
 _TRIES = 400  # exchanges offered to each draw
 
@@ -233,7 +234,8 @@ class ColumnGeneration:
         """
         best = Lottery(self._draws[:0], np.zeros(0))
         costs = []
-        listable = np.log(self._open.sum(axis=1)).sum() <= np.log(_NODES / 2)
+        most = _WORTH_PROOF if len(self._slack_weights) else _NODES / 2
+        listable = np.log(self._open.sum(axis=1)).sum() <= np.log(most)
         rows = self._lp.getNumRow()
         self._work += work
         while solution := self._solve():

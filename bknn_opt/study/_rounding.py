@@ -117,6 +117,9 @@ def _described(rows: pd.DataFrame) -> list[str]:
         f"\n{first['target']}, {setting(first)}: {classes}, {first['relaxed']} infeasible",
         rows[_SHOWN].to_string(index=False, na_rep="", float_format=figure),
     ]
+    if len(unproved := rows[rows["proved"] < 1]):
+        limits = "; ".join(f"{row.method}: {row.work_limit:g}" for row in unproved.itertuples())
+        lines.append(f"Not proved best in every class, at these work limits: {limits}.")
     slow = rows[rows["drift"].isna()]
     timed = slow[slow["seconds"].notna()]
     if len(timed):

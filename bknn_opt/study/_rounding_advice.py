@@ -54,6 +54,8 @@ def choose(rows: pd.DataFrame, numeric: bool) -> Choice | None:
         error = rows["variance"] + rows["bias"] ** 2
         bias = rows["bias"].abs() + 2 * rows["bias_se"]
         most = rows["variance"] + 2 * rows["variance_se"] + bias**2
+    enough = rows["draws"] >= FEWEST
+    most = most.where(enough | rows["computed"], np.inf)  # from fewer, an error is itself a guess
     unbiased = error.reindex(list(_UNBIASED)).dropna()
     if unbiased.empty:
         return None
@@ -72,7 +74,6 @@ def choose(rows: pd.DataFrame, numeric: bool) -> Choice | None:
         reason += unclear(name, other)
     reason += "."
 
-    enough = rows["draws"] >= FEWEST
     what = "the total's variance and squared bias sum to" if numeric else "the mean imbalance is"
     if "auto" in rows.index and enough["auto"] and error["auto"] < best * (1 - _SAME):
         reason = (

@@ -25,12 +25,11 @@ from bknn_opt._step import Step
 FEWEST = 10  # draws; from fewer, a simulated variance is often far too small, and so is its error
 _USED = 0.92  # of the limit; the rest is for the last method's tables, and for errors of judgement
 _FOR_DRAWS = 0.8  # of a method's time; the rest is for its figures
-_FOR_WORK = 0.55  # of the limit is taken to be left for what work limits count
 _STRETCH = 4  # times its share, is the most that a method may take to reach the fewest draws
 _GRACE = 1.0  # seconds past the limit, after which even the quick methods are left out
 _PILOT = 12  # classes that are drawn first, to see whether the others fit into the time
 _MANY = 200  # classes; among fewer, a method that follows ψ is quick enough to need no pilot
-_SEARCHES = 8  # work limits that an unproved repair takes in all, measured in seconds
+_SEARCHES = 12  # an unproved repair makes six searches, and each may take twice its work in seconds
 _LEAST_WORK = 0.001
 
 
@@ -96,7 +95,7 @@ class Share:
 
     clock: Clock
     of_rest: float  # the part of whatever is left when it starts
-    work: float  # the seconds that its work limits may come to
+    work: float  # what its work limits may come to; most classes finish well within theirs
 
     def seconds(self) -> tuple[float, float]:
         """What the task should take from now on, and the most that it may."""
@@ -111,7 +110,7 @@ def shares(clock: Clock, weights: Sequence[float], workers: int) -> list[Share]:
         Share(
             clock,
             of_rest=min(workers * weight / later, 1),
-            work=_FOR_WORK * clock.limit * min(workers * weight / rest[0], 1),
+            work=clock.limit * min(workers * weight / rest[0], 1),
         )
         for weight, later in zip(weights, rest, strict=True)
     ]
@@ -138,7 +137,8 @@ def draw_within(
     if not essential and clock.left < (-_GRACE if follows else 0):
         return step, [], np.nan
     step, needed = _affordable(plan, step, follows, share.work, longest)
-    if not essential and fewest * needed > max(longest, _GRACE * follows):
+    # A lottery's first draw is nearly all that it needs.
+    if not essential and (needed > max(longest, _GRACE) if follows else fewest * needed > longest):
         return step, [], needed
 
     # The first draw is not timed, since it also loads solvers and builds lotteries.

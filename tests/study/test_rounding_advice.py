@@ -17,6 +17,7 @@ def setting(k="auto", class_size=np.nan, lottery=100.0, auto=500.0, relaxed=0, s
     rows = pd.DataFrame({"method": METHODS, "variance": [900, 200, 100, lottery, auto, 500.0]})
     rows = rows.assign(target="y", k=k, class_size=class_size, relaxed=relaxed, draws=10)
     rows = rows.assign(variance_se=0.0, bias=0.0, bias_se=0.0, changed=1, imbalance=0.5)
+    rows["computed"] = False
     rows["expected"] = 1000 if k == "auto" else 1000 + k
     rows["tolerance"] = [*[np.nan] * 5, 0.01]
     rows["flags"] = rows["method"] + f" at {k}"
@@ -71,6 +72,12 @@ def test_another_setting_is_advised_only_if_it_clearly_beats_the_users_own(other
     assert words in first["reason"]
     assert (first["best"], own["best"]) == (use_k == 10, use_k == "auto")
     assert own["use_k"] == "auto"
+
+
+@pytest.mark.parametrize(("computed", "use_k"), [(False, "auto"), (True, 10)])
+def test_another_k_is_not_advised_on_fewer_than_ten_simulated_draws(computed, use_k):
+    other = setting(10, scale=0.1).assign(draws=9, computed=computed)
+    assert advise([other, setting()])[0]["use_k"] == use_k
 
 
 def test_no_advice_measures_worse_than_an_unbiased_method_or_the_default_at_the_users_own_k():

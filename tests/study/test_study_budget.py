@@ -115,7 +115,7 @@ def test_a_pilot_spares_draws_that_would_overrun(clock, time_limit, draws):
 
 
 @pytest.mark.parametrize(
-    ("time_limit", "lottery", "exact"), [(None, 0.5, 0.5), (600, 0.5, 0.5), (3, 0.2, 0.003)]
+    ("time_limit", "lottery", "exact"), [(None, 0.5, 0.5), (600, 0.5, 0.5), (3, 0.3, 0.004)]
 )
 def test_work_limits_fit_the_time_and_are_in_the_flags(clock, time_limit, lottery, exact):
     clock.costs = dict.fromkeys(["independent", "cube", "lottery", "auto", "exact"], 0.001)
