@@ -40,14 +40,14 @@ def diagnose(
 
 
 def as_json(diagnosis: Diagnosis, guesses: list[str]) -> dict[str, Any]:
-    from bknn_opt._messages.verdicts import prices
+    from bknn_opt._messages.verdicts import failed_checks
     from bknn_opt._results.base import record_of
 
     names = ("feasible", "minimal_k", "seed", "classes", "conflicts", "direction")
     return {name: getattr(diagnosis, name) for name in names} | {
         "culprits": diagnosis.culprits.drop(columns="row"),
         "strain": diagnosis.strain.drop(columns="row"),
-        "prices": prices(record_of(diagnosis)),
+        "findings": failed_checks(record_of(diagnosis)),
         "remedies": [dataclasses.asdict(remedy) for remedy in diagnosis.remedies],
         "guesses": guesses,
     }

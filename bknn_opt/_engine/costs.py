@@ -34,6 +34,7 @@ class Cost(NamedTuple):
     left_out: int  # recipients that the user must treat by hand
     shift: float  # the largest that balance brings on other recipients, as a share of their values
     shifted: int  # how many recipients bear such a shift
+    strain: float  # the gravest shift, where 1 is the least that gives a warning
 
     def harm(self, recipients: int) -> float:
         """One figure to rank by. An overall gap weighs most, as its bias does not average out."""
@@ -41,7 +42,7 @@ class Cost(NamedTuple):
         distance = self.typical_distance + self.worst_distance / 5
         bias = 0.3 + 20 * self.overall_gap if self.overall_gap else 0.0
         # A shift keeps the total, so a small one matters little.
-        strain = 6 * self.shift**2 * self.shifted / recipients
+        strain = self.strain**2 / 4 * self.shifted / recipients
         return bias + self.gap / 4 + distance + self.other_classes / 2 + by_hand + strain
 
 
@@ -88,7 +89,8 @@ def cost_of(before: Survey, trial: Calibrated, own_variables: bool = False) -> C
         overall_gap=float(overall.max(initial=0)),
         other_classes=crossing,
         left_out=len(before.recipients) - len(served),
-        shift=strains[0].shift if strains else 0.0,
+        shift=max((each.shift for each in strains), key=abs, default=0.0),
+        strain=max((each.size for each in strains), default=0.0),
         shifted=len(set().union(*(each.others.tolist() for each in strains))),
     )
 

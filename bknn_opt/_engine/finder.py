@@ -146,7 +146,8 @@ class Finder(ABC):
         self, kind: str, words: str, changes: Changes, own_variables: bool = False
     ) -> list[VerifiedRemedy]:
         """The remedy if it works, at the user's k if possible and otherwise at an automatic one."""
-        for trial in (changes, changes | self.free_k | changes):
+        at_any_k = changes | self.free_k | changes  # the changes come first, and prevail
+        for trial in (changes, at_any_k):
             if self.trials.works(trial):
                 return self._costed(kind, words, trial, own_variables)
         return []

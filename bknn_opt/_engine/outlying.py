@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,11 +60,11 @@ def out_of_line(survey: Survey, records: Sequence[Record]) -> Iterator[OutOfLine
         if not records or name not in survey.values.numeric or not _varies_enough(survey, t):
             continue
         scanned = scan(survey, t)
-        donations = _Donations(survey, records, t)
+        imputed = _Imputed(survey, records, t)
         # A spoilt fit makes the wrong rows neighbours, and sound donors would look outlying.
         if predicts(survey.step) and _spoil_the_fit(survey, t, scanned):
-            yield donations.effect_of(scanned, {})
-        elif effect := donations.of_outlying_donors(scanned):
+            yield imputed.effect_of(scanned, {})
+        elif effect := imputed.of_outlying_donors(scanned):
             yield effect
 
 
@@ -95,18 +95,29 @@ def _spoil_the_fit(survey: Survey, t: int, scanned: Outliers) -> bool:
     return bool(squares[gross].sum() > np.delete(squares, scanned.rows).sum())
 
 
-class _Donations:
+class _Pairs(NamedTuple):
+    """Pairs of a recipient and a donor, by their places in the table."""
+
+    members: np.ndarray  # the recipient's place among those of its class
+    recipients: np.ndarray
+    donors: np.ndarray
+    beside: np.ndarray  # the nearest other donor in the list, or the same if there is none
+    chances: np.ndarray
+
+
+class _Imputed:
     """Every pair of a recipient and a donor that is drawn or may be, for one target."""
 
     def __init__(self, survey: Survey, records: Sequence[Record], t: int) -> None:
         self._survey = survey
         self._records = records
         self._t = t
-        parts = zip(*map(self._pairs, records), strict=True)
-        self._members, self._recipients, self._donors, self._beside, chances = map(
-            np.concatenate, parts
-        )
-        self._weights = survey.roles.d[self._recipients] * chances
+        pairs = _Pairs(*map(np.concatenate, zip(*map(self._pairs, records), strict=True)))
+        self._members = pairs.members
+        self._recipients = pairs.recipients
+        self._donors = pairs.donors
+        self._beside = pairs.beside
+        self._weights = survey.roles.d[pairs.recipients] * pairs.chances
         self._values = self._given(self._recipients, self._donors)
         self._values_beside = self._given(self._recipients, self._beside)
         # A value that is far too small shows only beside another donor's.
@@ -116,8 +127,7 @@ class _Donations:
     def _given(self, recipients: Any, donors: np.ndarray) -> np.ndarray:
         return zeroed(self._survey.values.numbers(self._t, recipients, donors))
 
-    def _pairs(self, record: Record) -> tuple[np.ndarray, ...]:
-        """With each pair comes the nearest other donor in the list, if there is one."""
+    def _pairs(self, record: Record) -> _Pairs:
         group = record.group
         lacks = self._survey.roles.lacks[group.recipients, self._t]
         if isinstance(record, DrawnRecord):
@@ -130,7 +140,8 @@ class _Donations:
         donors = record.donors[members, slots]
         beside = record.donors[members, np.where(slots == 0, min(1, record.k - 1), 0)]
         beside = np.where(beside >= 0, beside, donors)
-        return members, group.recipients[members], group.rows[donors], group.rows[beside], chances
+        recipients = group.recipients[members]
+        return _Pairs(members, recipients, group.rows[donors], group.rows[beside], chances)
 
     def of_outlying_donors(self, scanned: Outliers) -> OutOfLine | None:
         """The donors with most at stake are judged against their recipients' nearest others.

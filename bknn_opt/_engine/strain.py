@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,10 +41,11 @@ _LARGE_SHARE = 0.2
 _LARGE_SPREAD = 0.5
 _QUICK_LOOK = 0.8  # of the least size that is asked for; a class below this is not measured
 _MOSTLY_EXPLAINED = 0.5  # of a shift, by the target's slopes
+_IF_BORNE_OUT = 2.0  # standard errors, which a shift must then still exceed
 _BY_CHANCE = 0.005  # that any class and target shows a shift which it does not have
 
 _MUCH = 0.1  # a recipient with this share of the shortfall is a cause
-_MOST = 0.75  # and so are the next, until the causes have this share together
+_MOST = 0.75  # further recipients are causes until all have this share together
 # Where no cause has half, as when all the largest firms are missing, the lesser ones would hide the
 # shift of the rest. Then the causes go on to nearly all, as long as they are few of the recipients.
 _NEARLY_ALL = 0.95
@@ -184,13 +186,7 @@ class _InClass:
         nearest = (self._near * near_values).sum(axis=1)
         moved = expected - nearest
         amounts = self._d * (self._near * np.abs(near_values)).sum(axis=1)
-
-        def size_of(shifts: np.ndarray, members: np.ndarray) -> float:
-            """Signed, as a multiple of the least shift that is large."""
-            by_share = _LARGE_SHARE * amounts[members].sum()
-            by_spread = _LARGE_SPREAD * outcome.spread * self._d[members].sum()
-            large = min(by_share, by_spread) or by_spread
-            return float((self._d * shifts)[members].sum() / large) if large else 0.0
+        size_of = partial(self._size, outcome, amounts)
 
         # A quick look first, with and without the largest recipients, which may dwarf the rest.
         first_large = int((1 - _FEW) * len(amounts))
@@ -216,19 +212,14 @@ class _InClass:
         size = min(map(abs, sizes))
         if sizes[0] * sizes[1] <= 0 or size < self._least:
             return None
-        least = 0.0
+        variance_floor = 0.0
         if outcome.level is not None:
             # A few donors may all agree, although their recipients do not.
             share = np.average((expected + nearest)[others] / 2, weights=self._d[others])
-            least = share * (1 - share)
-        shift = (self._d * beyond)[others].sum()
-        # A noisy target hides a shift, which its slopes and the donors' move in x still show.
+            variance_floor = share * (1 - share)
+        error = self._error(corrected, others, fit, variance_floor)
         move = np.einsum("j,jq->q", self._record.problem.d[others], (expected_a - near_a)[others])
-        by_slopes, error = fit.along(move)
-        limit = fit.errors_by_chance(self._by_chance)
-        seen = abs(shift) > limit * self._error(corrected, others, fit, least)
-        implied = by_slopes / shift >= _MOSTLY_EXPLAINED and abs(by_slopes) > limit * error
-        if not seen and not implied:
+        if not self._beyond_chance((self._d * beyond)[others].sum(), error, fit, move):
             return None
         return Strain(
             group=self._record.group,
@@ -244,6 +235,24 @@ class _InClass:
             nearest=nearest[others],
             size=size,
         )
+
+    def _size(
+        self, outcome: _Outcome, amounts: np.ndarray, shifts: np.ndarray, members: np.ndarray
+    ) -> float:
+        """The members' shift, signed, as a multiple of the least that is large."""
+        by_share = _LARGE_SHARE * amounts[members].sum()
+        by_spread = _LARGE_SPREAD * outcome.spread * self._d[members].sum()
+        large = min(by_share, by_spread) or by_spread
+        return float((self._d * shifts)[members].sum() / large) if large else 0.0
+
+    def _beyond_chance(self, shift: float, error: float, fit: _Slopes, move: np.ndarray) -> bool:
+        """In a noisy target, less will do if its slopes and the donors' `move` in x bear it out."""
+        limit = fit.errors_by_chance(self._by_chance)
+        if abs(shift) > limit * error:
+            return True
+        by_slopes, its_error = fit.along(move)
+        borne_out = by_slopes / shift >= _MOSTLY_EXPLAINED and abs(by_slopes) > limit * its_error
+        return borne_out and abs(shift) > _IF_BORNE_OUT * error
 
     def _values(self, outcome: _Outcome, members: Any, slots: slice = slice(None)) -> np.ndarray:
         """What some recipients would get from the donors in their lists; 0 where nothing."""
@@ -305,18 +314,19 @@ class _InClass:
             values[:, c] -= factor * np.einsum("jq,q->j", a, fit.slopes)
         return values, fit
 
-    def _error(self, values: np.ndarray, others: np.ndarray, fit: _Slopes, least: float) -> float:
+    def _error(
+        self, values: np.ndarray, others: np.ndarray, fit: _Slopes, variance_floor: float
+    ) -> float:
         """The standard error of the nearest donors' total, as an estimate of the others' own.
 
         A recipient's value varies as those of the donors around it do, and so does each of theirs.
-        `least` is a floor for that variance.
         """
         lists = self._record.donors[others, :_AROUND]
         real = lists >= 0
         counts = real.sum(axis=1)
         deviations = values[others] - values[others].mean(axis=1, where=real, keepdims=True)
         variances = (deviations**2).sum(axis=1, where=real) / np.maximum(counts - 1, 1)
-        own = self._d[others] * np.sqrt(np.maximum(variances * fit.inflation, least))
+        own = self._d[others] * np.sqrt(np.maximum(variances * fit.inflation, variance_floor))
         donors = self._record.group.rows[lists[:, :_NEAREST]]
         _, donor = np.unique(donors.ravel(), return_inverse=True)
         theirs = np.bincount(donor, (own[:, None] * self._near[others]).ravel())

@@ -9,7 +9,7 @@ import numpy as np
 
 from bknn_opt._engine.plausibility import Check
 from bknn_opt._engine.records import Calibrated, Run
-from bknn_opt._messages import costs
+from bknn_opt._messages import distortions
 from bknn_opt._messages.naming import named_classes
 from bknn_opt._step import predicts
 from bknn_opt._wording import counted, label_text, listed
@@ -45,9 +45,9 @@ def finding(run: Run | Calibrated, check: Check) -> str:
     target = label_text(check.target)
     other = label_text(subject(run, check))
     if check.check == "strain":
-        return costs.strain_found(survey, check.subject)
+        return distortions.strain_found(survey, check.subject)
     if check.check == "influence":
-        return costs.influence_found(survey, check.subject)
+        return distortions.influence_found(survey, check.subject)
     if check.check == "association":
         return (
             f"{target} and {other} have a rank correlation of {check.reference:.2f} among the "
@@ -80,9 +80,9 @@ def _advice(run: Run | Calibrated, check: Check) -> str:
     other = label_text(subject(run, check))
     predictive = "" if predicts(step) else ", or use predictive distance"
     if check.check == "strain":
-        return costs.strain_advice(run.survey, check.subject)
+        return distortions.strain_advice(run.survey, check.subject)
     if check.check == "influence":
-        return costs.influence_advice(run.survey, check.subject)
+        return distortions.influence_advice(run.survey, check.subject)
     if check.check == "association":
         if check.subject in step.target:
             return "Fill them in turn, each from the other, as complete does."

@@ -118,7 +118,7 @@ def class_verdicts(found: Assessments) -> Iterator[ClassVerdict]:
         yield ClassVerdict(each.group, _verdict(survey, each), reasons, proof)
 
 
-def prices(found: Assessments) -> list[str]:
+def failed_checks(found: Assessments) -> list[str]:
     """What would be wrong with the imputed values."""
     start = "With the fallback: " if found.infeasible else ""
     return [start + finding(found.plan, each) for each in found.failed]
@@ -156,7 +156,7 @@ def remarks(found: Assessments) -> Iterator[str]:
 def summary(found: Assessments, *, flags: bool = False) -> str:
     brief = found.infeasible and is_complex(found)
     lines = list(_explained(found, proofs=not brief))
-    lines += prices(found)
+    lines += failed_checks(found)
     if not brief:
         lines += remarks(found)
     return "\n".join([*lines, *_remedies(found, flags), f"Seed: {found.survey.seed}"])

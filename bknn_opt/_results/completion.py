@@ -287,8 +287,12 @@ class _Applied(Completion):
 
     @cached_property
     def influential(self) -> pd.DataFrame:
+        # The ledger has traced each donor to the row that answered.
         table = super().influential
-        return table.assign(donor_row=table["donor_row"] - len(self._new.data))
+        ledger = self.ledger
+        cells = pd.MultiIndex.from_frame(ledger[["column", "recipient_row"]])
+        places = cells.get_indexer(pd.MultiIndex.from_frame(table[["target", "recipient_row"]]))
+        return table.assign(**{n: ledger[n].to_numpy()[places] for n in ("donor", "donor_row")})
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:

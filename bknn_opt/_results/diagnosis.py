@@ -43,7 +43,7 @@ class Remedy:
     `typical_nearest` and `worst_nearest`; the largest standardised `gap` in a class that you gave,
     its `variable`, and the `overall_gap`; the share of recipients served from `other_classes`; the
     recipients `left_out`; and the largest `shift` that balance brings on recipients, as in
-    `Diagnosis.strain`, with the number so `shifted`."""
+    `Diagnosis.strain`, with the number so `shifted` and the `strain`, which warns from 1."""
 
     def __str__(self) -> str:
         return f"{self.description}: {as_keywords(self.options)}"

@@ -28,7 +28,7 @@ from bknn_opt._selection.variance import rounding_bound
 from bknn_opt._step import Step, options_in
 from bknn_opt._table.ledger import filled
 from bknn_opt._wording import counted, free_name, listed
-from bknn_opt.errors import BknnWarning
+from bknn_opt.errors import BknnWarning, InfluenceWarning, StrainWarning
 
 
 class Plan(base.View[Calibrated]):
@@ -139,8 +139,10 @@ class Plan(base.View[Calibrated]):
     ) -> Imputation:
         """Draw one donor for each recipient. The options are those of `impute`."""
         result = self._draws(1, locals())[0]
-        said = set(map(str, self.warnings))
-        base.warn(each for each in result.warnings if str(each) not in said)
+        # The plan has warned of its strain and of any outlying donors, if in other words.
+        said = {type(each) for each in self.warnings} & {StrainWarning, InfluenceWarning}
+        own = result.warnings[len(self._notices) :]
+        base.warn(each for each in own if type(each) not in said)
         return result
 
     def draw_many(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._engine.influence import influential_cells
+from bknn_opt._engine.influential import influential_cells
 from bknn_opt._engine.plausibility import Check
 from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
 from bknn_opt._engine.strain import strains_in

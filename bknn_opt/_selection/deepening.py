@@ -21,8 +21,8 @@ import numpy as np
 
 from bknn_opt._compute.jit import inner_kernel, kernel
 from bknn_opt._problem import BALANCED, Cap, Cells, at_slots
+from bknn_opt._selection.sampling import OPERATIONS
 
-_OPERATIONS = 1e9  # in one unit of work, which is about a second
 _PER_STEP = 20  # operations to try one swap or tail, besides one for each direction
 _TAIL_STEPS = 6  # to make one tail and put it into the grid
 _ROUND_STEPS = 2000  # to set up the search for one number of changes
@@ -132,7 +132,7 @@ class Search:
         tails = _Tails(np.zeros((1, 0), np.int64), np.zeros((1, self._q + 1)))
         grid = _grid(tails, limit)
         limits = np.append(limit * self._spans, np.inf)
-        steps = int(work * _OPERATIONS / (_PER_STEP + len(self._gap)))
+        steps = int(work * OPERATIONS / (_PER_STEP + len(self._gap)))
         expected = 0
         found = None
         for changes in range(1, m + 1):

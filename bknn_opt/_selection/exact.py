@@ -26,9 +26,12 @@ from bknn_opt._selection.program import Program
 from bknn_opt._selection.swaps import improve
 
 MAX_FREE = 300  # recipients, drawn at random, that may change donor; it keeps the program small
-_SEARCH_SHARE = 0.1  # of the work limit. What the search can finish at all, it finishes soon
-_SEARCH_WORK = 0.02, 1.0  # the least, if the limit allows, and the most, as Ctrl-C must wait for it
-_QUICK_LOOK = 0.2  # of that, is all that a class in real numbers gets without `best_effort`
+# The compiled search gets this share of the work limit: what it can finish, it finishes soon.
+_SEARCH_SHARE = 0.1
+# Its work is kept in this range, as far as the limit allows. Ctrl-C must wait for it to end.
+_SEARCH_WORK = 0.02, 1.0
+# Without `best_effort`, a class in real numbers gets only this share of that work.
+_QUICK_LOOK = 0.2
 
 Outcome = Literal["met", "unreachable", "work_limit", "solver_failure"]
 

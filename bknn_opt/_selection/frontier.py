@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bknn_opt._selection.lottery import (
-    OPERATIONS,
     ColumnGeneration,
     Lottery,
     LotterySampler,
     independent_cost,
 )
+from bknn_opt._selection.sampling import OPERATIONS
 from bknn_opt._selection.swaps import descend
 
 _BATCH = 8  # draws that descend between two counts of the work

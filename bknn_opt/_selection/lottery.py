@@ -21,10 +21,9 @@ import numpy as np
 
 from bknn_opt._problem import BALANCED, Cells
 from bknn_opt._selection.branch_and_bound import cheaper_draws
-from bknn_opt._selection.sampling import Draw, LotterySummary, SamplingProblem
+from bknn_opt._selection.sampling import OPERATIONS, Draw, LotterySummary, SamplingProblem
 from bknn_opt._selection.swaps import descend, exchange
 
-OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
 _MOST_ROWS = 400  # in a larger LP, the simplex method gains less than exchanges do
 _NEGLIGIBLE = 1e-9  # a probability that is left to step 3
 _NO_GAIN = 1e-8  # as a share of the cost of independent draws

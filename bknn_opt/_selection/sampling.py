@@ -9,6 +9,8 @@ import numpy as np
 
 from bknn_opt._problem import Cap, Cells
 
+OPERATIONS = 1e9  # in one unit of `work_limit`, which is about a second
+
 
 class Targets(NamedTuple):
     """The numeric targets, whose totals' variance a draw tracks. They do not steer it."""

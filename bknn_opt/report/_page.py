@@ -137,7 +137,7 @@ def _of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
         "tone": tone if diagnosis.feasible else "bad",
         "setup": _setup(found.survey, diagnosis.seed),
         "classes": bool(named_classes(found.survey, first_class)),
-        "warnings": [*verdicts.details(found), *verdicts.prices(found)],
+        "warnings": [*verdicts.details(found), *verdicts.failed_checks(found)],
         "brief": verdicts.is_complex(found),
         "no_remedy": (found.infeasible or found.failed) and verdicts.no_remedy(found),
         "findings": list(verdicts.class_verdicts(found)),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bknn_opt._wording import label_text, number, percent, rounded
+from bknn_opt._wording import gap_size, label_text, number, percent, rounded
 
 ROWS = 50  # of a table on the page
 _NOISE = 1e-9  # what floating point leaves of a zero
@@ -51,9 +51,9 @@ def are_years(values: pd.Series) -> bool:
 
 
 def gap_text(gap: float) -> str:
-    if gap <= 10 * _NOISE:
-        return "0"
-    return f"under {_SMALL_GAP}" if gap < _SMALL_GAP else rounded(gap, 2)
+    """As in a sentence, but without a long run of zeros."""
+    text = gap_size(gap)
+    return f"under {_SMALL_GAP}" if text != "0" and gap < _SMALL_GAP else text
 
 
 def _figure(value: float) -> str:

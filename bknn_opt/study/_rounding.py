@@ -278,7 +278,7 @@ def _in_order(settings: list[_Setting], methods: Iterable[str]) -> list[tuple[in
 
 
 def _claims(chosen: _Setting, name: str) -> list[float]:
-    """On the time. The lottery's task has a second, for the frontier that it goes on to."""
+    """A task's weights in sharing out the time. The lottery has a second, for its frontier."""
     claims = [_LOTTERY, _FRONTIER] if name == "lottery" else [_QUICK.get(name, 1.0)]
     return [each * (_OWN if chosen.is_own else 1) for each in claims]
 

@@ -62,7 +62,8 @@ def choose(rows: pd.DataFrame, numeric: bool) -> Choice | None:
 
     def unclear(one: str, other: str) -> str:
         margin = np.hypot(most[one] - error[one], most[other] - error[other])
-        return ", a difference within Monte Carlo error" * bool(error[other] - error[one] < margin)
+        within = error[other] - error[one] < margin
+        return ", a difference within Monte Carlo error" if within else ""
 
     name = str((unbiased <= unbiased.min() * (1 + _SAME)).idxmax())
     best = error[name]

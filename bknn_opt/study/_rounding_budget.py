@@ -1,8 +1,8 @@
 """How a rounding study keeps to its time limit.
 
-Work limits come from the time limit alone, and never from the clock, so that a seed gives the same
-lotteries and draws on any run. The clock decides only how many draws are made, and where a
-frontier stops.
+Work limits come from the time limit and the number of workers, so that a seed gives the same
+lotteries and draws on any run. The clock decides how many draws are made, and where a frontier
+stops. It moves a work limit only if it cuts short the pilot of a very slow exact selection.
 """
 
 from __future__ import annotations
@@ -149,7 +149,9 @@ def draw_within(
         now = clock.elapsed
         each = max((now - timed) / (len(runs) - 1), 1e-9)
         # Draws differ in time, so a batch takes only half of what seems to fit.
-        n = np.ceil(np.floor(min((start + _FOR_DRAWS * seconds - now) / each, 2 * most)) / 2)
+        seconds_left = start + _FOR_DRAWS * seconds - now
+        fitting = np.floor(min(seconds_left / each, 2 * most))
+        n = np.ceil(fitting / 2)
         # Once half of the fewest draws are made, to stop would waste more than it saves.
         allowed = clock.left if 2 * len(runs) >= fewest else start + longest - now
         if (fewest - len(runs)) * each <= allowed:

@@ -26,11 +26,15 @@ def assert_remedies_work(diagnosis, data, target, names, **options):
     assert diagnosis.remedies
     for remedy in diagnosis.remedies:
         changed = options | remedy.options | {"selection": "cube"}
-        if remedy.kind == "relax":
-            with pytest.warns(bk.ImbalanceWarning):
-                result = bk.impute(data, target, names, **changed)
-        else:
+        expected = {bk.ImbalanceWarning} if remedy.kind == "relax" else set()
+        if remedy.cost["strain"] >= 1:
+            expected.add(bk.StrainWarning)
+        with warnings.catch_warnings():
+            for kind in expected:
+                warnings.simplefilter("ignore", kind)
             result = bk.impute(data, target, names, **changed)
+        assert expected <= {type(each) for each in result.warnings}
+        if remedy.kind != "relax":
             if changed.get("overall"):
                 totals = result.overall_balance
                 assert totals["expected"].tolist() == pytest.approx(totals["wanted"], rel=1e-7)

@@ -200,6 +200,13 @@ def test_a_remedy_goes_on_if_leaving_the_donor_out_is_not_enough():
         )
 
 
+def test_a_draw_does_not_repeat_its_plans_warning(recwarn):
+    with pytest.warns(bk.InfluenceWarning, match="may give"):
+        plan = bk.calibrate(with_error(1000, [30, 10, 20]), "y", "x", rng=1)
+    assert outlying(plan.draw(rng=1))
+    assert not [each for each in recwarn if each.category is bk.InfluenceWarning]
+
+
 def test_new_rows_are_reviewed_with_their_donors_places_in_the_first_table():
     data = with_error(1000)
     done = bk.complete(data[:60], steps=[bk.Step("y", "x")], **NEAREST)
@@ -222,6 +229,6 @@ def test_the_command_prints_both_with_remedies_and_still_succeeds(bknn):
     flags = ["giant.csv", "--target", "y", "--aux", "size", "--seed", "1", "--json"]
     found = json.loads(bknn("diagnose", *flags).stdout)
     assert (found["feasible"], found["strain"][0]["recipient"]) == (True, 1)
-    assert "Row 1 lies beyond its donors" in found["prices"][0]
+    assert "Row 1 lies beyond its donors" in found["findings"][0]
     found = json.loads(bknn("complete", "giant.csv", "--seed", "1", "--json").stdout)
     assert (found["strain"][0]["recipient"], len(found["influential"])) == (1, 10)

@@ -26,6 +26,11 @@ def offered(monkeypatch):
     return of_kind
 
 
+def test_each_kind_has_a_method_that_seeks_it():
+    finders = finder.Finder.__subclasses__()
+    assert [kind for kind in finder._KINDS if not any(hasattr(e, kind) for e in finders)] == []
+
+
 def changes(found):
     return [each.options for each in found]
 

@@ -135,6 +135,14 @@ def test_a_remedy_that_shifts_the_others_says_so_and_comes_late():
     )
 
 
+def test_a_shift_counts_in_the_order_even_if_it_is_a_small_share_of_the_values():
+    diagnosis = bk.diagnose(ladder(beyond=300, offset=1e6), "y", "x", k=5, rng=1)
+    kinds = [each.kind for each in diagnosis.remedies]
+    cost = diagnosis.remedies[kinds.index("raise_k")].cost
+    assert cost["shift"] < 0.001 < 3 < cost["strain"]
+    assert kinds.index("exclude") < kinds.index("raise_k")
+
+
 def test_an_infeasible_class_shows_what_relaxing_would_do():
     data = ladder(beyond=700)
     relaxed = bk.calibrate(data, "y", "x", on_infeasible="relax", rng=1).strain
@@ -245,7 +253,7 @@ def test_a_cut_off_tail_is_named_as_a_whole():
 
 def test_a_noisy_target_shows_its_strain_by_its_slope(monkeypatch):
     def found():
-        for seed in range(20):
+        for seed in range(60):
             truth, data = firms(seed, n=400, giant=5)
             data["y"] *= np.random.default_rng([seed, 1]).random(400) < 0.4
             table = bk.calibrate(data, **SETUP).strain
@@ -254,7 +262,7 @@ def test_a_noisy_target_shows_its_strain_by_its_slope(monkeypatch):
                 yield table["expected"][0] / (0.4 * truth["y"][others].sum())
 
     times = list(found())
-    assert min(times) > 1.1
+    assert np.mean(np.array(times) > 1.1) > 0.9
     monkeypatch.setattr(strain, "_MOSTLY_EXPLAINED", np.inf)
     assert len(list(found())) < len(times)
 

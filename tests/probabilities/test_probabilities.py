@@ -74,6 +74,7 @@ def test_raking_says_when_it_stalls_on_the_boundary():
     assert table["max_difference"]["cvxpy"] < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore::bknn_opt.StrainWarning")  # usual at the boundary
 def test_boundary_flag_matches_an_lp():
     seen = set()
     for seed in range(40):

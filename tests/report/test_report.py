@@ -88,3 +88,10 @@ def test_only_results_have_a_report(mu):
     for function in (bk.report.figures, bk.report.html):
         with pytest.raises(bk.InputError, match="not Plan"):
             function(plan)
+
+
+def test_donors_that_are_all_equally_far_can_be_plotted():
+    data = pd.DataFrame({"x": np.arange(40.0), "y": np.arange(40.0)})
+    data.loc[5:30:3, "y"] = np.nan
+    bars = bk.report.figures(bk.impute(data, "y", "x", rng=1))["donors"].axes[1].patches
+    assert sum(bar.get_height() for bar in bars) == 9

@@ -137,6 +137,7 @@ def test_the_rounding_study_varies_k_and_class_size(mu):
 
 
 @few_classes_fail
+@pytest.mark.filterwarnings("ignore::bknn_opt.StrainWarning")  # as the regions are
 def test_the_rounding_study_recommends_flags_that_work(mu, bknn):
     options = {"classes": "REG", "k": "auto", "tolerances": [], "time_limit": None, "draws": 4}
     study = bk.study.rounding(mu, "RMT85", MU_AUX, rng=1, **options)
