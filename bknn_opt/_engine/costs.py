@@ -42,7 +42,7 @@ class Cost(NamedTuple):
         distance = self.typical_distance + self.worst_distance / 5
         bias = 0.3 + 20 * self.overall_gap if self.overall_gap else 0.0
         # A shift keeps the total, so a small one matters little.
-        strain = self.strain**2 / 4 * self.shifted / recipients
+        strain = 0.7 * self.strain**2 * self.shifted / recipients
         return bias + self.gap / 4 + distance + self.other_classes / 2 + by_hand + strain
 
 

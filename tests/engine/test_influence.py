@@ -81,6 +81,18 @@ def test_it_must_move_the_imputed_total_by_a_tenth(others, warns):
     assert bool(outlying(bk.impute(data, "y", "x", **NEAREST))) == warns
 
 
+@pytest.mark.parametrize(("noise", "warns"), [(0, True), (10_000, False)])
+def test_it_must_also_exceed_the_noise_of_the_other_donors(noise, warns):
+    """The error adds 24,700. The other five recipients' donors differ by twice the noise."""
+    data = line([*range(1, 61), *range(1001, 1061)], [30, *range(1021, 1031, 2)])
+    data.loc[:59, "y"] += 1000
+    data.loc[29, "y"] *= 20
+    data.loc[60:119, "y"] = 11_000 + noise * (-1) ** np.arange(60)
+    result = bk.impute(data, "y", "x", k=2, selection="cube", rng=1)
+    assert result.donors["donor"][0] == 29
+    assert bool(outlying(result)) == warns
+
+
 def test_a_value_near_zero_is_ordinary_where_others_are_negative():
     data = with_error(1e-4)
     assert outlying(bk.impute(data, "y", "x", **NEAREST))

@@ -9,7 +9,7 @@ from oracles import firms
 from tiny import in_classes, line
 
 import bknn_opt as bk
-from bknn_opt._engine import strain
+from bknn_opt._engine import costs, strain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
 
@@ -238,6 +238,26 @@ def test_targets_of_other_kinds_are_strained_in_their_own_words(convert, words):
     data = line(np.arange(1, 61).repeat(3), [*np.arange(11, 21).repeat(4), 660])
     result = bk.impute(data.assign(y=convert(data["y"])), "y", "x", on_infeasible="relax", rng=1)
     assert words in strained(result)[0]
+
+
+def test_a_few_recipients_whose_donors_all_agree_may_still_differ_by_chance():
+    def strain_with(others):
+        data = line(np.linspace(1, 60, 600), [*np.linspace(5, 15, others), 60 + 8 * others])
+        data["kind"] = pd.Series(np.where(data["x"] > 25, "large", "small")).mask(data["y"].isna())
+        return bk.calibrate(data, "kind", "x", k=600, rng=1).strain
+
+    assert strain_with(4).empty
+    assert len(strain_with(60))
+
+
+def test_strain_can_put_a_remedy_behind_one_that_is_otherwise_worse(monkeypatch):
+    def order():
+        kinds = [each.kind for each in bk.diagnose(firms(0, giant=5)[1], **SETUP, k=2).remedies]
+        return [kind for kind in kinds if kind in ("raise_k", "scale_by")]
+
+    assert order() == ["scale_by", "raise_k"]
+    monkeypatch.setattr(costs, "strains_in", lambda *given: [])
+    assert order() == ["raise_k", "scale_by"]
 
 
 def test_a_cut_off_tail_is_named_as_a_whole():
