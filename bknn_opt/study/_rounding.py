@@ -31,7 +31,7 @@ from bknn_opt.study._rounding_rows import measure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN = ["method", "draws", "imbalance", "variance", "variance_se", "bias", "bias_se", "drift"]
+_SHOWN = ["method", "draws", "imbalance", "variance", "variance_se", "bias", "bias_se", "departure"]
 # Claims on the time, where that of a method that repairs is 1.
 _QUICK = {"cube, LP": 0.4, "cube, drop": 0.25, "independent": 0.15}
 _LOTTERY = 2.0
@@ -119,7 +119,9 @@ def _described(rows: pd.DataFrame) -> list[str]:
     ]
     if len(unproved := rows[rows["proved"] < 1]):
         limits = "; ".join(f"{row.method}: {row.work_limit:g}" for row in unproved.itertuples())
-        lines.append(f"Not proved best in every class, at these work limits: {limits}.")
+        lines.append(
+            f"Not proved best in every class, so a higher work limit may help. It was: {limits}."
+        )
     slow = rows[rows["drift"].isna()]
     timed = slow[slow["seconds"].notna()]
     if len(timed):

@@ -62,6 +62,8 @@ def choose(rows: pd.DataFrame, numeric: bool) -> Choice | None:
 
     def unclear(one: str, other: str) -> str:
         margin = np.hypot(most[one] - error[one], most[other] - error[other])
+        if np.isinf(margin):
+            return ", though from few draws"
         within = error[other] - error[one] < margin
         return ", a difference within Monte Carlo error" if within else ""
 
@@ -88,7 +90,7 @@ def choose(rows: pd.DataFrame, numeric: bool) -> Choice | None:
     if numeric and len(exact) and exact.min() < min(_WORTH_BIAS * best, error[name]):
         name = str(exact.idxmin())
         reason = (
-            f"Use exact selection if the total matters most: {what} at most {figure(most[name])}, "
+            f"Use exact selection if the total matters most: {what} about {figure(error[name])}, "
             f"against {figure(best)} without bias. Donors then depart from ψ."
         )
     return Choice(rows.loc[name], error[name], most[name], reason)
@@ -107,11 +109,11 @@ def advise(settings: list[pd.DataFrame]) -> list[dict[str, Any]]:
     for first, choice in zip(firsts, choices, strict=True):
         taken = own
         reason = own.reason
-        if choice is not own and (objection := _objection(first, choice, own)):
+        if choice is not own and (objection := _objection(first, choice, own, numeric)):
             reason = f"{objection} Keep the k that impute chooses. {own.reason}"
         elif choice is not None and choice is not own:
             taken = choice
-            reason = _for_another_k(choice, own, numeric)
+            reason = _for_another_k(choice, own)
         errors.append(taken.error if taken is choice else np.inf)
         found.append(
             {name: first[name] for name in ("target", "k", "class_size")}
@@ -126,10 +128,12 @@ def is_own(row: pd.Series) -> bool:
     return isinstance(row["k"], str) and pd.isna(row["class_size"])
 
 
-def _objection(first: pd.Series, choice: Choice | None, own: Choice) -> str | None:
+def _objection(first: pd.Series, choice: Choice | None, own: Choice, numeric: bool) -> str | None:
     """Why another setting should not replace the user's own, if it should not."""
     if not pd.isna(first["class_size"]):
         return "These classes were split at random, which impute does not do."
+    if not numeric:  # a longer list balances better, while the counts of the levels vary more
+        return "A category has no total by which to compare values of k."
     if choice is None:
         return "This k was not measured in the time."
     if first["relaxed"] > own.row["relaxed"]:
@@ -140,15 +144,13 @@ def _objection(first: pd.Series, choice: Choice | None, own: Choice) -> str | No
     return f"The best method at this k {verdict}, with {figure(choice.error)}."
 
 
-def _for_another_k(choice: Choice, own: Choice, numeric: bool) -> str:
-    reason = (
+def _for_another_k(choice: Choice, own: Choice) -> str:
+    shift = figure(choice.row["expected"] - own.row["expected"])
+    return (
         f"Use k = {choice.row['k']}: the best at the k that impute chooses measures "
-        f"{figure(own.error)}. {choice.reason}"
+        f"{figure(own.error)}. {choice.reason} This k also moves the expected total by {shift}, "
+        "which no variance shows."
     )
-    if numeric:
-        shift = figure(choice.row["expected"] - own.row["expected"])
-        reason += f" This k also moves the expected total by {shift}, which no variance shows."
-    return reason
 
 
 def on_smaller_k(settings: list[pd.DataFrame]) -> str:

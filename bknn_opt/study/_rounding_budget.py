@@ -78,7 +78,7 @@ class Clock(event.Listener):
         found = []
         if self.elapsed > self.limit:
             found.append(
-                f"The study took {self.elapsed:.1f} s, over its time limit of {self.limit:g} s. "
+                f"The study took {self.elapsed:.2f} s, over its time limit of {self.limit:g} s. "
                 "Finding ψ at each k and making the fewest draws did not fit."
             )
         if self.compiling > 1 and self.elapsed + self.compiling > self.limit:
@@ -142,9 +142,13 @@ def draw_within(
         return step, [], needed
 
     # The first draw is not timed, since it also loads solvers and builds lotteries.
+    before = clock.elapsed
     runs = engine.draw(plan, step)
     timed = clock.elapsed
     runs += engine.draw(plan, step, 1, first=1)
+    if follows and method_of(step).preparation() is None:
+        # A new worker loads for longer than a quick method's share, so the later tasks bear that.
+        start += max((timed - before) - (clock.elapsed - timed), 0)
     while True:
         now = clock.elapsed
         each = max((now - timed) / (len(runs) - 1), 1e-9)

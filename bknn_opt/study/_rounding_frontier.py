@@ -98,7 +98,10 @@ def trace(
     why = "; ".join(
         f"{what} in {counted(count, 'class', 'classes')}" for what, count in obstacles.items()
     )
-    if not curves or (why and not work.keys() & curves.keys()):
+    # If most of the gap is in classes that cannot move, a curve would only mislead.
+    covered = sum(each.start.squared_gap for each in classes.values()) / n
+    too_little = not work.keys() & curves.keys() or covered < lottery[0]["squared_gap"] / 2
+    if not curves or (why and too_little):
         return [], f"there is no frontier, since {why}."
     remark = f"the frontier is only the best found, since {why}." if why else None
     return _joined(plan, lottery, curves, shares, prices), remark

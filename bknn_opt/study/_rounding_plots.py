@@ -31,7 +31,11 @@ _UPWARDS = {
 _LINES: dict[str, dict[str, Any]] = {
     "proved": {"label": "frontier, proved to 1%", "color": "black", "linewidth": 1.8},
     "unproved": {"label": "frontier, best found", "color": GREY, "linewidth": 2.6},
-    "follows": {"label": "the frontier's lotteries", "color": "#5F6368", "linewidth": 0.9},
+    "follows": {
+        "label": "the frontier's effect on the target",
+        "color": "#5F6368",
+        "linewidth": 0.9,
+    },
 }
 _MARKERS = "osD*^v<>ph"
 _COLOURS = SERIES[:-1]  # black is the frontier's
@@ -93,20 +97,24 @@ def _key(rows: pd.DataFrame) -> str:
 
 def _curve(axes: Any, curve: pd.DataFrame, measure: str) -> None:
     """Between two points lie the mixtures of their lotteries. These form a straight line, which a
-    logarithmic scale bends. The last lottery also serves wherever more departure is allowed."""
+    logarithmic scale bends. If the last is proved, more departure gains nothing."""
     if curve.empty:
         return
     ends = curve[["departure", measure]].to_numpy(float)
-    ends = np.vstack([ends, [1, ends[-1, 1]]])
     minimised = curve["squared_gap"] + curve["price"].fillna(0) * curve["departure"]
     near = (curve["proved"] | (minimised <= 1.01 * curve["bound"])).tolist()
-    for n, proved in enumerate(np.logical_and(near, [*near[1:], near[-1]])):
+    if near[-1] or len(ends) == 1:
+        ends = np.vstack([ends, [1, ends[-1, 1]]])
+        near.append(near[-1])
+    for n, proved in enumerate(np.logical_and(near[:-1], near[1:])):
         kind = ("proved" if proved else "unproved") if measure == "squared_gap" else "follows"
         axes.plot(*np.linspace(ends[n], ends[n + 1], 40).T, zorder=1.5, **_LINES[kind])
 
 
 def _points(axes: Any, rows: pd.DataFrame, measure: str) -> None:
-    for n, (_, row) in enumerate(rows.iterrows()):
+    # A method keeps its marker where there are no independent draws, as under a cap.
+    first = 0 if "independent" in rows["method"].tolist() else 1
+    for n, (_, row) in enumerate(rows.iterrows(), first):
         if pd.isna(row[measure]) or pd.isna(row["departure"]):
             continue
         x = row["departure"]

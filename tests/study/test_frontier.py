@@ -160,7 +160,7 @@ def test_without_work_a_point_is_attainable_but_not_proved():
     assert len(points) > 1
     assert not points["proved"].any()
     assert "the time or the work ran out" in study.notes[0]
-    assert "every class, at these work limits: lottery: 1e-05." in study.summary()
+    assert "so a higher work limit may help. It was: lottery: 1e-05." in study.summary()
     for point in points[1:].itertuples():
         best = optimum(data, names, cells, point.price)
         least = best["squared_gap"] + point.price * best["departure"]

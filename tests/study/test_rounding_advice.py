@@ -111,11 +111,18 @@ def test_the_advice_quotes_its_figures():
         "Use the cube: there is no bias, and the total's variance is 1,230, against 1,370 by the "
         "lottery."
     )
-    assert "at most 20, against 90 without bias" in reason(setting(lottery=90, variance=20))
+    assert "about 20, against 90 without bias" in reason(setting(lottery=90, variance=20))
     assert "80, against 100 by the cube. Where it changes donors" in reason(setting(auto=80))
     for error, unclear in ((3.6, True), (3.5, False)):
         found = reason(setting(lottery=90).assign(variance_se=error))
         assert ("a difference within Monte Carlo error" in found) == unclear
+    assert reason(setting(lottery=1).assign(draws=2)).endswith("though from few draws.")
+
+
+def test_a_category_keeps_the_automatic_k_even_if_another_balances_better():
+    own = setting(scale=np.nan)
+    wider = setting(k=10, scale=np.nan).assign(imbalance=0.001)
+    assert [each["use_k"] for each in advise([wider, own])] == ["auto", "auto"]
 
 
 @pytest.mark.parametrize(

@@ -74,8 +74,21 @@ def test_calibration_counts_against_the_limit(clock, monkeypatch):
         "cube, LP": 2
     }
     assert "no room for the lottery" in found.notes[0]
-    assert "The study took 102.0 s, over its time limit of 50 s." in found.summary()
+    assert "The study took 102.00 s, over its time limit of 50 s." in found.summary()
     assert found.recommendations["method"].tolist() == ["cube, LP"]
+
+
+def test_a_slow_start_of_a_worker_does_not_cost_a_quick_method_its_draws(clock, monkeypatch):
+    draw = _rounding_budget.engine.draw
+    waits = [15]
+
+    def slow_at_first(*given, **named):
+        clock.now += waits.pop() if waits else 0
+        return draw(*given, **named)
+
+    monkeypatch.setattr(_rounding_budget.engine, "draw", slow_at_first)
+    table = study(classes(1), time_limit=400, draws=5).table
+    assert set(table["draws"]) == {5}
 
 
 def test_a_frontier_stops_when_its_time_is_up(clock, monkeypatch):

@@ -107,7 +107,11 @@ def test_the_picture_has_the_methods_and_the_frontier_on_the_same_axes(study, ta
         assert axes.get_ylim()[0] < methods.min() <= methods.max() < axes.get_ylim()[1]
         assert axes.get_xlim()[0] < 0 < table["departure_high"].max() < axes.get_xlim()[1]
     legend = [text.get_text() for text in figure.legends[0].texts]
-    assert legend == [*table["method"], "frontier, proved to 1%", "the frontier's lotteries"]
+    assert legend == [
+        *table["method"],
+        "frontier, proved to 1%",
+        "the frontier's effect on the target",
+    ]
     with pytest.raises(bk.InputError, match="'x' is not a target"):
         study.plot("x")
 
