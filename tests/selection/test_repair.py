@@ -16,7 +16,7 @@ from bknn_opt._selection import deepening, exact
 
 @pytest.fixture
 def search_gives_up(monkeypatch):
-    monkeypatch.setattr(deepening, "_OPERATIONS", 0)
+    monkeypatch.setattr(deepening, "OPERATIONS", 0)
 
 
 @pytest.fixture
