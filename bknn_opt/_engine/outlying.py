@@ -38,6 +38,7 @@ _MATTERS = 0.1
 _BEYOND_CHANCE = 2.0
 _TIMES_FOR_A_FIT = 50.0  # a value that spoils a fit is so many times its peers'
 _EXPLAINED = 0.3  # and its own prediction is less than this share of it
+_AS_BAD = 0.01  # of the worst one's factor, from which another value is named with it
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ def out_of_line(survey: Survey, records: Sequence[Record]) -> Iterator[OutOfLine
         imputed = _Imputed(survey, records, t)
         # A spoilt fit makes the wrong rows neighbours, and sound donors would look outlying.
         if predicts(survey.step) and _spoil_the_fit(survey, t, scanned):
-            yield imputed.effect_of(scanned, {})
+            # Far milder ones may be sound, which only a fit without the worst can show.
+            times = np.abs(scanned.values / scanned.usual)
+            yield imputed.effect_of(scanned.only(times > _AS_BAD * times.max()), {})
         elif effect := imputed.of_outlying_donors(scanned):
             yield effect
 
@@ -88,7 +91,8 @@ def _spoil_the_fit(survey: Survey, t: int, scanned: Outliers) -> bool:
         return False
     rates = survey.values.numeric[survey.step.target[t]] / survey.values.basis
     predicted = survey.matching.fits[t].variables.balanced[0].values
-    if np.median(predicted[gross] / rates[gross]) > _EXPLAINED:
+    # Each counts by its square, as it does in the fit.
+    if (predicted[gross] * rates[gross]).sum() > _EXPLAINED * (rates[gross] ** 2).sum():
         return False
     known = survey.roles.responds[:, t]
     squares = np.where(known, rates - np.median(rates[known]), 0) ** 2

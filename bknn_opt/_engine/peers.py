@@ -76,7 +76,8 @@ def scan(survey: Survey, t: int) -> Outliers:
     larger_by = np.fmax(size[own] / np.where(theirs > 0, theirs, np.nan), 1)
     far = beyond(rates[own] / larger_by, rates[peers], TIMES_LARGER)
     found = rows[own]
-    usual = np.median(rates[peers], axis=1)
+    # The lower median is some peer's own value, so it is never zero.
+    usual = np.quantile(rates[peers], 0.5, axis=1, method="lower")
     return Outliers(found, rates[own] * basis[found], usual * basis[found]).only(far)
 
 

@@ -197,6 +197,10 @@ def test_a_rare_kind_of_unit_may_have_large_values(options):
     data["y"] *= np.where(data["kind"] == "hospital", 200, 1)
     result = bk.impute(data, "y", ["size", "kind"], on_infeasible="relax", rng=1, **options)
     assert not outlying(result)
+    donor = result.donors["donor"][result.donors["recipient"] % 40 == 0].iloc[0]
+    data.loc[donor, "y"] *= 1000
+    plan = bk.calibrate(data, "y", ["size", "kind"], on_infeasible="relax", rng=1, **options)
+    assert f"--exclude {donor} (" in outlying(plan)[0]
 
 
 def test_a_remedy_goes_on_if_leaving_the_donor_out_is_not_enough():
