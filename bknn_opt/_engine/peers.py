@@ -84,8 +84,11 @@ def scan(survey: Survey, t: int) -> Outliers:
 def _next_in(size: np.ndarray, own: np.ndarray) -> np.ndarray:
     """For each of some places in `size`, the others around it in that order, nearest first."""
     # Ties are shuffled, since wrong values often stand together in a file.
-    order = np.lexsort((np.random.default_rng(0).random(len(size)), size))
-    place = np.argsort(order)[own]
+    shuffled = np.random.default_rng(0).permutation(len(size))
+    order = shuffled[np.argsort(size[shuffled])]
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    place = places[own]
     width = min(PEERS, len(size) - 1)
     window = np.clip(place - width // 2, 0, len(size) - 1 - width)[:, None] + np.arange(width)
     window += window >= place[:, None]
