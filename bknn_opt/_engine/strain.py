@@ -33,6 +33,7 @@ _NEAREST = 3  # donors of each recipient, which stand for its truth
 _AROUND = 10  # donors of each recipient, whose scatter shows what chance can do
 _FEWEST_OTHERS = 3
 _MOST_LEVELS = 8  # of a category, the commonest
+_BLOCK = 2**18  # numbers that are held at once
 _SAMPLE = 2000  # recipients whose donors give the slopes of a target
 
 # A shift is large from this share of the others' values, or this many standard deviations of the
@@ -89,6 +90,11 @@ def strains_in(plan: Calibrated, least: float = 1.0) -> list[Strain]:
 
     There is one at most for a class and a target, and the whole stands for its classes if it can.
     """
+    with single_threaded_blas():
+        return sorted(_strains(plan, least), key=_size, reverse=True)
+
+
+def _strains(plan: Calibrated, least: float) -> list[Strain]:
     outcomes = list(_outcomes(plan.survey))
     records = [plan.whole, *plan.records] if plan.whole else plan.records
     records = [each for each in records if _may_be_strained(each)]
@@ -99,7 +105,7 @@ def strains_in(plan: Calibrated, least: float = 1.0) -> list[Strain]:
         for strain in sorted(filter(None, map(in_class.strain, outcomes)), key=_size):
             by_target[strain.target] = strain
         found += [each for each in by_target.values() if not _repeats(each, found, plan.whole)]
-    return sorted(found, key=_size, reverse=True)
+    return found
 
 
 def _may_be_strained(record: Record) -> bool:
@@ -203,6 +209,8 @@ class _InClass:
         others[causes] = False
         if not len(causes) or others.sum() < max(_FEWEST_OTHERS, len(causes)):
             return None
+        if abs(size_of(moved, others)) < self._least:
+            return None
 
         # Balance is meant to correct the nearest donors where they lie to one side of their
         # recipients. So the shift must also hold against their values moved to the recipients' x.
@@ -270,7 +278,7 @@ class _InClass:
         psi = self._record.psi
         expected = np.empty(len(psi))
         near_values = np.empty(self._near.shape)
-        for span in spans(len(psi), 1 + 2**18 // self._record.k):
+        for span in spans(len(psi), 1 + _BLOCK // self._record.k):
             values = self._values(outcome, span)
             expected[span] = np.einsum("jc,jc->j", psi[span], values)
             near_values[span] = values[:, :_NEAREST]
@@ -283,8 +291,7 @@ class _InClass:
         lower, _ = cells.covariance(cells.psi0(), cells.d)
         covariance = np.tril(lower) + np.tril(lower, -1).T
         move = np.einsum("j,jq->q", cells.d, expected_a - near_a)
-        with single_threaded_blas():
-            lam = np.linalg.pinv(covariance, rtol=1e-8, hermitian=True) @ move
+        lam = np.linalg.pinv(covariance, rtol=1e-8, hermitian=True) @ move
         shortfall = np.maximum(-cells.d * np.einsum("jq,q->j", expected_a, lam), 0) * lacks
         shares = shortfall / (shortfall.sum() or 1.0)
         order = np.argsort(-shares, kind="stable")
@@ -309,9 +316,8 @@ class _InClass:
         y = (values[members] / factor[members, None])[lists >= 0][first]
         scale = problem.scale * (self._survey.balancing.target_of == outcome.t)
         fit = _Slopes(problem.x[donors] * scale, y)
-        for c in range(values.shape[1]):
-            a = (cells.x[cells.donors[:, c]] - cells.own) * cells.unit
-            values[:, c] -= factor * np.einsum("jq,q->j", a, fit.slopes)
+        for span, a in _in_blocks(cells, values.shape[1]):
+            values[span] -= factor[span, None] * np.einsum("jcq,q->jc", a, fit.slopes)
         return values, fit
 
     def _error(
@@ -339,8 +345,7 @@ class _Slopes:
     def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
         x = x - x.mean(axis=0)
         y = y - y.mean()
-        with single_threaded_blas():
-            self._pseudo_inverse = np.linalg.pinv(x, rtol=1e-6)
+        self._pseudo_inverse = np.linalg.pinv(x, rtol=1e-6)
         leverage = np.einsum("is,si->i", x, self._pseudo_inverse)
         rank = round(leverage.sum())
         if len(y) < 2 * (rank + 1):
@@ -363,12 +368,14 @@ class _Slopes:
         return float(stdtrit(max(self._df, 1), 1 - chance / 2))
 
 
+def _in_blocks(cells: Cells, slots: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of recipients, each with a_ij for the first slots of their lists."""
+    for span in spans(len(cells.d), 1 + _BLOCK // (slots * cells.x.shape[1])):
+        x = cells.x[cells.donors[span, :slots]]
+        yield span, (x - cells.own[span, None]) * cells.unit[span, None]
+
+
 def _mean_a(cells: Cells, chances: np.ndarray) -> np.ndarray:
     """Σ_i chances_ij a_ij, (n_m, q). The chances may cover only the first slots of the lists."""
-    from scipy.sparse import csr_array
-
-    n_m, k = chances.shape
-    donors = cells.donors[:, :k].clip(0).ravel()
-    starts = np.arange(0, n_m * k + 1, k)
-    matrix = csr_array((chances.ravel(), donors, starts), shape=(n_m, len(cells.x)))
-    return (matrix @ cells.x - cells.own) * cells.unit
+    blocks = _in_blocks(cells, chances.shape[1])
+    return np.concatenate([np.einsum("jc,jcq->jq", chances[span], a) for span, a in blocks])
