@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._wording import number
+from bknn_opt._wording import number, rounded
 from bknn_opt.report._canvas import GREY, SERIES, canvas, legend_below, plain, title
 from bknn_opt.study._rounding_advice import setting
 
@@ -153,7 +153,7 @@ def _scale(axes: Any, methods: np.ndarray, frontier: np.ndarray) -> None:
         linear = 10 ** np.ceil(np.log10(floor))
         axes.set_yscale("symlog", linthresh=linear, linscale=0.7)
         axes.set_ylim(-0.25 * linear, top * 2)
-    axes.yaxis.set_major_formatter(lambda value, _: number(float(f"{value:.6g}")))
+    axes.yaxis.set_major_formatter(lambda value, _: rounded(value, 6))
 
 
 def each_measure(table: pd.DataFrame) -> dict[str, Figure]:
