@@ -89,14 +89,14 @@ def impute(
 
 
 def _remedy_lines(result: Imputation) -> list[str]:
-    from bknn_opt._engine.diagnose import remedies_for
     from bknn_opt._messages.remedies import is_quick, remedy_lines
-    from bknn_opt._results.base import checks_of, record_of
+    from bknn_opt._results.base import record_of
+    from bknn_opt._results.imputation import remedies_of
 
     survey = record_of(result).survey
     if not is_quick(survey):
         return []
-    remedies = remedies_for(survey, [each for _, each in checks_of(result)])
+    remedies = remedies_of(result)
     return list(remedy_lines(survey, remedies, flags=True, with_cost=len(remedies)))
 
 

@@ -129,6 +129,12 @@ class Finder(ABC):
     def _out_of_reach(self) -> set[Hashable]:
         """The balanced variables in which recipients lie beyond their donors."""
 
+    def _balancing_only(self, kept: list[Any]) -> list[VerifiedRemedy]:
+        words = f"Stop balancing {listed(without(balanced(self.step), kept), 8)}"
+        if not kept and not predicts(self.step):
+            words += ", which leaves plain kNN imputation"
+        return self._verified("balance_on", words, {"balance_on": kept})
+
     def _by_hand(self, changes: Changes) -> str:
         noun = "row" if self.survey.units else "recipient"  # `exclude` names each member of a unit
         return f"{counted(len(changes['exclude']) - len(self.step.exclude), noun)} by hand"

@@ -20,6 +20,7 @@ from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
 from bknn_opt._engine.strain import strains_in
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
+from bknn_opt._selection.sampling import independent_draws
 from bknn_opt._table.columns import as_days, as_numbers
 from bknn_opt._table.ledger import Entry
 
@@ -169,20 +170,16 @@ def _ordered(series: pd.Series) -> np.ndarray | None:
 def _distance(run: Run | Calibrated, target: Hashable) -> Check:
     """The donors' mean distance beside the nearest ones', in the class with the longest lists."""
     record = max(run.records, key=lambda each: (each.k, len(each.psi)))
-    chosen = record.chosen if isinstance(record, DrawnRecord) else _by_chance(record)
+    if isinstance(record, DrawnRecord):
+        chosen = record.chosen
+    else:
+        chosen = at_slots(record.donors, independent_draws(record.psi)(0))
     nearest, drawn, anyone = donor_distances(record, chosen).mean(axis=0)
     long = record.k >= max(_LONG_LIST, _SHARE_OF_DONORS * record.group.n_donors)
     far = drawn > _TIMES_NEAREST * nearest and drawn - nearest > _FAR * (anyone - nearest)
     climbed = long and run.step.k == "auto" and drawn > 1.5 * nearest
     passed = drawn < _NEAR or not (climbed or (long and far))
     return Check("distance", target, record.group, drawn, nearest, bool(passed))
-
-
-def _by_chance(record: Record) -> np.ndarray:
-    """A donor for each recipient, drawn from ψ without regard to balance."""
-    cumulative = record.psi.cumsum(axis=1)
-    uniforms = np.random.default_rng(0).random((len(cumulative), 1)) * cumulative[:, -1:]
-    return at_slots(record.donors, (cumulative < uniforms).sum(axis=1))
 
 
 def donor_distances(record: Record, chosen: np.ndarray) -> np.ndarray:

@@ -13,9 +13,8 @@ from bknn_opt._engine.plausibility import Check, far_donors
 from bknn_opt._engine.records import Calibrated
 from bknn_opt._engine.strain import Strain, strains_in
 from bknn_opt._engine.trials import Changes, Trials
-from bknn_opt._step import balanced, predicts
+from bknn_opt._step import balanced
 from bknn_opt._survey.survey import Survey
-from bknn_opt._wording import listed
 
 _RELIEVED = 0.75  # of a large shift; a remedy should do more than just pass the check
 _SHORT_LISTS = 10, 3  # the values of k at which relaxing is tried
@@ -62,14 +61,10 @@ class _ForCostly(Finder):
         strains = self._strains
         while dropped := _variables_of(strains).intersection(names):
             names = without(names, dropped)
-            words = f"Stop balancing {listed(without(balanced(self.step), names), 8)}"
-            if not names and not predicts(self.step):
-                words += ", which leaves plain kNN imputation"
-            changes = {"balance_on": names}
-            if found := self._verified("balance_on", words, changes):
+            if found := self._balancing_only(names):
                 yield from found
                 return
-            strains = self._left_by(changes)
+            strains = self._left_by({"balance_on": names})
 
     def exclude(self) -> Iterator[VerifiedRemedy]:
         """Without the worst recipients, others may come to strain their class."""

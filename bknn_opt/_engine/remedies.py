@@ -108,11 +108,7 @@ class _ForInfeasible(Finder):
             if len(subset) + 1 < len(names) and works(subset | {name}):
                 subset.add(name)
         if len(subset) < len(names):
-            words = f"Stop balancing {listed(without(names, subset), 8)}"
-            if not subset and not predicts(self.step):
-                words += ", which leaves plain kNN imputation"
-            changes = {"balance_on": [name for name in names if name in subset]}
-            yield from self._verified("balance_on", words, changes)
+            yield from self._balancing_only([name for name in names if name in subset])
 
     def overall(self) -> Iterator[VerifiedRemedy]:
         if self.step.overall or len(self.survey.active) < 2 or "no_donor" in self.verdicts:

@@ -22,13 +22,11 @@ _MOST_REASONS = 50  # rows of a class whose rules are named; each costs a pass o
 
 def calibrate_all(survey: Survey) -> Calibrated | None:
     """None if some class is infeasible; `diagnose_all` then says why."""
-    if survey.whole:
-        whole = calibrate(survey.whole, survey.step)
-        return None if whole is None else Calibrated(survey, whole.parts, whole)
-    work = [(group, survey.step) for group in survey.active]
+    groups = [survey.whole] if survey.whole else survey.active
+    work = [(group, survey.step) for group in groups]
     found = on_workers(calibrate, work, survey.step.n_jobs, "Calibrating classes")
-    records = tuple(each for each in found if each is not None)
-    return Calibrated(survey, records) if len(records) == len(found) else None
+    records = [each for each in found if each is not None]
+    return Calibrated.of(survey, records) if len(records) == len(found) else None
 
 
 def unserved_in(survey: Survey) -> list[Unserved]:

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._compute.parallel import single_threaded_blas, spans
+from bknn_opt._compute.slopes import Slopes
 from bknn_opt._engine.records import Calibrated, Record
 from bknn_opt._problem import Cells
 from bknn_opt._survey.groups import ActiveClass
@@ -209,14 +210,15 @@ class _InClass:
         others[causes] = False
         if not len(causes) or others.sum() < max(_FEWEST_OTHERS, len(causes)):
             return None
-        if abs(size_of(moved, others)) < self._least:
+        plain_size = size_of(moved, others)
+        if abs(plain_size) < self._least:
             return None
 
         # Balance is meant to correct the nearest donors where they lie to one side of their
         # recipients. So the shift must also hold against their values moved to the recipients' x.
         corrected, fit = self._corrected(outcome, cells, others)
         beyond = expected - (self._near * corrected[:, :_NEAREST]).sum(axis=1)
-        sizes = size_of(moved, others), size_of(beyond, others)
+        sizes = plain_size, size_of(beyond, others)
         size = min(map(abs, sizes))
         if sizes[0] * sizes[1] <= 0 or size < self._least:
             return None
@@ -253,7 +255,7 @@ class _InClass:
         large = min(by_share, by_spread) or by_spread
         return float((self._d * shifts)[members].sum() / large) if large else 0.0
 
-    def _beyond_chance(self, shift: float, error: float, fit: _Slopes, move: np.ndarray) -> bool:
+    def _beyond_chance(self, shift: float, error: float, fit: Slopes, move: np.ndarray) -> bool:
         """In a noisy target, less will do if its slopes and the donors' `move` in x bear it out."""
         limit = fit.errors_by_chance(self._by_chance)
         if abs(shift) > limit * error:
@@ -305,7 +307,7 @@ class _InClass:
 
     def _corrected(
         self, outcome: _Outcome, cells: Cells, others: np.ndarray
-    ) -> tuple[np.ndarray, _Slopes]:
+    ) -> tuple[np.ndarray, Slopes]:
         """The values of the donors around each recipient, moved to its x along a linear fit."""
         problem = self._record.problem
         values = self._values(outcome, slice(None), slice(_AROUND))
@@ -315,13 +317,13 @@ class _InClass:
         donors, first = np.unique(lists[lists >= 0], return_index=True)
         y = (values[members] / factor[members, None])[lists >= 0][first]
         scale = problem.scale * (self._survey.balancing.target_of == outcome.t)
-        fit = _Slopes(problem.x[donors] * scale, y)
+        fit = Slopes(problem.x[donors] * scale, y)
         for span, a in _in_blocks(cells, values.shape[1]):
             values[span] -= factor[span, None] * np.einsum("jcq,q->jc", a, fit.slopes)
         return values, fit
 
     def _error(
-        self, values: np.ndarray, others: np.ndarray, fit: _Slopes, variance_floor: float
+        self, values: np.ndarray, others: np.ndarray, fit: Slopes, variance_floor: float
     ) -> float:
         """The standard error of the nearest donors' total, as an estimate of the others' own.
 
@@ -339,40 +341,10 @@ class _InClass:
         return float(np.sqrt((own**2).sum() + (theirs**2).sum()))
 
 
-class _Slopes:
-    """The least squares of y on x among some donors. If they are too few, the slopes are zero."""
-
-    def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
-        x = x - x.mean(axis=0)
-        y = y - y.mean()
-        self._pseudo_inverse = np.linalg.pinv(x, rtol=1e-6)
-        leverage = np.einsum("is,si->i", x, self._pseudo_inverse)
-        rank = round(leverage.sum())
-        if len(y) < 2 * (rank + 1):
-            self._pseudo_inverse[:] = leverage[:] = rank = 0
-        self.slopes = np.einsum("si,i->s", self._pseudo_inverse, y)
-        residuals = y - np.einsum("is,s->i", x, self.slopes)
-        self._errors = residuals / (1 - leverage.clip(max=0.99))  # as if each were left out
-        self._df = len(y) - 1 - rank
-        self.inflation = (len(y) - 1) / max(self._df, 1)  # undoes the fit's gain on a variance
-
-    def along(self, move: np.ndarray) -> tuple[float, float]:
-        """What a move in x adds to y, and the standard error of that."""
-        influence = np.einsum("s,si->i", move, self._pseudo_inverse)
-        return float((move * self.slopes).sum()), float(np.hypot.reduce(influence * self._errors))
-
-    def errors_by_chance(self, chance: float) -> float:
-        """The number of standard errors that is exceeded with this chance, by Student's t."""
-        from scipy.special import stdtrit
-
-        return float(stdtrit(max(self._df, 1), 1 - chance / 2))
-
-
 def _in_blocks(cells: Cells, slots: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Runs of recipients, each with a_ij for the first slots of their lists."""
     for span in spans(len(cells.d), 1 + _BLOCK // (slots * cells.x.shape[1])):
-        x = cells.x[cells.donors[span, :slots]]
-        yield span, (x - cells.own[span, None]) * cells.unit[span, None]
+        yield span, cells.of(span)._replace(donors=cells.donors[span, :slots]).a()
 
 
 def _mean_a(cells: Cells, chances: np.ndarray) -> np.ndarray:

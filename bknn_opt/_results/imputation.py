@@ -16,6 +16,7 @@ import pandas as pd
 from bknn_opt._checks import Names, whole_number
 from bknn_opt._engine import run as engine
 from bknn_opt._engine.diagnose import remedies_for
+from bknn_opt._engine.finder import VerifiedRemedy
 from bknn_opt._engine.plausibility import Check, check_run, check_values
 from bknn_opt._engine.records import Calibrated, Run
 from bknn_opt._estimation.request import Request
@@ -341,8 +342,7 @@ class Imputation(base.View[Run]):
 
         They are sought when first asked for, and the least harmful comes first.
         """
-        survey = self._record.survey
-        return labelled(survey, remedies_for(survey, [each for _, each in self._checks]))
+        return labelled(self._record.survey, self._remedies)
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
@@ -427,6 +427,10 @@ class Imputation(base.View[Run]):
         return [(run, each) for each in check_run(run, filled(run.survey.data, run.ledger))]
 
     @cached_property
+    def _remedies(self) -> list[VerifiedRemedy]:
+        return remedies_for(self._record.survey, [each for _, each in self._checks])
+
+    @cached_property
     def _estimates(self) -> Estimates:
         survey = self._record.survey
         # Not self.data, which the user may have changed.
@@ -507,3 +511,8 @@ class Draws(base.View[list[Run]]):
     @cached_property
     def _donors(self) -> np.ndarray:
         return np.array([run.donors for run in self._record])
+
+
+def remedies_of(result: Imputation) -> list[VerifiedRemedy]:
+    """The engine's records behind `Imputation.remedies`, for the command to word."""
+    return result._remedies  # noqa: SLF001

@@ -17,7 +17,7 @@ from bknn_opt._selection.capped import CappedRounding
 from bknn_opt._selection.cube import Cube, PooledCube, cube_for
 from bknn_opt._selection.exact import repair
 from bknn_opt._selection.lottery import LotterySampler
-from bknn_opt._selection.sampling import Draw, SamplingProblem, Selected
+from bknn_opt._selection.sampling import Draw, SamplingProblem, Selected, independent_draws
 
 Sampler = Callable[[int], Selected]  # makes one draw from a seed
 
@@ -63,13 +63,11 @@ class Independent(Method):
         y = problem.targets.y[problem.targets.at]
         deviations = y - np.einsum("jc,jct->jt", psi, y)[:, None]
         variance = np.einsum("jt,jc,jct->t", problem.targets.weight**2, psi, deviations**2)
-        cumulative = psi.cumsum(axis=1)
-        cumulative /= cumulative[:, -1:]
+        slots = independent_draws(psi)
 
         def sample(seed: int) -> Selected:
-            uniforms = np.random.default_rng(seed).random((len(psi), 1))
-            slots = (cumulative <= uniforms).sum(axis=1)
-            return problem.selected(Draw(slots, variance, np.zeros_like(variance)), "independent")
+            draw = Draw(slots(seed), variance, np.zeros_like(variance))
+            return problem.selected(draw, "independent")
 
         return sample
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -112,3 +113,15 @@ class SamplingProblem(NamedTuple):
             )
             found.append(selected)
         return found
+
+
+def independent_draws(psi: np.ndarray) -> Callable[[int], np.ndarray]:
+    """From a seed, a slot for each recipient with the probabilities ψ, each on its own."""
+    cumulative = psi.cumsum(axis=1)
+    cumulative /= cumulative[:, -1:]
+
+    def slots(seed: int) -> np.ndarray:
+        uniforms = np.random.default_rng(seed).random((len(psi), 1))
+        return (cumulative <= uniforms).sum(axis=1)
+
+    return slots

@@ -50,6 +50,15 @@ def legend_below(figure: Figure, axes: Any, columns: int) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
+def legend_entries(figure: Figure) -> dict[str, Any]:
+    """A handle for each label in any of the figure's axes."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    return entries
+
+
 def number_axis(axes: Any, side: str, values: np.ndarray) -> None:
     """Plain figures on the "x" or "y" axis, and a log scale if a few values dwarf the others."""
     from matplotlib.ticker import MaxNLocator

@@ -14,6 +14,7 @@ from bknn_opt.report._canvas import (
     RED,
     SERIES,
     canvas,
+    legend_entries,
     name_points,
     number_axis,
     plain,
@@ -51,10 +52,7 @@ def draw(review: Review, named: Sequence[int]) -> Figure:
             _shares(against, review, predictor, target)
         title(against, f"{plain(target.name, 24)} against {plain(predictor.name, 24)}")
     distribution(alone, review.run, review.entry.column)
-    by_label: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        by_label |= dict(zip(labels, handles, strict=True))
+    by_label = legend_entries(figure)
     style: dict[str, Any] = {"ncols": 4, "frameon": False, "fontsize": 9}
     figure.legend(by_label.values(), by_label, loc="outside lower center", **style)
     return figure

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._wording import number, rounded
-from bknn_opt.report._canvas import GREY, SERIES, canvas, legend_below, plain, title
+from bknn_opt.report._canvas import GREY, SERIES, canvas, legend_below, legend_entries, plain, title
 from bknn_opt.study._rounding_advice import setting
 
 if TYPE_CHECKING:
@@ -75,10 +75,7 @@ def tradeoff(table: pd.DataFrame, frontier: pd.DataFrame) -> Figure:
         axes.set_xlim(-0.05 * widest, 1.05 * widest)
         axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
         axes.set_xlabel("Departure from the donor probabilities ψ\n(share of recipients)")
-    entries: dict[str, Any] = {}
-    for axes in panels:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
+    entries = legend_entries(figure)
     names = [*table["method"].unique(), *(line["label"] for line in _LINES.values())]
     labels = [name for name in names if name in entries]
     handles = [entries[name] for name in labels]
