@@ -17,10 +17,12 @@ from bknn_opt._wording import closest, label_text
 _ARITHMETIC = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**",
 }  # fmt: skip
-_FUNCTIONS = {"abs": 1, "missing": 1, "min": 2, "max": 2}  # with their numbers of arguments
+# Each with its number of arguments.
+_FUNCTIONS = {"abs": 1, "log": 1, "exp": 1, "missing": 1, "min": 2, "max": 2}
 _NOT_ALLOWED = (
     "This is not allowed. Allowed are columns, donor.column, numbers, quoted text, "
-    "+ - * / % **, comparisons, in [...], and, or, not, abs(), min(), max() and missing()."
+    "+ - * / % **, comparisons, in [...], and, or, not, abs(), log(), exp(), min(), max() and "
+    "missing()."
 )
 _DATES = "A date compares only with a date. Write one in quotes, as '2024-12-31'."
 _CODES = "To use the codes behind value labels, read the column with --numeric or --categorical."

@@ -32,6 +32,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "negative": np.negative,
     "shared": lambda a: a,
     "abs": np.abs,
+    "log": np.log,
+    "exp": np.exp,
     "min": np.minimum,
     "max": np.maximum,
     "missing": lambda a: np.isnan(a) * 1.0,
