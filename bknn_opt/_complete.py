@@ -10,6 +10,7 @@ import pandas as pd
 
 from bknn_opt._chain.donor_step import DonorStep
 from bknn_opt._chain.planning import Planned, plan_steps
+from bknn_opt._chain.relations import ChainRules
 from bknn_opt._checks import Names, OptionError, optional, several, sweep_count
 from bknn_opt._compute.random import seed_from
 from bknn_opt._job import Job
@@ -25,6 +26,7 @@ from bknn_opt._step import (
     Step,
     changed_options,
 )
+from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
 from bknn_opt.errors import InputError
@@ -113,7 +115,9 @@ def complete(
         saved.check(
             lambda name: str(name).casefold() in known or table.get(name, "a column"), frame.columns
         )
-    chain = run_or_raise(table, list(map(DonorStep, planned.steps)), sweeps or planned.sweeps, seed)
+    rules = ChainRules(table.within(rows_in_scope(table, shared)), planned.steps, shared.rules, ())
+    links = [DonorStep(step, rules=rules) for step in planned.steps]
+    chain = run_or_raise(table, links, sweeps or planned.sweeps, seed)
     result = Completion(Completed(chain, planned, shared, sweeps, scope_known))
     warn(result.warnings)
     return result

@@ -163,7 +163,7 @@ def _fits_of(survey: Survey) -> Iterable[tuple[int, Fit]]:
     for t, fit in survey.matching.fits.items():
         if fit.missing is None:
             assert survey.matching.features is not None
-            matrix = survey.matching.features.matrix(fit.predictors, survey.roles.asked[:, t])
+            matrix = survey.matching.features.matrix(fit.predictors, survey.roles.in_fit[:, t])
             with single_threaded_blas():
                 model = NormalModel.fit(matrix, survey.roles.lacks[matrix.rows, t])
             fit = replace(fit, missing=model._replace(rates=np.zeros_like(model.rates)))

@@ -146,4 +146,5 @@ class Run:
     @cached_property
     def ledger(self) -> list[Entry]:
         """Every filled cell: those that needed no donor too, and each member of a unit."""
-        return [*self.survey.settled, *self.survey.in_table(self.given)]
+        given = [part for entry in self.given for part in self.survey.values.adjusted(entry)]
+        return [*self.survey.settled, *self.survey.in_table(given)]

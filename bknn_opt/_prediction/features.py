@@ -5,7 +5,8 @@ Rows are held in one random order, so any run of them is a fold or a sample.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -142,6 +143,11 @@ class _Block:
     missing: np.ndarray  # (N,) in the user's table
     empty: np.ndarray  # (N,) and not filled since
 
+    def hiding(self, cells: np.ndarray | None) -> _Block:
+        if cells is None:
+            return self
+        return _Block(self.values * ~cells, self.missing | cells, self.empty | cells)
+
 
 class Matrix(NamedTuple):
     """Some variables at some rows."""
@@ -164,6 +170,7 @@ class Features:
         self._order = np.random.default_rng(substream(seed, "folds")).permutation(n)
         self._scratch = np.empty((0, n), np.float32)  # new memory costs more than the copying
         self._blocks: dict[Hashable, _Block] = {}
+        self._hidden: dict[Hashable, np.ndarray] = {}
 
     def __contains__(self, name: Hashable) -> bool:
         return name in self._blocks
@@ -205,6 +212,12 @@ class Features:
         block.values[:, block.empty] = values[:, block.empty]
         block.empty = np.zeros_like(block.empty)
 
+    def hiding(self, cells: Mapping[Hashable, np.ndarray]) -> Features:
+        """A view of these features in whose matrices some cells (N,) of each variable are empty."""
+        view = copy.copy(self)
+        view._hidden = {name: each[self._order] for name, each in cells.items()}  # noqa: SLF001
+        return view
+
     def missing(self, name: Hashable) -> np.ndarray:
         """(N,) where the variable is missing in the user's table."""
         return self._blocks[name].missing[self._place]
@@ -214,7 +227,7 @@ class Features:
 
     def matrix(self, names: Sequence[Hashable], chosen: np.ndarray) -> Matrix:
         """A copy of the features at the rows `chosen` (N,). The next call may overwrite it."""
-        blocks = [self._blocks[name] for name in names]
+        blocks = [self._blocks[name].hiding(self._hidden.get(name)) for name in names]
         widths = [len(each.values) for each in blocks]
         if len(self._scratch) < (p := sum(widths)):
             self._scratch = np.empty((p + p // 8, len(chosen)), np.float32)

@@ -87,3 +87,44 @@ def _combined(term: Term, read: Reader) -> Linear | None:
     if right.slopes or (term.op == "/" and not right.constant):
         return None
     return left.times(right.constant if term.op == "*" else 1 / right.constant)
+
+
+def solved_for(key: Key, side: Term, other: Term, never_negative: bool) -> Term | None:
+    """The column's value under `side == other`, by undoing the operations of `side` in turn.
+
+    None unless the column occurs once, and each operation on it has one inverse.
+    """
+    if key in other.keys:
+        return None
+    while side.op != "own":
+        places = [place for place, arg in enumerate(side.args) if key in arg.keys]
+        if len(places) != 1:
+            return None
+        inner = side.args[places[0]]
+        positive = never_negative and in_logarithms(inner) is not None
+        if (undone := _undone(side, places[0], other, positive)) is None:
+            return None
+        side = inner
+        other = undone
+    return other
+
+
+def _undone(term: Term, place: int, result: Term, positive: bool) -> Term | None:
+    """The argument at `place`, given the term's `result`. It may be known to be `positive`."""
+    other = term.args[-1 - place]
+    match term.op, place:
+        case "+" | "*", _:
+            return Term("-" if term.op == "+" else "/", (result, other))
+        case "-" | "/", 0:
+            return Term("+" if term.op == "-" else "*", (result, other))
+        case "-" | "/", 1:
+            return Term(term.op, (other, result))
+        case "**", 0 if positive:
+            return Term("**", (result, Term("/", (Term("constant", value=1), other))))
+        case "**", 1:
+            return Term("/", (Term("log", (result,)), Term("log", (other,))))
+        case "log" | "exp", _:
+            return Term("exp" if term.op == "log" else "log", (result,))
+        case "negative" | "shared", _:
+            return Term(term.op, (result,))
+    return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,11 +47,15 @@ class _Typed:
 class Compiler:
     """Compiles conditions over one table.
 
-    `values` gathers the columns that they read, as floats. `warnings` are for the user.
+    `values` gathers the columns that they read, as floats, by their names and the `coding`.
+    `amounts` are those that hold numbers or dates. `warnings` are for the user.
     """
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: Columns, coding: str = "value") -> None:
         self._columns = columns
+        self._coding = coding
+        self._read: dict[Hashable, _Typed] = {}
+        self.amounts: list[Key] = []
         self.values: dict[Key, np.ndarray] = {}
         self.warnings: list[str] = []
         # One numbering of texts for all columns, so that two text columns can be compared.
@@ -229,15 +234,23 @@ class Compiler:
             return Term("constant", value=order.index(text))
         name = typed.term.value[0]
         codes = self._columns.get(name, "part of a rule").cat.codes.to_numpy()
-        self.values[name, "order"] = np.where(codes < 0, np.nan, codes.astype(float))
-        return Term(typed.term.op, value=(name, "order"))
+        key = (name, f"order of {self._coding}")
+        self.values[key] = np.where(codes < 0, np.nan, codes.astype(float))
+        return Term(typed.term.op, value=key)
 
     def _column(self, node: ast.Name | ast.Attribute, side: str) -> _Typed:
         """The column that `node` names, in the recipient's row ("own") or the "donor"'s."""
         name = self._source.column(node, self._columns.data.columns)
-        series = self._columns.get(name, "part of a rule")
-        key = (name, "value")
-        term = Term(side, value=key)
+        key = (name, self._coding)
+        if name not in self._read:
+            self._read[name] = self._read_column(key, node)
+            if self._read[name].kind != "text":
+                self.amounts.append(key)
+        return replace(self._read[name], term=Term(side, value=key), node=node)
+
+    def _read_column(self, key: Key, node: ast.expr) -> _Typed:
+        series = self._columns.get(key[0], "part of a rule")
+        term = Term("own", value=key)
         dtype = series.dtype
         category = isinstance(dtype, pd.CategoricalDtype)
         # Numeric levels count as numbers, unless they were declared in another order.

@@ -104,6 +104,12 @@ class Term:
         own = {self.value[0]} if self.op == "own" else set()
         return frozenset(own.union(*[arg.columns for arg in self.args]))
 
+    @cached_property
+    def keys(self) -> tuple[Key, ...]:
+        """The same with their codings, in the order in which they occur."""
+        own = [self.value] if self.op == "own" else []
+        return tuple(dict.fromkeys([*own, *(key for arg in self.args for key in arg.keys)]))
+
     def joined_by(self, op: str) -> Iterator[Term]:
         """The terms that a top-level `op` ("and" or "or") joins, or this one if there is none."""
         if self.op == op:

@@ -21,12 +21,16 @@ from bknn_opt._survey.groups import ties_classes, whole_of
 from bknn_opt._survey.matching import Balancing, Matching, Predictions
 from bknn_opt._survey.pools import EditRules
 from bknn_opt._survey.predicted import Fit, Predicted
+from bknn_opt._survey.related import Cells, Related, RunRules, relate
 from bknn_opt._survey.roles import Roles, cells_to_fill, scope_of
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.units import Units, units_of
-from bknn_opt._survey.values import value_maker
+from bknn_opt._survey.values import ValueMaker, value_maker
 from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.frames import private_copy
+from bknn_opt._table.ledger import filled
+
+_FEWEST_TO_PREDICT = 30  # respondents that must keep a predictor which most recipients lack
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class InChain:
     new_rows: int = 0  # leading rows that come from another table, and only receive
     fits: Mapping[int, Fit] | None = None  # fits to use again, by the number of their target
     fit_all: bool = False  # whether to fit targets that have no recipient, for new rows to come
+    rules: RunRules | None = None
 
 
 def build_survey(data: Any, step: Step) -> Survey:
@@ -46,9 +51,9 @@ def build_survey(data: Any, step: Step) -> Survey:
 
 def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Survey:
     seed = seed_from(step.rng)
-    read = _read(table, step, chain.new_rows if chain else 0)
+    read = _read(table, step, chain or InChain(None))
     roles = read.roles
-    rules = _rules(roles, step, read.unknown_values)
+    rules = _rules(read, step)
     matching, predicted, rules = _match(read, rules, step, seed, chain)
     variables = [roles.values.for_balance(read.variables[name]) for name in balanced(step)]
     balancing = Balancing.of(
@@ -69,6 +74,8 @@ def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Surve
         rules=rules,
         classes=classes,
         outliers=outliers,
+        run_rules=chain.rules if chain else None,
+        deductions=read.related.deductions if read.related else (),
     )
     if not ties_classes(step, survey.active):
         return survey
@@ -78,7 +85,9 @@ def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Surve
 def rebuilt(survey: Survey, step: Step) -> Survey:
     """The survey's table and seed under another step."""
     new_rows = survey.roles.new_rows
-    chain = InChain(None, new_rows=new_rows) if new_rows else None
+    chain = None
+    if new_rows or survey.run_rules:
+        chain = InChain(None, new_rows=new_rows, rules=survey.run_rules)
     return survey_of(survey.table.within(True), step.but(rng=survey.seed), chain)
 
 
@@ -98,9 +107,10 @@ class _Read(NamedTuple):
     roles: Roles
     variables: dict[Hashable, Variable]  # the columns that are matched or balanced on as they are
     unknown_values: list[str]  # sentences on values in `where` that no row has
+    related: Related | None
 
 
-def _read(table: Columns, step: Step, new_rows: int) -> _Read:
+def _read(table: Columns, step: Step, chain: InChain) -> _Read:
     """All that can be wrong with the table is found here, and comes as one error."""
     with ErrorCollector() as errors:
         with errors.catching():
@@ -116,12 +126,13 @@ def _read(table: Columns, step: Step, new_rows: int) -> _Read:
         with errors.catching():
             lacks = empty = cells_to_fill(table, step, asked)
             if step.unit is not None:
-                units = units_of(table, step, empty, new_rows)
+                units = units_of(table, step, empty, chain.new_rows)
                 view = units.view
                 table = table.within(view.scope)
                 asked = units.at_leaders(asked)
                 lacks = asked & np.column_stack([units.holder[name] < 0 for name in step.target])
-            values = value_maker(view, step, asked, lacks)
+            related = relate(view, step, lacks, chain.rules)
+            values = _values(view, step, asked, lacks, related)
             view = values.table
         with errors.catching():
             variables = _variables(view, step)
@@ -131,8 +142,19 @@ def _read(table: Columns, step: Step, new_rows: int) -> _Read:
     complete = np.ones(len(d), np.bool_)
     for variable in variables.values():
         complete &= ~np.isnan(variable.values)
-    roles = Roles(values, d, undecided, asked, complete, new_rows)
-    return _Read(table, empty, units, roles, variables, compiler.warnings)
+    barred = related.barred if related else np.zeros_like(asked)
+    roles = Roles(values, d, undecided, asked, complete, barred, chain.new_rows)
+    return _Read(table, empty, units, roles, variables, compiler.warnings, related)
+
+
+def _values(
+    view: Columns, step: Step, asked: np.ndarray, lacks: np.ndarray, related: Related | None
+) -> ValueMaker:
+    if related is None:
+        return value_maker(view, step, asked, lacks)
+    values = value_maker(view.over(filled(view.data, related.entries)), step, asked, related.lacks)
+    limits = related.limits.get(0) if related.adjusts else None
+    return replace(values, deduced=(*related.entries, *values.deduced), limits=limits)
 
 
 def _variables(table: Columns, step: Step) -> dict[Hashable, Variable]:
@@ -142,14 +164,39 @@ def _variables(table: Columns, step: Step) -> dict[Hashable, Variable]:
     return dict(zip(options, found, strict=True))
 
 
-def _rules(roles: Roles, step: Step, unknown_values: list[str]) -> EditRules:
+def _rules(read: _Read, step: Step) -> EditRules:
+    roles = read.roles
+    related = read.related
     compiler = Compiler(roles.values.table)
-    terms = tuple(compiler.compile(rule, "rule") for rule in step.rules)
+    terms = [compiler.compile(rule, "rule") for rule in step.rules]
     columns = dict(compiler.values)
     if not roles.values.copies:
         columns[ROW] = np.arange(len(roles.d))
-    unknown = tuple(dict.fromkeys([*unknown_values, *compiler.warnings]))
-    return EditRules(step.rules, terms, columns, roles, unknown)
+    unknown = tuple(dict.fromkeys([*read.unknown_values, *compiler.warnings]))
+    if related is None:
+        return EditRules(step.rules, tuple(terms), columns, roles, unknown)
+    terms = [related.required(rule) or term for rule, term in zip(step.rules, terms, strict=True)]
+    columns |= related.columns
+    return EditRules(step.rules, tuple(terms), columns, roles, unknown, preferred=related.preferred)
+
+
+def _hidden(cells: Cells, roles: Roles, seed: int) -> Cells:
+    """Some predictors' `cells` in the recipients, and in each other row those of a random recipient.
+
+    A donor whose own value followed from its predictors would pass on none of the uncertainty.
+    """
+    receives = roles.lacks.any(axis=1)
+    if not cells:
+        return cells
+    rng = np.random.default_rng(substream(seed, "hidden"))
+    like = rng.choice(np.flatnonzero(receives), len(receives))
+    like[receives] = np.flatnonzero(receives)
+    return {name: each[like] for name, each in cells.items()}
+
+
+def _too_few_left(hidden: np.ndarray, roles: Roles) -> bool:
+    keeps = ~hidden[roles.responds.any(axis=1)]
+    return bool(keeps.sum() < min(_FEWEST_TO_PREDICT, len(keeps) / 2))
 
 
 def _match(
@@ -159,6 +206,7 @@ def _match(
     roles = read.roles
     features = chain.features if chain and not read.units else None  # a chain's are of rows
     fits = dict(chain.fits or {}) if chain else {}
+    unused = set(chain.unused if chain else ())
     edits = []
     # Plain `impute` applies rules without the correction for filters.
     if (predicts(step) or chain) and len(step.target) == 1 and roles.values.copies:
@@ -167,7 +215,10 @@ def _match(
     if predicts(step) or edits:
         encodings = next((dict(fit.encodings) for fit in fits.values()), None)
         features = features or Features(len(roles.d), seed, encodings)
-        predictions = Predictions(features, step, roles, seed, chain.unused if chain else ())
+        if read.related and (hidden := _hidden(read.related.left_to_deduce(), roles, seed)):
+            features = features.hiding(hidden)
+            unused |= {name for name, cells in hidden.items() if _too_few_left(cells, roles)}
+        predictions = Predictions(features, step, roles, seed, unused)
         predictors = predictions.predictors
     if edits and roles.lacks.any():
         rng = np.random.default_rng(substream(seed, "steering"))

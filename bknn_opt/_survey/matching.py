@@ -50,7 +50,7 @@ class Predictions:
     def matrix(self, t: int) -> Matrix:
         """The predictors of target number t where it is asked, with their missing cells filled."""
         if self._filled is None or self._filled[0] != t:
-            matrix = self._unfilled(t, self._names(t), self._roles.asked[:, t])
+            matrix = self._unfilled(t, self._names(t), self._roles.in_fit[:, t])
             receives = self._roles.lacks[matrix.rows, t]
             with single_threaded_blas():
                 rng = np.random.default_rng(fill_seed(self._seed, t))
@@ -73,7 +73,7 @@ class Predictions:
 
     def by_earlier_fit(self, t: int, fit: Fit) -> Predicted:
         """The new rows are predicted, and the others keep the predictions that they had."""
-        new = self._roles.asked[:, t].copy()
+        new = self._roles.in_fit[:, t].copy()
         new[self._roles.new_rows :] = False
         matrix = self._unfilled(t, fit.predictors, new)
         lacks = self._roles.lacks[:, t]

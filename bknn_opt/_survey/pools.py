@@ -32,10 +32,12 @@ class EditRules:
     roles: Roles
     unknown_values: tuple[str, ...] = ()  # sentences on values in conditions that no row has
     assigned: AssignedOutcomes | None = None  # for a filter that its follow-ups settle in some rows
+    # Further terms for a donor to meet. A recipient that they leave none gives up the last group.
+    preferred: tuple[tuple[Term, ...], ...] = ()
 
     def in_class(self, rows: np.ndarray) -> EditRules:
         """The same rules, with rows counted within a class. Only `narrow` may be used on them."""
-        if not self.terms:
+        if not self.terms and not self.preferred:
             return self
         columns = {key: column[rows] for key, column in self.columns.items()}
         assigned = self.assigned and self.assigned._replace(outcome=self.assigned.outcome[rows])
@@ -53,24 +55,38 @@ class EditRules:
             return _narrow(some, recipients, terms, self.columns) if len(members) else []
 
         pools: list[Pool] = []
+
+        def serve(members: np.ndarray, more: Sequence[Term]) -> np.ndarray:
+            """Give pools to those that have a donor under `more` terms, and name them."""
+            found = narrowed(members, more)
+            if len(unserved := _unserved(found, recipients)):
+                members = np.setdiff1d(members, unserved)
+                found = narrowed(members, more)
+            pools.extend(found)
+            return members
+
         rest = pool.recipients
         if self.assigned:
             for number, terms in enumerate(self.assigned.terms):
                 members = rest[self.assigned.outcome[recipients[rest]] == number]
-                members = np.setdiff1d(members, _unserved(narrowed(members, terms), recipients))
-                pools += narrowed(members, terms)
-                rest = np.setdiff1d(rest, members)
+                rest = np.setdiff1d(rest, serve(members, [*self._preferred(), *terms]))
+        for groups in range(len(self.preferred), 0, -1):
+            rest = np.setdiff1d(rest, serve(rest, self._preferred(groups)))
         return pools + narrowed(rest)
 
+    def _preferred(self, groups: int | None = None) -> list[Term]:
+        return [term for group in self.preferred[:groups] for term in group]
+
     def without_donor(self, recipients: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Those `recipients` to whom the rules leave no donor among the `rows`."""
-        if not self.terms or not len(recipients):
+        """Those `recipients` to whom the rules leave no preferred donor among the `rows`."""
+        terms = [*self.terms, *self._preferred()]
+        if not terms or not len(recipients):
             return recipients[:0]
         pools = []
         for members in split_by(self.roles.lacks[recipients]):
             needs = self.roles.lacks[recipients[members[0]]]
             pool = Pool(members, rows[self.roles.may_donate(rows, needs)], ())
-            pools += _narrow(pool, recipients, self._completed(self.terms, needs), self.columns)
+            pools += _narrow(pool, recipients, self._completed(terms, needs), self.columns)
         return recipients[_unserved(pools, recipients)]
 
     def excluding(self, recipient: int, rows: np.ndarray) -> list[str]:

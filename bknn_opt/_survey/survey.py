@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._problem import Constraint
+from bknn_opt._relations.deduction import Deduction
 from bknn_opt._step import Step
 from bknn_opt._survey.groups import ActiveClass, ImputationClass, Whole
 from bknn_opt._survey.matching import Balancing, Matching
 from bknn_opt._survey.pools import EditRules
+from bknn_opt._survey.related import RunRules
 from bknn_opt._survey.roles import Roles
 from bknn_opt._survey.units import Units
 from bknn_opt._survey.values import ValueMaker
@@ -44,6 +46,8 @@ class Survey:
     rules: EditRules
     classes: tuple[ImputationClass, ...]
     outliers: Mapping[Hashable, set[int]]  # rows whose auxiliary is far from the rest of its class
+    deductions: tuple[Deduction, ...] = ()  # the deduced cells that rest on imputed ones
+    run_rules: RunRules | None = None  # in a chain
     whole: Whole | None = None  # if a constraint ties the classes together
     unserved: tuple[Unserved, ...] = ()  # recipients that a chain had to take out of scope
 

@@ -13,13 +13,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bknn_opt._faults import ErrorCollector
+from bknn_opt._relations.system import Limits
 from bknn_opt._selection.sampling import Targets
 from bknn_opt._step import Step
-from bknn_opt._table.columns import Columns, Variable, as_numbers
+from bknn_opt._table.columns import Columns, Variable, as_days, as_numbers
 from bknn_opt._table.ledger import Entry, filled
+from bknn_opt._table.precision import Precision
 from bknn_opt.errors import InputError
 
-_MOST_DECIMALS = 6  # a column with more is not rounded
 _SLACK = 1e-9  # of a total, by which floating point may miss it
 
 
@@ -36,6 +37,7 @@ class ValueMaker:
     source: Hashable | None = None  # the column that values are computed from
     deduced: tuple[Entry, ...] = ()  # cells that follow from their own row
     notes: tuple[str, ...] = ()  # how doubtful rows were read
+    limits: Limits | None = None  # (N,) of a single target; a value beyond one is moved to it
 
     how: ClassVar[str] = "copied"  # for the ledger
     copies: ClassVar[bool] = True
@@ -79,7 +81,44 @@ class ValueMaker:
 
     def numbers(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
         """What the recipients get of a numeric target. They broadcast with their donors."""
-        return self.numeric[self.targets[t]][donors]
+        offered = self.offered(t, recipients, donors)
+        if self.limits is None:
+            return offered
+        low, high = (each[recipients] for each in self.limits)
+        within = offered.clip(low, high)
+        # A column of single precision holds a limit such as 0.1 as a slightly different number.
+        return np.where(np.isclose(within, offered, self._noise, 0), offered, within)
+
+    def offered(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
+        """`numbers` before any is moved to a limit."""
+        return self._amounts[self.targets[t]][donors]
+
+    @cached_property
+    def _amounts(self) -> dict[Hashable, np.ndarray]:
+        """`numeric`, and a target with limits as rules read it, such as a date."""
+        if self.limits is None or self.numeric:
+            return self.numeric
+        series = self.table.get(self.targets[0], "target")
+        days = as_days(series)
+        return {self.targets[0]: series.astype(float).to_numpy() if days is None else days}
+
+    @cached_property
+    def _noise(self) -> float:
+        return 2 * Precision.of(self._amounts[self.targets[0]]).noise
+
+    def adjusted(self, entry: Entry) -> list[Entry]:
+        """An `entry`, with the values that are moved to a limit in an entry of their own."""
+        if self.limits is None:
+            return [entry]
+        values = self.numbers(0, entry.rows, entry.donors)
+        moved = values != self.offered(0, entry.rows, entry.donors)
+        if not moved.any():
+            return [entry]
+        kept = None if entry.values is None else entry.values[~moved]
+        return [
+            replace(entry, rows=entry.rows[~moved], donors=entry.donors[~moved], values=kept),
+            Entry(entry.column, entry.rows[moved], entry.donors[moved], values[moved], "adjusted"),
+        ]
 
     def entry(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> Entry:
         values = None if self.copies else self.numbers(t, recipients, donors)
@@ -87,7 +126,7 @@ class ValueMaker:
 
     def in_rules(self, t: int) -> Callable[..., np.ndarray] | None:
         """What a rule reads for the target: a function of both rows, or None for the donor's."""
-        return None if self.copies else partial(self.numbers, t)
+        return None if self.copies else partial(self.offered, t)
 
     def balancing_weights(self, d: np.ndarray) -> np.ndarray:
         return d
@@ -192,7 +231,7 @@ class Scaled(Computed):
     def can_give(self, rows: Any, needs: Any) -> np.ndarray:
         return self.size[rows] > 0
 
-    def numbers(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    def offered(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
         values = self.y[donors, t] * self.basis[recipients] / self.basis[donors]
         decimals = self.decimals[t]
         return values if decimals is None else values.round(decimals) + 0.0  # never -0.0
@@ -294,7 +333,7 @@ class Prorated(Computed):
     def can_give(self, rows: Any, needs: Any) -> np.ndarray:
         return self.y[rows][:, needs].any(axis=1)
 
-    def numbers(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    def offered(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
         """The largest remainders get what rounding down leaves, so the parts add up."""
         shares = _shares(self.y[donors] * self.lacks[recipients])
         if (decimals := self.decimals[t]) is None:
@@ -367,11 +406,8 @@ def _amounts(
         series = table.get(name, role)
         if (values := table.finite(name, role)) is None or series.dtype.kind == "b":
             raise InputError(f"{name!r} must hold amounts, as {role}, but holds {series.dtype}.")
-        # Single precision stores 1.1 as 1.10000002.
-        slack = 1e-7 if str(series.dtype).lower().startswith(("float32", "float[")) else 1e-15
-        seen = values[table.scope & ~np.isnan(values)]
-        fits = (n for n in range(_MOST_DECIMALS + 1) if np.allclose(seen.round(n), seen, slack, 0))
-        decimals.append(next(fits, None))
-        rounded = values if decimals[-1] is None else values.round(decimals[-1])
+        precision = Precision.of(values[table.scope])
+        decimals.append(precision.decimals)
+        rounded = precision.rounded(values)
         columns.append(np.where(table.scope, rounded, np.nan))
     return np.column_stack(columns), decimals

@@ -1,0 +1,258 @@
+"""Some rules, with what is known of some rows: which are broken, and what they leave open."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from bknn_opt._relations.elimination import Constraint, Range, range_of
+from bknn_opt._relations.equation import Amount, Equation
+from bknn_opt._relations.relation import Relation, relations_in
+from bknn_opt._rules.compiler import Compiler
+from bknn_opt._rules.terms import Key, Term, Values
+from bknn_opt._table.columns import Columns
+from bknn_opt._table.precision import Precision
+
+_CODING = "related"  # other rules read the same columns, but without what is hidden or deduced
+_MOSTLY = 0.9
+_ROWS_AT_ONCE = 20_000
+
+
+def key_of(name: Hashable) -> Key:
+    return name, _CODING
+
+
+class Limits(NamedTuple):
+    """The values that a column may take in each row, both ends included. Infinite if open."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    relations: tuple[Relation, ...]  # by their rank
+    values: Values  # each (n,), NaN where unknown
+    binds: np.ndarray  # (relations, n) is not waived
+    precision: Mapping[Key, Precision]  # that computed values are rounded to
+
+    @classmethod
+    def of(
+        cls,
+        table: Columns,
+        declared: Sequence[str],
+        guessed: Sequence[str] = (),
+        not_asked: Mapping[Hashable, np.ndarray] | None = None,
+    ) -> System:
+        """Rules that name a donor, or test what is missing, relate no columns and are left out."""
+        compiler = Compiler(table, _CODING)
+        terms = {text: compiler.compile(text, "rule") for text in (*declared, *guessed)}
+        amounts = {key: Amount.of(compiler.values[key][table.scope]) for key in compiler.amounts}
+        values = dict(compiler.values)
+        relations = []
+        for text, term in terms.items():
+            if term.keys and not term.uses("donor") and not term.uses("missing"):
+                found = list(relations_in(term, amounts, values))
+                if text not in declared and not any(each.keys for each in found):
+                    found = [Relation(term)]  # it may list hundreds of levels
+                relations += [replace(r, rule=text, guessed=text not in declared) for r in found]
+        relations.sort(key=lambda each: each.rank)
+        binds = np.tile(table.scope, (len(relations), 1))
+        system = cls(tuple(relations), values, binds, _precisions(table, relations, amounts))
+        return _with_skipped(system, not_asked or {})
+
+    @cached_property
+    def equations(self) -> list[tuple[int, Equation]]:
+        """Each with its place among the relations."""
+        return [(r, each.equation) for r, each in enumerate(self.relations) if each.equation]
+
+    def at(self, rows: np.ndarray) -> System:
+        values = {key: column[rows] for key, column in self.values.items()}
+        return replace(self, values=values, binds=self.binds[:, rows])
+
+    def having(self, columns: Values) -> System:
+        return replace(self, values={**self.values, **columns})
+
+    def hiding(self, cells: Mapping[Hashable, np.ndarray]) -> System:
+        """With some cells of each column unknown."""
+        hidden = [key for key in self.values if key[0] in cells]
+        return self.having({k: np.where(cells[k[0]], np.nan, self.values[k]) for k in hidden})
+
+    def holding(self) -> np.ndarray:
+        """(relations, n) 1 or 0, or NaN where that is unknown or the relation is waived."""
+        holds = np.full(self.binds.shape, np.nan, np.float32)
+        for r, each in enumerate(self.relations):
+            holds[r] = np.where(self.binds[r], each.holds(self.values), np.nan)
+        return holds
+
+    def consistent(self) -> System:
+        """With each row waiving the relations that it cannot meet beside those of lower rank."""
+        system = replace(self, binds=self.binds & (self.holding() != 0))
+        rows = np.flatnonzero(system.range(None).conflict)
+        if not len(rows):
+            return system
+        wanted = system.binds[:, rows]
+        arithmetic = np.array([bool(each.keys) for each in self.relations])
+        trial = replace(system.at(rows), binds=wanted & ~arithmetic[:, None])
+        for r in np.flatnonzero(arithmetic & wanted.any(axis=1)):
+            trial.binds[r] = wanted[r]
+            trial.binds[r] &= ~trial.range(None).conflict
+        system.binds[:, rows] = trial.binds
+        return system
+
+    def propagated(self, but: Key | None = None) -> System:
+        """With the last unknown of each equation filled in, as far as that goes."""
+        values = dict(self.values)
+        for _ in self.equations:  # each gives a row at most one value
+            progress = False
+            for r, equation in self.equations:
+                for key, solution in replace(self, values=values)._solutions(r, equation):  # noqa: SLF001
+                    if key != but and (found := ~np.isnan(solution)).any():
+                        values[key] = np.where(found, self._rounded(key, solution), values[key])
+                        progress = True
+            if not progress:
+                break
+        return replace(self, values=values)
+
+    def limits(self, key: Key) -> Limits:
+        """Of a column that is unknown in these rows. The two are equal where it follows.
+
+        The rows must be `consistent`.
+        """
+        value, low, high, _ = self.range(key)
+        if precision := self.precision.get(key):
+            inside = _inward(low, high, precision)
+            between_steps = inside.low > inside.high
+            value = np.where(between_steps & np.isnan(value), (low + high) / 2, value)
+            low = np.where(between_steps, -np.inf, inside.low)
+            high = np.where(between_steps, np.inf, inside.high)
+        value = self._rounded(key, value).clip(low, high)
+        follows = ~np.isnan(value)
+        return Limits(np.where(follows, value, low), np.where(follows, value, high))
+
+    def range(self, key: Key | None) -> Range:
+        """Before any rounding."""
+        n = self.binds.shape[1]
+        if n > _ROWS_AT_ONCE:
+            pieces = np.array_split(np.arange(n), -(-n // _ROWS_AT_ONCE))
+            found = [self.at(rows).range(key) for rows in pieces]
+            return Range(*map(np.concatenate, zip(*found, strict=True)))
+        return range_of(key, self._constraints(key), self.values, n)
+
+    def applies(self, r: int) -> np.ndarray:
+        """(n,) where the equation or bound of relation number r must hold."""
+        if (unless := self.relations[r].unless) is None:
+            return self.binds[r]
+        return self.binds[r] & (unless.evaluate(self.values, ...) == 0)
+
+    def _constraints(self, key: Key | None) -> Iterator[Constraint]:
+        for r, relation in enumerate(self.relations):
+            equation = relation.equation
+            if equation and not equation.linear:
+                for column, solution in self._solutions(r, equation):
+                    yield self._fixing(column, solution)
+            elif source := equation or relation.bound:
+                form = equation.linear if equation else relation.bound.form  # type: ignore[union-attr]
+                assert form is not None
+                limit = np.where(self.applies(r), -form.constant, np.nan)
+                yield Constraint(form.slopes, bool(equation), limit, source.slack(self.values))
+        products = [(r, each) for r, each in self.equations if each.in_logarithms]
+        if key is not None and len(products) > 1:
+            yield self._fixing(key, self._by_logarithms(key, products))
+
+    def _fixing(self, key: Key, solution: np.ndarray) -> Constraint:
+        """An equality that gives way to the first with the same column, however far they differ.
+
+        Rounding makes two formulas disagree, and only each formula can judge by how much.
+        """
+        value = np.where(np.isfinite(solution), self._rounded(key, solution), np.nan)
+        return Constraint({key: 1.0}, True, value, 1e-2 * np.abs(np.nan_to_num(value)))
+
+    def _solutions(self, r: int, equation: Equation) -> Iterator[tuple[Key, np.ndarray]]:
+        """For each column, (n,) its value where it is the equation's only unknown."""
+        unknown = {key: np.isnan(self.values[key]) for key in equation.amounts}
+        single = self.applies(r) & (sum(unknown.values()) == 1)
+        for key, missing in unknown.items():
+            if len(rows := np.flatnonzero(single & missing)):
+                solution = np.full(len(single), np.nan)
+                with np.errstate(all="ignore"):
+                    solution[rows] = equation.solve(key, {k: self.values[k][rows] for k in unknown})
+                yield key, solution
+
+    def _by_logarithms(self, key: Key, products: list[tuple[int, Equation]]) -> np.ndarray:
+        """The column where several products settle it together. All values must be positive."""
+        constraints = []
+        with np.errstate(all="ignore"):
+            logs = {k: np.log(self.values[k]) for _, each in products for k in each.amounts}
+            for r, equation in products:
+                assert equation.in_logarithms is not None
+                slopes, constant = equation.in_logarithms
+                rows = self.applies(r) & ~np.any([self.values[k] <= 0 for k in slopes], axis=0)
+                limit = np.where(rows, -constant, np.nan)
+                constraints.append(Constraint(slopes, True, limit, np.zeros(len(rows))))
+            if key not in logs or not all(
+                e.amounts[k].never_negative for _, e in products for k in e.amounts
+            ):
+                return np.full(self.binds.shape[1], np.nan)
+            return np.exp(range_of(key, constraints, logs, self.binds.shape[1]).value)
+
+    def _rounded(self, key: Key, values: np.ndarray) -> np.ndarray:
+        return self.precision[key].rounded(values) if key in self.precision else values
+
+
+def _inward(low: np.ndarray, high: np.ndarray, precision: Precision) -> Limits:
+    """The limits, moved inward to values that the column can have."""
+    if not precision.unit:
+        return Limits(np.minimum(low, high), high)
+
+    def down(limit: np.ndarray) -> np.ndarray:
+        steps = limit / precision.unit
+        finite = np.where(np.isfinite(steps), np.abs(steps), 0)
+        whole = np.floor(steps + 1e-5 + np.minimum(4 * precision.noise * finite, 0.4))
+        return precision.rounded(whole * precision.unit)
+
+    return Limits(0.0 - down(-low), down(high))
+
+
+def _precisions(
+    table: Columns, relations: Sequence[Relation], amounts: Mapping[Key, Amount]
+) -> dict[Key, Precision]:
+    """A column in a sum takes the decimals that the sum needs, unless it is stored as whole."""
+    precision = {key: each.precision for key, each in amounts.items()}
+    for equation in (each.equation for each in relations if each.equation):
+        if not equation.is_sum:
+            continue
+        finest = min((each.precision for each in equation.amounts.values()), key=lambda p: p.unit)
+        for key in equation.amounts:
+            finer = finest.unit < precision[key].unit
+            if finer and table.get(key[0], "part of a rule").dtype.kind == "f":
+                precision[key] = precision[key]._replace(decimals=finest.decimals)
+    return precision
+
+
+def _with_skipped(system: System, not_asked: Mapping[Hashable, np.ndarray]) -> System:
+    """A question that was not asked counts as zero in a linear equality, unless the rows show that
+    it does not. Any other relation says nothing of such a row."""
+    skipped = {key: not_asked[key[0]] for key in system.values if key[0] in not_asked}
+    if not skipped:
+        return system
+    zeros = {key: np.where(cells, 0.0, system.values[key]) for key, cells in skipped.items()}
+    system = replace(system.having(zeros), binds=system.binds.copy())
+    for r, relation in enumerate(system.relations):
+        if not (own := [skipped[key] for key in relation.term.keys if key in skipped]):
+            continue
+        rows = reduce(np.logical_or, own)
+        if relation.equation and relation.equation.linear:
+            holds = relation.holds(system.values)[rows & system.binds[r]]
+            if (holds == 1).sum() >= _MOSTLY * (~np.isnan(holds)).sum():
+                continue
+        system.binds[r] &= ~rows
+    return system
+
+
+def all_hold(relations: Sequence[Term]) -> Term:
+    return reduce(lambda one, other: Term("and", (one, other)), relations)

@@ -1,0 +1,256 @@
+"""What the relations between columns do to one step.
+
+A missing cell that follows from the rest of its row is deduced. Any other is drawn from donors
+within the limits that keep the row's remaining cells possible (Pannekoek, Shlomo and de Waal, 2013,
+Annals of Applied Statistics 7).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from bknn_opt._relations.deduction import Deduction
+from bknn_opt._relations.relation import Relation
+from bknn_opt._relations.system import Limits, System, all_hold, key_of
+from bknn_opt._rules.terms import ROW, Key, Term
+from bknn_opt._step import Step
+from bknn_opt._table.columns import Columns
+from bknn_opt._table.ledger import Entry
+
+Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask (N,)
+
+
+@dataclass(frozen=True)
+class RunRules:
+    """What a chain knows of a step's relations, beyond the step's own rules."""
+
+    declared: tuple[str, ...] = ()  # rules of other steps, on columns tied to its targets
+    guessed: tuple[str, ...] = ()
+    suspect: Cells = field(default_factory=dict)  # observed values that break a rule
+    not_asked: Cells = field(default_factory=dict)
+    imputed: Cells = field(default_factory=dict)  # by any step so far
+    pending: Cells = field(default_factory=dict)  # to be filled anew by later steps, in their order
+
+
+@dataclass(frozen=True, eq=False)
+class Related:
+    step: Step
+    chain: RunRules | None
+    system: System  # of all rows. In the recipients', it waives what they cannot meet.
+    lacks: np.ndarray  # (N, targets) the cells that still need a donor
+    barred: np.ndarray  # (N, targets) have a value that is not to be given
+    entries: tuple[Entry, ...]  # of the deduced cells
+    deductions: tuple[Deduction, ...]
+    limits: Mapping[int, Limits]  # (N,) by the number of their target
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether a value is moved to its limit if no donor lies within."""
+        return self.chain is not None and len(self.step.target) == 1
+
+    def required(self, rule: str) -> Term | None:
+        """What a donor must meet of one of the step's rules. None if it has no relations."""
+        places = [r for r, each in enumerate(self.system.relations) if each.rule == rule]
+        if not places:
+            return None
+        terms = [self._term(r) for r in places if not self._may_give_way(self.system.relations[r])]
+        return all_hold(terms) if terms else Term("constant", value=1)
+
+    @property
+    def preferred(self) -> tuple[tuple[Term, ...], ...]:
+        """What a donor should meet too. A recipient without such a donor gives up the last group."""
+        conditions = tuple(
+            self._term(r)
+            for r, each in enumerate(self.system.relations)
+            if self._names_a_target(each)
+            and (each.guessed or self._may_give_way(each))
+            and not (self.adjusts and each.limits(key_of(self.step.target[0])))
+        )
+        groups = (conditions, tuple(self._within_limits()), tuple(self._look_ahead()))
+        return tuple(filter(None, groups))
+
+    @cached_property
+    def columns(self) -> dict[Key, np.ndarray]:
+        """What those terms read."""
+        columns = {**self.system.values, ROW: np.arange(len(self.lacks))}
+        for r in self._waived:
+            columns[None, f"waives {r}"] = ~self.system.binds[r] * 1.0
+        for t, limits in self.limits.items():
+            noise = self.system.precision[key_of(self.step.target[t])].noise
+            for end, limit, sign in zip(Limits._fields, limits, (-1, 1), strict=True):
+                limit = np.where(np.isfinite(limit), limit, np.nan)
+                columns[None, f"{end} {t}"] = limit + sign * noise * np.abs(limit)
+        return columns
+
+    def left_to_deduce(self) -> dict[Hashable, np.ndarray]:
+        """The cells that will follow from the values now drawn, and so are no evidence on them."""
+        rows = np.flatnonzero(self.lacks.any(axis=1))
+        system = self.system.at(rows)
+        order = [key_of(name) for name in (self.chain.pending if self.chain else ())]
+        targets = {key_of(name) for name in self.step.target}
+        unknown = {key: np.isnan(values) for key, values in system.values.items()}
+        reached = {key: cells & (key in targets) for key, cells in unknown.items()}
+        for _ in system.equations:
+            for r, equation in system.equations:
+                tied = system.applies(r) & np.any([reached[k] for k in equation.amounts], axis=0)
+                reached |= {k: reached[k] | (tied & unknown[k]) for k in equation.amounts}
+        found = {key: np.zeros(len(self.lacks), np.bool_) for key in reached}
+        for r, equation in system.equations:
+            open_rows = system.applies(r).copy()
+            others = [key for key in equation.amounts if key not in targets]
+            # Each equation settles its last unknown. One that no step fills is last of all.
+            for key in sorted(others, key=lambda k: -order.index(k) if k in order else -len(order)):
+                settled = open_rows & reached[key] & ~found[key][rows]
+                found[key][rows[settled]] = True
+                open_rows &= ~settled
+        return {key[0]: cells for key, cells in found.items() if cells.any()}
+
+    @cached_property
+    def _waived(self) -> list[int]:
+        """The relations that some recipient cannot meet. Only a chain lets them go, and says so."""
+        if self.chain is None:
+            return []
+        return np.flatnonzero(~self.system.binds[:, self.lacks.any(axis=1)].all(axis=1)).tolist()
+
+    def _term(self, r: int) -> Term:
+        term = self.system.relations[r].term
+        if r not in self._waived:
+            return term
+        waives = Term("own", value=(None, f"waives {r}"))
+        return all_hold([Term("or", (waives, part)) for part in term.joined_by("and")])
+
+    def _names_a_target(self, relation: Relation) -> bool:
+        return not relation.term.columns.isdisjoint(self.step.target)
+
+    def _may_give_way(self, relation: Relation) -> bool:
+        """Whether a recipient is served even if no donor's value meets the relation."""
+        if not self.adjusts:
+            return False
+        has_fallback = self.step.on_infeasible != "raise" or bool(self.system.equations)
+        limits = relation.limits(key_of(self.step.target[0]))
+        return has_fallback and (limits or relation.equation is not None)
+
+    def _within_limits(self) -> Iterator[Term]:
+        for t, limits in self.limits.items():
+            value = Term("own", value=key_of(self.step.target[t]))
+            if np.isfinite(limits.low).any():
+                yield Term("<=", (Term("own", value=(None, f"low {t}")), value))
+            if np.isfinite(limits.high).any():
+                yield Term("<=", (value, Term("own", value=(None, f"high {t}"))))
+
+    def _look_ahead(self) -> Iterator[Term]:
+        """Limits cannot tell what a formula, or a condition on a deduced cell, will allow."""
+        key = key_of(self.step.target[0])
+        system = self.system
+        if not self.adjusts or not any(key in each.amounts for _, each in system.equations):
+            return
+        deduced = {k[0] for _, each in system.equations for k in each.amounts} - {key[0]}
+        conditions = [each.unless if each.keys else each.term for each in system.relations]
+        on_deduced = any(each and not each.columns.isdisjoint(deduced) for each in conditions)
+        plain = all(
+            each.linear and set(map(abs, each.linear.slopes.values())) == {1}
+            for _, each in system.equations
+        )
+        if on_deduced or not plain:
+            yield Term(
+                "computed", (Term("own", value=ROW), Term("own", value=key)), self._leaves_valid
+            )
+
+    def _leaves_valid(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether each row still meets its relations with this value, and all that follows."""
+        rows, values = np.broadcast_arrays(rows, values)
+        system = self.system.at(rows.ravel()).having({key_of(self.step.target[0]): values.ravel()})
+        return (system.propagated().holding() != 0).all(axis=0).reshape(rows.shape) * 1.0
+
+
+def relate(table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None) -> Related | None:
+    """None if the step's rules only restrict its donors, as they do outside a chain unless one
+    is an equality."""
+    run = chain or RunRules()
+    if not (step.rules or run.declared or run.guessed):
+        return None
+    if chain is None and not any("==" in rule or "abs" in rule for rule in step.rules):
+        return None
+    system = System.of(table, (*step.rules, *run.declared), run.guessed, run.not_asked)
+    if not (system.relations if chain else system.equations):
+        return None
+    system = system.hiding(run.pending)
+    rows = np.flatnonzero(lacks.any(axis=1))
+    known = system.at(rows).consistent()
+    lacks = lacks.copy()
+    barred = np.zeros_like(lacks)
+    entries = []
+    deductions = []
+    limits = {}
+    for t, name in enumerate(step.target):
+        barred[:, t] = run.suspect.get(name, False)
+        if not any(key_of(name) in each.keys for each in system.relations):
+            continue
+        own = rows[lacks[rows, t]]
+        at_own = known.at(np.flatnonzero(lacks[rows, t]))
+        low, high = _limits(at_own, name)
+        follows = low == high
+        if follows.any():
+            deduced = own[follows]
+            entries.append(_entry(table, name, deduced, low[follows]))
+            deduction = _from_imputed(
+                name, deduced, at_own.at(np.flatnonzero(follows)), run.imputed
+            )
+            if len(deduction.rows):
+                deductions.append(deduction)
+            lacks[deduced, t] = False
+            barred[deduction.rows, t] = True
+        limits[t] = Limits(np.full(len(lacks), -np.inf), np.full(len(lacks), np.inf))
+        limits[t].low[own[~follows]] = low[~follows]
+        limits[t].high[own[~follows]] = high[~follows]
+    barred &= ~lacks
+    system = _updated(system, rows, known.propagated(), entries, step, lacks)
+    return Related(step, chain, system, lacks, barred, tuple(entries), tuple(deductions), limits)
+
+
+def _limits(system: System, name: Hashable) -> Limits:
+    key = key_of(name)
+    if all(each.linear for _, each in system.equations):
+        return system.limits(key)
+    # A formula takes part only once all but one of its columns are known.
+    return system.propagated(but=key).consistent().limits(key)
+
+
+def _entry(table: Columns, name: Hashable, rows: np.ndarray, values: np.ndarray) -> Entry:
+    examples = np.flatnonzero(~table.missing(name))
+    donors = np.full(len(rows), examples[-1]) if len(examples) else rows
+    return Entry(name, rows, donors, values, "deduced")
+
+
+def _from_imputed(name: Hashable, rows: np.ndarray, system: System, imputed: Cells) -> Deduction:
+    """Those of the deduced cells that the observed values alone would not settle."""
+    imputed = {other: cells[rows] for other, cells in imputed.items() if other != name}
+    places = np.zeros(0, np.int64)
+    if any(cells.any() for cells in imputed.values()):
+        low, high = _limits(system.hiding(imputed), name)
+        places = np.flatnonzero(low != high)
+    imputed = {other: cells[places] for other, cells in imputed.items()}
+    return Deduction(name, rows[places], system.at(places), imputed)
+
+
+def _updated(
+    system: System,
+    rows: np.ndarray,
+    known: System,
+    entries: list[Entry],
+    step: Step,
+    lacks: np.ndarray,
+) -> System:
+    """The system of all rows, with what is now `known` of some of them."""
+    values = {key: column.copy() for key, column in system.values.items()}
+    for key, column in values.items():
+        column[rows] = np.where(np.isinf(known.values[key]), np.nan, known.values[key])
+    for entry in entries:
+        values[key_of(entry.column)][entry.rows] = entry.values
+    binds = system.binds.copy()
+    binds[:, rows] = known.binds
+    return replace(system, values=values, binds=binds)
