@@ -6,6 +6,7 @@ import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bknn_opt._chain.donor_step import DonorStep
@@ -26,7 +27,6 @@ from bknn_opt._step import (
     Step,
     changed_options,
 )
-from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
 from bknn_opt.errors import InputError
@@ -38,6 +38,7 @@ def complete(
     columns: Names | None = None,
     ignore: Names = (),
     applies: Mapping[Hashable, str | bool | None] | None = None,
+    guess: bool | Sequence[str] = True,
     steps: Sequence[Step] | None = None,
     job: str | os.PathLike[str] | None = None,
     sweeps: int | None = None,
@@ -57,6 +58,8 @@ def complete(
         applies: For a column, the condition under which its question was asked, such as
             `{"age_at_move": "moved == 1"}`. `None` or `True` says that it always was. Other skip
             patterns are guessed, and the summary lists them.
+        guess: Whether automatic steps look for skip patterns, and for equalities, orders and pairs
+            of levels that never occur. A list of rules is followed as if those were the ones found.
         steps: Your own steps, to run in order in place of the automatic ones.
         job: A job file that gives the steps, the rows in scope, the sweeps and the seed.
         sweeps: How often the steps are run. By default three times, or once if they are your own.
@@ -68,10 +71,11 @@ def complete(
             Automatic steps have predictive distance, `max_k=50`, `on_infeasible="relax"` and
             `selection="cube"`; with classes, also `overall=True` and `min_donors=1`.
             A rule goes to the steps of the columns that it names, or to
-            all if it names a `donor.` column.
+            all if it names a `donor.` column. The last unknown of an equality is deduced.
 
     Raises:
-        InputError: The data or an option cannot be used. The message names the step.
+        InputError: The data or an option cannot be used. The message names the step. Or no record
+            could meet the rules, and it names those that conflict.
         InfeasibleError: One of your own steps cannot be balanced.
 
     Examples:
@@ -83,6 +87,7 @@ def complete(
     """
     shared = Step(NO_COLUMN, NO_COLUMN, weights=weights, classes=classes, id=id, **options)
     sweeps = optional(sweep_count)("sweeps", sweeps)
+    guesses = _guesses(guess)
     frame = private_copy(data)
     saved = None
     scope_known = True
@@ -91,6 +96,7 @@ def complete(
             raise InputError("Give either steps or a job, not both.")
         saved = _loaded(job, frame, id)
         steps = saved.steps
+        guesses = saved.guesses if guesses is True else guesses
         sweeps = sweeps or saved.sweeps
         rng = saved.seed if rng is None else rng
         if saved.scope is None:
@@ -102,22 +108,25 @@ def complete(
         each = _automatic(shared, options)
         table = Columns(frame, id)
         wanted = optional(several)("columns", columns)
-        planned = plan_steps(table, each, wanted, several("ignore", ignore), _conditions(applies))
+        planned = plan_steps(
+            table, each, wanted, several("ignore", ignore), _conditions(applies), guesses
+        )
     else:
         if columns is not None or several("ignore", ignore) or applies:
             raise InputError(
                 "columns, ignore and applies shape the automatic steps. Put them in your own."
             )
-        planned = Planned([_inheriting(step, shared) for step in _listed_steps(steps)])
+        own = [_inheriting(step, shared) for step in _listed_steps(steps)]
+        planned = Planned(own, relations=() if isinstance(guesses, bool) else guesses)
         table = Columns(frame, next((step.id for step in planned.steps), shared.id))
     if saved is not None:
         known = {str(name).casefold() for name in frame.columns}
         saved.check(
             lambda name: str(name).casefold() in known or table.get(name, "a column"), frame.columns
         )
-    rules = ChainRules(table.within(rows_in_scope(table, shared)), planned.steps, shared.rules, ())
-    links = [DonorStep(step, rules=rules) for step in planned.steps]
-    chain = run_or_raise(table, links, sweeps or planned.sweeps, seed)
+    rules = ChainRules(table, planned.steps, shared, planned.relations)
+    links = list(map(DonorStep, planned.steps))
+    chain = run_or_raise(table, links, sweeps or planned.sweeps, seed, rules=rules)
     result = Completion(Completed(chain, planned, shared, sweeps, scope_known))
     warn(result.warnings)
     return result
@@ -129,6 +138,14 @@ def _loaded(path: str | os.PathLike[str], frame: pd.DataFrame, id: Hashable | No
     if job.first_row == 1 or id is not None:
         return job.renumbered(Columns(frame, id).labels.tolist())
     return job
+
+
+def _guesses(guess: Any) -> bool | tuple[str, ...]:
+    if isinstance(guess, list | tuple) and all(isinstance(each, str) for each in guess):
+        return tuple(guess)
+    if not isinstance(guess, bool | np.bool_):
+        raise OptionError("guess", f"must be True, False or a list of rules, not {guess!r}.")
+    return bool(guess)
 
 
 def _conditions(applies: Any) -> Mapping[Hashable, str | bool | None]:

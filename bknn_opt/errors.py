@@ -14,6 +14,7 @@ __all__ = [
     "InfluenceWarning",
     "InputError",
     "PlausibilityWarning",
+    "RuleWarning",
     "SelectionWarning",
     "SolverError",
     "SolverWarning",
@@ -68,6 +69,10 @@ class StrainWarning(PlausibilityWarning):
 
 class InfluenceWarning(PlausibilityWarning):
     """A donor whose value is far from those of its like moves the imputed total."""
+
+
+class RuleWarning(PlausibilityWarning):
+    """Some rows cannot meet a rule, or meet it only by a value that was moved to its limit."""
 
 
 class SelectionWarning(BknnWarning):

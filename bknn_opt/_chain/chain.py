@@ -17,13 +17,15 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from bknn_opt._chain.relations import ChainRules
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.progress import track
 from bknn_opt._engine.records import Run
 from bknn_opt._prediction.features import Encoding, Features
 from bknn_opt._rules.syntax import columns_in
-from bknn_opt._step import Step
+from bknn_opt._step import NO_COLUMN, Step
 from bknn_opt._survey.predicted import as_predictor
+from bknn_opt._survey.related import RunRules
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry, filled
@@ -70,6 +72,12 @@ class Turn:
     sweep: int  # from 0
     sweeps: int
     seed: int  # of the chain
+    rules: ChainRules
+
+    def rules_for(self, step: Step) -> RunRules:
+        earlier = (entry for _, result in self.earlier for entry in result.ledger)
+        later = (name for each in self.later for name in each.target)
+        return self.rules.for_step(step, self.table, earlier, later)
 
 
 class StepFailure(Exception):
@@ -88,6 +96,7 @@ class Chain:
     encodings: dict[Hashable, Encoding]  # of the predictors
     seed: int
     sweeps: int
+    rules: ChainRules
 
     @cached_property
     def steps(self) -> tuple[Step, ...]:
@@ -119,8 +128,12 @@ def run_chain(
     sweeps: int,
     seed: int,
     encodings: dict[Hashable, Encoding] | None = None,
+    rules: ChainRules | None = None,
 ) -> Chain:
-    """The predictors keep any `encodings` that they had in another table."""
+    """The predictors keep any `encodings` that they had in another table. Without `rules`, the
+    steps' own are all there is."""
+    described = [each.step for each in steps if each.step]
+    rules = rules or ChainRules(table, described, Step(NO_COLUMN, NO_COLUMN))
     state = _State(table, steps, Features(len(table.data), seed, encodings))
     imputed = {name for step in steps for name in step.target}
     for index, step in enumerate(steps):
@@ -132,10 +145,11 @@ def run_chain(
         earlier = [(steps[before], state.fitted[before]) for before in range(index)]
         later = steps[index + 1 :]
         with _blaming(index):
-            turn = Turn(state.table_for(index), state.features, earlier, later, sweep, sweeps, seed)
+            current = state.table_for(index)
+            turn = Turn(current, state.features, earlier, later, sweep, sweeps, seed, rules)
             state.record(index, steps[index].fit(turn))
     links = tuple(zip(steps, state.fitted.values(), strict=True))
-    return Chain(table, links, state.features.encodings, seed, sweeps)
+    return Chain(table, links, state.features.encodings, seed, sweeps, rules)
 
 
 @contextmanager

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bknn_opt._chain.chain import ChainStep, StepFailure, Turn
-from bknn_opt._chain.relations import ChainRules
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.records import Run
 from bknn_opt._engine.run import calibrate_all, draw, unserved_in
@@ -47,14 +46,11 @@ class DonorStep(ChainStep):
 
     step: Step
 
-    def __init__(
-        self, step: Step, kept: DonorsAndFits | None = None, rules: ChainRules | None = None
-    ) -> None:
+    def __init__(self, step: Step, kept: DonorsAndFits | None = None) -> None:
         self.step = step
         self.target = step.target
         self.where = step.where
         self._kept = kept
-        self._rules = rules
 
     def check(self, table: Columns) -> None:
         for_each(lambda check: check(table, self.step), (check_columns, check_conditions))
@@ -98,7 +94,7 @@ class DonorStep(ChainStep):
         for name, cells in zip(step.target, withheld.T, strict=True):
             table = table.withholding(name, cells)
 
-        chain = InChain(turn.features, rules=self._rules and self._rules.for_turn(self.step, turn))
+        chain = InChain(turn.features, rules=turn.rules_for(self.step))
         if self._kept:
             chain = replace(chain, new_rows=new_rows, fits=self._kept.fits)
         elif turn.sweep == 0 and turn.sweeps > 1 and predicts(step):

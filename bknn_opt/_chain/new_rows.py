@@ -17,6 +17,7 @@ import pandas as pd
 from bknn_opt._chain.chain import Chain, ChainStep
 from bknn_opt._chain.donor_step import DonorsAndFits, DonorStep
 from bknn_opt._chain.planning import Planned, plan_for_new_rows, to_fill
+from bknn_opt._chain.relations import ChainRules
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._compute.random import substream
 from bknn_opt._engine.records import Run
@@ -39,6 +40,7 @@ class NewRows:
     table: Columns  # the new rows, and then the completed ones
     planned: Planned
     steps: list[ChainStep]
+    rules: ChainRules
 
 
 class FittedChain:
@@ -75,7 +77,7 @@ class FittedChain:
             runs = {run.step.target: run for run in chain.runs}
             steps += [again(step.target, step, runs.get(step.target)) for step in planned.steps]
         else:
-            planned = Planned([])
+            planned = Planned([], relations=self._planned.relations)
             for number, (link, run) in enumerate(chain.links):
                 if not any(to_fill(both, name)[:n].any() for name in link.target):
                     continue
@@ -84,7 +86,10 @@ class FittedChain:
                 else:  # it draws no donors, so it has nothing to keep
                     steps.append(link)
         planned = replace(planned, steps=[each.step for each in steps if each.step])
-        return NewRows(stacked(new, self._completed, names), planned, steps)
+        table = stacked(new, self._completed, names)
+        shared = chain.rules.shared.but(exclude=(), rules=chain.rules.declared)
+        rules = ChainRules(table, planned.steps, shared, planned.relations)
+        return NewRows(table, planned, steps, rules)
 
     def from_respondents(self, entry: Entry, new_rows: int) -> Entry:
         """An entry of new rows, with each donor traced to the member of its unit that answered."""
@@ -115,6 +120,7 @@ class FittedChain:
             used.update(known.usable, *(columns_in(text, columns) for text in conditions.values()))
             used.update(each.column for each in known.findings if each.kind == "applies")
             steps.append(known.shared)
+        used.update(*(columns_in(rule, columns, "rule") for rule in self._chain.rules.guessed))
         for step in steps:
             used.update(name for name, option in columns_of(step) if option != "id")
             used.update(*(columns_in(text, columns, kind) for text, kind in conditions_of(step)))

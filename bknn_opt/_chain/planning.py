@@ -7,19 +7,22 @@ those into steps.
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bknn_opt._chain.equations import drawing_orders, ranges_of_terms
 from bknn_opt._chain.skip_patterns import SkipPatterns, filters_above
 from bknn_opt._chain.usable import unusable
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._faults import ErrorCollector, for_each
+from bknn_opt._guessing import guess_relations
 from bknn_opt._prediction.features import Features
+from bknn_opt._relations.system import System
 from bknn_opt._rules.syntax import Source, all_of, columns_in
 from bknn_opt._step import Step, predicts, without_classes, without_defaults
 from bknn_opt._survey.build import check_conditions
@@ -38,14 +41,18 @@ class Finding(NamedTuple):
     """Something about one column. By its kind, the text is:
 
     unusable     why the column neither predicts nor is filled
+    deducible    the equality by which an unusable column is filled all the same
     not filled   why it only predicts
     applies      the condition under which its question was asked, as the user gave it
     guessed      the same, as the table shows it
     suspected    such a condition, which is not followed for lack of evidence
     rule         an edit rule for its imputed values
+    relation     a guessed rule that names it
     """
 
-    kind: Literal["unusable", "not filled", "applies", "guessed", "suspected", "rule"]
+    kind: Literal[
+        "unusable", "deducible", "not filled", "applies", "guessed", "suspected", "rule", "relation"
+    ]
     column: Hashable
     text: str
 
@@ -59,6 +66,7 @@ class Questionnaire:
     wanted: Sequence[Hashable] | None
     ignore: Sequence[Hashable]
     applies: Mapping[Hashable, str | bool | None]
+    guess: bool | tuple[str, ...] = True  # or the rules to take as the guesses
     findings: tuple[Finding, ...] = ()
 
     def found(self, *kinds: str) -> dict[Hashable, str]:
@@ -73,8 +81,9 @@ class Questionnaire:
     def fillable(self) -> list[Hashable]:
         """The columns that get a step if they have missing values."""
         barred = self.found("not filled")
-        wanted = {*(self.usable if self.wanted is None else self.wanted), *self.shared.classes}
-        return [name for name in self.usable if name in wanted and name not in barred]
+        possible = [*self.usable, *self.found("deducible")]
+        wanted = {*(possible if self.wanted is None else self.wanted), *self.shared.classes}
+        return [name for name in possible if name in wanted and name not in barred]
 
     @cached_property
     def targets(self) -> list[Hashable]:
@@ -100,6 +109,16 @@ def _unusable_columns(known: Questionnaire) -> Iterator[Finding]:
             yield Finding("unusable", name, reason)
 
 
+def _deducible_columns(known: Questionnaire) -> Iterator[Finding]:
+    """A column that is empty or constant predicts nothing, but an equality can still fill it."""
+    shared = known.shared
+    spared = {*known.usable, *known.ignore, shared.weights, shared.id}
+    for relation in System.of(known.table, shared.rules).relations:
+        for name, _ in relation.keys if relation.equation else ():
+            if name not in spared:
+                yield Finding("deducible", name, relation.rule)
+
+
 def _columns_of_the_scope(known: Questionnaire) -> Iterator[Finding]:
     """Filling one would change which rows every other step covers."""
     for name in columns_in(known.shared.where, known.table.data.columns):
@@ -119,7 +138,7 @@ def _declared_rules(known: Questionnaire) -> Iterator[Finding]:
 
 def _skip_patterns(known: Questionnaire) -> Iterator[Finding]:
     table = known.table
-    patterns = SkipPatterns(table, known.usable, known.applies)
+    patterns = SkipPatterns(table, known.usable, known.applies, guess=known.guess is not False)
     for name, condition in patterns.conditions.items():
         yield Finding("guessed" if name in patterns.guessed else "applies", name, condition)
     if circular := [name for name in known.targets if name in patterns.above(name)]:
@@ -129,17 +148,35 @@ def _skip_patterns(known: Questionnaire) -> Iterator[Finding]:
     for name in known.targets:
         yield from (Finding("rule", name, rule) for rule in patterns.edit_rules(name))
     ignored = [n for n in known.ignore if n != known.shared.id and not unusable(table, n)]
-    open_to_doubt = [name for name in known.targets if name not in known.applies]
+    open_to_doubt = [n for n in known.targets if n in known.usable and n not in known.applies]
     for name, condition in patterns.suspected(open_to_doubt, ignored).items():
         yield Finding("suspected", name, condition)
+
+
+def _relations(known: Questionnaire) -> Iterator[Finding]:
+    table = known.table
+    declared = known.shared.rules
+    rules = [] if isinstance(known.guess, bool) else list(known.guess)
+    if known.guess is True:
+        # The user has said how these columns are related.
+        settled = [each.term.columns for each in System.of(table, declared).relations if each.keys]
+        for rule in guess_relations(table, known.usable):
+            if frozenset(columns_in(rule, table.data.columns, "rule")) not in settled:
+                rules.append(rule)
+        rules += ranges_of_terms(table, System.of(table, declared, rules))
+    for rule in rules:
+        for name in dict.fromkeys(columns_in(rule, table.data.columns, "rule")):
+            yield Finding("relation", name, rule)
 
 
 # Each sees the findings of those before it.
 _DETECTORS: tuple[Callable[[Questionnaire], Iterator[Finding]], ...] = (
     _unusable_columns,
+    _deducible_columns,
     _columns_of_the_scope,
     _declared_rules,
     _skip_patterns,
+    _relations,
 )
 
 
@@ -152,6 +189,7 @@ class Planned:
     guessed: dict[Hashable, str] = field(default_factory=dict)  # skip patterns
     suspected: dict[Hashable, str] = field(default_factory=dict)  # and those not followed
     questionnaire: Questionnaire | None = None  # None if the steps are the user's own
+    relations: tuple[str, ...] = ()  # the guessed rules
 
     @property
     def sweeps(self) -> int:
@@ -165,11 +203,11 @@ def plan_steps(
     wanted: Sequence[Hashable] | None,
     ignore: Sequence[Hashable],
     applies: Mapping[Hashable, str | bool | None],
+    guess: bool | tuple[str, ...] = True,
 ) -> Planned:
     _check(table, shared, wanted or (), ignore, applies)
-    known = Questionnaire(
-        table.within(rows_in_scope(table, shared)), shared, wanted, ignore, applies
-    )
+    in_scope = table.within(rows_in_scope(table, shared))
+    known = Questionnaire(in_scope, shared, wanted, ignore, applies, guess)
     for detect in _DETECTORS:
         known = replace(known, findings=(*known.findings, *detect(known)))
     return steps_for(known, known.targets)
@@ -198,16 +236,18 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
         name: [n for n in columns_in(text, table.data.columns) if n in known.usable]
         for name, text in conditions.items()
     }
-    above = {name: filters_above(filters, name) for name in known.usable}
+    above = {name: filters_above(filters, name) for name in table.data.columns}
     rules: dict[Hashable, list[str]] = {}
     for finding in known.findings:
         if finding.kind == "rule":
             rules.setdefault(finding.column, []).append(finding.text)
-    # Classes come first, then filters before their follow-ups, and else the fullest columns.
+    relations = tuple(
+        dict.fromkeys(
+            f.text for f in known.findings if f.kind == "relation" and f.column in targets
+        )
+    )
     early = set(shared.classes).union(*(filters_above(filters, name) for name in shared.classes))
-
-    def place(name: Hashable) -> tuple[bool, int, int]:
-        return name not in early, len(above[name]), (table.missing(name) & table.scope).sum()
+    in_order = _in_order(table, targets, early, above, System.of(table, shared.rules, relations))
 
     def can_predict(other: Hashable, name: Hashable) -> bool:
         if other == name or name in above[other]:
@@ -217,10 +257,13 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
         return predicts(shared) or asked_alike
 
     steps = []
-    left = known.found("unusable", "not filled")
+    left = known.found("unusable")
+    left = {name: why for name, why in left.items() if name not in targets} | known.found(
+        "not filled"
+    )
     screen = _Screen(table, known.usable)
     by_weights = [shared.weights] if predicts(shared) and _weights_vary(table, shared) else []
-    for name in sorted(targets, key=place):
+    for name in in_order:
         base = shared if shared.classes and name not in early else without_classes(shared)
         others = [n for n in known.usable if n not in base.classes and can_predict(n, name)]
         if not (others := others or list(base.classes)):
@@ -235,8 +278,32 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
         steps.append(without_defaults(step))
     guessed = {name: text for name, text in known.found("guessed").items() if name in targets}
     suspects = known.found("suspected")
-    suspected = {name: suspects[name] for name in sorted(targets, key=place) if name in suspects}
-    return Planned(steps, left, guessed, suspected, known)
+    suspected = {name: suspects[name] for name in in_order if name in suspects}
+    return Planned(steps, left, guessed, suspected, known, relations)
+
+
+def _in_order(
+    table: Columns,
+    targets: Sequence[Hashable],
+    early: Collection[Hashable],
+    above: Mapping[Hashable, set[Hashable]],
+    system: System,
+) -> list[Hashable]:
+    """The `early` columns, then filters before their follow-ups, and else the fullest first.
+
+    The columns of equations come together, in an order of their own.
+    """
+    places = {
+        name: (len(above[name]), (table.missing(name) & table.scope).sum(), 0, 0)
+        for name in targets
+    }
+    filters = set().union(*(above[name] for name in targets))
+    for number, order in enumerate(drawing_orders(system, targets), 1):
+        last = max(places[name][:2] for name in order)
+        for rank, name in enumerate(order):
+            depth = places[name][0] if name in filters else last[0]
+            places[name] = (depth, last[1], number, rank)
+    return sorted(targets, key=lambda name: (name not in early, places[name]))
 
 
 def _check(
@@ -285,6 +352,8 @@ class _Screen:
     def best(self, target: Hashable, others: list[Hashable]) -> list[Hashable]:
         if len(others) <= _MOST_PREDICTORS:
             return others
+        if target not in self._usable:
+            return others[:_MOST_PREDICTORS]
         x, variable = self._features
         with single_threaded_blas():
             strength = np.abs(x[variable == self._usable.index(target)] @ x.T).max(axis=0)

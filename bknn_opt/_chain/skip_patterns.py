@@ -44,6 +44,7 @@ class SkipPatterns:
         table: Columns,
         usable: Sequence[Hashable],
         applies: Mapping[Hashable, str | bool | None],
+        guess: bool = True,
     ) -> None:
         self._table = table
         self._usable = usable
@@ -63,7 +64,7 @@ class SkipPatterns:
             name for name, empty in self.empty.items() if empty.any() and name not in applies
         ]
         for name in sorted(incomplete, key=lambda name: -self.empty[name].sum()):
-            if text := self._guess(name):
+            if guess and (text := self._guess(name)):
                 self.conditions[name] = self.guessed[name] = text
                 self._filters[name] = self._named_in(text)
 

@@ -40,6 +40,9 @@ class Choice:
     applies: Annotated[
         Many, survey("TEXT", "A skip pattern: 'age_at_move: moved == 1'. Repeat.")
     ] = None
+    no_guess: Annotated[
+        bool, survey("", "Guess no skip pattern, and no relation between columns.", "--no-guess")
+    ] = False
     job: Annotated[Path | None, survey("JOB.toml", "Repeat the steps of this job file.")] = None
 
 
@@ -157,7 +160,9 @@ def _load(
     given = [name for name in flagged if hasattr(Step, name)]
     given += [name for name in changed_options(shared) if name not in ("target", "auxiliaries")]
     shaping = [name for name in given if name not in ("rng", "n_jobs")]
-    shaping += [name for name in ("columns", "ignore", "applies") if getattr(choice, name)]
+    shaping += [
+        name for name in ("columns", "ignore", "applies", "no_guess") if getattr(choice, name)
+    ]
     if job and shaping:
         raise InputError(f"{flag_for(shaping[0])} cannot be given with --job. Edit the job file.")
     unreadable: dict[str, InputError] = {}
@@ -171,7 +176,10 @@ def _load(
         steps = [loading.resolved(table, step) for step in steps]
         chosen = [] if job else [table.resolve(name) for name in items(choice.columns)]
         also = [*wanted.sizes, *chosen]
-        data = loading.typed(table, steps, also, wanted.groups, None if job else unreadable)
+        guesses = [steps[-1].but(rules=job.guesses)] if job else []
+        data = loading.typed(
+            table, [*steps, *guesses], also, wanted.groups, None if job else unreadable
+        )
     if job:  # estimates come in the order of the columns, as in the run that wrote the job
         data = data[[name for name in (*table.columns, *table.markers) if name in data]]
     steps = [loading.with_row_names(data, step) for step in steps]
@@ -182,6 +190,7 @@ def _load(
             "steps": [_within_cores(step) for step in own],
             "sweeps": job.sweeps if tuning.sweeps is None else tuning.sweeps,
             "rng": job.seed,
+            "guess": job.guesses,
         }
         del arguments["target"], arguments["auxiliaries"]
         arguments |= {name: getattr(shared, name) for name in given}
@@ -191,6 +200,7 @@ def _load(
         unreadable = {name: error for name, error in unreadable.items() if name not in ignored}
         arguments |= {name: getattr(steps[0], name) for name in given} | {
             "columns": chosen or None,
+            "guess": not choice.no_guess,
             "ignore": [name for name in ignored if name in data],
             "applies": dict(_pattern(table, text) for text in since_cleared(choice.applies)),
         }
@@ -225,6 +235,7 @@ def _as_json(done: Completion) -> dict[str, Any]:
         "seed": done.seed,
         "sweeps": done.sweeps,
         "columns": done.columns,
+        "structure": done.structure,
         "checks": done.checks,
         "strain": done.strain.drop(columns="row"),
         "influential": done.influential.drop(columns=["recipient_row", "donor_row"]),

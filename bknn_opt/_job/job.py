@@ -5,7 +5,8 @@ of `bknn_opt.read`, `[every_step]` with the options that the steps share, and a 
 of the steps.
 
 Version 2 adds what the steps cannot tell: a table `[scope]` with the rows and weights of the whole
-run, and the key `first_row`. It is written only where version 1 would lose these.
+run, the key `first_row`, and the list `guesses` of rules that give way where a row cannot meet
+them. It is written only where version 1 would lose these.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 from bknn_opt._chain.chain import Chain
+from bknn_opt._chain.structure import SKIP_PATTERN, Followed
 from bknn_opt._checks import optional, several, sweep_count, whole_number
 from bknn_opt._faults import ErrorCollector
 from bknn_opt._files import ReadOptions, atomic
@@ -31,6 +33,7 @@ from bknn_opt._job.tables import (
     ALL_ROWS,
     check_options,
     check_read,
+    guesses_from,
     known_keys,
     mentioned,
     plain_keywords,
@@ -38,13 +41,14 @@ from bknn_opt._job.tables import (
     steps_from,
     with_nones,
 )
+from bknn_opt._messages.structure import evidence, shortened
 from bknn_opt._rules.syntax import CURLY_QUOTES, first_parts, without
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step, without_defaults
 from bknn_opt._wording import listed, printable
 from bknn_opt.errors import InputError
 
 _VERSION_1 = ("version", "seed", "sweeps", "read", "every_step", "step")
-_KEYS = {1: _VERSION_1, 2: (*_VERSION_1, "scope", "first_row")}
+_KEYS = {1: _VERSION_1, 2: (*_VERSION_1, "scope", "first_row", "guesses")}
 _SCOPE = ("where", "exclude", "weights", "id")
 
 
@@ -58,12 +62,14 @@ class Job:
     read: dict[str, Any] = field(default_factory=dict)
     scope: Step | None = ALL_ROWS  # None if a job of version 1 leaves it open
     first_row: int | None = None  # if `exclude` counts the rows, the number of the first
+    guesses: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, chain: Chain, shared: Step | None) -> Job:
         """The job that repeats a chain, which was run with these `shared` options."""
+        guesses = chain.rules.guessed
         if shared is None:
-            return cls(chain.steps, chain.seed, chain.sweeps, scope=None)
+            return cls(chain.steps, chain.seed, chain.sweeps, scope=None, guesses=guesses)
         scope = ALL_ROWS.but(**{key: getattr(shared, key) for key in _SCOPE})
         left_out = set(scope.exclude)
         steps = tuple(
@@ -73,7 +79,7 @@ class Job:
             )
             for step in chain.steps
         )
-        job = cls(steps, chain.seed, chain.sweeps, scope=scope)
+        job = cls(steps, chain.seed, chain.sweeps, scope=scope, guesses=guesses)
         index = chain.table.data.index
         if job._excludes_by_index and index.tolist() == list(range(len(index))):
             return replace(job, first_row=0)
@@ -124,12 +130,14 @@ class Job:
             read,
             None if version == 1 and _may_hide_a_scope(steps) else scope,
             first_row,
+            guesses_from(content.get("guesses", [])),
         )
 
     def check(self, resolve: Callable[[Any], object], known: Collection[Hashable]) -> None:
         """`resolve` raises an `InputError` for a name that means none of the `known` columns."""
         places = {step_name(n, step.target): step for n, step in enumerate(self.steps, 1)}
         places = {"[scope]": self.scope or ALL_ROWS} | places
+        places["the guesses"] = ALL_ROWS.but(rules=self.guesses)
         with ErrorCollector() as errors:
             for place, key in itertools.product(places, (*COLUMN_OPTIONS, "where", "rules")):
                 for value in several(key, getattr(places[place], key)):
@@ -172,10 +180,10 @@ class Job:
     def write(
         self,
         path: str | os.PathLike[str],
-        guessed: Collection[Hashable] = (),
+        structure: Sequence[Followed] = (),
         left: Mapping[Hashable, str] | None = None,
     ) -> None:
-        """Comments mark the `guessed` skip patterns, and name the columns that were `left`."""
+        """Comments give the evidence for the `structure`, and name the columns that were `left`."""
         import tomlkit
 
         version = self._lowest_version()
@@ -193,6 +201,15 @@ class Job:
             document["first_row"] = self.first_row
         for name, why in (left or {}).items():
             document.add(tomlkit.comment(printable(f"No step: {name} {why}")))
+        by_rule = {each.rule: each for each in structure if each.kind != SKIP_PATTERN}
+        for rule, each in by_rule.items():
+            if not each.guessed:
+                document.add(tomlkit.comment(f"Rule: {shortened(rule)} ({evidence(each)})"))
+        if self.guesses:
+            document["guesses"] = lines = tomlkit.array()
+            for rule in self.guesses:
+                lines.add_line(rule, comment=evidence(by_rule[rule]) if rule in by_rule else None)
+            lines.add_line(indent="")
         if self.read:
             document["read"] = self.read
         if version == 2:
@@ -200,17 +217,20 @@ class Job:
         if shared:
             document["every_step"] = shared
         document.add(tomlkit.nl())
+        skips = {each.columns: each for each in structure if each.kind == SKIP_PATTERN}
         document["step"] = tables = tomlkit.aot()
         for step, options in zip(self.steps, steps, strict=True):
             table = tomlkit.table()
             table.update({key: value for key, value in options.items() if key not in shared})
-            if step.target[0] in guessed and "where" in table:
-                table["where"].comment("a guess")
+            if step.target in skips and "where" in table:
+                table["where"].comment(evidence(skips[step.target]))
             tables.append(table)
         with atomic(path) as temporary:
             temporary.write_text(tomlkit.dumps(document), encoding="utf-8")
 
     def _lowest_version(self) -> int:
+        if self.guesses:
+            return 2
         if self.scope is None:
             return 1
         restricted = self.scope.where is not None or self.scope.exclude

@@ -49,6 +49,14 @@ def steps_from(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
     return tuple(steps)
 
 
+def guesses_from(given: Any) -> tuple[str, ...]:
+    with _errors_at("the key 'guesses'"):
+        if not isinstance(given, list):
+            raise InputError(f"it must be a list of rules, not {given!r}.")
+        for_each(partial(mentioned, "rules"), given)
+    return tuple(given)
+
+
 def with_nones(options: dict[str, Any]) -> dict[str, Any]:
     """TOML has no None, so `false` turns off an option that is off by default."""
     off = {key for key, value in options.items() if value is False and OPTIONS[key].default is None}

@@ -53,7 +53,9 @@ def _describe_column(row: Any) -> str:
         return f"left as it is: {row.note}{missing}"
     parts = []
     if row.imputed:
-        parts.append(f"filled {row.imputed:,} (k = {row.k})")
+        how = [] if pd.isna(row.k) else [f"k = {row.k}"]
+        how += [f"{n:,} {word}" for word in ("deduced", "adjusted") if (n := getattr(row, word))]
+        parts.append(f"filled {row.imputed:,}" + (f" ({', '.join(how)})" if how else ""))
     if row.missing > row.imputed:
         parts.append(f"{row.missing - row.imputed:,} stay empty")
     if isinstance(row.applies, str):

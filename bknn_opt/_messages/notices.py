@@ -88,7 +88,7 @@ def _broken_rules(survey: Survey) -> Iterator[errors.BknnWarning]:
             if len(broken):
                 yield errors.PlausibilityWarning(
                     f"`{text}` is broken in {named_rows(survey, broken)}, by values that follow "
-                    "from their total or their unit. Check what was reported there."
+                    "from their total, an equality or their unit. Check what was reported there."
                 )
 
 

@@ -33,7 +33,7 @@ def describe_scope(survey: Survey) -> Iterator[str]:
         )
     for how, words in (
         ("shared", "from another member of the unit"),
-        ("deduced", "from the total"),
+        ("deduced", "from the total" if survey.related is None else "from the rules"),
     ):
         if cells := sum(len(each.rows) for each in survey.settled if each.how == how):
             yield f"{how.capitalize()} {words}, with no donor: {counted(cells, 'cell')}"

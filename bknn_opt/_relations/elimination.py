@@ -2,7 +2,7 @@
 
 The other unknowns are eliminated in turn: by an equality where the row has one, and otherwise by
 adding each upper bound to each lower one (Fourier and Motzkin). Rows differ in what they lack, but
-the constraints that arise have few distinct slopes. So each is kept once, with a limit for each row.
+the constraints that arise have few distinct slopes. So each is kept once, with a limit a row.
 """
 
 from __future__ import annotations
@@ -127,7 +127,9 @@ class _Constraints:
         nowhere = np.full(len(self._conflict), np.nan)
         absent = Constraint({}, False, nowhere, nowhere)
         left = {(each.equal, sum(each.slopes.values())): each for each in self._by_slopes.values()}
-        equal, upper, lower = (left.get(kind, absent) for kind in ((1, 1), (0, 1), (0, -1)))  # type: ignore[call-overload]
+        equal = left.get((True, 1), absent)
+        upper = left.get((False, 1), absent)
+        lower = left.get((False, -1), absent)
         conflict = (
             self._conflict
             | (-lower.limit - upper.limit > lower.slack + upper.slack)

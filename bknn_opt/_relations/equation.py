@@ -76,6 +76,8 @@ class Equation:
 
     @cached_property
     def in_logarithms(self) -> Linear | None:
+        if not all(each.never_negative for each in self.amounts.values()):
+            return None
         return difference(self.comparison, in_logarithms)
 
     @cached_property
@@ -116,11 +118,10 @@ class Equation:
     def slack(self, values: Values) -> np.ndarray:
         """By how much the sides may differ. Unknown values count as zero."""
         known = {key: np.nan_to_num(values[key]) for key in self.amounts}
-        return self.width + sum(
-            self.effect(key, self.error(key, known[key]), known) for key in self.amounts
-        )
+        effects = (self.effect(key, self._error(key, known[key]), known) for key in self.amounts)
+        return sum(effects, np.array(self.width))
 
-    def error(self, key: Key, values: np.ndarray) -> np.ndarray:
+    def _error(self, key: Key, values: np.ndarray) -> np.ndarray:
         """By how much a column's recorded values may miss the true ones."""
         amount = self.amounts[key]
         rounding = amount.precision.unit / 2 if key in self.rounded else 0.0
@@ -135,13 +136,18 @@ class Equation:
             here = self.residual(values)
             return np.nan_to_num(np.fmax(np.abs(up - here), np.abs(down - here)), posinf=0.0)
 
+    def typical_effect(self, key: Key, change: float) -> float:
+        """`effect` in a row of typical values."""
+        row = {each: np.array([amount.typical]) for each, amount in self.amounts.items()}
+        return self.effect(key, change, row).item()
+
     def solve(self, key: Key, values: Values) -> np.ndarray:
         """The column from the others. NaN where they do not settle it, and infinite where no
         value would do."""
         if self.linear:
             slopes = self.linear.slopes
-            others = sum(slope * values[each] for each, slope in slopes.items() if each != key)
-            return -(others + self.linear.constant) / (slopes.get(key) or np.nan)
+            others = (slope * values[each] for each, slope in slopes.items() if each != key)
+            return -sum(others, np.array(self.linear.constant)) / slopes.get(key, np.nan)
         left, right = self.comparison.args
         sides = (left, right) if key in left.keys else (right, left)
         if inverse := solved_for(key, *sides, self.amounts[key].never_negative):

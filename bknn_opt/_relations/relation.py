@@ -111,8 +111,8 @@ def _comparison(term: Term, amounts: Mapping[Key, Amount], values: Values) -> li
         if form is None or not form.slopes:
             return []
         return [Relation(term, bound=_bound(form, term.op == "<", amounts))]
-    if equation := _near_equation(left.args[0], constant(right), amounts):  # type: ignore[assignment]
-        return [Relation(term if term.op == "<" else equation.term, equation)]
+    if near := _near_equation(left.args[0], constant(right), amounts):
+        return [Relation(term if term.op == "<" else near.term, near)]
     sides = (left.args[0], Term("negative", left.args))
     found = [_comparison(Term(term.op, (side, right)), amounts, values) for side in sides]
     return [*found[0], *found[1]] if all(found) else []
@@ -133,9 +133,8 @@ def _near_equation(
     sides = inner.args if inner.op == "-" else (inner, Term("constant", value=0))
     own = {key: amounts[key] for key in inner.keys}
     equation = Equation(Term("==", sides), own, width=width)
-    middle = {key: np.array([each.typical]) for key, each in own.items()}
-    units = [equation.effect(key, each.precision.unit, middle).item() for key, each in own.items()]
-    spread = max(equation.effect(key, each.spread, middle).item() for key, each in own.items())
+    units = [equation.typical_effect(key, each.precision.unit) for key, each in own.items()]
+    spread = max(equation.typical_effect(key, each.spread) for key, each in own.items())
     # Two columns that may be a whole step apart are close, but not the same.
     rounding = width <= sum(units) / 2 if len(units) > 2 else width < max(units)
     small = _NEGLIGIBLE * spread * (1 if equation.linear else 10)

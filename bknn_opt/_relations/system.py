@@ -11,6 +11,7 @@ import numpy as np
 
 from bknn_opt._relations.elimination import Constraint, Range, range_of
 from bknn_opt._relations.equation import Amount, Equation
+from bknn_opt._relations.forms import Linear
 from bknn_opt._relations.relation import Relation, relations_in
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.terms import Key, Term, Values
@@ -19,6 +20,7 @@ from bknn_opt._table.precision import Precision
 
 _CODING = "related"  # other rules read the same columns, but without what is hidden or deduced
 _MOSTLY = 0.9
+_FORMULAS_AGREE = 0.01  # to within this share of a value
 _ROWS_AT_ONCE = 20_000
 
 
@@ -155,22 +157,22 @@ class System:
             if equation and not equation.linear:
                 for column, solution in self._solutions(r, equation):
                     yield self._fixing(column, solution)
-            elif source := equation or relation.bound:
-                form = equation.linear if equation else relation.bound.form  # type: ignore[union-attr]
-                assert form is not None
-                limit = np.where(self.applies(r), -form.constant, np.nan)
-                yield Constraint(form.slopes, bool(equation), limit, source.slack(self.values))
-        products = [(r, each) for r, each in self.equations if each.in_logarithms]
-        if key is not None and len(products) > 1:
+            elif equation and equation.linear:
+                yield self._linear(r, equation.linear, equation.slack(self.values))
+            elif relation.bound:
+                yield self._linear(r, relation.bound.form, relation.bound.slack(self.values))
+        products = [(r, form) for r, each in self.equations if (form := each.in_logarithms)]
+        if len(products) > 1 and key and any(key in form.slopes for _, form in products):
             yield self._fixing(key, self._by_logarithms(key, products))
 
-    def _fixing(self, key: Key, solution: np.ndarray) -> Constraint:
-        """An equality that gives way to the first with the same column, however far they differ.
+    def _linear(self, r: int, form: Linear, slack: np.ndarray) -> Constraint:
+        limit = np.where(self.applies(r), -form.constant, np.nan)
+        return Constraint(form.slopes, bool(self.relations[r].equation), limit, slack)
 
-        Rounding makes two formulas disagree, and only each formula can judge by how much.
-        """
+    def _fixing(self, key: Key, solution: np.ndarray) -> Constraint:
+        """A formula's solution as an equality. Rounding makes two formulas disagree a little."""
         value = np.where(np.isfinite(solution), self._rounded(key, solution), np.nan)
-        return Constraint({key: 1.0}, True, value, 1e-2 * np.abs(np.nan_to_num(value)))
+        return Constraint({key: 1.0}, True, value, _FORMULAS_AGREE * np.abs(np.nan_to_num(value)))
 
     def _solutions(self, r: int, equation: Equation) -> Iterator[tuple[Key, np.ndarray]]:
         """For each column, (n,) its value where it is the equation's only unknown."""
@@ -183,22 +185,16 @@ class System:
                     solution[rows] = equation.solve(key, {k: self.values[k][rows] for k in unknown})
                 yield key, solution
 
-    def _by_logarithms(self, key: Key, products: list[tuple[int, Equation]]) -> np.ndarray:
-        """The column where several products settle it together. All values must be positive."""
+    def _by_logarithms(self, key: Key, products: list[tuple[int, Linear]]) -> np.ndarray:
+        """The column where several products settle it together. Their values must be positive."""
+        n = self.binds.shape[1]
         constraints = []
+        for r, form in products:
+            positive = ~np.any([self.values[each] <= 0 for each in form.slopes], axis=0)
+            constraints.append(self._linear(r, form, np.zeros(n)).within(positive))
         with np.errstate(all="ignore"):
-            logs = {k: np.log(self.values[k]) for _, each in products for k in each.amounts}
-            for r, equation in products:
-                assert equation.in_logarithms is not None
-                slopes, constant = equation.in_logarithms
-                rows = self.applies(r) & ~np.any([self.values[k] <= 0 for k in slopes], axis=0)
-                limit = np.where(rows, -constant, np.nan)
-                constraints.append(Constraint(slopes, True, limit, np.zeros(len(rows))))
-            if key not in logs or not all(
-                e.amounts[k].never_negative for _, e in products for k in e.amounts
-            ):
-                return np.full(self.binds.shape[1], np.nan)
-            return np.exp(range_of(key, constraints, logs, self.binds.shape[1]).value)
+            logs = {each: np.log(self.values[each]) for _, form in products for each in form.slopes}
+            return np.exp(range_of(key, constraints, logs, n).value)
 
     def _rounded(self, key: Key, values: np.ndarray) -> np.ndarray:
         return self.precision[key].rounded(values) if key in self.precision else values

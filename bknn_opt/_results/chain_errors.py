@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 from bknn_opt._chain.chain import Chain, ChainStep, StepFailure, run_chain
+from bknn_opt._chain.relations import ChainRules
 from bknn_opt._engine.diagnose import diagnose_all
 from bknn_opt._faults import ErrorCollector
 from bknn_opt._job import step_name
@@ -21,6 +22,7 @@ def run_or_raise(
     sweeps: int,
     seed: int,
     encodings: dict[Hashable, Encoding] | None = None,
+    rules: ChainRules | None = None,
 ) -> Chain:
     """`run_chain`, with errors that name their step."""
     places = [f"In {step_name(n, each.target)}" for n, each in enumerate(steps, 1)]
@@ -28,8 +30,10 @@ def run_or_raise(
         for place, each in zip(places, steps, strict=True):
             with errors.catching(place):
                 each.check(table)
+    if rules:
+        rules.check()
     try:
-        return run_chain(table, steps, sweeps, seed, encodings)
+        return run_chain(table, steps, sweeps, seed, encodings, rules)
     except StepFailure as failure:
         place = places[failure.index]
         if failure.survey is None:

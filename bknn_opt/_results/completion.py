@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ import pandas as pd
 from bknn_opt._chain.chain import Chain
 from bknn_opt._chain.new_rows import FittedChain
 from bknn_opt._chain.planning import Planned
+from bknn_opt._chain.structure import Followed, followed
 from bknn_opt._checks import Names, at_least_one
 from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.plausibility import Check, check_run
@@ -27,6 +29,7 @@ from bknn_opt._messages.columns import (
     of_columns_without_a_step,
     of_new_rows,
 )
+from bknn_opt._messages.structure import describe_rules, of_adjusted, of_rules
 from bknn_opt._results import base, tables
 from bknn_opt._results.chain_errors import run_or_raise
 from bknn_opt._results.estimates import Estimates
@@ -54,7 +57,8 @@ class Completed:
     def write_job(self, path: str | os.PathLike[str], **changes: Any) -> None:
         """`changes` are to the fields of the `Job`."""
         job = Job.of(self.chain, self.shared if self.scope_known else None)
-        replace(job, **changes).write(path, self.planned.guessed, self.planned.left)
+        structure = followed(self.chain, self.planned, self.shared, len(self.chain.table.data))
+        replace(job, **changes).write(path, structure, self.planned.left)
 
 
 class Completion(base.View[Completed]):
@@ -100,8 +104,12 @@ class Completion(base.View[Completed]):
     def columns(self) -> pd.DataFrame:
         """A row per `column`: its cells that were `missing` and `imputed`, the condition under
         which it `applies` and whether that was `guessed`, `k`, the draw's largest `std_gap`, and a
-        `note` on why a column was left as it is."""
+        `note` on why a column was left as it is. Of the imputed cells, some may be `deduced` from
+        their row, or `adjusted` to a limit."""
         table = self._table.data
+        made = Counter[tuple[Hashable, str]]()
+        for _, entry in self._chain.ledger:
+            made[entry.column, entry.how] += len(entry.rows)
         rows = []
         for place, name in enumerate(table.columns):
             runs = [run for run in self._chain.runs if name in run.step.target]
@@ -112,9 +120,21 @@ class Completion(base.View[Completed]):
             counts = table.iloc[:, place].isna().sum(), self.imputed.iloc[:, place].sum()
             guessed = name in self._record.planned.guessed
             note = self._record.planned.left.get(name)
-            rows.append((name, *counts, applies, guessed, k, gap, note))
+            computed = made[name, "deduced"], made[name, "adjusted"]
+            rows.append((name, *counts, applies, guessed, k, gap, note, *computed))
         names = ["column", "missing", "imputed", "applies", "guessed", "k", "std_gap", "note"]
-        return pd.DataFrame(rows, columns=names).astype({"k": "Int64"})
+        return pd.DataFrame(rows, columns=[*names, "deduced", "adjusted"]).astype({"k": "Int64"})
+
+    @cached_property
+    def structure(self) -> pd.DataFrame:
+        """A row per skip pattern and rule that was followed.
+
+        It has its `kind`, the `rule` or condition, its `columns`, and whether it was `guessed`.
+        `support` counts the rows whose observed values meet it, and `exceptions` those whose
+        observed values cannot, which `exception_rows` names. `broken` and `broken_rows` are any
+        other rows that break it once they are completed.
+        """
+        return tables.structure(self._table, self._structure)
 
     @cached_property
     def checks(self) -> pd.DataFrame:
@@ -135,7 +155,8 @@ class Completion(base.View[Completed]):
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every cell left empty."""
         found = of_chain(self._chain, self._record.shared, self._record.planned, self._table)
-        return (*found, *of_checks(self._checks))
+        of_structure = (*of_rules(self._structure, self._table), *of_adjusted(self._chain))
+        return (*of_structure, *found, *of_checks(self._checks))
 
     def estimate(
         self,
@@ -212,8 +233,9 @@ class Completion(base.View[Completed]):
         self._record.write_job(path)
 
     def summary(self) -> str:
-        """One line for each column, the checks, the seed, and any warnings."""
+        """One line for each column and each rule, the checks, the seed, and any warnings."""
         lines = list(describe_columns(self.columns, len(self._table.data), self.sweeps))
+        lines += describe_rules(self._structure, self._table)
         lines += describe_checks(self._checks)
         return base.summary_text(lines, self.seed, self.warnings)
 
@@ -235,6 +257,11 @@ class Completion(base.View[Completed]):
         if columns is None and not imputed:
             raise InputError("No column was filled. Name the columns to estimate.")
         return at_least_one("columns", imputed if columns is None else columns)
+
+    @cached_property
+    def _structure(self) -> list[Followed]:
+        record = self._record
+        return followed(record.chain, record.planned, record.shared, len(self._table.data))
 
     @cached_property
     def _checks(self) -> list[tuple[Run, Check]]:
@@ -334,7 +361,8 @@ def apply_to(
     seed = origin.fitted.seed_for(new) if rng is None else seed_from(rng)
     sweeps = sweeps or origin.sweeps or both.planned.sweeps
     try:
-        chain = run_or_raise(both.table, both.steps, sweeps, seed, dict(origin.fitted.encodings))
+        encodings = dict(origin.fitted.encodings)
+        chain = run_or_raise(both.table, both.steps, sweeps, seed, encodings, both.rules)
     except InfeasibleError as error:
         error.add_note(
             "New rows take the options of the first run: make the change there, and apply again. "

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bknn_opt._chain.structure import Followed
 from bknn_opt._engine.influential import influential_cells
 from bknn_opt._engine.plausibility import Check
 from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
@@ -162,6 +163,23 @@ def ledger(table: Columns, entries: Sequence[tuple[int, Entry]]) -> pd.DataFrame
     }
     order = ["step", "recipient_row"]
     return pd.DataFrame(found).sort_values(order, kind="stable", ignore_index=True)
+
+
+def structure(table: Columns, followed: Sequence[Followed]) -> pd.DataFrame:
+    labels = table.labels.to_flat_index()
+    rows = [
+        (
+            *each[:5],
+            len(each.exceptions),
+            len(each.broken),
+            labels[each.exceptions].tolist(),
+            labels[each.broken].tolist(),
+        )
+        for each in followed
+    ]
+    names = ["kind", "rule", "columns", "guessed", "support", "exceptions", "broken"]
+    types = {"guessed": bool, "support": "Int64", "exceptions": int, "broken": int}
+    return pd.DataFrame(rows, columns=[*names, "exception_rows", "broken_rows"]).astype(types)
 
 
 def strain(plans: Iterable[Calibrated]) -> pd.DataFrame:

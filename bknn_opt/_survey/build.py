@@ -22,7 +22,7 @@ from bknn_opt._survey.matching import Balancing, Matching, Predictions
 from bknn_opt._survey.pools import EditRules
 from bknn_opt._survey.predicted import Fit, Predicted
 from bknn_opt._survey.related import Cells, Related, RunRules, relate
-from bknn_opt._survey.roles import Roles, cells_to_fill, scope_of
+from bknn_opt._survey.roles import Roles, cells_to_fill, refuse_without_respondents, scope_of
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.units import Units, units_of
 from bknn_opt._survey.values import ValueMaker, value_maker
@@ -74,8 +74,7 @@ def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Surve
         rules=rules,
         classes=classes,
         outliers=outliers,
-        run_rules=chain.rules if chain else None,
-        deductions=read.related.deductions if read.related else (),
+        related=read.related,
     )
     if not ties_classes(step, survey.active):
         return survey
@@ -86,8 +85,9 @@ def rebuilt(survey: Survey, step: Step) -> Survey:
     """The survey's table and seed under another step."""
     new_rows = survey.roles.new_rows
     chain = None
-    if new_rows or survey.run_rules:
-        chain = InChain(None, new_rows=new_rows, rules=survey.run_rules)
+    rules = survey.related.chain if survey.related else None
+    if new_rows or rules:
+        chain = InChain(None, new_rows=new_rows, rules=rules)
     return survey_of(survey.table.within(True), step.but(rng=survey.seed), chain)
 
 
@@ -132,6 +132,7 @@ def _read(table: Columns, step: Step, chain: InChain) -> _Read:
                 asked = units.at_leaders(asked)
                 lacks = asked & np.column_stack([units.holder[name] < 0 for name in step.target])
             related = relate(view, step, lacks, chain.rules)
+            refuse_without_respondents(view, step, asked, related.lacks if related else lacks)
             values = _values(view, step, asked, lacks, related)
             view = values.table
         with errors.catching():
@@ -181,16 +182,16 @@ def _rules(read: _Read, step: Step) -> EditRules:
 
 
 def _hidden(cells: Cells, roles: Roles, seed: int) -> Cells:
-    """Some predictors' `cells` in the recipients, and in each other row those of a random recipient.
+    """Some predictors' `cells` in the recipients, and in other rows a random recipient's.
 
     A donor whose own value followed from its predictors would pass on none of the uncertainty.
     """
-    receives = roles.lacks.any(axis=1)
     if not cells:
         return cells
+    recipients = np.flatnonzero(roles.lacks.any(axis=1))
     rng = np.random.default_rng(substream(seed, "hidden"))
-    like = rng.choice(np.flatnonzero(receives), len(receives))
-    like[receives] = np.flatnonzero(receives)
+    like = rng.choice(recipients, len(roles.d))
+    like[recipients] = recipients
     return {name: each[like] for name, each in cells.items()}
 
 

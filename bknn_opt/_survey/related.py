@@ -62,7 +62,7 @@ class Related:
 
     @property
     def preferred(self) -> tuple[tuple[Term, ...], ...]:
-        """What a donor should meet too. A recipient without such a donor gives up the last group."""
+        """What a donor should meet too, with the most important group of terms first."""
         conditions = tuple(
             self._term(r)
             for r, each in enumerate(self.system.relations)
@@ -173,8 +173,6 @@ def relate(table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None
     run = chain or RunRules()
     if not (step.rules or run.declared or run.guessed):
         return None
-    if chain is None and not any("==" in rule or "abs" in rule for rule in step.rules):
-        return None
     system = System.of(table, (*step.rules, *run.declared), run.guessed, run.not_asked)
     if not (system.relations if chain else system.equations):
         return None
@@ -187,37 +185,41 @@ def relate(table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None
     deductions = []
     limits = {}
     for t, name in enumerate(step.target):
-        barred[:, t] = run.suspect.get(name, False)
+        barred[:, t] = run.suspect.get(name, False) & ~lacks[:, t]
         if not any(key_of(name) in each.keys for each in system.relations):
             continue
-        own = rows[lacks[rows, t]]
-        at_own = known.at(np.flatnonzero(lacks[rows, t]))
-        low, high = _limits(at_own, name)
+        places = np.flatnonzero(lacks[rows, t])
+        low, high = _limits(known.at(places), name)
         follows = low == high
-        if follows.any():
-            deduced = own[follows]
+        if len(deduced := rows[places[follows]]):
             entries.append(_entry(table, name, deduced, low[follows]))
-            deduction = _from_imputed(
-                name, deduced, at_own.at(np.flatnonzero(follows)), run.imputed
-            )
-            if len(deduction.rows):
-                deductions.append(deduction)
+            deduction = _from_imputed(name, deduced, known.at(places[follows]), run.imputed)
+            deductions += [deduction] if len(deduction.rows) else []
             lacks[deduced, t] = False
+            barred[deduced, t] = run.suspect.get(name, barred[:, t])[deduced]
             barred[deduction.rows, t] = True
         limits[t] = Limits(np.full(len(lacks), -np.inf), np.full(len(lacks), np.inf))
-        limits[t].low[own[~follows]] = low[~follows]
-        limits[t].high[own[~follows]] = high[~follows]
-    barred &= ~lacks
-    system = _updated(system, rows, known.propagated(), entries, step, lacks)
+        limits[t].low[rows[places[~follows]]] = low[~follows]
+        limits[t].high[rows[places[~follows]]] = high[~follows]
+    system = _updated(system, rows, known, entries, step)
     return Related(step, chain, system, lacks, barred, tuple(entries), tuple(deductions), limits)
 
 
 def _limits(system: System, name: Hashable) -> Limits:
     key = key_of(name)
-    if all(each.linear for _, each in system.equations):
-        return system.limits(key)
-    # A formula takes part only once all but one of its columns are known.
-    return system.propagated(but=key).consistent().limits(key)
+    if not all(each.linear for _, each in system.equations):
+        # A formula takes part only once all but one of its columns are known.
+        system = system.propagated(but=key).consistent()
+    limits = system.limits(key)
+    guessed = np.array([each.guessed for each in system.relations])
+    if guessed.all() or not guessed.any():
+        return limits
+    # A guess may settle a value that a declared condition forbids, and must then give way.
+    deduced = system.having({key: np.where(limits.low == limits.high, limits.low, np.nan)})
+    forbidden = (deduced.holding()[~guessed] == 0).any(axis=0)
+    if not forbidden.any():
+        return limits
+    return replace(system, binds=system.binds & ~(guessed[:, None] & forbidden)).limits(key)
 
 
 def _entry(table: Columns, name: Hashable, rows: np.ndarray, values: np.ndarray) -> Entry:
@@ -238,17 +240,13 @@ def _from_imputed(name: Hashable, rows: np.ndarray, system: System, imputed: Cel
 
 
 def _updated(
-    system: System,
-    rows: np.ndarray,
-    known: System,
-    entries: list[Entry],
-    step: Step,
-    lacks: np.ndarray,
+    system: System, rows: np.ndarray, known: System, entries: list[Entry], step: Step
 ) -> System:
-    """The system of all rows, with what is now `known` of some of them."""
+    """The system of all rows, with all that follows from what is `known` of some of them."""
     values = {key: column.copy() for key, column in system.values.items()}
-    for key, column in values.items():
-        column[rows] = np.where(np.isinf(known.values[key]), np.nan, known.values[key])
+    for key, column in known.propagated().values.items():
+        if key[0] not in step.target:
+            values[key][rows] = np.where(np.isinf(column), np.nan, column)
     for entry in entries:
         values[key_of(entry.column)][entry.rows] = entry.values
     binds = system.binds.copy()

@@ -126,11 +126,6 @@ def _refuse_undecided_targets(table: Columns, step: Step, undecided: np.ndarray)
 def cells_to_fill(table: Columns, step: Step, asked: np.ndarray) -> np.ndarray:
     """(N, targets) those that were `asked` and are missing."""
     missing = [table.missing(name) & asked[:, t] for t, name in enumerate(step.target)]
-    table.refuse_each(
-        (name, rows, "is missing everywhere,", "There is no donor to copy from.")
-        for name, rows, size in zip(step.target, missing, asked.sum(axis=0), strict=True)
-        if rows.sum() == size
-    )
     name = step.target[0]
     if len(step.target) == 1 and name in (*step.auxiliaries, *balanced(step)):
         where = f": it is missing in {table.rows(missing[0])}" if missing[0].any() else ""
@@ -139,3 +134,14 @@ def cells_to_fill(table: Columns, step: Step, asked: np.ndarray) -> np.ndarray:
             "Remove it from the auxiliaries and from balance_on."
         )
     return np.column_stack(missing)
+
+
+def refuse_without_respondents(
+    table: Columns, step: Step, asked: np.ndarray, lacks: np.ndarray
+) -> None:
+    """`asked` and `lacks` are (N, targets)."""
+    table.refuse_each(
+        (name, rows, "is missing everywhere,", "There is no donor to copy from.")
+        for name, rows, size in zip(step.target, lacks.T, asked.sum(axis=0), strict=True)
+        if rows.sum() == size
+    )

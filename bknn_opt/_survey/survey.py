@@ -15,7 +15,7 @@ from bknn_opt._step import Step
 from bknn_opt._survey.groups import ActiveClass, ImputationClass, Whole
 from bknn_opt._survey.matching import Balancing, Matching
 from bknn_opt._survey.pools import EditRules
-from bknn_opt._survey.related import RunRules
+from bknn_opt._survey.related import Related
 from bknn_opt._survey.roles import Roles
 from bknn_opt._survey.units import Units
 from bknn_opt._survey.values import ValueMaker
@@ -46,8 +46,7 @@ class Survey:
     rules: EditRules
     classes: tuple[ImputationClass, ...]
     outliers: Mapping[Hashable, set[int]]  # rows whose auxiliary is far from the rest of its class
-    deductions: tuple[Deduction, ...] = ()  # the deduced cells that rest on imputed ones
-    run_rules: RunRules | None = None  # in a chain
+    related: Related | None = None  # if rules do more than restrict the donors
     whole: Whole | None = None  # if a constraint ties the classes together
     unserved: tuple[Unserved, ...] = ()  # recipients that a chain had to take out of scope
 
@@ -58,6 +57,11 @@ class Survey:
     @property
     def values(self) -> ValueMaker:
         return self.roles.values
+
+    @property
+    def deductions(self) -> tuple[Deduction, ...]:
+        """The deduced cells that rest on imputed ones."""
+        return self.related.deductions if self.related else ()
 
     @cached_property
     def active(self) -> tuple[ActiveClass, ...]:

@@ -13,6 +13,7 @@ from bknn_opt._files import atomic
 from bknn_opt._messages import summaries, verdicts
 from bknn_opt._messages.naming import named_classes
 from bknn_opt._messages.remedies import cost_text, is_long, is_quick
+from bknn_opt._messages.structure import shortened
 from bknn_opt._results.base import record_of
 from bknn_opt._results.completion import Completion
 from bknn_opt._results.diagnosis import Diagnosis, Remedy
@@ -25,7 +26,7 @@ from bknn_opt.errors import InputError
 from bknn_opt.report import _column_plots, _completion_plots, _diagnosis_plots, _imputation_plots
 from bknn_opt.report._canvas import data_uri
 from bknn_opt.report._sign_off import SignOff
-from bknn_opt.report._tables import Table, filled_tables, gap_text, table_of
+from bknn_opt.report._tables import ROWS, Table, filled_tables, gap_text, table_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -201,6 +202,8 @@ def _of_completion(done: Completion, sign_off: SignOff) -> dict[str, Any]:
     names = columns["column"].tolist()
     columns["column"] = objects([sign_off.link_to(name) for name in names])
     columns["guessed"] = columns["guessed"].map({True: True})
+    for name in ("deduced", "adjusted"):
+        columns.insert(3, name, columns.pop(name).where(done.columns[name] > 0))
     columns.insert(3, "checks", objects([sign_off.standing(name) for name in names]))
     checks = done.checks.drop(columns="message").sort_values("passed", kind="stable")
     tables = [
@@ -212,9 +215,24 @@ def _of_completion(done: Completion, sign_off: SignOff) -> dict[str, Any]:
         "headline": f"{done.summary().splitlines()[0]}.{_checked(checks)}",
         "tone": "weak" if done.warnings else "good",
         "setup": [("Seed", str(done.seed))],
-        "overview": filled_tables([table_of("Columns", columns, most=len(columns))]),
+        "overview": filled_tables(
+            [table_of("Columns", columns, most=len(columns)), _structure_table(done.structure)]
+        ),
         "tables": filled_tables(tables),
     }
+
+
+def _structure_table(structure: pd.DataFrame) -> Table:
+    shown = structure.drop(columns=["exceptions", "broken"])
+    shown["rule"] = shown["rule"].map(shortened)
+    shown["columns"] = shown["columns"].map(listed)
+    shown["guessed"] = shown["guessed"].map({True: True})
+    for name in ("exception_rows", "broken_rows"):
+        shown[name] = [
+            f"{len(rows):,}: {listed(rows, 12)}" if rows else None for rows in shown[name]
+        ]
+    note = "Exceptions keep their observed values, and give them to no other record."
+    return table_of("Rules and skip patterns", shown, note, most=4 * ROWS)
 
 
 def _strain_table(strain: pd.DataFrame) -> Table:
