@@ -14,6 +14,26 @@ from bknn_opt._table.ledger import Entry
 from bknn_opt._wording import free_name
 
 
+class _Filling:
+    """What a column's entries come to, when a donor's own cell may have been filled earlier."""
+
+    def __init__(self, n: int) -> None:
+        self.imputed = np.zeros(n, np.bool_)
+        self.source = np.arange(n)  # the row of the input whose stored cell each row takes
+        self._values = np.full(n, np.nan)  # the number that then replaces it, if any
+
+    def add(self, entry: Entry) -> None:
+        self.imputed[entry.rows] = True
+        self.source[entry.rows] = self.source[entry.donors]
+        copied = self._values[entry.donors]
+        self._values[entry.rows] = copied if entry.values is None else entry.values
+
+    def computed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows whose values no stored cell holds, and those values."""
+        rows = np.flatnonzero(~np.isnan(self._values))
+        return rows, self._values[rows]
+
+
 class Saver:
     """Writes to the temporary file of each flag, and gathers the writers' notes."""
 
@@ -27,25 +47,22 @@ class Saver:
         """The input with its cells filled, a 0/1 column for each target, and `more` columns."""
         table = self._table
         rows = np.arange(len(self._table))
-        sources: dict[str, np.ndarray] = {}
         order = [entry.column for entry in ledger if entry.how not in ("shared", "deduced")]
         order += [entry.column for entry in ledger]
-        for entry in sorted(ledger, key=lambda each: order.index(each.column)):
-            sources.setdefault(str(entry.column), rows.copy())[entry.rows] = entry.donors
-        marks = {
-            f"{name}_imputed": (source != rows).astype(int) for name, source in sources.items()
-        }
+        columns = {str(name): _Filling(len(rows)) for name in dict.fromkeys(order)}
+        for entry in ledger:
+            columns[str(entry.column)].add(entry)
+        marks = {f"{name}_imputed": each.imputed.astype(int) for name, each in columns.items()}
         added: dict[str, Any] = {}
         for name, values in (marks | more).items():
             free = free_name(name, [*table.columns, *added])
             added[free] = values
             if free != name:
                 self.notes.append(f"the input has a column {name}, so the new one is {free}")
-        # A donor whose own part was deduced has no cell to copy, so go on to one that has.
-        copies = {name: (rows, source[source]) for name, source in sources.items()}
+        copies = {name: (rows, each.source) for name, each in columns.items()}
         path = self.paths["--output"]
         frame = pd.DataFrame(added, index=rows)
-        computed = [(str(e.column), e.rows, e.values) for e in ledger if e.values is not None]
+        computed = [(name, *each.computed()) for name, each in columns.items()]
         self.notes += write_table(
             table, path, copies, frame, computed, escape_formulas=self._escape
         )

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt.errors import InputError
+from bknn_opt._table.storing import with_values
 
 
 @dataclass(frozen=True)
@@ -25,30 +23,15 @@ class Entry:
 
 
 def filled(data: pd.DataFrame, ledger: Iterable[Entry]) -> pd.DataFrame:
-    """A copy of the table with the ledger's cells filled, in order, and every dtype kept."""
+    """A copy of the table with the ledger's cells filled, in order, each in its column's type."""
     data = data.copy(deep=False)
     for entry in ledger:
         place = [name == entry.column for name in data.columns].index(True)
         column = data.iloc[:, place]
         source = np.arange(len(data))
         source[entry.rows] = entry.donors
-        cells = column.array.take(source)
+        column = pd.Series(column.array.take(source), data.index, column.dtype, column.name)
         if entry.values is not None and len(entry.rows):
-            cells[entry.rows] = _like(column, entry.values, column.iloc[entry.donors[0]])
-        data.isetitem(place, pd.Series(cells, data.index, column.dtype))
+            column = with_values(column, entry.rows, entry.values)
+        data.isetitem(place, column)
     return data
-
-
-def _like(column: pd.Series, values: np.ndarray, example: Any) -> Any:
-    if isinstance(example, Decimal):
-        return pd.array([Decimal(f"{each:.15g}") + 0 * example for each in values], column.dtype)
-    if column.dtype.kind in "iu":
-        limits = np.iinfo(getattr(column.dtype, "numpy_dtype", column.dtype))
-        if values.max() > limits.max or values.min() < limits.min:
-            raise InputError(
-                f"{column.name!r} is stored as {column.dtype}, which cannot hold the computed "
-                f"value {values[np.abs(values).argmax()]:.0f}. Convert it to a wider type."
-            )
-    elif isinstance(example, int) and (values % 1 == 0).all():
-        return pd.array([int(each) for each in values], column.dtype)
-    return pd.array(values, column.dtype)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bknn_opt._faults import for_each
 from bknn_opt._table.columns import Columns, as_days, as_numbers
+from bknn_opt._table.storing import with_levels
 from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
@@ -62,9 +63,9 @@ def in_own_type(own: pd.Series, completed: pd.Series) -> pd.Series:
     empty = own.isna().to_numpy()
     given = completed[empty].dropna()
     if isinstance(own.dtype, pd.CategoricalDtype):
-        return completed.astype(object).astype(_with_levels(own, given).dtype)
+        return completed.astype(object).astype(with_levels(own, given).dtype)
     if not empty.all():
-        with suppress(TypeError, ValueError, OverflowError):
+        with suppress(TypeError, ValueError, OverflowError, NotImplementedError):
             if given.astype(own.dtype).tolist() == given.tolist():
                 result = own.copy()
                 result.array[empty] = completed[empty].astype(own.dtype).array
@@ -85,7 +86,7 @@ def _joined(new: Columns, old: Columns, name: Hashable) -> pd.Series:
             f"{held} in the completed table. Convert it, or read both files with the same options."
         )
     if isinstance(back.dtype, pd.CategoricalDtype):
-        back = _with_levels(back, front)
+        back = with_levels(back, front)
         front = front.astype(object).astype(back.dtype)
     elif isinstance(front.dtype, pd.CategoricalDtype):
         front = front.astype(object).infer_objects()
@@ -114,10 +115,3 @@ def _kind_of_time(values: pd.Series) -> str:
         return f"periods of the type {values.dtype}"
     zoned = len(values) and getattr(values.iloc[0], "tzinfo", None)
     return "dates with a time zone" if zoned else "dates"
-
-
-def _with_levels(category: pd.Series, values: pd.Series) -> pd.Series:
-    """With any further levels that the `values` have."""
-    levels = pd.Index(values.dropna().astype(object).unique(), dtype=object)
-    further = levels[~levels.isin(category.cat.categories)]
-    return category.cat.add_categories(further.infer_objects()) if len(further) else category

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -53,6 +54,7 @@ class Column:
     # For a column that is formatted as dates: its stored numbers (serials), and their conversion.
     serials: np.ndarray | None = None
     calendar: Callable[[np.ndarray], Dated] | None = None
+    to_serials: Callable[[pd.DatetimeIndex], np.ndarray] | None = None  # the calendar's inverse
     # Codes such as -9 that were stored among the dates, and NaN in other rows.
     codes: np.ndarray | None = None
 

@@ -13,10 +13,10 @@ from bknn_opt._files.remarks import Guess
 _TIME_AFTER_DATE = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
 _YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 # As Stata and SAS export them: 25mar1980.
 _NAMED_MONTH = r"(\d\d?)[- ]?(?i:{})[- ]?(\d{{4}})"
-_ANY_MONTH = _NAMED_MONTH.format("|".join(_MONTHS))
+_ANY_MONTH = _NAMED_MONTH.format("|".join(MONTHS))
 ISO_DATE = rf"^\d{{4}}-\d\d-\d\d{_TIME_AFTER_DATE}$"
 DATE = rf"^(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_ANY_MONTH}){_TIME_AFTER_DATE}$"
 # Dates that are not read, because the century or the language is unknown.
@@ -32,7 +32,7 @@ LOOSE_CLOCK = rf"^{_HOURS_MINUTES}(?:{_SECONDS})?$"
 def parse_dates(name: str, text: pa.Array, guess: Guess) -> pa.Array:
     """Timestamps for cells that match `DATE`. Those with a time zone come in UTC."""
     if matches(text, f"^{_ANY_MONTH}").any():
-        for number, month in enumerate(_MONTHS, 1):
+        for number, month in enumerate(MONTHS, 1):
             spelled = "^" + _NAMED_MONTH.format(month)
             text = pc.replace_substring_regex(text, spelled, rf"\2-{number}-\1")
     year_last = matches(text, f"^{_YEAR_LAST}")

@@ -43,8 +43,10 @@ def readable(column: Column, metadata: Mapping[bytes, bytes] | None = None) -> C
     cells = without_views(cells)
     if extension == "pandas.period":
         serials = cells.to_numpy(zero_copy_only=False).astype(float)
-        calendar = partial(_periods, json.loads(settings)["freq"])
-        return replace(column, serials=serials, calendar=calendar).dated()
+        frequency = json.loads(settings)["freq"]
+        calendar = partial(_periods, frequency)
+        to_serials = partial(_ordinals, frequency)
+        return replace(column, serials=serials, calendar=calendar, to_serials=to_serials).dated()
     if extension == "pandas.interval":
         cells = _intervals(cells, json.loads(settings)["closed"])
         return replace(column, cells=cells, categorical=True)
@@ -77,6 +79,10 @@ def _periods(frequency: str, serials: np.ndarray) -> Dated:
     days = starts.cast(pa.date32(), safe=False)
     whole = days.cast(starts.type).equals(starts)
     return Dated(days if whole else starts, f"periods ({frequency}) are taken as their start")
+
+
+def _ordinals(frequency: str, moments: pd.DatetimeIndex) -> np.ndarray:
+    return moments.to_period(frequency).asi8.astype(float)
 
 
 def _intervals(cells: pa.Array, closed: str) -> pa.Array:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -93,6 +94,24 @@ def calendar_for(display: str, package: str) -> Callable[[np.ndarray], Dated] | 
             span = package == "sav" and display.startswith(("DTIME", "MTIME"))
             return _seconds if span else partial(_to_dates, kind, package)
     return None
+
+
+def serials_for(display: str, package: str, moments: pd.DatetimeIndex) -> np.ndarray:
+    """The numbers that stand for these dates under a display format of dates."""
+    if package == "dta" and (found := re.match(r"%-?t([wmqh])", display)):
+        in_a_year = _PERIODS[found[1]][1]
+        if found[1] == "w":  # the last week of a year has eight or nine days
+            part = np.minimum((moments.day_of_year - 1) // 7, in_a_year - 1)
+        else:
+            part = (moments.month - 1) * in_a_year // 12
+        return np.array((moments.year - 1960) * in_a_year + part, float)
+    scales = _SCALES[package]
+    in_days = re.fullmatch(scales["date"].formats, display)
+    unit = scales["date" if in_days else "datetime"].unit
+    whole, rest = np.divmod(moments.as_unit("us").asi8 - _ORIGINS[package] * _DAY, unit)
+    if package == "dta" and "tC" in display:
+        whole += 1000 * np.searchsorted(np.sort(_LEAPS), moments.to_numpy(), side="right")
+    return whole + rest / unit
 
 
 def _seconds(_: np.ndarray) -> Dated:

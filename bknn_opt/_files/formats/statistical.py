@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import pyarrow as pa
 
 from bknn_opt._files.cells.column import Column, Source
 from bknn_opt._files.cells.text import TEXT
-from bknn_opt._files.formats.calendars import calendar_for
+from bknn_opt._files.formats.calendars import calendar_for, serials_for
 from bknn_opt._files.formats.detection import family_of
 from bknn_opt._files.formats.transport import read_tags
 from bknn_opt._files.options import ReadOptions
@@ -136,7 +137,10 @@ def _column(stored: pd.Series, meta: Any, package: str, tags: np.ndarray | None)
         },
     )
     calendar = None if storage == "string" else calendar_for(display, package)
-    return replace(column, serials=native, calendar=calendar).dated() if calendar else column
+    if calendar is None:
+        return column
+    to_serials = partial(serials_for, display, package)
+    return replace(column, serials=native, calendar=calendar, to_serials=to_serials).dated()
 
 
 def _code(code: Any) -> Any:
