@@ -6,18 +6,16 @@ read by thresholds.
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._rules.syntax import quoted
+from bknn_opt._rules.syntax import literal, quoted
 from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
 from bknn_opt._wording import label_text
 
@@ -122,14 +120,6 @@ def _round_dates(days: float, up: bool) -> Iterator[tuple[float, str]]:
             rounded += 1
         text = str(rounded if unit == "s" else rounded.astype("M8[D]"))
         yield int(rounded.astype("M8[s]").astype(np.int64)) / _SECONDS, repr(text)
-
-
-def literal(value: Any) -> str:
-    """A cell's value as a condition must write it."""
-    if isinstance(value, datetime.date):
-        return repr(value.isoformat())
-    plain = isinstance(value, Real | np.bool_ | Decimal) and abs(float(value)) < 2**53
-    return label_text(value) if plain else repr(label_text(value))
 
 
 class Filters:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import ast
+import datetime
 import keyword
 import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Hashable, Iterable
 from contextlib import suppress
-from typing import NoReturn
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NoReturn
 
 import numpy as np
 
-from bknn_opt._wording import closest
+from bknn_opt._wording import closest, label_text
 from bknn_opt.errors import InputError
 
 CURLY_QUOTES = re.compile("[‘’‚‛“”„‟«»‹›]")  # what word processors make of ' and "
@@ -170,6 +173,14 @@ def quoted(name: object) -> str:
         return f"column({text!r})"
     plain = text.isidentifier() and unicodedata.is_normalized("NFKC", text)
     return text if plain and not keyword.iskeyword(text) and text != "donor" else f"`{text}`"
+
+
+def literal(value: Any) -> str:
+    """A cell's value as a condition must write it."""
+    if isinstance(value, datetime.date):
+        return repr(value.isoformat())
+    plain = isinstance(value, Real | np.bool_ | Decimal) and abs(float(value)) < 2**53
+    return label_text(value) if plain else repr(label_text(value))
 
 
 def _is_literal(value: object) -> bool:

@@ -1,0 +1,139 @@
+"""Orders between overlapping columns: a start and an end, or a part and its whole."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
+
+from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, side_by_side
+
+_SCREEN = 256  # rows
+_SAMPLE = 5000
+_MOST_PAIRS = 2000  # that are looked at in full
+_EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
+_CHANCE = 0.002  # of a false guess in a table
+
+# Without a sharp edge, the values cannot tell an order from a correlation. The names may.
+_IF_NAMED = 2.0  # violations expected of independent columns
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_OPPOSITES = (
+    ("start", "end"),
+    ("begin", "end"),
+    ("first", "last"),
+    ("min", "max"),
+    ("low", "high"),
+    ("lower", "upper"),
+    ("net", "gross"),
+    ("part", "whole"),
+    ("part", "total"),
+    ("diastolic", "systolic"),
+    ("dia", "sys"),
+    ("dbp", "sbp"),
+)
+
+
+class _Order(NamedTuple):
+    low: Amount
+    high: Amount
+    strict: bool
+
+
+def guess_orders(
+    amounts: Sequence[Amount], tied: Collection[tuple[str, str]], known: Sequence[tuple[str, str]]
+) -> list[str]:
+    """`tied` are the pairs of names in one equality, and `known` the orders that those imply."""
+    amounts = [each for each in amounts if not each.coarse]
+    if len(amounts) < 2:
+        return []
+    pairs = [(a, b) for a, b in _screened(amounts) if (a.name, b.name) not in tied]
+    tried = len(amounts) * (len(amounts) - 1)
+    found = [order for a, b in pairs if (order := _order(a, b, tried, len(pairs)))]
+    return [
+        f"{low.name} {'<' if strict else '<='} {high.name}"
+        for low, high, strict in _without_implied(found, known)
+    ]
+
+
+def _screened(amounts: Sequence[Amount]) -> list[tuple[Amount, Amount]]:
+    """Pairs that overlap, and yet are seldom out of order in the first rows."""
+    values = np.ascontiguousarray(side_by_side(amounts, slice(_SCREEN)).T)
+    seen = (~np.isnan(values)).astype(np.float32)
+    both = seen @ seen.T
+    broken = np.array([np.count_nonzero(column > values, axis=1) for column in values])
+    # The same count between different rows tells how much the columns overlap.
+    shifted = np.roll(values, values.shape[1] // 2 + 1, axis=1)
+    apart = np.array([np.count_nonzero(column > shifted, axis=1) for column in values])
+    lowest, highest = np.array([each.distinct[[0, -1]] for each in amounts]).T
+    kinds = np.array([each.kind for each in amounts])
+    possible = (broken <= 2 * _EXCEPTIONS * both + 1) & (highest[:, None] > lowest)
+    possible &= kinds[:, None] == kinds
+    np.fill_diagonal(possible, False)
+    pairs = np.argwhere(possible)
+    promise = (apart / (broken + 1))[possible]
+    best = np.sort(np.argsort(-promise, kind="stable")[:_MOST_PAIRS])
+    return [(amounts[a], amounts[b]) for a, b in pairs[best]]
+
+
+def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None:
+    exceptions = np.count_nonzero(low.values > high.values)
+    # That one is zero whenever the other is would be a pair of levels, and is no evidence here.
+    rows = np.flatnonzero((np.abs(low.values) > 0) & (np.abs(high.values) > 0))
+    if len(rows) < FEWEST_ROWS or exceptions > _EXCEPTIONS * len(rows):
+        return None
+    a = low.values[rows[:_SAMPLE]]
+    b = high.values[rows[:_SAMPLE]]
+    ordered = np.sort(b)
+    below = np.searchsorted(ordered, a) / len(a)
+    independent = below.mean() * len(rows)
+    if independent < np.log(tried / _CHANCE) + 10 * exceptions:
+        named = not exceptions and independent >= _IF_NAMED and _named_in_order(low, high)
+        return _Order(low, high, strict=False) if named else None
+    # Correlated columns of different sizes are in order too, but do not crowd against the edge.
+    ranks = rankdata([a, b], axis=1)
+    rho = np.clip(2 * np.sin(np.pi / 6 * np.corrcoef(ranks)[0, 1]), -0.999999, 0.999999)
+    scores = ndtri((ranks[0] - 0.5) / len(a))
+
+    def expected(shares: np.ndarray) -> float:
+        """Rows with b among these lowest shares of it, under a normal copula."""
+        return len(rows) * ndtr((ndtri(shares) - rho * scores) / np.sqrt(1 - rho**2)).mean()
+
+    smooth = expected(below)
+    sharp = smooth >= np.log(at_risk / _CHANCE) + 8 * exceptions
+    plausible = low.kind == "date" or _named_in_order(low, high)
+    if not sharp and (exceptions or not plausible):
+        return None
+    ties = expected(np.searchsorted(ordered, a, side="right") / len(a)) - smooth
+    strict = ties > -np.log(_CHANCE) and not (low.values == high.values).any()
+    return _Order(low, high, strict)
+
+
+def _named_in_order(low: Amount, high: Amount) -> bool:
+    """Whether the names are opposites, or those of a part and its total."""
+    lower = set(map(str.lower, _WORD.findall(low.name)))
+    upper = set(map(str.lower, _WORD.findall(high.name)))
+    if upper - lower in ({"total"}, {"tot"}):
+        return bool(lower & upper)
+    return any(lower - upper == {a} and upper - lower == {b} for a, b in _OPPOSITES)
+
+
+def _without_implied(orders: list[_Order], known: Sequence[tuple[str, str]]) -> list[_Order]:
+    """Leaves out each order that a path of others gives."""
+    edges = [*((each.low.name, each.high.name) for each in orders), *known]
+    if len(edges) < 3:
+        return orders
+    names, codes = np.unique(edges, return_inverse=True)
+    starts, ends = codes.reshape(-1, 2).T
+    kept = np.ones(len(edges), np.bool_)
+    for place in range(len(orders)):
+        kept[place] = False
+        graph = csr_array((kept[kept], (starts[kept], ends[kept])), (len(names), len(names)))
+        reached = breadth_first_order(graph, starts[place], return_predecessors=False)
+        kept[place] = ends[place] not in reached
+    return [order for order, keep in zip(orders, kept, strict=False) if keep]

@@ -1,0 +1,194 @@
+"""Which columns may form an equality with a given one, when few rows are complete."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, correlations, side_by_side
+
+MOST_TERMS = 48
+
+_MOST_CELLS = 2_000_000  # of the table that is searched
+_FEWEST_SEARCHED = 2000  # rows, however wide the table
+_SAMPLE = 400  # rows of one regression
+_WIDE_SAMPLE = 1000  # rows for correlations and for medians
+_POOL = 80  # columns that are tried for one target
+_USUAL = 4.0  # a row with a larger standardised value is shrunk
+_SPARE_ROWS = 8  # beyond the number of columns
+_ENTER = 9.0  # the F statistic with which a column enters
+_STAY = 3.0
+_RIDGE = 1e-11
+_EXACT = 1e-5  # a residual that sums of squares cannot tell from zero
+_PROMISING = 0.15  # a residual, in typical deviations, that is worth a robust fit
+
+
+class Space:
+    """Columns as they are, or their logarithms, standardised.
+
+    A row with large values is shrunk, together with its intercept. That keeps every linear
+    equality, and bounds the influence of large units and of gross errors.
+    """
+
+    def __init__(self, amounts: Sequence[Amount], *, logs: bool) -> None:
+        self.amounts = amounts
+        self.logs = logs
+        rows = slice(max(_MOST_CELLS // len(amounts), _FEWEST_SEARCHED))
+        values = self.transformed(side_by_side(amounts, rows))
+        self.seen = np.asfortranarray(~np.isnan(values))
+        self.centre, self.scale = np.array([_centre_and_scale(each) for each in values.T]).T
+        scores = (values - self.centre) / self.scale
+        self.correlation = correlations(scores[:_WIDE_SAMPLE].clip(-_USUAL, _USUAL))
+        scores[~self.seen] = 0.0
+        self._intercept = 1 / np.maximum(np.abs(scores).max(axis=1) / _USUAL, 1)
+        self._scores = np.ascontiguousarray(scores * self._intercept[:, None])
+        self._nearest = np.abs(self.correlation).argmax(axis=1)
+
+    def transformed(self, values: np.ndarray) -> np.ndarray:
+        return np.where(values == 0, np.nan, np.log(np.abs(values))) if self.logs else values
+
+    def targets(self) -> list[int]:
+        """The columns, with those first that two others explain best."""
+        everyone = np.arange(len(self.amounts))
+        first = self.correlation[everyone, self._nearest]
+        second = self._partial(everyone).max(axis=1)
+        return np.argsort((1 - first**2) * (1 - second**2), kind="stable").tolist()
+
+    def candidates(self, target: int, allowed: np.ndarray) -> Iterator[list[int]]:
+        """Sets of `allowed` columns that nearly determine the target, each led by the target."""
+        pool = np.flatnonzero(allowed)
+        pool = pool[pool != target]
+        if len(pool) > _POOL:
+            partial = self._partial(np.array([target]))[0]
+            closeness = np.maximum(np.abs(self.correlation[target]), partial)
+            pool = np.sort(pool[np.argsort(-closeness[pool], kind="stable")[:_POOL]])
+        if not len(pool):
+            return
+        chosen, residual = self._stepwise(target, pool)
+        if chosen and residual < _PROMISING:
+            yield [target, *chosen]
+        # No single one of many parts stands out in a short table, but all of them together do.
+        block, residual = self._block(target, pool)
+        if residual < _PROMISING and not set(block) <= set(chosen):
+            yield [target, *block]
+
+    def _partial(self, targets: np.ndarray) -> np.ndarray:
+        """The size of each column's correlation with each target, given the target's nearest."""
+        nearest = self._nearest[targets]
+        first = self.correlation[targets, nearest][:, None]
+        through = self.correlation[nearest]
+        spread = np.sqrt((1.001 - first**2) * (1.001 - through**2))
+        partial = np.abs(self.correlation[targets] - first * through) / spread
+        partial[np.arange(len(targets)), targets] = 0.0
+        partial[np.arange(len(targets)), nearest] = 0.0
+        return partial.clip(0, 0.999)
+
+    def _complete(self, columns: Sequence[int]) -> np.ndarray:
+        rows = np.flatnonzero(self.seen[:, columns].all(axis=1))
+        return rows[: _SAMPLE + 10 * len(columns)]
+
+    def _stepwise(self, target: int, pool: np.ndarray) -> tuple[list[int], float]:
+        """Stepwise regression, each step on rows that are complete in the columns chosen so far."""
+        chosen: list[int] = []
+        size = np.inf
+        for _ in range(MOST_TERMS + 8):
+            rows = self._complete([target, *chosen])
+            if len(rows) < len(chosen) + _SPARE_ROWS:
+                break
+            scores = self._scores[rows]
+            design = np.column_stack([self._intercept[rows], scores[:, chosen]])
+            residual, weights, strength = _resistant(design, scores[:, target])
+            size = _typical(residual / self._intercept[rows])
+            if np.abs(residual).max() < _EXACT or len(chosen) == MOST_TERMS:
+                break
+            # A column that only stood in for later ones costs rows.
+            if len(chosen) > 2 and strength[1:-1].min() < _STAY:
+                del chosen[int(strength[1:-1].argmin())]
+                continue
+            gains = _gains(
+                design * weights[:, None],
+                residual * weights,
+                scores[:, pool] * weights[:, None],
+                self.seen[rows][:, pool],
+            )
+            if gains.max() < _ENTER or pool[gains.argmax()] in chosen:
+                break
+            chosen.append(int(pool[gains.argmax()]))
+        return chosen, size
+
+    def _block(self, target: int, pool: np.ndarray) -> tuple[list[int], float]:
+        """One regression on as many columns as leave enough complete rows."""
+        rows = np.flatnonzero(self.seen[:, target])[:_WIDE_SAMPLE]
+        seen = self.seen[np.ix_(rows, pool)]
+        order = np.lexsort((-np.abs(self.correlation[target, pool]), -seen.sum(axis=0)))
+        left = np.logical_and.accumulate(seen[:, order], axis=1).sum(axis=0)
+        block = pool[order][left >= 1.2 * np.arange(len(pool)) + FEWEST_ROWS].tolist()
+        if not block:
+            return block, np.inf
+        rows = self._complete([target, *block])
+        scores = self._scores[rows]
+        design = np.column_stack([self._intercept[rows], scores[:, block]])
+        residual = _resistant(design, scores[:, target])[0] / self._intercept[rows]
+        return block, _typical(residual) * len(rows) / (len(rows) - len(block))
+
+
+def _centre_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """The median, and the median distance from it of the values that differ from it."""
+    seen = values[~np.isnan(values)]
+    if not len(seen):
+        return 0.0, 1.0
+    centre = _typical_of(seen[:_WIDE_SAMPLE], 0.5)
+    distances = np.abs(seen[seen != centre][:_WIDE_SAMPLE] - centre)
+    return centre, _typical_of(distances, 0.5) if len(distances) else 1.0
+
+
+def _typical_of(values: np.ndarray, share: float) -> float:
+    place = int(share * len(values))
+    return float(np.partition(values, place)[place])
+
+
+def _typical(residual: np.ndarray) -> float:
+    """The size of a residual, whatever happens in the worst rows."""
+    return _typical_of(np.abs(residual), 0.6)
+
+
+def _resistant(design: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Residuals, weights that cap the large ones, and each column's F statistic."""
+    weights = np.ones(len(y))
+    for _ in range(3):
+        weighted = design * weights[:, None]
+        gram = weighted.T @ weighted
+        inverse = np.linalg.inv(gram + np.diag(_RIDGE * gram.diagonal() + 1e-100))
+        slopes = inverse @ (weighted.T @ (y * weights))
+        residual = y - design @ slopes
+        weights = 1 / np.maximum(np.abs(residual) / (3 * _typical(residual) + _EXACT), 1)
+        if weights.min() > 0.5:
+            break
+    variance = np.mean((residual * weights) ** 2)
+    return residual, weights, slopes**2 / (inverse.diagonal() * variance)
+
+
+def _gains(design: np.ndarray, y: np.ndarray, others: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The F statistic for adding each of `others` to the design, in the rows where it is seen."""
+    n, k = design.shape
+    # An orthonormal design keeps the small systems below well conditioned.
+    basis = np.linalg.qr(design)[0]
+    mask = seen.astype(float)
+    crossed = np.stack([others.T @ basis, mask.T @ (basis * y[:, None])], axis=2)
+    if seen.all():
+        solved = crossed
+    else:
+        products = (basis[:, :, None] * basis[:, None, :]).reshape(n, -1)
+        grams = (mask.T @ products).reshape(-1, k, k)
+        solved = np.linalg.solve(grams + _RIDGE * np.eye(k), crossed)
+    explained = crossed.transpose(0, 2, 1) @ solved
+    squares = np.einsum("ij,ij->j", others, others)
+    xx = squares - explained[:, 0, 0]
+    xy = y @ others - explained[:, 0, 1]
+    yy = y**2 @ mask - explained[:, 1, 1]
+    share = np.clip(xy**2 / (xx * yy), 0, 1 - 1e-9)
+    spare = mask.sum(axis=0) - k - 1
+    usable = (xx > 1e-9 * squares) & (yy > 0) & (spare >= _SPARE_ROWS - 2)
+    # As a likelihood ratio, so that a fit on few rows does not outdo a good one on many.
+    return np.where(usable, -spare * np.log1p(-share), 0.0)
