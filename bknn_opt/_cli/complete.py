@@ -41,7 +41,7 @@ class Choice:
         Many, survey("TEXT", "A skip pattern: 'age_at_move: moved == 1'. Repeat.")
     ] = None
     no_guess: Annotated[
-        bool, survey("", "Guess no skip pattern, and no relation between columns.", "--no-guess")
+        bool, survey(None, "Guess no skip pattern, and no relation between columns.", "--no-guess")
     ] = False
     job: Annotated[Path | None, survey("JOB.toml", "Repeat the steps of this job file.")] = None
 
