@@ -39,6 +39,11 @@ class Recipients(NamedTuple):
     mismatch: np.ndarray  # (cells, levels) h_j
     residual_variance: np.ndarray  # (cells, levels) Σ_i ψ_ij (y_i - m_i)²
 
+    @staticmethod
+    def unbalanced(row: np.ndarray, prediction: np.ndarray, variance: np.ndarray) -> Recipients:
+        no_class = np.full(len(row), -1)
+        return Recipients(row, no_class, no_class, prediction, np.zeros(prediction.shape), variance)
+
 
 class Pairs(NamedTuple):
     """Each recipient with its drawn donor, or with every possible donor.
@@ -84,11 +89,16 @@ class Donations(NamedTuple):
         recipient: np.ndarray, donor: np.ndarray, prediction: np.ndarray, residual: np.ndarray
     ) -> Donations:
         """One donor for each recipient, from a draw whose balance is not counted on."""
-        no_class = np.full(len(recipient), -1)
-        mismatch = np.zeros(prediction.shape)
         return Donations(
-            Recipients(recipient, no_class, no_class, prediction, mismatch, residual**2),
+            Recipients.unbalanced(recipient, prediction, residual**2),
             Pairs(recipient, donor, np.ones(len(recipient)), residual),
+        )
+
+    @staticmethod
+    def joined(parts: Sequence[Donations]) -> Donations:
+        return Donations(
+            concatenate([each.recipients for each in parts]),
+            concatenate([each.pairs for each in parts]),
         )
 
     def renumbered(self, place: Callable[[np.ndarray], np.ndarray]) -> Donations:
@@ -110,9 +120,10 @@ class Donations(NamedTuple):
     def linearise(
         self, level: int, y: np.ndarray, d: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the total of the completed `y` with a domain's `weights`, d·δ. Three arrays (N,):
+        """For the total of the completed `y` with `weights` of any sign, such as a domain's d·δ.
 
-        d·z, the part of it that is a donor's residual, and each recipient's nonresponse variance.
+        Three arrays (N,): d·z, the part of it that is a donor's residual, and each recipient's
+        nonresponse variance.
         """
         recipients, pairs = self
         moved = weights[pairs.recipient] * pairs.share

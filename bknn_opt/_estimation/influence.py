@@ -6,15 +6,17 @@ so the statistic need not know whether there was any.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from bknn_opt._estimation.design import Design, Domain
-from bknn_opt._estimation.donations import Donations
-from bknn_opt._estimation.variables import CompletedColumn
+from bknn_opt._estimation.donations import Donations, NearbyValues, Pairs, Recipients, concatenate
+from bknn_opt._estimation.variables import CompletedColumn, Source
 
 _FEW_ROWS = 0.1  # a sample with more than this share of the table is not worth cutting out
 
@@ -29,6 +31,8 @@ class Influence(NamedTuple):
     recipient_variance: np.ndarray  # each recipient's variance due to nonresponse
     denominator: np.ndarray | None = None  # (n,) of a ratio, as `Design.covariance` takes it
     naive_denominator: np.ndarray | None = None
+    # Of a total: by drawn column and level, the signed roots of the terms of `recipient_variance`.
+    recipient_errors: Mapping[tuple[Hashable, int], np.ndarray] = MappingProxyType({})
 
     @staticmethod
     def observed(estimate: np.ndarray, values: np.ndarray) -> Influence:
@@ -45,12 +49,16 @@ class Influence(NamedTuple):
         """The ratios R = Y/X to one total, with z = (z_y - R z_x) / X (Woodruff, 1971)."""
         x = total.estimate.item() or np.nan
         r = self.estimate / x
+        # A recipient's errors in the two are independent, unless they come from one drawn value.
+        shared = [key for key in self.recipient_errors if key in total.recipient_errors]
+        covariance = sum(self.recipient_errors[key] * total.recipient_errors[key] for key in shared)
+        variance = self.recipient_variance - 2 * r * covariance + r**2 * total.recipient_variance
         return Influence(
             estimate=r,
             values=(self.values - r * total.values) / x,
             naive=(self.naive - r * total.naive) / x,
             residuals=(self.residuals - r * total.residuals) / x,
-            recipient_variance=(self.recipient_variance + r**2 * total.recipient_variance) / x**2,
+            recipient_variance=np.maximum(variance, 0) / x**2,
             denominator=total.values[:, 0] / x,
             naive_denominator=total.naive[:, 0] / x,
         )
@@ -61,7 +69,7 @@ def delta_method(
 ) -> Influence:
     """For a smooth function of the terms of `parts`, with derivatives (terms, their terms).
 
-    As in a ratio, a recipient's errors in different parts are taken as independent.
+    A recipient's errors in different parts are taken as independent.
     """
 
     def combined(matrices: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
@@ -80,6 +88,7 @@ class Sample:
     """Some variables at the n rows that a domain's estimates rest on.
 
     These are the domain's `rows` and those in its `donations`, so a small domain takes little work.
+    Each variable has its own donations first, and then those of each of its `sources`.
     """
 
     def __init__(
@@ -87,11 +96,12 @@ class Sample:
         variables: Sequence[CompletedColumn],
         d: np.ndarray,
         rows: np.ndarray,
-        donations: Sequence[Donations],
+        sources: Sequence[Sequence[Source]],
+        donations: Sequence[Sequence[Donations]],
         all_rows: bool = False,
     ) -> None:
         reached = [rows]
-        for each in donations:
+        for each in itertools.chain(*donations):
             reached += [each.recipients.row, each.pairs.donor]
         self.rows: np.ndarray | slice = slice(None)  # of the table
         if not all_rows and sum(map(len, reached)) <= _FEW_ROWS * len(d):
@@ -102,7 +112,8 @@ class Sample:
         self.inside = self._place(rows)  # the domain's places among the n
         self.weights = np.zeros(len(self.d))  # d in the domain, and 0 elsewhere
         self.weights[self.inside] = d[rows]
-        self._donations = [each.renumbered(self._place) for each in donations]
+        self._sources = sources
+        self._donations = [[each.renumbered(self._place) for each in some] for some in donations]
 
     @cached_property
     def size(self) -> Influence:
@@ -111,16 +122,36 @@ class Sample:
 
     def domain(self, design: Design) -> Domain:
         """A row counts as a respondent only if it answered every variable."""
-        weights = [each.respondent_weights(self.weights) for each in self._donations]
+        weights = [self._respondent_weights(number) for number in range(len(self.variables))]
         responded = np.all(weights, axis=0)
         return Domain(design.at(self.rows), self.weights, np.where(responded, weights[0], 0))
 
     def _place(self, rows: np.ndarray) -> np.ndarray:
         return rows if isinstance(self.rows, slice) else self.rows.searchsorted(rows)
 
-    def _total(self, donations: Donations, level: int, y: np.ndarray) -> Influence:
-        values, residuals, variance = donations.linearise(level, y, self.d, self.weights)
-        naive = self.weights * y
+    def _respondent_weights(self, variable: int) -> np.ndarray:
+        """A computed cell's weight goes in equal parts to the donors of its sources."""
+        own, *others = self._donations[variable]
+        sources = self._sources[variable]
+        parts = np.zeros(len(self.d))
+        for source in sources:
+            parts[self._place(source.rows)] += 1
+        weights = own.respondent_weights(np.where(parts, 0.0, self.weights))
+        for source, donations in zip(sources, others, strict=True):
+            passed = self._passed_to(source, 1 / parts[self._place(source.rows)])
+            weights += donations.respondent_weights(passed)
+        return np.where(parts, 0.0, weights)
+
+    def _passed_to(self, source: Source, factors: np.ndarray) -> np.ndarray:
+        """(n,) the computed cells' weights times some factors, at the source's recipients."""
+        weights = self.weights[self._place(source.rows)] * factors
+        return np.bincount(self._place(source.recipients), weights, len(self.d))
+
+    def _total(
+        self, donations: Donations, level: int, y: np.ndarray, weights: np.ndarray
+    ) -> Influence:
+        values, residuals, variance = donations.linearise(level, y, self.d, weights)
+        naive = weights * y
         return Influence(
             estimate=naive.sum(keepdims=True),
             values=values[:, None],
@@ -130,66 +161,141 @@ class Sample:
         )
 
 
+def _sources_in(variable: CompletedColumn, rows: np.ndarray) -> list[Source]:
+    within = (each.within(rows) for each in variable.sources)
+    return [each for each in within if len(each.rows)]
+
+
 class LinearSample(Sample):
     """Gives totals of the variables themselves, whose errors the balanced draw reduces."""
 
     def __init__(
         self, variables: Sequence[CompletedColumn], d: np.ndarray, rows: np.ndarray
     ) -> None:
-        donations = [each.index.of(rows) for each in variables]
+        sources = [_sources_in(each, rows) for each in variables]
         # A working model's terms reach every respondent, and count for little in a tiny domain.
-        self._models = [[] if each.index.is_tiny(rows) else each.models for each in variables]
-        super().__init__(variables, d, rows, donations, all_rows=any(self._models))
+        self._modelled = set()
+        donations = []
+        for variable, some in zip(variables, sources, strict=True):
+            drawn = [
+                (variable, rows),
+                *((each.column, np.unique(each.recipients)) for each in some),
+            ]
+            donations.append([column.index.of(recipients) for column, recipients in drawn])
+            for column, _ in drawn:
+                if not column.index.is_tiny(rows) and column.models:
+                    self._modelled.add(column.name)
+        super().__init__(variables, d, rows, sources, donations, all_rows=bool(self._modelled))
 
     def total(self, variable: int, level: int = 0) -> Influence:
-        donations = self._donations[variable]
-        total = self._total(donations, level, self.y[variable][:, level])
-        for model in self._models[variable]:
-            weights = self.weights * model.size
-            terms = model.terms(level, weights, donations.respondent_weights(weights))
+        own, *others = self._donations[variable]
+        total = self._drawn_total(self.variables[variable], own, level, self.weights)
+        for source, donations in zip(self._sources[variable], others, strict=True):
+            weights = self._passed_to(source, source.slopes)
+            part = self._drawn_total(source.column, donations, 0, weights)
+            total = total._replace(
+                values=total.values + part.values - part.naive,
+                residuals=total.residuals + part.residuals,
+                recipient_variance=total.recipient_variance + part.recipient_variance,
+                recipient_errors={**total.recipient_errors, **part.recipient_errors},
+            )
+        return total
+
+    def _drawn_total(
+        self, column: CompletedColumn, donations: Donations, level: int, weights: np.ndarray
+    ) -> Influence:
+        """The column's total under any weights (n,), allowing for the values that it drew."""
+        total = self._total(donations, level, column.y[self.rows, level], weights)
+        for model in column.models if column.name in self._modelled else ():
+            sized = weights * model.size
+            terms = model.terms(level, sized, donations.respondent_weights(sized))
             total = total._replace(
                 values=total.values + terms.respondents[:, None] + terms.recipients[:, None],
                 residuals=total.residuals + terms.respondents[:, None],
                 recipient_variance=total.recipient_variance + terms.variance[:, None],
             )
-        return total
+        errors = np.sign(weights)[:, None] * np.sqrt(np.maximum(total.recipient_variance, 0))
+        return total._replace(recipient_errors={(column.name, level): errors})
+
+
+Function = Callable[[np.ndarray], np.ndarray]
 
 
 class NonlinearSample(Sample):
     """Gives the total of any function of one numeric variable, such as the indicator y ≤ τ.
 
     The function is predicted by its mean over nearby respondents, so one search serves them all.
-    The draw was not balanced for it.
+    The draw was not balanced for it. A computed cell moves along its slopes with the nearby values
+    of its sources.
     """
 
     def __init__(
         self, variables: Sequence[CompletedColumn], d: np.ndarray, rows: np.ndarray
     ) -> None:
         (variable,) = variables
-        self._nearby = variable.nearby_values(rows)
+        sources = _sources_in(variable, rows)
+        self._nearby = [variable.nearby_values(rows)]
+        self._nearby += [each.column.nearby_values(each.recipients) for each in sources]
         # The pairs are known now. Predictions and residuals wait for a function.
-        no_levels = np.zeros((len(self._nearby.recipient), 0))
-        links = Donations.unbalanced(
-            self._nearby.recipient, self._nearby.donor, no_levels, no_levels
-        )
-        super().__init__(variables, d, rows, [links])
+        super().__init__(variables, d, rows, [sources], [list(map(_links, self._nearby))])
 
-    def total(self, function: Callable[[np.ndarray], np.ndarray]) -> Influence:
+    def total(self, function: Function) -> Influence:
         """`function` acts on each element of an array. What it makes of NaN is ignored."""
         y = np.zeros(len(self.d))
         y[self.inside] = function(self.y[0][self.inside, 0])
-        return self._total(self.donations(function), 0, y)
+        donations = self.donations(function)
+        if self._sources[0]:
+            donations = Donations.joined([donations, self._through_sources(function)])
+        return self._total(donations, 0, y, self.weights)
 
-    def donations(self, function: Callable[[np.ndarray], np.ndarray]) -> Donations:
-        pairs = self._donations[0].pairs
-        imputed = function(self.y[0][pairs.recipient, 0])
-
-        def predicted(nearby: np.ndarray) -> np.ndarray:
-            known = ~np.isnan(nearby)
-            count = known.sum(axis=1)
-            mean = function(nearby).sum(axis=1, where=known) / np.maximum(count, 1)
-            return np.where(count, mean, imputed)[:, None]
-
-        prediction = predicted(self._nearby.near_recipient)
-        residual = imputed[:, None] - predicted(self._nearby.near_donor)
+    def donations(self, function: Function) -> Donations:
+        """Of the cells that were drawn."""
+        pairs = self._donations[0][0].pairs
+        nearby = self._nearby[0]
+        imputed = function(self.y[0][pairs.recipient, 0])[:, None]
+        prediction = _predicted(function, nearby.near_recipient, imputed)
+        residual = imputed - _predicted(function, nearby.near_donor, imputed)
         return Donations.unbalanced(pairs.recipient, pairs.donor, prediction, residual)
+
+    def _through_sources(self, function: Function) -> Donations:
+        """Of the computed cells.
+
+        The sources in turn take the values near their donors in place of the drawn ones. What each
+        turn changes in the function's mean is the residual of that source's donor.
+        """
+        sources = self._sources[0]
+        rows = np.unique(np.concatenate([each.rows for each in sources]))
+        y = self.y[0][self._place(rows)]
+        imputed = function(y)
+        near_recipient = y.repeat(self._nearby[0].near_donor.shape[1], axis=1)
+        near_donor = near_recipient.copy()
+        mean = imputed.astype(float)
+        variance = np.zeros(mean.shape)
+        pairs = []
+        for source, nearby in zip(sources, self._nearby[1:], strict=True):
+            cells = rows.searchsorted(source.rows)
+            drawn = source.column.y[source.recipients]
+            slopes = source.slopes[:, None]
+            near_recipient[cells] += slopes * (nearby.near_recipient - drawn)
+            near_donor[cells] += slopes * (nearby.near_donor - drawn)
+            residual = mean[cells] - _predicted(function, near_donor[cells], mean[cells])
+            mean[cells] -= residual
+            variance[cells] += residual**2
+            places = (self._place(source.rows), self._place(nearby.donor))
+            pairs.append(Pairs(*places, np.ones(len(cells)), residual))
+        prediction = _predicted(function, near_recipient, imputed)
+        recipients = Recipients.unbalanced(self._place(rows), prediction, variance)
+        return Donations(recipients, concatenate(pairs))
+
+
+def _links(nearby: NearbyValues) -> Donations:
+    no_levels = np.zeros((len(nearby.recipient), 0))
+    return Donations.unbalanced(nearby.recipient, nearby.donor, no_levels, no_levels)
+
+
+def _predicted(function: Function, nearby: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """(cells, 1) the function's mean over each cell's nearby values, if it has any."""
+    known = ~np.isnan(nearby)
+    count = known.sum(axis=1, keepdims=True)
+    mean = function(nearby).sum(axis=1, where=known, keepdims=True) / np.maximum(count, 1)
+    return np.where(count, mean, otherwise)

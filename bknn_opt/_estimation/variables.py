@@ -5,9 +5,9 @@ This is the one module of the estimator that reads runs. It hands arrays to the 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from bknn_opt._estimation.donations import (
     take,
 )
 from bknn_opt._estimation.prediction import NEARBY, nearby, predict
+from bknn_opt._estimation.slopes import Computation, traced
 from bknn_opt._estimation.working_model import WorkingModel
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import balanced, predicts
@@ -40,10 +41,15 @@ class CompletedColumn:
 
     name: Hashable
     asked: np.ndarray  # (N,) the rows that it is estimated over
-    imputed: np.ndarray  # (N,)
+    imputed: np.ndarray  # (N,) drawn, or computed from drawn values
     levels: list[Any]  # of a category, or [None] for numbers
     y: np.ndarray  # (N, levels) the numbers or the levels' indicators, 0 where it is not asked
     filled_by: list[tuple[Run, int]]  # each run, with the column's number among its targets
+    find_sources: Callable[[], list[Source]]
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        return self.find_sources()
 
     @cached_property
     def binary(self) -> bool:
@@ -63,10 +69,7 @@ class CompletedColumn:
         for run, t in self.filled_by:
             found += [_donations(run, each, first_class) for each in _patterns(run, t, self.y)]
             first_class += len(run.records)
-        return Donations(
-            concatenate([each.recipients for each in found]),
-            concatenate([each.pairs for each in found]),
-        )
+        return Donations.joined(found)
 
     @cached_property
     def index(self) -> DonationIndex:
@@ -98,6 +101,21 @@ class CompletedColumn:
         return cell
 
 
+class Source(NamedTuple):
+    """A column from whose drawn values some cells of another were computed."""
+
+    column: CompletedColumn  # as numbers
+    rows: np.ndarray  # of the computed cells, in order
+    recipients: np.ndarray  # beside them, the row that drew: the same, or the leader of its unit
+    slopes: np.ndarray  # the derivative of each computed value in the drawn one
+
+    def within(self, rows: np.ndarray) -> Source:
+        """For the computed cells among some `rows`."""
+        places = self.rows.searchsorted(rows).clip(max=len(self.rows) - 1)
+        places = places[self.rows[places] == rows]
+        return Source(self.column, self.rows[places], self.recipients[places], self.slopes[places])
+
+
 def has_total(series: pd.Series) -> bool:
     """Dates and free text have none."""
     if as_numbers(series) is not None:
@@ -105,23 +123,82 @@ def has_total(series: pd.Series) -> bool:
     return as_days(series) is None and series.nunique() <= MAX_LEVELS
 
 
-def read_variable(completed: Columns, name: Hashable, runs: Sequence[Run]) -> CompletedColumn:
-    """A column of the completed table, which any number of the `runs` may have filled."""
-    filled_by = [(run, run.step.target.index(name)) for run in runs if name in run.step.target]
-    series = completed.get(name, "columns")
-    if filled_by:
-        asked = np.any([run.survey.roles.asked[:, t] for run, t in filled_by], axis=0)
-        imputed = np.any([run.survey.roles.lacks[:, t] for run, t in filled_by], axis=0)
-    else:
-        asked = completed.scope & ~completed.missing(name)
-        imputed = np.zeros(len(asked), np.bool_)
-    levels: list[Any] = [None]
-    if (values := completed.finite(name, "columns")) is not None:
-        y = np.where(asked, values, 0.0)[:, None]
-    else:
-        codes, levels = as_levels(series, asked)
-        y = (codes[:, None] == np.arange(len(levels))).astype(float)
-    return CompletedColumn(name, asked, imputed, levels, y, filled_by)
+class CompletedTable:
+    """A table that any number of `runs` have filled, in that order. Each column is read once."""
+
+    def __init__(self, completed: Columns, runs: Sequence[Run]) -> None:
+        self._completed = completed
+        self._runs = runs
+        self._computations: list[Computation] = [
+            each for run in runs for each in run.survey.deductions
+        ]
+        self._leaders = {
+            name: run.survey.units.leader
+            for run in runs
+            if run.survey.units
+            for name in run.step.target
+        }
+        self._columns: dict[tuple[Hashable, bool], CompletedColumn] = {}
+
+    def column(self, name: Hashable, *, as_amounts: bool = False) -> CompletedColumn:
+        """`as_amounts` reads dates and numeric categories as rules do, and not as levels."""
+        numbers = self._completed.finite(name, "columns")
+        key = (name, as_amounts or numbers is not None)
+        if key not in self._columns:
+            if numbers is None and as_amounts:
+                series = self._completed.get(name, "columns")
+                days = as_days(series)
+                numbers = as_numbers(series.astype(object)) if days is None else days
+            self._columns[key] = self._read(name, numbers)
+        return self._columns[key]
+
+    def imputed(self, name: Hashable) -> np.ndarray:
+        """(N,) the cells that were drawn, or computed from drawn values."""
+        return self._drawn(name) | self._computed(name)
+
+    def _read(self, name: Hashable, numbers: np.ndarray | None) -> CompletedColumn:
+        completed = self._completed
+        runs = [run for run in self._runs if name in run.step.target]
+        filled_by = [(run, run.step.target.index(name)) for run in runs]
+        if filled_by:
+            asked = np.any([run.survey.roles.asked[:, t] for run, t in filled_by], axis=0)
+        else:
+            asked = completed.scope & ~completed.missing(name)
+        levels: list[Any] = [None]
+        if numbers is not None:
+            y = np.where(asked, numbers, 0.0)[:, None]
+        else:
+            codes, levels = as_levels(completed.get(name, "columns"), asked)
+            y = (codes[:, None] == np.arange(len(levels))).astype(float)
+        # The indicator of a level has no slope.
+        sources = list if numbers is None else partial(self._sources, name)
+        return CompletedColumn(name, asked, self.imputed(name), levels, y, filled_by, sources)
+
+    def _drawn(self, name: Hashable) -> np.ndarray:
+        cells = np.zeros(len(self._completed.data), np.bool_)
+        for run in self._runs:
+            if name in run.step.target:
+                cells |= run.survey.roles.lacking(name)
+        return cells
+
+    def _computed(self, name: Hashable) -> np.ndarray:
+        cells = np.zeros(len(self._completed.data), np.bool_)
+        for each in self._computations:
+            if each.column == name:
+                cells[each.rows] = True
+        return cells
+
+    def _sources(self, name: Hashable) -> list[Source]:
+        rows = np.flatnonzero(self._computed(name))
+        n = len(self._completed.data)
+        found = []
+        for other, slopes in traced(name, rows, self._computations, self._leaders, n).items():
+            recipients = self._leaders[other][rows] if other in self._leaders else rows
+            kept = (slopes != 0) & (recipients >= 0) & self._drawn(other)[recipients]
+            if kept.any():
+                column = self.column(other, as_amounts=True)
+                found.append(Source(column, rows[kept], recipients[kept], slopes[kept]))
+        return found
 
 
 class _Pattern(NamedTuple):
@@ -260,7 +337,11 @@ def _nearby_values(run: Run, t: int, pattern: _Pattern) -> NearbyValues:
     near = nearby(record.problem, pattern.columns, pattern.respondents, both, seed)
     near = np.pad(near, ((0, 0), (0, _WIDTH - near.shape[1])), constant_values=-1)
     near = near.reshape(2, len(recipients), _WIDTH)
-    values = run.survey.values.numbers(t, rows[recipients, None], rows[near])
+    maker = run.survey.values
+    if maker.copies and maker.limits is None:
+        values = pattern.rate[near, 0]
+    else:
+        values = maker.numbers(t, rows[recipients, None], rows[near])
     values[near < 0] = np.nan
     near_recipient, near_donor = values
     return NearbyValues(rows[recipients], rows[donors], near_recipient, near_donor)
@@ -288,7 +369,7 @@ def working_model(run: Run, t: int, y: np.ndarray) -> WorkingModel:
     assert survey.matching.features is not None
     predictors = [name for name in survey.matching.predictors if name != run.step.target[t]]
     return WorkingModel(
-        survey.matching.features.matrix(predictors, survey.roles.asked[:, t]),
+        survey.matching.features.matrix(predictors, survey.roles.in_fit[:, t]),
         y,
         d=survey.roles.d,
         size=survey.values.basis,

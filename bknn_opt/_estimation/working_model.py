@@ -124,7 +124,9 @@ class WorkingModel:
                 g = w.sum() / (~receives).sum() + self._g_inverse @ (x @ w) @ x * self._in_fit
                 terms.respondents[rows] += g * residual * ~receives
                 # Balance removes the noise as far as the domain covers the recipients.
-                left = np.sqrt(1 - balanced_share * w.sum() / self._d[receives].sum())
+                # For weights d·δ this is the domain's share of the recipients' weight.
+                covered = w.sum() ** 2 / (w**2 / self._d).sum() / self._d[receives].sum()
+                left = np.sqrt(1 - balanced_share * covered)
                 terms.recipients[rows[receives]] = (left - 1) * w[receives] * noise
                 terms.variance[rows[receives]] = w[receives] ** 2 * (variance + (left * noise) ** 2)
         return terms

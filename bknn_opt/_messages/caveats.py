@@ -31,11 +31,8 @@ def no_quantile(names: Sequence[Hashable]) -> str:
     return f"{listed(names)} cannot be estimated: only numbers have quantiles."
 
 
-def of_domain(name: Hashable, runs: Sequence[Run], d: np.ndarray) -> Iterator[BknnWarning]:
-    filled = [run.survey.roles.lacking(name) for run in runs if name in run.step.target]
-    if not filled:
-        return
-    rows = np.any(filled, axis=0) & (d > 0)
+def of_domain(name: Hashable, imputed: np.ndarray, d: np.ndarray) -> Iterator[BknnWarning]:
+    rows = imputed & (d > 0)
     if rows.any():
         yield IncompleteDataWarning(
             f"The domain {name!r} was imputed in {counted(rows.sum(), 'row')}, with "

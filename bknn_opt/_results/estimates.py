@@ -14,7 +14,7 @@ from bknn_opt._estimation.design import Design, read_design
 from bknn_opt._estimation.replicates import read_replicates
 from bknn_opt._estimation.request import Request
 from bknn_opt._estimation.statistics import REGISTRY, Statistic
-from bknn_opt._estimation.variables import CompletedColumn, has_total, read_variable
+from bknn_opt._estimation.variables import CompletedColumn, CompletedTable, has_total
 from bknn_opt._messages import caveats
 from bknn_opt._results.base import warn
 from bknn_opt._step import Step
@@ -42,7 +42,7 @@ class Estimates:
         self._table = table
         self._completed = table.over(completed)
         self._d = np.where(table.scope, self._completed.weights(weights), 0.0)
-        self._variables: dict[Hashable, CompletedColumn] = {}
+        self._variables = CompletedTable(self._completed, runs)
 
     def table(self, names: Sequence[Hashable], request: Request) -> pd.DataFrame:
         statistic = REGISTRY[request.statistic](request)
@@ -122,7 +122,7 @@ class Estimates:
         order = np.argsort(codes, kind="stable")
         _out_of_scope, *members = np.split(order, np.bincount(codes + 1).cumsum()[:-1])
         for name in by:
-            warn(caveats.of_domain(name, self._runs, self._d))
+            warn(caveats.of_domain(name, self._variables.imputed(name), self._d))
         names = self._estimable(names, statistic.numbers_only)
         statistic.check(self._completed)
         steps = self._steps([*names, *statistic.other_columns])
@@ -160,15 +160,14 @@ class Estimates:
     def _variable(self, name: Hashable) -> CompletedColumn:
         """The column, after the warnings about it."""
         columns = self._completed
-        if name not in self._variables:
-            self._variables[name] = read_variable(columns, name, self._runs)
-        variable = self._variables[name]
+        variable = self._variables.column(name)
         if not variable.filled_by:
             missing = columns.missing(name) & ~columns.skipped(name)
             advice = "Complete it too, or estimate another column."
             columns.refuse(name, missing, "is still missing", advice)
-        for run, t in variable.filled_by:
-            warn(caveats.of_target(run, t))
+        for each in (variable, *(source.column for source in variable.sources)):
+            for run, t in each.filled_by:
+                warn(caveats.of_target(run, t))
         warn(caveats.of_unserved(name, [run for run, _ in variable.filled_by], variable.asked))
         return variable
 

@@ -9,7 +9,7 @@ import bknn_opt as bk
 from bknn_opt._estimation import prediction
 from bknn_opt._estimation.influence import NonlinearSample
 from bknn_opt._estimation.statistics import at_most
-from bknn_opt._estimation.variables import read_variable
+from bknn_opt._estimation.variables import CompletedTable
 from bknn_opt._results.base import record_of
 from bknn_opt._table.columns import Columns
 
@@ -29,7 +29,7 @@ def survey(n=60):
 def variable(result, name="y"):
     record = record_of(result)
     runs = record.chain.runs if isinstance(result, bk.Completion) else [record]
-    return read_variable(Columns(result.data, None), name, runs)
+    return CompletedTable(Columns(result.data, None), runs).column(name)
 
 
 def impute(data, target="y", auxiliaries=("x",), **options):

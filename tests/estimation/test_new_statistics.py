@@ -11,7 +11,7 @@ from bknn_opt._estimation.design import read_design
 from bknn_opt._estimation.influence import Influence, LinearSample, NonlinearSample, delta_method
 from bknn_opt._estimation.replicates import Replicates
 from bknn_opt._estimation.statistics import REGISTRY, Statistic
-from bknn_opt._estimation.variables import read_variable
+from bknn_opt._estimation.variables import CompletedTable
 from bknn_opt._results.estimates import Estimates
 from bknn_opt._table.columns import Columns
 
@@ -92,7 +92,7 @@ def sandwich(data, inside):
 
 
 def line_of(data):
-    variables = [read_variable(Columns(data, None), name, []) for name in ("y", "x")]
+    variables = [CompletedTable(Columns(data, None), []).column(name) for name in ("y", "x")]
     sample = LinearSample(variables, data["w"].to_numpy(), np.arange(len(data)))
     (influence,) = Line(request.Request()).influence(sample)
     return influence

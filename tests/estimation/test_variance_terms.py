@@ -170,7 +170,11 @@ def test_a_working_model_adds_its_three_terms_for_the_weights_times_the_sizes():
     model = SimpleNamespace(size=size, terms=lambda level, w, moved: ModelTerms(w, moved, w**2))
     index = DonationIndex(donations(), 5)
     plain, modelled = (
-        LinearSample([SimpleNamespace(y=y, index=index, models=models)], d, np.arange(5))
+        LinearSample(
+            [SimpleNamespace(name="y", y=y, index=index, models=models, sources=[])],
+            d,
+            np.arange(5),
+        )
         for models in ([], [model])
     )
     before = plain.total(0)

@@ -7,7 +7,7 @@ import pytest
 import bknn_opt as bk
 from bknn_opt._estimation.influence import Influence, NonlinearSample
 from bknn_opt._estimation.statistics import at_most
-from bknn_opt._estimation.variables import read_variable, working_model
+from bknn_opt._estimation.variables import CompletedTable, working_model
 from bknn_opt._results.base import record_of
 from bknn_opt._table.columns import Columns
 
@@ -94,7 +94,7 @@ def test_a_quantiles_error_predicts_each_indicator_from_the_ten_nearest_responde
     data = pd.DataFrame({"x": rng.normal(size=60)})
     data["y"] = (data["x"] + rng.normal(size=60)).mask(data.index < 15)
     result = bk.impute(data, "y", "x", k=4, selection="cube", on_infeasible="knn", rng=1)
-    variable = read_variable(Columns(result.data, None), "y", [record_of(result)])
+    variable = CompletedTable(Columns(result.data, None), [record_of(result)]).column("y")
     found, pairs = NonlinearSample([variable], np.ones(60), np.arange(60)).donations(at_most(0.2))
 
     def share_below(row):
