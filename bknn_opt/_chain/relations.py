@@ -16,11 +16,11 @@ import numpy as np
 from bknn_opt._faults import for_each
 from bknn_opt._relations.contradictions import refuse_contradictions
 from bknn_opt._relations.relation import Relation
-from bknn_opt._relations.system import System
+from bknn_opt._relations.system import Cells, System
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step
-from bknn_opt._survey.related import Cells, RunRules
+from bknn_opt._survey.related import RunRules
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry

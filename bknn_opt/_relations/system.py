@@ -24,6 +24,9 @@ _FORMULAS_AGREE = 0.01  # to within this share of a value
 _ROWS_AT_ONCE = 20_000
 
 
+Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask of rows
+
+
 def key_of(name: Hashable) -> Key:
     return name, _CODING
 
@@ -48,7 +51,7 @@ class System:
         table: Columns,
         declared: Sequence[str],
         guessed: Sequence[str] = (),
-        not_asked: Mapping[Hashable, np.ndarray] | None = None,
+        not_asked: Cells | None = None,
     ) -> System:
         """Rules that name a donor, or test what is missing, relate no columns and are left out."""
         compiler = Compiler(table, _CODING)
@@ -79,7 +82,7 @@ class System:
     def having(self, columns: Values) -> System:
         return replace(self, values={**self.values, **columns})
 
-    def hiding(self, cells: Mapping[Hashable, np.ndarray]) -> System:
+    def hiding(self, cells: Cells) -> System:
         """With some cells of each column unknown."""
         hidden = [key for key in self.values if key[0] in cells]
         return self.having({k: np.where(cells[k[0]], np.nan, self.values[k]) for k in hidden})
@@ -129,7 +132,7 @@ class System:
         if precision := self.precision.get(key):
             inside = _inward(low, high, precision)
             between_steps = inside.low > inside.high
-            value = np.where(between_steps & np.isnan(value), (low + high) / 2, value)
+            value = np.where(between_steps & np.isnan(value), inside.high, value)
             low = np.where(between_steps, -np.inf, inside.low)
             high = np.where(between_steps, np.inf, inside.high)
         value = self._rounded(key, value).clip(low, high)
@@ -230,7 +233,7 @@ def _precisions(
     return precision
 
 
-def _with_skipped(system: System, not_asked: Mapping[Hashable, np.ndarray]) -> System:
+def _with_skipped(system: System, not_asked: Cells) -> System:
     """A question that was not asked counts as zero in a linear equality, unless the rows show that
     it does not. Any other relation says nothing of such a row."""
     skipped = {key: not_asked[key[0]] for key in system.values if key[0] in not_asked}

@@ -18,10 +18,11 @@ from bknn_opt._step import Step, balanced, columns_of, conditions_of, predicts
 from bknn_opt._survey.classes import cut_into_classes
 from bknn_opt._survey.follow_ups import assign_outcomes, filter_edits
 from bknn_opt._survey.groups import ties_classes, whole_of
+from bknn_opt._survey.like_recipients import mostly_hidden
 from bknn_opt._survey.matching import Balancing, Matching, Predictions
 from bknn_opt._survey.pools import EditRules
 from bknn_opt._survey.predicted import Fit, Predicted
-from bknn_opt._survey.related import Cells, Related, RunRules, relate
+from bknn_opt._survey.related import Related, RunRules, relate
 from bknn_opt._survey.roles import Roles, cells_to_fill, refuse_without_respondents, scope_of
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.units import Units, units_of
@@ -29,8 +30,6 @@ from bknn_opt._survey.values import ValueMaker, value_maker
 from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.frames import private_copy
 from bknn_opt._table.ledger import filled
-
-_FEWEST_TO_PREDICT = 30  # respondents that must keep a predictor which most recipients lack
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ def build_survey(data: Any, step: Step) -> Survey:
 
 def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Survey:
     seed = seed_from(step.rng)
-    read = _read(table, step, chain or InChain(None))
+    read = _read(table, step, chain or InChain(None), seed)
     roles = read.roles
     rules = _rules(read, step)
     matching, predicted, rules = _match(read, rules, step, seed, chain)
@@ -110,7 +109,7 @@ class _Read(NamedTuple):
     related: Related | None
 
 
-def _read(table: Columns, step: Step, chain: InChain) -> _Read:
+def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
     """All that can be wrong with the table is found here, and comes as one error."""
     with ErrorCollector() as errors:
         with errors.catching():
@@ -131,7 +130,7 @@ def _read(table: Columns, step: Step, chain: InChain) -> _Read:
                 table = table.within(view.scope)
                 asked = units.at_leaders(asked)
                 lacks = asked & np.column_stack([units.holder[name] < 0 for name in step.target])
-            related = relate(view, step, lacks, chain.rules)
+            related = relate(view, step, lacks, chain.rules, seed)
             refuse_without_respondents(view, step, asked, related.lacks if related else lacks)
             values = _values(view, step, asked, lacks, related)
             view = values.table
@@ -181,25 +180,6 @@ def _rules(read: _Read, step: Step) -> EditRules:
     return EditRules(step.rules, tuple(terms), columns, roles, unknown, preferred=related.preferred)
 
 
-def _hidden(cells: Cells, roles: Roles, seed: int) -> Cells:
-    """Some predictors' `cells` in the recipients, and in other rows a random recipient's.
-
-    A donor whose own value followed from its predictors would pass on none of the uncertainty.
-    """
-    if not cells:
-        return cells
-    recipients = np.flatnonzero(roles.lacks.any(axis=1))
-    rng = np.random.default_rng(substream(seed, "hidden"))
-    like = rng.choice(recipients, len(roles.d))
-    like[recipients] = recipients
-    return {name: each[like] for name, each in cells.items()}
-
-
-def _too_few_left(hidden: np.ndarray, roles: Roles) -> bool:
-    keeps = ~hidden[roles.responds.any(axis=1)]
-    return bool(keeps.sum() < min(_FEWEST_TO_PREDICT, len(keeps) / 2))
-
-
 def _match(
     read: _Read, rules: EditRules, step: Step, seed: int, chain: InChain | None
 ) -> tuple[Matching, list[Predicted], EditRules]:
@@ -216,9 +196,9 @@ def _match(
     if predicts(step) or edits:
         encodings = next((dict(fit.encodings) for fit in fits.values()), None)
         features = features or Features(len(roles.d), seed, encodings)
-        if read.related and (hidden := _hidden(read.related.left_to_deduce(), roles, seed)):
+        if read.related and (hidden := read.related.hidden):
             features = features.hiding(hidden)
-            unused |= {name for name, cells in hidden.items() if _too_few_left(cells, roles)}
+            unused |= mostly_hidden(hidden, roles.responds.any(axis=1))
         predictions = Predictions(features, step, roles, seed, unused)
         predictors = predictions.predictors
     if edits and roles.lacks.any():

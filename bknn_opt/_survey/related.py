@@ -15,13 +15,12 @@ import numpy as np
 
 from bknn_opt._relations.deduction import Deduction
 from bknn_opt._relations.relation import Relation
-from bknn_opt._relations.system import Limits, System, all_hold, key_of
+from bknn_opt._relations.system import Cells, Limits, System, all_hold, key_of
 from bknn_opt._rules.terms import ROW, Key, Term
 from bknn_opt._step import Step
+from bknn_opt._survey.like_recipients import hidden_cells, settled_respondents
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
-
-Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask (N,)
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,7 @@ class Related:
     entries: tuple[Entry, ...]  # of the deduced cells
     deductions: tuple[Deduction, ...]
     limits: Mapping[int, Limits]  # (N,) by the number of their target
+    hidden: Cells  # of predictors, from the prediction
 
     @property
     def adjusts(self) -> bool:
@@ -85,29 +85,6 @@ class Related:
                 limit = np.where(np.isfinite(limit), limit, np.nan)
                 columns[None, f"{end} {t}"] = limit + sign * noise * np.abs(limit)
         return columns
-
-    def left_to_deduce(self) -> dict[Hashable, np.ndarray]:
-        """The cells that will follow from the values now drawn, and so are no evidence on them."""
-        rows = np.flatnonzero(self.lacks.any(axis=1))
-        system = self.system.at(rows)
-        order = [key_of(name) for name in (self.chain.pending if self.chain else ())]
-        targets = {key_of(name) for name in self.step.target}
-        unknown = {key: np.isnan(values) for key, values in system.values.items()}
-        reached = {key: cells & (key in targets) for key, cells in unknown.items()}
-        for _ in system.equations:
-            for r, equation in system.equations:
-                tied = system.applies(r) & np.any([reached[k] for k in equation.amounts], axis=0)
-                reached |= {k: reached[k] | (tied & unknown[k]) for k in equation.amounts}
-        found = {key: np.zeros(len(self.lacks), np.bool_) for key in reached}
-        for r, equation in system.equations:
-            open_rows = system.applies(r).copy()
-            others = [key for key in equation.amounts if key not in targets]
-            # Each equation settles its last unknown. One that no step fills is last of all.
-            for key in sorted(others, key=lambda k: -order.index(k) if k in order else -len(order)):
-                settled = open_rows & reached[key] & ~found[key][rows]
-                found[key][rows[settled]] = True
-                open_rows &= ~settled
-        return {key[0]: cells for key, cells in found.items() if cells.any()}
 
     @cached_property
     def _waived(self) -> list[int]:
@@ -167,7 +144,9 @@ class Related:
         return (system.propagated().holding() != 0).all(axis=0).reshape(rows.shape) * 1.0
 
 
-def relate(table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None) -> Related | None:
+def relate(
+    table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None, seed: int
+) -> Related | None:
     """None if the step's rules only restrict its donors, as they do outside a chain unless one
     is an equality."""
     run = chain or RunRules()
@@ -202,7 +181,14 @@ def relate(table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None
         limits[t].low[rows[places[~follows]]] = low[~follows]
         limits[t].high[rows[places[~follows]]] = high[~follows]
     system = _updated(system, rows, known, entries, step)
-    return Related(step, chain, system, lacks, barred, tuple(entries), tuple(deductions), limits)
+    hidden = hidden_cells(system, step.target, lacks, seed) if chain else {}
+    if hidden and len(step.target) == 1:
+        barred[:, 0] |= settled_respondents(
+            system, step.target[0], hidden, ~table.missing(step.target[0]) & ~barred[:, 0]
+        )
+    return Related(
+        step, chain, system, lacks, barred, tuple(entries), tuple(deductions), limits, hidden
+    )
 
 
 def _limits(system: System, name: Hashable) -> Limits:

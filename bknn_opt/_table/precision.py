@@ -11,6 +11,7 @@ _SINGLE = 1.2e-7  # relative errors of floating point
 _DOUBLE = 1e-15
 _PARSED = 1e-12  # a fast reader of text misses the last digits
 _ZERO = 1e-30  # some files store 0 as 5e-79
+_SOME = 0.05  # a share; by chance, one double in 50,000 passes for a single
 _PROBE = 200  # values that are tried first
 
 
@@ -26,8 +27,10 @@ class Precision(NamedTuple):
         for decimals in range(_MOST_DECIMALS + 1):
             if _fit(seen, decimals, _DOUBLE):
                 return cls(decimals, _DOUBLE)
+        # Computed values may stand among them, and those are doubles.
+        long = seen[~np.isclose(seen.round(_MOST_DECIMALS), seen, _DOUBLE, 0)]
         with np.errstate(over="ignore"):
-            if not np.allclose(seen.astype(np.float32), seen, _PARSED, 0):
+            if np.isclose(long.astype(np.float32), long, _PARSED, 0).mean() < _SOME:
                 return cls(None, _DOUBLE)
         # Beyond six digits, any value of single precision would pass for a rounded one.
         digits = 6 - int(np.floor(np.log10(np.median(np.abs(seen)))))

@@ -1,0 +1,67 @@
+"""Respondents as they would look if they were recipients of a column in an equation.
+
+Such a recipient lacks another column of the equation too, or it would need no donor. Those cells
+will be filled to suit the value that is drawn now, so they are no evidence on it. Respondents have
+them, and would be predicted without error. So each respondent hides the same cells as a random
+recipient, and passes on as much uncertainty as the recipients have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from bknn_opt._compute.random import substream
+from bknn_opt._relations.system import Cells, System, key_of
+
+_FEWEST_TO_PREDICT = 30  # respondents that must keep a predictor which most recipients lack
+_FEWEST_DONORS = 5
+
+
+def hidden_cells(
+    system: System, targets: Sequence[Hashable], lacks: np.ndarray, seed: int
+) -> Cells:
+    """The unknown cells that equations link to the recipients' targets, and their like elsewhere."""
+    recipients = np.flatnonzero(lacks.any(axis=1))
+    if not len(recipients) or not system.equations:
+        return {}
+    own = system.at(recipients)
+    unknown = {key: np.isnan(values) for key, values in own.values.items()}
+    linked = {key: cells & (key[0] in targets) for key, cells in unknown.items()}
+    for _ in own.equations:
+        for r, equation in own.equations:
+            rows = own.applies(r) & np.any([linked[key] for key in equation.amounts], axis=0)
+            linked |= {key: linked[key] | (rows & unknown[key]) for key in equation.amounts}
+    like = np.random.default_rng(substream(seed, "hidden")).integers(0, len(recipients), len(lacks))
+    like[recipients] = np.arange(len(recipients))
+    return {
+        name: cells[like]
+        for (name, _), cells in linked.items()
+        if cells.any() and name not in targets
+    }
+
+
+def mostly_hidden(hidden: Cells, responds: np.ndarray) -> set[Hashable]:
+    """The predictors that too few respondents keep to fit a slope."""
+    fewest = min(_FEWEST_TO_PREDICT, responds.sum() / 2)
+    return {name for name, cells in hidden.items() if (responds & ~cells).sum() < fewest}
+
+
+def settled_respondents(
+    system: System, target: Hashable, hidden: Cells, responds: np.ndarray
+) -> np.ndarray:
+    """(N,) the respondents whose value would have been deduced, and so is unlike any that is drawn.
+
+    Where one indicator of a set is 1, for example, the others' zeros say nothing of a row in which
+    it is 0.
+    """
+    settled = np.zeros(len(responds), np.bool_)
+    key = key_of(target)
+    if not any(each.bound for each in system.relations) or key not in system.precision:
+        return settled
+    rows = np.flatnonzero(responds)
+    low, high = system.hiding({**hidden, target: responds}).at(rows).limits(key)
+    if (low != high).sum() >= _FEWEST_DONORS:
+        settled[rows] = low == high
+    return settled
