@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bknn_opt._relations import contradictions
+from bknn_opt._relations import contradictions, farkas
 from bknn_opt._relations.contradictions import refuse_contradictions
 from bknn_opt._table.columns import Columns
 from bknn_opt.errors import InputError
@@ -138,6 +138,12 @@ def test_a_search_that_takes_too_long_lets_the_rules_pass(monkeypatch):
     assert conflict(rules) == rules
     monkeypatch.setattr(contradictions, "_WORK", 500)
     assert not conflict(rules)
+
+
+@pytest.mark.parametrize(("slope", "proved"), [("1.01", True), ("1.000000000000001", False)])
+def test_a_proof_may_not_rest_on_the_last_digits_of_a_slope(monkeypatch, slope, proved):
+    monkeypatch.setattr(farkas, "_proposals", lambda given: [range(len(given))])
+    assert bool(conflict([f"u >= {slope} * v", "u <= v", "v >= 1"])) == proved
 
 
 def random_condition(rng, depth):
