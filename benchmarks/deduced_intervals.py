@@ -3,8 +3,8 @@
     python benchmarks/deduced_intervals.py [--samples 300] [--jobs N] [--cases profit score]
 
 Each sample has 500 of 20,000 units. A census has 500 units of its own, drawn anew each time. Cells
-are missing independently given a covariate x, more often where x is small. "Without slopes" takes
-the deduced cells as observed.
+are missing more often where a covariate x is small, and independently given x, except that a block's
+items are missing together. "Without slopes" takes the deduced cells as observed.
 """
 
 from __future__ import annotations
@@ -54,11 +54,13 @@ class Case(NamedTuple):
     rule: str
     log_odds: float  # of a missing cell at x = 0
     follows: bool  # the last column is missing exactly where another is
+    together: bool = False  # all columns are missing in the same rows
 
 
 CASES = {
     "profit": Case(accounts, "profit == sales - costs", -0.6, follows=False),
     "score": Case(scale, "score == a + b + c + d", -1.5, follows=True),
+    "block": Case(scale, "score == a + b + c + d", -0.8, follows=True, together=True),
     "bmi": Case(bodies, "bmi == 1e4 * wt / ht ** 2", -1.0, follows=True),
     "units": Case(units, "lb == 2.20462 * kg", -0.6, follows=True),
 }
@@ -93,6 +95,8 @@ def one_sample(case: Case, table: pd.DataFrame, rng: np.random.Generator) -> lis
     data = table.sample(SIZE, random_state=rng).assign(N=len(table), w=len(table) / SIZE)
     chance = special.expit(case.log_odds - 0.7 * data["x"].to_numpy())
     lost = rng.random((SIZE, len(names))) < chance[:, None]
+    if case.together:
+        lost[:] = lost[:, :1]
     if case.follows:
         lost[:, -1] = lost[:, :-1].any(axis=1)
     data[names] = data[names].mask(lost)
@@ -130,7 +134,7 @@ def study(name: str, design: str, samples: int) -> str:
     for label, found in pd.DataFrame(rows).groupby("label", sort=False):
         if not (true := found["error"].std()):  # such as the median of a short scale
             continue
-        cells = [design, label]
+        cells = [f"{name}, {design.lower()}", label]
         for suffix in ("", "_without"):
             cells.append(f"{found[f'covers{suffix}'].mean():.1%}")
             cells.append(f"{np.sqrt(found[f'variance{suffix}'].mean()) / true:.2f}")
@@ -146,7 +150,7 @@ if __name__ == "__main__":
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     given = parser.parse_args()
     print(
-        "| Design | Estimate | Coverage | `se` over the true one | Without slopes: coverage "
+        "| Case | Estimate | Coverage | `se` over the true one | Without slopes: coverage "
         "| Its `se` over the true one | Bias over the true `se` |"
     )
     print("|---|---|---|---|---|---|---|")

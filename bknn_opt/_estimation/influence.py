@@ -190,16 +190,39 @@ class LinearSample(Sample):
     def total(self, variable: int, level: int = 0) -> Influence:
         own, *others = self._donations[variable]
         total = self._drawn_total(self.variables[variable], own, level, self.weights)
-        for source, donations in zip(self._sources[variable], others, strict=True):
-            weights = self._passed_to(source, source.slopes)
-            part = self._drawn_total(source.column, donations, 0, weights)
+        if not others:
+            return total
+        sources = self._sources[variable]
+        weights = [self._passed_to(each, each.slopes) for each in sources]
+        factor = self._dependence(sources, weights)[:, None]
+        for source, donations, passed in zip(sources, others, weights, strict=True):
+            part = self._drawn_total(source.column, donations, 0, passed)
+            errors = {key: np.sqrt(factor) * each for key, each in part.recipient_errors.items()}
             total = total._replace(
                 values=total.values + part.values - part.naive,
                 residuals=total.residuals + part.residuals,
-                recipient_variance=total.recipient_variance + part.recipient_variance,
-                recipient_errors={**total.recipient_errors, **part.recipient_errors},
+                recipient_variance=total.recipient_variance + factor * part.recipient_variance,
+                recipient_errors={**total.recipient_errors, **errors},
             )
         return total
+
+    def _dependence(self, sources: Sequence[Source], weights: Sequence[np.ndarray]) -> np.ndarray:
+        """(n,) the factor on the summed variances of a row that drew several sources.
+
+        Their errors are correlated, as those of a scale's items are. So are the values that they
+        were given, if each predicted the others: the factor is the ratio that those show.
+        """
+        sums = np.zeros(len(self.d))
+        squares = np.zeros(len(self.d))
+        several = np.count_nonzero(weights, axis=0) > 1
+        for source, passed in zip(sources, weights, strict=True):
+            if several.any() and source.column.name in self._modelled:
+                departures = passed * sum(each.departures(0) for each in source.column.models)
+                sums += departures
+                squares += departures**2
+        if not squares[several].any():
+            return np.ones(len(self.d))
+        return np.where(several, (sums[several] ** 2).sum() / squares[several].sum(), 1.0)
 
     def _drawn_total(
         self, column: CompletedColumn, donations: Donations, level: int, weights: np.ndarray

@@ -102,7 +102,9 @@ class WorkingModel:
         self._x = x  # (features, rows)
         self._beta = fit.slopes * sd
         self._g_inverse = np.linalg.inv(fit.normal)
-        self._e = (y - centre - x.T @ self._beta) * ~self._receives[:, None]
+        residuals = y - centre - x.T @ self._beta
+        self._e = residuals * ~self._receives[:, None]
+        self._imputed_e = residuals[self._receives]
         self._in_fit = np.arange(len(y)) <= respondents[-1]
         first = x[:, :_ROWS_FOR_P]
         self._p = precision(first - first.mean(axis=1, keepdims=True))
@@ -130,6 +132,16 @@ class WorkingModel:
                 terms.recipients[rows[receives]] = (left - 1) * w[receives] * noise
                 terms.variance[rows[receives]] = w[receives] ** 2 * (variance + (left * noise) ** 2)
         return terms
+
+    def departures(self, level: int) -> np.ndarray:
+        """(N,) how far each imputed value is from what the row's observed predictors suggest."""
+        departure = self._imputed_e[:, level]
+        if self._imputed_features.any():
+            with single_threaded_blas():
+                departure = departure + self._predictor_noise(level).noise
+        found = np.zeros(len(self.size))
+        found[self._rows[self._receives]] = departure
+        return found * self.size
 
     def _predictor_noise(self, level: int) -> _PredictorNoise:
         if level not in self._noise_by_level:

@@ -132,3 +132,22 @@ def test_the_chain_rule_adds_up_the_paths_to_each_drawn_cell():
         "a": [0, 11, 0],
         "b": [5, 0, 0],
     }
+
+
+@pytest.mark.parametrize(("sign", "factor"), [("+", 1.8), ("-", 0.2)])
+def test_sources_that_are_missing_together_err_together(sign, factor):
+    """With a correlation of 0.8, a sum varies 1.8 times as much as its parts do together."""
+    rng = np.random.default_rng(0)
+    x, shared, *own = rng.normal(size=(4, 3000))
+    a, b = (x + 2 * shared + each for each in own)
+    data = pd.DataFrame({"a": a, "b": b}).eval(f"y = a {sign} b")
+    data.loc[rng.random(len(x)) < 0.3] = np.nan
+    steps = [
+        bk.Step(name, sorted({"x", other}), distance="predictive")
+        for name, other in ("ab", "ba", "yx")
+    ]
+    done = bk.complete(
+        data.assign(x=x, N=len(x)), steps=steps, rules=[f"y == a {sign} b"], guess=False, rng=1
+    )
+    variances = [done.estimate("total", columns=name, fpc="N")["se"][0] ** 2 for name in "aby"]
+    assert variances[2] / sum(variances[:2]) == pytest.approx(factor, rel=0.15)
