@@ -73,11 +73,19 @@ class Compiler:
         return typed.term
 
     def _arithmetic(self, op: str, operands: list[ast.expr], node: ast.expr) -> _Typed:
-        parts = [self._visit(each) for each in operands]
+        parts = [self._number_if_empty(self._visit(each)) for each in operands]
         for part in parts:
             if part.kind == "text":
                 self._source.fail(part.node, "This is text or a category, and a number is needed.")
         return _Typed(Term(op, tuple(part.term for part in parts)), _kind_of(op, parts), node)
+
+    def _number_if_empty(self, typed: _Typed) -> _Typed:
+        """A column without any value is often stored as text, which says nothing of its kind."""
+        if typed.levels is None or len(typed.levels.categories):
+            return typed
+        if typed.term.value not in self.amounts:
+            self.amounts.append(typed.term.value)
+        return replace(typed, kind="number", levels=None)
 
     def _visit(self, node: ast.expr) -> _Typed:
         match node:
@@ -168,6 +176,8 @@ class Compiler:
         """Both sides as numbers on one scale."""
         if one.constant and not other.constant:
             return self._comparable(other, one, ordered)[::-1]
+        if {one.kind, other.kind} == {"text", "number"}:
+            one, other = map(self._number_if_empty, (one, other))
         if one.kind == "date" and other.kind != "date":
             return one.term, self._date(other, one.zone)
         if other.kind == "date" and one.kind != "date":

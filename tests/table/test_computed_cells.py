@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+import bknn_opt as bk
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._table.stacking import in_own_type, stacked
@@ -149,3 +150,11 @@ def test_an_empty_column_is_its_own_donor(dtype):
     column = filled(data, [deduced(4, [0, 2], [0, 2])])["y"]
     assert column.isna().tolist() == [False, True, False]
     assert in_own_type(data["y"], column).dropna().tolist() == [4, 4]
+
+
+@pytest.mark.parametrize("dtype", [float, object, "str"])
+def test_a_rule_fills_an_empty_column_whatever_its_type(dtype):
+    data = table([None] * 3, dtype).assign(a=[1, 2, 3], b=[0.5, 4, 1])
+    done = bk.complete(data, rules=["y == a + b"], rng=1)
+    assert done.data["y"].tolist() == [1.5, 6, 4]
+    assert done.imputed["y"].all()
