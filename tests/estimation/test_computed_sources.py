@@ -7,7 +7,11 @@ import pandas as pd
 import pytest
 
 import bknn_opt as bk
+from bknn_opt._estimation.influence import LinearSample
 from bknn_opt._estimation.slopes import traced
+from bknn_opt._estimation.variables import CompletedTable
+from bknn_opt._results.base import record_of
+from bknn_opt._table.columns import Columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::bknn_opt.errors.BknnWarning")
 
@@ -149,5 +153,8 @@ def test_sources_that_are_missing_together_err_together(sign, factor):
     done = bk.complete(
         data.assign(x=x, N=len(x)), steps=steps, rules=[f"y == a {sign} b"], guess=False, rng=1
     )
-    variances = [done.estimate("total", columns=name, fpc="N")["se"][0] ** 2 for name in "aby"]
+    # Only the recipients' part has that ratio. The donors' also has each column's own weights.
+    completed = CompletedTable(Columns(done.data, None), record_of(done).chain.runs)
+    sample = LinearSample(list(map(completed.column, "aby")), np.ones(len(x)), np.arange(len(x)))
+    variances = [sample.total(number).recipient_variance.sum() for number in range(3)]
     assert variances[2] / sum(variances[:2]) == pytest.approx(factor, rel=0.15)
