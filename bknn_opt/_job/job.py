@@ -202,9 +202,12 @@ class Job:
         for name, why in (left or {}).items():
             document.add(tomlkit.comment(printable(f"No step: {name} {why}")))
         by_rule = {each.rule: each for each in structure if each.kind != SKIP_PATTERN}
-        for rule, each in by_rule.items():
-            if not each.guessed:
-                document.add(tomlkit.comment(f"Rule: {shortened(rule)} ({evidence(each)})"))
+        for each in structure:
+            rule = f"{shortened(each.rule)} ({evidence(each)})"
+            if each.kind == SKIP_PATTERN:
+                document.add(tomlkit.comment(printable(f"Asked: {listed(each.columns)} if {rule}")))
+            elif not each.guessed:
+                document.add(tomlkit.comment(f"Rule: {rule}"))
         if self.guesses:
             document["guesses"] = lines = tomlkit.array()
             for rule in self.guesses:
@@ -217,13 +220,13 @@ class Job:
         if shared:
             document["every_step"] = shared
         document.add(tomlkit.nl())
-        skips = {each.columns: each for each in structure if each.kind == SKIP_PATTERN}
+        guessed = [each.columns for each in structure if each.kind == SKIP_PATTERN and each.guessed]
         document["step"] = tables = tomlkit.aot()
         for step, options in zip(self.steps, steps, strict=True):
             table = tomlkit.table()
             table.update({key: value for key, value in options.items() if key not in shared})
-            if step.target in skips and "where" in table:
-                table["where"].comment(evidence(skips[step.target]))
+            if step.target in guessed and "where" in table:
+                table["where"].comment("a guess")
             tables.append(table)
         with atomic(path) as temporary:
             temporary.write_text(tomlkit.dumps(document), encoding="utf-8")

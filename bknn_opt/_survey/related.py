@@ -158,37 +158,34 @@ def relate(
     system = system.hiding(run.pending)
     rows = np.flatnonzero(lacks.any(axis=1))
     known = system.at(rows).consistent()
-    lacks = lacks.copy()
-    barred = np.zeros_like(lacks)
+    drawn = lacks.copy()
     entries = []
     deductions = []
     limits = {}
     for t, name in enumerate(step.target):
-        barred[:, t] = run.suspect.get(name, False) & ~lacks[:, t]
         if not any(key_of(name) in each.keys for each in system.relations):
             continue
         places = np.flatnonzero(lacks[rows, t])
         low, high = _limits(known.at(places), name)
         follows = low == high
         if len(deduced := rows[places[follows]]):
+            drawn[deduced, t] = False
             entries.append(_entry(table, name, deduced, low[follows]))
-            deduction = _from_imputed(name, deduced, known.at(places[follows]), run.imputed)
-            deductions += [deduction] if len(deduction.rows) else []
-            lacks[deduced, t] = False
-            barred[deduced, t] = run.suspect.get(name, barred[:, t])[deduced]
-            barred[deduction.rows, t] = True
+            deductions.append(_from_imputed(name, deduced, known.at(places[follows]), run.imputed))
         limits[t] = Limits(np.full(len(lacks), -np.inf), np.full(len(lacks), np.inf))
         limits[t].low[rows[places[~follows]]] = low[~follows]
         limits[t].high[rows[places[~follows]]] = high[~follows]
+
     system = _updated(system, rows, known, entries, step)
-    hidden = hidden_cells(system, step.target, lacks, seed) if chain else {}
-    if hidden and len(step.target) == 1:
-        barred[:, 0] |= settled_respondents(
-            system, step.target[0], hidden, ~table.missing(step.target[0]) & ~barred[:, 0]
-        )
-    return Related(
-        step, chain, system, lacks, barred, tuple(entries), tuple(deductions), limits, hidden
-    )
+    hidden = hidden_cells(system, step.target, drawn, seed) if chain else {}
+    barred = lacks & ~drawn
+    for t, name in enumerate(step.target):
+        barred[:, t] |= run.suspect.get(name, False) & ~lacks[:, t]
+        if hidden and len(step.target) == 1:
+            responds = table.scope & ~table.missing(name) & ~barred[:, t]
+            barred[:, t] |= settled_respondents(system, name, hidden, responds)
+    from_imputed = tuple(each for each in deductions if len(each.rows))
+    return Related(step, chain, system, drawn, barred, tuple(entries), from_imputed, limits, hidden)
 
 
 def _limits(system: System, name: Hashable) -> Limits:

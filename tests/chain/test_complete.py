@@ -131,7 +131,8 @@ def test_columns_that_cannot_be_used_stay_and_are_named(data):
 
 
 def test_only_the_columns_asked_for_are_filled_and_rules_hold(data):
-    done = bk.complete(data, columns=["sbp2", "sbp1"], rules="sbp2 <= sbp1 + 4", rng=1)
+    with pytest.warns(bk.RuleWarning, match="the observed values leave no way"):
+        done = bk.complete(data, columns=["sbp2", "sbp1"], rules="sbp2 <= sbp1 + 4", rng=1)
     assert done.imputed.any().loc[lambda s: s].index.tolist() == ["sbp1", "sbp2"]
     touched = done.data[done.imputed["sbp2"] & data["sbp1"].notna()]
     assert (touched["sbp2"] <= touched["sbp1"] + 4).all()

@@ -38,7 +38,7 @@ def old():
 
 @pytest.fixture(scope="module")
 def done(old):
-    return bk.complete(old, classes="region", rng=1)
+    return bk.complete(old, classes="region", guess=[], rng=1)  # worth follows from z
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +104,7 @@ class Counted:
 
 
 def test_what_was_fitted_is_not_fitted_again_and_the_rest_only_once(old, truth):
-    done = bk.complete(old, distance=Counted(), rng=1)
+    done = bk.complete(old, distance=Counted(), guess=[], rng=1)
     Counted.fits.clear()
     done.apply(without(truth, 3, "y", "worth"))
     assert not Counted.fits

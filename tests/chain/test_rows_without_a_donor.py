@@ -22,9 +22,9 @@ def shops():
 def test_a_row_that_no_donor_suits_stays_empty_and_is_named(shops, tmp_path):
     shops.loc[["shop 4", "shop 40"], "sales"] = 5
     shops.loc["shop 7", "w"] = np.nan  # a second step, and so three sweeps
-    named = r"wages stays empty in 2 rows \(shop 4, shop 40\).*`wages <= sales`"
+    named = r"wages stays empty in 2 rows \(shop 4, shop 40\).*`donor.wages <= sales`"
     with pytest.warns(bk.IncompleteDataWarning, match=named):
-        done = bk.complete(shops, rules="wages <= sales", rng=1)
+        done = bk.complete(shops, rules="donor.wages <= sales", rng=1)
     assert done.data.index[done.data["wages"].isna()].tolist() == ["shop 4", "shop 40"]
     with pytest.warns(bk.IncompleteDataWarning, match=r"leave out 2 rows \(shop 4, shop 40\)"):
         total = done.estimate("total", columns="wages")["estimate"][0]
@@ -33,7 +33,7 @@ def test_a_row_that_no_donor_suits_stays_empty_and_is_named(shops, tmp_path):
     with pytest.warns(bk.IncompleteDataWarning, match=named):
         assert bk.complete(shops, job=tmp_path / "job.toml").data.equals(done.data)
     with pytest.raises(bk.InfeasibleError, match="shop 4, shop 40"):
-        bk.complete(shops, rules="wages <= sales", on_infeasible="raise", rng=1)
+        bk.complete(shops, rules="donor.wages <= sales", on_infeasible="raise", rng=1)
 
 
 def test_a_class_without_donors_is_pointed_to_wider_classes(shops):
@@ -47,7 +47,7 @@ def test_a_class_without_donors_is_pointed_to_wider_classes(shops):
 
 def test_a_later_step_may_fill_what_an_earlier_one_could_not(shops):
     shops.loc["shop 4", "sales"] = 5
-    steps = [bk.Step("wages", "sales", rules="wages <= sales"), bk.Step("wages", "sales")]
+    steps = [bk.Step("wages", "sales", rules="donor.wages <= sales"), bk.Step("wages", "sales")]
     done = bk.complete(shops, steps=steps, on_infeasible="knn", rng=1)
     assert done.ledger.query("step == 2")["recipient"].tolist() == ["shop 4"]
     assert done.estimate("total")["estimate"][0] == done.data["wages"].sum()
@@ -59,7 +59,7 @@ def test_what_is_computed_from_an_empty_cell_stays_empty_too(shops, option):
     shops["staff"] = (shops["wages"] * 0.7).round()
     shops["owner"] = shops["wages"] - shops["staff"]
     steps = [
-        bk.Step("wages", "sales", rules="wages <= sales"),
+        bk.Step("wages", "sales", rules="donor.wages <= sales"),
         bk.Step(["staff", "owner"], "sales", **{option: "wages"}),
     ]
     with pytest.warns(bk.IncompleteDataWarning) as said:
@@ -90,7 +90,7 @@ def test_a_whole_unit_stays_empty(shops):
     shops = shops.groupby("chain").transform("first").assign(chain=shops["chain"])
     shops.loc[shops["chain"] < 10, "wages"] = np.nan
     shops.loc[shops["chain"] == 3, "sales"] = 5
-    step = bk.Step("wages", "sales", unit="chain", rules="wages <= sales", on_infeasible="relax")
+    step = bk.Step("wages", "sales", unit="chain", rules="donor.wages <= sales", on_infeasible="relax")
     with pytest.warns(bk.IncompleteDataWarning, match=r"2 rows \(shop 6, shop 7\)"):
         assert (
             bk.complete(shops, steps=[step], selection="cube", rng=1).data["wages"].isna().sum()

@@ -306,7 +306,7 @@ def test_a_filled_follow_up_is_no_evidence_about_its_filter():
     steps = [
         bk.Step("owns", "garage", k=10, rules="missing(worth) or owns == 1"),
         bk.Step("worth", "noise", k=10, where="owns == 1"),
-        bk.Step("garage", "noise", k=10, rules="garage == 0"),
+        bk.Step("garage", "noise", k=10, rules="donor.garage == 0"),
     ]
     done = bk.complete(data, steps=steps, sweeps=2, on_infeasible="relax", rng=1)
     assert not done.data["owns"][:300].any()

@@ -226,15 +226,17 @@ def questionnaire():
 
 def test_a_completion_has_a_line_for_each_column():
     done = bk.complete(questionnaire(), k=3, rng=1)
-    assert lines(done)[:7] == [
+    assert lines(done)[:9] == [
         "Filled 5 cells in 2 columns of 80 rows, in 3 sweeps",
         "  x        complete",
         "  owns     complete",
         "  worth    filled 3 (k = 3); 40 stay empty; applies where owns == 1 (a guess)",
-        "  y        filled 2 (k = 3)",
+        "  y        filled 2 (2 deduced)",
         "  comment  left as it is: is free text or an identifier (1 missing value)",
         "Check each guess. To fill all of a column's missing values, give --applies 'worth: True', "
         "or in Python applies={'worth': None}.",
+        "Rules that the filled cells follow:",
+        "  y == x  (a guess; holds in 78 rows, with no exception)",
     ]
     assert warned(done, bk.IncompleteDataWarning)[-1].startswith("Missing values stay in comment, ")
     told = bk.complete(

@@ -29,6 +29,17 @@ RULES = {
     "donor.half == half": (None, lambda row, donor: donor["half"] == row["half"]),
     "abs(donor.age - age) <= 30": (None, lambda row, donor: abs(donor["age"] - row["age"]) <= 30),
 }
+# Rules that hold in the whole true table, and the same tests in pandas.
+RELATIONS = {
+    "turnover == goods + services + other": lambda row: row["turnover"] == row[PARTS].sum(axis=1),
+    "profit == turnover - costs": lambda row: row["profit"] == row["turnover"] - row["costs"],
+    "goods >= 0 and other >= 0": lambda row: (row["goods"] >= 0) & (row["other"] >= 0),
+    "0 <= services <= turnover": lambda row: row["services"].between(0, row["turnover"]),
+    "per_head == turnover / size": lambda row: (
+        (row["per_head"] - row["turnover"] / row["size"]).abs() <= 0.005 + 1e-9
+    ),
+    "day <= end": lambda row: row["day"] <= row["end"],
+}
 CONDITIONS = ["age >= 18", "half == 1", "size > 2 or age < 50"]
 
 
@@ -66,6 +77,8 @@ def configuration(seed):
         data = with_missing(dice, truth, options["target"], options["auxiliaries"])
     elif dice.chance(0.2):
         data, options = own_steps(dice, truth)
+    elif dice.chance(0.3):
+        data, options = accounts(dice, truth)
     else:
         data, options = questionnaire(dice, truth)
     return Configuration(function, data, options | {"rng": seed})
@@ -236,7 +249,31 @@ def questionnaire(dice, truth):
         options["sweeps"] = dice.one(1, 2)
     if dice.chance(0.1):
         options["distance"] = "mahalanobis"
+    if dice.chance(0.15):
+        options["guess"] = False
     return data, options
+
+
+def accounts(dice, truth):
+    """Columns that sums, a ratio and an order tie together, declared or left to be guessed."""
+    rng = dice.rng
+    truth["costs"] = np.round(truth["turnover"] * rng.uniform(0.6, 1.2, len(truth)))
+    truth["profit"] = truth["turnover"] - truth["costs"]
+    truth["per_head"] = (truth["turnover"] / truth["size"]).round(2)
+    truth["end"] = truth["day"] + pd.to_timedelta(rng.integers(0, 20, len(truth)), "D")
+    tied = [*PARTS, "turnover", "costs", "profit", "per_head", "day", "end"]
+    options = scope_options(dice, truth) | {"rules": dice.some(list(RELATIONS), 6, least=0)}
+    if dice.chance(0.5):
+        options |= method_options(dice, draws=True)
+    options["guess"] = dice.one(True, True, False, dice.some(list(RELATIONS), 3))
+    options["sweeps"] = dice.one(1, 2)
+    if dice.chance(0.3):
+        truth.loc[dice.one(*truth.index), dice.one("goods", "turnover", "profit")] += 500
+    if dice.chance(0.3):
+        truth = truth.astype(dict.fromkeys([*PARTS, "profit"], dice.one("Int64", "float32")))
+    named = {"x", "age", "size", "half", "stratum", options.get("weights"), options.get("id"), *tied}
+    data = with_missing(dice, truth, dice.some(tied, 5, least=2))
+    return data[[name for name in truth if name in named]], options
 
 
 def own_steps(dice, truth):

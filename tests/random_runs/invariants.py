@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from configurations import PARTS, RULES
+from configurations import PARTS, RELATIONS, RULES
 
 import bknn_opt as bk
 
@@ -78,6 +78,7 @@ def check_complete(data, options):
     for number, step in enumerate(done.steps, 1):
         check_donors(ledger[ledger["step"] == number], done.data, step.keywords())
     check_rules(ledger, done.data, options.get("rules", ()))
+    check_relations(done, data, options)
     check_empty_cells(done, data, options)
     if "worth" in options.get("applies", ()):
         check_filter(done, data)
@@ -87,6 +88,8 @@ def check_complete(data, options):
         again = bk.complete(data, job=job)
     pd.testing.assert_frame_equal(again.data, done.data)
     pd.testing.assert_frame_equal(again.ledger, ledger)
+    if "profit" in set(ledger["column"]):
+        assert np.isfinite(done.estimate("total", columns="profit")["estimate"]).all()
     if len(names := [name for name in ("y", "amount", "kind") if name in set(ledger["column"])]):
         table = done.estimate("mean", columns=names[:1])
         assert np.isfinite(table["estimate"]).all()
@@ -202,10 +205,34 @@ def check_cells(result, data, scale_by="size"):
         elif how == "scaled":
             size = data[scale_by].to_numpy()
             np.testing.assert_allclose(given, theirs * size[rows] / size[donors], atol=0.5 + 1e-9)
+        elif how == "adjusted":
+            assert (given != theirs).all()
+        elif how == "deduced" and not any(step.parts_of for step in steps_of(result)):
+            assert (donors == -1).all()
         else:
             records = result.data.iloc[rows].dropna(subset=PARTS)
             assert (records[PARTS].sum(axis=1) == records["turnover"]).all()
             assert (given >= 0).all()
+
+
+def steps_of(result):
+    return result.steps if isinstance(result, bk.Completion) else [result.step]
+
+
+def check_relations(done, data, options):
+    """A record that breaks a declared rule is named, and its observed values go to no other."""
+    structure = done.structure.set_index("rule")
+    names = data[options["id"]] if options.get("id") else data.index.to_series()
+    for rule in (rule for rule in options.get("rules", ()) if rule in RELATIONS):
+        found = structure.loc[rule]
+        records = done.data[in_scope(data, options)].dropna(subset=list(found["columns"]))
+        breaking = set(names[records.index[~RELATIONS[rule](records)]])
+        assert breaking <= {*found["exception_rows"], *found["broken_rows"]}, rule
+        if found["exceptions"] or found["broken"]:
+            assert any(isinstance(each, bk.RuleWarning) for each in done.warnings)
+        if " and " not in rule and "<= services <=" not in rule:
+            given = done.ledger[done.ledger["column"].isin(found["columns"])]
+            assert not given["donor"].isin(found["exception_rows"]).any()
 
 
 def check_donors(ledger, completed, options):
@@ -226,7 +253,7 @@ def check_donors(ledger, completed, options):
 
 
 def check_rules(ledger, completed, rules):
-    for rule in rules:
+    for rule in (rule for rule in rules if rule in RULES):
         columns, holds = RULES[rule]
         cells = ledger[ledger["how"] != "deduced"]
         cells = cells[cells["column"].isin(columns)] if columns else cells
