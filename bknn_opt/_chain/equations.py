@@ -14,7 +14,7 @@ from bknn_opt._table.columns import Columns, as_days
 from bknn_opt._wording import label_text
 
 _COARSER = 1.5  # times the effect of the finest column's rounding
-_FEWEST_VALUES = 10  # that show a column's range
+_FEWEST_VALUES = 10  # that show a column's range, or are enough to draw from
 _SCALE_POINTS = 11  # whole numbers with no more than these may be a closed scale
 _AT_EACH_END = 3  # values
 _PER_RULE = 50  # columns
@@ -24,7 +24,8 @@ def drawing_orders(system: System, targets: Collection[Hashable]) -> list[list[H
     """Each group of targets that equations tie together, in the order in which to fill them.
 
     The last one that a row lacks is deduced, and so takes up the errors of the others. That suits
-    a column that a formula defines, or else a finely recorded one with a wide spread.
+    a column with hardly any donors, one that a formula defines, or else a finely recorded one with
+    a wide spread.
     """
     depth: dict[Key, int] = {}
     coarse: set[Key] = set()
@@ -42,6 +43,10 @@ def drawing_orders(system: System, targets: Collection[Hashable]) -> list[list[H
         for key, each in inputs.items():
             spread[key] = max(spread.get(key, 0.0), equation.typical_effect(key, each.spread))
 
+    def lateness(key: Key) -> tuple[bool, int, bool, float]:
+        scarce = np.count_nonzero(~np.isnan(system.values[key])) < _FEWEST_VALUES
+        return bool(scarce), depth.get(key, 0), key not in coarse, spread.get(key, 0.0)
+
     keys = {key[0]: key for _, each in system.equations for key in each.amounts}
     relations = [each for each in system.relations if each.equation]
     waiting = [name for name in targets if name in keys]
@@ -49,7 +54,7 @@ def drawing_orders(system: System, targets: Collection[Hashable]) -> list[list[H
     while waiting:
         tied = tied_to(waiting[:1], relations, targets)
         group = [keys[name] for name in waiting if name in tied]
-        group.sort(key=lambda key: (depth.get(key, 0), key not in coarse, spread.get(key, 0.0)))
+        group.sort(key=lateness)
         orders.append([key[0] for key in group])
         waiting = [name for name in waiting if name not in tied]
     return orders

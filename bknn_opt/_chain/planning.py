@@ -205,7 +205,8 @@ def plan_steps(
     applies: Mapping[Hashable, str | bool | None],
     guess: bool | tuple[str, ...] = True,
 ) -> Planned:
-    _check(table, shared, wanted or (), ignore, applies)
+    guesses = () if isinstance(guess, bool) else guess
+    _check(table, shared.but(rules=(*shared.rules, *guesses)), wanted or (), ignore, applies)
     in_scope = table.within(rows_in_scope(table, shared))
     known = Questionnaire(in_scope, shared, wanted, ignore, applies, guess)
     for detect in _DETECTORS:

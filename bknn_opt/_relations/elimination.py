@@ -108,7 +108,9 @@ class _Constraints:
         for each in having:  # a known value is in the limit already
             slopes = {other: slope for other, slope in each.slopes.items() if other != key}
             self.add(each._replace(slopes=slopes).within(~unknown))
-        for pivot in (each for each in having if each.equal):
+        equalities = [each for each in having if each.equal]
+        equalities.sort(key=lambda each: each.slack.max() / abs(each.slopes[key]))  # exact first
+        for pivot in equalities:
             rows = unknown & ~np.isnan(pivot.limit)
             if rows.any():
                 for each in (each for each in having if each is not pivot):

@@ -15,7 +15,7 @@ from bknn_opt._table.precision import Precision
 
 _ARITHMETIC_ERRORS = 8  # times the error of storing a value
 _TEXT_NOISE = 1e-9  # values that are not rounded have often been through a file with ten digits
-_NEARLY_ALL = 0.95
+_NEARLY_ALL = 0.9
 _HALVINGS = 70
 # Where a root is sought, as multiples of the column's typical size.
 _GRID = np.concatenate([-np.geomspace(1e4, 1e-4, 25), [0], np.geomspace(1e-4, 1e4, 25)])
@@ -68,7 +68,8 @@ class Equation:
         if tight.rounded == loose.rounded:
             return loose
         loosely, tightly = ((each.holds(values) == 1).sum() for each in (loose, tight))
-        return tight if loosely and tightly >= _NEARLY_ALL * loosely else loose
+        needed = max(_NEARLY_ALL * loosely - 1, loosely / 2)  # one row may be an error
+        return tight if tightly > needed else loose
 
     @cached_property
     def linear(self) -> Linear | None:

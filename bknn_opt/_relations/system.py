@@ -111,17 +111,17 @@ class System:
 
     def propagated(self, but: Key | None = None) -> System:
         """With the last unknown of each equation filled in, as far as that goes."""
-        values = dict(self.values)
-        for _ in self.equations:  # each gives a row at most one value
-            progress = False
-            for r, equation in self.equations:
-                for key, solution in replace(self, values=values)._solutions(r, equation):  # noqa: SLF001
-                    if key != but and (found := ~np.isnan(solution)).any():
-                        values[key] = np.where(found, self._rounded(key, solution), values[key])
-                        progress = True
-            if not progress:
-                break
-        return replace(self, values=values)
+        exact_first = sorted(self.equations, key=lambda each: not each[1].is_sum)
+        system = self
+        place = 0
+        while place < len(exact_first):
+            filled = {}
+            for key, solution in system._solutions(*exact_first[place]):
+                if key != but and (found := ~np.isnan(solution)).any():
+                    filled[key] = np.where(found, self._rounded(key, solution), system.values[key])
+            system = system.having(filled)
+            place = 0 if filled else place + 1
+        return system
 
     def limits(self, key: Key) -> Limits:
         """Of a column that is unknown in these rows. The two are equal where it follows.

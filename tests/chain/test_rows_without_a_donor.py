@@ -90,7 +90,9 @@ def test_a_whole_unit_stays_empty(shops):
     shops = shops.groupby("chain").transform("first").assign(chain=shops["chain"])
     shops.loc[shops["chain"] < 10, "wages"] = np.nan
     shops.loc[shops["chain"] == 3, "sales"] = 5
-    step = bk.Step("wages", "sales", unit="chain", rules="donor.wages <= sales", on_infeasible="relax")
+    step = bk.Step(
+        "wages", "sales", unit="chain", rules="donor.wages <= sales", on_infeasible="relax"
+    )
     with pytest.warns(bk.IncompleteDataWarning, match=r"2 rows \(shop 6, shop 7\)"):
         assert (
             bk.complete(shops, steps=[step], selection="cube", rng=1).data["wages"].isna().sum()

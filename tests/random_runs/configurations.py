@@ -271,7 +271,16 @@ def accounts(dice, truth):
         truth.loc[dice.one(*truth.index), dice.one("goods", "turnover", "profit")] += 500
     if dice.chance(0.3):
         truth = truth.astype(dict.fromkeys([*PARTS, "profit"], dice.one("Int64", "float32")))
-    named = {"x", "age", "size", "half", "stratum", options.get("weights"), options.get("id"), *tied}
+    named = {
+        "x",
+        "age",
+        "size",
+        "half",
+        "stratum",
+        options.get("weights"),
+        options.get("id"),
+        *tied,
+    }
     data = with_missing(dice, truth, dice.some(tied, 5, least=2))
     return data[[name for name in truth if name in named]], options
 

@@ -207,7 +207,7 @@ def check_cells(result, data, scale_by="size"):
             np.testing.assert_allclose(given, theirs * size[rows] / size[donors], atol=0.5 + 1e-9)
         elif how == "adjusted":
             assert (given != theirs).all()
-        elif how == "deduced" and not any(step.parts_of for step in steps_of(result)):
+        elif how == "deduced" and not shares_out(result):
             assert (donors == -1).all()
         else:
             records = result.data.iloc[rows].dropna(subset=PARTS)
@@ -215,8 +215,9 @@ def check_cells(result, data, scale_by="size"):
             assert (given >= 0).all()
 
 
-def steps_of(result):
-    return result.steps if isinstance(result, bk.Completion) else [result.step]
+def shares_out(result):
+    """Here, only `parts_of` deduces anything in a single imputation."""
+    return isinstance(result, bk.Imputation) or any(step.parts_of for step in result.steps)
 
 
 def check_relations(done, data, options):
