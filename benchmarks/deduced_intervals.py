@@ -3,8 +3,8 @@
     python benchmarks/deduced_intervals.py [--samples 300] [--jobs N] [--cases profit score]
 
 Each sample has 500 of 20,000 units. A census has 500 units of its own, drawn anew each time. Cells
-are missing more often where a covariate x is small, and independently given x, except that a block's
-items are missing together. "Without slopes" takes the deduced cells as observed.
+are missing more often where a covariate x is small, and independently given x, except that a
+block's items are missing together. "Without slopes" takes the deduced cells as observed.
 """
 
 from __future__ import annotations
