@@ -22,11 +22,12 @@ def is_nested(counts: np.ndarray, needed: float) -> bool:
         return False
     counts = counts[:, np.argsort(counts.argmax(axis=0), kind="stable")]
     # The first row of a minor level lies in one group whatever the truth.
-    repeats = counts.sum() - counts.shape[1]
-    if repeats < needed:
+    sizes = counts.sum(axis=0)
+    repeats = sizes - 1
+    if repeats.sum() < needed:
         return False
-    astray = _shares(counts.T, _NESTED)[counts.T == 0].sum()
-    return bool(-repeats * np.log1p(-min(astray, 0.9)) >= needed)
+    astray = np.sum(_shares(counts.T, _NESTED), axis=1, where=counts.T == 0) * sizes.sum() / sizes
+    return bool(-repeats @ np.log1p(-np.minimum(astray, 0.9)) >= needed)
 
 
 def impossible(counts: np.ndarray, needed: float, related: Callable[[], float]) -> np.ndarray:
@@ -73,9 +74,8 @@ def _is_staircase(counts: np.ndarray) -> bool:
 
 def _likeliest_correlation(counts: np.ndarray) -> float:
     """The highest that is about as likely as any."""
-    fits = np.array(
-        [np.sum(counts * np.log(_shares(counts, rho) + 1e-12)) for rho in _CORRELATIONS]
-    )
+    shares = np.array([_shares(counts, rho) for rho in _CORRELATIONS])
+    fits = np.sum(counts * np.log(shares + 1e-12), axis=(1, 2))
     return float(_CORRELATIONS[fits >= fits.max() - 1][-1])
 
 

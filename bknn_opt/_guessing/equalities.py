@@ -11,19 +11,18 @@ import numpy as np
 from bknn_opt._guessing.evidence import Check
 from bknn_opt._guessing.fitting import fit
 from bknn_opt._guessing.formulas import Formula, formulas
+from bknn_opt._guessing.logarithms import guess_logarithms
 from bknn_opt._guessing.observed import Amount, side_by_side
 from bknn_opt._guessing.search import MOST_TERMS, Space
 
 _PATIENCE = 60  # targets in a row without a find, after which a wide table is left
 _SAMPLE = 200
-# How a logarithm is written, what is added before it is taken, and the logarithm of its base.
-_LOGARITHMS = (("log({})", 0, 1.0), ("log({} + 1)", 1, 1.0), ("log({}) / log(10)", 0, np.log(10)))
 
 
 class Equality(NamedTuple):
     text: str
     names: list[str]  # the derived column first
-    orders: list[tuple[str, str]]  # each (part, whole) that follows from it
+    terms: dict[Amount, float]  # if it says that Σ slope × column is zero, the slopes
 
 
 class _Found(NamedTuple):
@@ -33,11 +32,14 @@ class _Found(NamedTuple):
     def vector(self) -> dict[Amount, float]:
         return dict(zip(self.formula.amounts, [-1.0, *self.formula.slopes], strict=True))
 
-    def cost(self) -> tuple[int, bool]:
-        return len(self.formula.amounts), not self.formula.plain
+    def cost(self) -> tuple[int, int]:
+        """Fewer columns are better, and then fewer coefficients."""
+        return len(self.formula.amounts), int(np.sum(np.abs(self.formula.slopes) != 1))
 
 
 def guess_equalities(amounts: Sequence[Amount]) -> list[Equality]:
+    # A rule takes a duration for a date, and so cannot add one to a date.
+    amounts = [each for each in amounts if each.kind != "duration"]
     if len(amounts) < 2:
         return []
     space = Space(amounts, logs=False)
@@ -53,7 +55,8 @@ def guess_equalities(amounts: Sequence[Amount]) -> list[Equality]:
         sums = [set(each.formula.amounts) for each in found]
         products = _independent(Space(factors, logs=True))
         found += [each for each in products if set(each.formula.amounts) not in sums]
-    return [*map(_as_equality, found), *_logarithms(space)]
+    logarithms = [Equality(text, names, {}) for text, names in guess_logarithms(space)]
+    return [*map(_as_equality, found), *logarithms]
 
 
 def _is_proportion(formula: Formula) -> bool:
@@ -62,14 +65,8 @@ def _is_proportion(formula: Formula) -> bool:
 
 def _as_equality(found: _Found) -> Equality:
     formula = found.formula
-    vector = found.vector()
-    orders = []
-    for whole, slope in vector.items():
-        parts = [each for each in vector if vector[each] * slope < 0]
-        if formula.plain and not formula.constant and len(parts) == len(vector) - 1:
-            signed = [each for each in parts if np.mean(each.values < 0) > 0.01]
-            orders += [(part.name, whole.name) for part in parts if signed in ([], [part])]
-    return Equality(found.text, [each.name for each in formula.amounts], orders)
+    terms = {} if formula.logs or formula.constant else found.vector()
+    return Equality(found.text, [each.name for each in formula.amounts], terms)
 
 
 def _independent(space: Space) -> list[_Found]:
@@ -83,7 +80,7 @@ def _independent(space: Space) -> list[_Found]:
     for target in space.targets():
         while allowed[target] and failures < _PATIENCE:
             tried = (_settled(space, each) for each in space.candidates(target, allowed))
-            new = next(filter(None, tried), None)
+            new = next((each for each in tried if each and _is_new(each, found)), None)
             if new is None:
                 failures += 1
                 break
@@ -92,6 +89,19 @@ def _independent(space: Space) -> list[_Found]:
             allowed[_dispensable(space, new, allowed)] = False
     found = _sparsest(space, found)
     return sorted(found, key=lambda each: space.amounts.index(each.formula.amounts[0]))
+
+
+def _is_new(new: _Found, found: list[_Found]) -> bool:
+    """A column that is mostly zero is hardly missed, so an equality can be found again."""
+    own = new.vector()
+    known = [each.vector() for each in found]
+    if any(own.keys() <= each.keys() for each in known):
+        return False
+    columns = dict.fromkeys(amount for vector in (own, *known) for amount in vector)
+    if not any(own.keys() & each.keys() for each in known):
+        return True
+    matrix = np.array([[vector.get(each, 0.0) for each in columns] for vector in (own, *known)])
+    return bool(np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=0)) > len(known))
 
 
 def _dispensable(space: Space, found: _Found, allowed: np.ndarray) -> int:
@@ -106,6 +116,8 @@ def _dispensable(space: Space, found: _Found, allowed: np.ndarray) -> int:
 def _settled(space: Space, columns: Sequence[int]) -> _Found | None:
     """The equality among these columns, with any rare part that explains its exceptions."""
     check = _best_check(space, columns)
+    if check is not None and check.formula.plain and check.is_exact:
+        check = _with_rare_terms(space, check)
     while check is not None and len(check.formula.amounts) < MOST_TERMS:
         part = _rare_part(space, check)
         if part is None:
@@ -132,17 +144,45 @@ def _best_check(
         if best is not None and formula.text() == best.formula.text():
             continue
         check = Check.of(formula)
-        if best is None or check.close.sum() > best.close.sum():
+        exact = check.is_exact and 2 * check.exact.sum() > len(check.rows)
+        if best is None or exact or check.close.sum() > best.close.sum():
             best = check
-        if best.close.all() or (best.is_exact and best.exact.mean() > 0.5):
+        if exact:
             break
     return best
+
+
+def _with_rare_terms(space: Space, check: Check) -> Check:
+    """The sum with each further column that is just what it lacks, wherever that is not zero.
+
+    No fit could find a part that is zero in all the rows that have every other part.
+    """
+    formula = check.formula
+    wrong = np.flatnonzero(~check.exact)[:_SAMPLE]
+    residual = check.residual[wrong]
+    noise = check.noise[wrong]
+    values = side_by_side(space.amounts, check.rows[wrong]).T
+    terms = dict(zip(formula.amounts[1:], formula.slopes, strict=True))
+    matches = np.sum((np.abs(np.abs(values) - np.abs(residual)) <= noise), axis=1)
+    for column in np.argsort(-matches, kind="stable")[: np.count_nonzero(matches)]:
+        amount = space.amounts[column]
+        given = np.count_nonzero(np.abs(amount.values[check.rows]) > 0)
+        for sign in (1.0, -1.0):
+            fits = np.abs(residual - sign * values[column]) <= noise
+            if amount not in formula.amounts and 2 * fits.sum() >= given:
+                terms[amount] = sign
+                residual[fits] = np.nan
+    if len(terms) == len(formula.slopes):
+        return check
+    amounts = sorted(terms, key=space.amounts.index)
+    slopes = np.array([terms[each] for each in amounts])
+    return Check.of(formula._replace(amounts=[formula.amounts[0], *amounts], slopes=slopes))
 
 
 def _rare_part(space: Space, check: Check) -> int | None:
     """A column that is zero where the formula holds, and not where it fails."""
     wrong = check.rows[~check.close][:_SAMPLE]
-    if space.logs or not len(wrong):
+    if space.logs or not len(wrong) or not check.close.any():
         return None
     in_wrong, in_right = (
         np.mean(np.abs(side_by_side(space.amounts, rows)) > 0, axis=0)
@@ -156,8 +196,8 @@ def _rare_part(space: Space, check: Check) -> int | None:
 def _dates_cancel(formula: Formula) -> bool:
     """A rule may hold differences of dates, but no date in place of a number."""
     slopes = zip(formula.amounts, [-1.0, *formula.slopes], strict=True)
-    timed = [(each.kind, slope) for each, slope in slopes if each.kind != "number"]
-    return len(timed) % 2 == 0 and sum(slope for kind, slope in timed if kind == "date") == 0
+    dates = [slope for each, slope in slopes if each.kind == "date"]
+    return len(dates) % 2 == 0 and sum(dates) == 0
 
 
 def _text(check: Check) -> str:
@@ -168,7 +208,10 @@ def _text(check: Check) -> str:
     if check.is_exact or not formula.whole or coarsest:
         return formula.text()
     step = min((unit for unit in (left, *others) if unit), default=1.0)
-    steps = np.ceil(np.abs(check.residual[check.close]).max() / step - 0.01)
+    residual = check.residual[check.close] / step
+    # Rounding can do more than it did in these rows, but many errors never all add up.
+    possible = min(np.ceil(np.median(check.allowed) / step - 0.01) - 1, np.ceil(4 * residual.std()))
+    steps = max(possible, np.ceil(np.abs(residual).max() - 0.01))
     # Half a step more keeps a difference of decimals inside, in floating point.
     return formula.text(within=step * (steps if step == 1 else steps + 0.5))
 
@@ -181,11 +224,12 @@ def _sparsest(space: Space, found: list[_Found]) -> list[_Found]:
         for one, other in permutations(range(len(found)), 2):
             for amounts in _substitutions(found[one], found[other]):
                 new = _settled(space, [space.amounts.index(each) for each in amounts])
-                if new and set(new.formula.amounts) == set(amounts):  # noqa: SIM102
-                    if new.cost() < found[one].cost():
-                        found[one] = new
-                        shortened = True
-                        break
+                if new is None or set(new.formula.amounts) != set(amounts):
+                    continue
+                if new.cost() < found[one].cost():
+                    found[one] = new
+                    shortened = True
+                    break
     return found
 
 
@@ -199,38 +243,5 @@ def _substitutions(one: _Found, other: _Found) -> Iterator[list[Amount]]:
     for ratio in dict.fromkeys(own[each] / theirs[each] for each in shared):
         gone = [each for each in shared if abs(own[each] / theirs[each] / ratio - 1) < 0.01]
         left = [each for each in own | theirs if each not in gone]
-        if (len(left), False) < one.cost():
+        if (len(left), 0) < one.cost():
             yield left
-
-
-def _logarithms(space: Space) -> Iterator[Equality]:
-    """Columns that are the logarithm of another."""
-    amounts = space.amounts
-    usable = np.array([each.kind == "number" and not each.coarse for each in amounts])
-    related = (space.correlation > 0.4) & usable & usable[:, None]
-    taken = set()
-    for pattern, shift, base in _LOGARITHMS:
-        # A logarithm keeps the order, so it takes a median to a median.
-        apart = np.abs(space.centre[:, None] - np.log(space.centre + shift) / base)
-        for left, right in np.argwhere(related & (apart < space.scale[:, None])):
-            if left not in taken and _is_logarithm(amounts[left], amounts[right], shift, base):
-                taken.add(left)
-                names = [amounts[left].name, amounts[right].name]
-                yield Equality(f"{names[0]} == {pattern.format(names[1])}", names, [])
-
-
-def _is_logarithm(left: Amount, right: Amount, shift: int, base: float) -> bool:
-    for rows in (slice(_SAMPLE), slice(None)):
-        source = right.values[rows] + shift
-        logarithm = np.log(source) / base
-        residual = np.abs(left.values[rows] - logarithm)
-        allowed = left.slack + left.noise * np.abs(left.values[rows])
-        allowed += (right.slack / source + right.noise) / base
-        seen = np.isfinite(residual)
-        close = residual <= allowed
-        if close.sum() < 0.9 * seen.sum():
-            return False
-    near = np.sum(~close & (residual <= 3 * allowed))
-    if close.sum() < 15 or near > 0.005 * seen.sum():
-        return False
-    return bool(np.std(left.values[close]) > 20 * np.sqrt(np.mean(residual[close] ** 2)))

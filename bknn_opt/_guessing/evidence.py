@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import betaln
@@ -10,12 +11,12 @@ from scipy.special import betaln
 from bknn_opt._guessing.formulas import Formula
 from bknn_opt._guessing.observed import FEWEST_ROWS, side_by_side
 
-_ERRORS = 0.1  # the share of rows that may break an equality
+ERRORS = 0.1  # the share of rows that may break an equality
 _ACCOUNTING_ERRORS = 0.3  # or a plain sum of amounts, if they are off in both directions
 _COPY_ERRORS = 0.05  # or a copy, since an answer often stays as it was last time
 _CODE_ERRORS = 0.01  # or a copy of a code
 _MOSTLY_EXACT = 0.88  # rounding the parts of a sum spoils a quarter of the rows or more
-_NEAR_MISSES = 0.005  # rows just outside the rounding, which noise gives and gross errors do not
+NEAR_MISSES = 0.005  # rows just outside the rounding, which noise gives and gross errors do not
 _LEAST_SPREAD = 10.0  # of the columns, in residuals
 _SURPRISE = 7.0  # minus the logarithm of the chance of a false guess
 _SAMPLE = 2000
@@ -27,7 +28,8 @@ _RELATED_IF_ROUNDED = 0.04
 _RELATED_INDICATORS = 0.7
 
 
-class Check(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Check:
     """A formula against the rows that have all its columns, and not all zero."""
 
     formula: Formula
@@ -35,9 +37,8 @@ class Check(NamedTuple):
     values: np.ndarray
     residual: np.ndarray
     derivatives: np.ndarray
-    allowed: np.ndarray  # the residual that rounding explains
-    close: np.ndarray  # within that
-    exact: np.ndarray  # within floating point
+    noise: np.ndarray  # the residual that floating point explains
+    allowed: np.ndarray  # and that it explains together with rounding
 
     @classmethod
     def of(cls, formula: Formula) -> Check:
@@ -46,17 +47,23 @@ class Check(NamedTuple):
         rows = np.flatnonzero(~np.isnan(values).any(axis=1) & values.any(axis=1))
         residual = formula.residuals(values[rows])[0]
         if formula.logs:
-            rows = rows[np.isfinite(residual)]
+            # A product that is zero holds whatever the powers, but one that should be is wrong.
+            rows = rows[np.isfinite(residual) & ((residual != 0) | (values[rows, 0] != 0))]
         elif formula.constant:
             rows = np.flatnonzero(~np.isnan(values).any(axis=1))
         values = values[rows]
         residual, derivatives = formula.residuals(values)
         noise = (derivatives * np.abs(values)) @ [each.noise for each in amounts]
         allowed = noise + derivatives @ [each.slack for each in amounts]
-        size = np.abs(residual)
-        return cls(
-            formula, rows, values, residual, derivatives, allowed, size <= allowed, size <= noise
-        )
+        return cls(formula, rows, values, residual, derivatives, noise, allowed)
+
+    @cached_property
+    def close(self) -> np.ndarray:
+        return np.abs(self.residual) <= self.allowed
+
+    @cached_property
+    def exact(self) -> np.ndarray:
+        return np.abs(self.residual) <= self.noise
 
     @property
     def is_exact(self) -> bool:
@@ -85,16 +92,16 @@ class Check(NamedTuple):
         elif formula.plain and not any(coarse) and self.is_exact:
             # A part that the table lacks would put every exception on one side.
             two_sided = 0.2 <= np.sum(wrong > 0) / max(len(wrong), 1) <= 0.8
-            share = _ACCOUNTING_ERRORS if two_sided else _ERRORS
+            share = _ACCOUNTING_ERRORS if two_sided else ERRORS
         else:
-            share = _ERRORS
+            share = ERRORS
         return len(wrong) <= share * len(self.rows)
 
     def _only_rounding(self) -> bool:
         """Whether the residuals are as small as rounding makes them, and far below the spread."""
         near = ~self.close & (np.abs(self.residual) <= 3 * self.allowed)
         gross = np.sum(~self.close & ~near)
-        if near.sum() > _NEAR_MISSES * len(near) + 0.2 * gross:
+        if near.sum() > NEAR_MISSES * len(near) + 0.2 * gross:
             return False
         rounding = self.derivatives[self.close] * [each.slack for each in self.formula.amounts]
         residual = self.residual[self.close]
@@ -123,7 +130,7 @@ class Check(NamedTuple):
                 np.diff(each.distinct).min() if each.coarse else each.precision.unit
                 for each in formula.amounts
             ]
-            window = self.derivatives[held] * steps
+            window = self.derivatives[held] * steps + 2 * self.noise[held, None]
             indicators = formula.adds_to_constant and formula.constant == 1 and size > 2
             related = _RELATED_INDICATORS if indicators else _RELATED
         else:

@@ -11,8 +11,9 @@ from bknn_opt._guessing.fitting import Plane
 from bknn_opt._guessing.observed import Amount
 from bknn_opt._guessing.search import Space
 
-# Standard errors by which a coefficient may move to become round, from the boldest attempt on.
-_REACHES = (4.5, 2.0, 0.7, 0.1)
+# How far a coefficient may move to become round, in standard errors and as a share of its size.
+_REACHES = ((4.5, 1e-7), (4.5, 1e-12), (2.0, 1e-14), (0.7, 1e-15), (0.1, 0.0))
+_NO_INTERCEPT = 4.5  # standard errors, in all attempts but the last
 _SAME = 0.02  # the relative difference of two fitted slopes that count as equal
 
 
@@ -73,8 +74,13 @@ def formulas(space: Space, plane: Plane) -> Iterator[Formula]:
     estimate, root = plane.solved_for(left)
     if not (np.isfinite(estimate).all() and np.isfinite(root).all()):
         return
-    for reach in _REACHES:
-        *slopes, constant = _rounded(estimate, root, reach, space.logs)
+    # An intercept is small or large beside the values.
+    sizes = np.r_[np.abs(estimate[:-1]), np.mean(np.abs(plane.values[:, left]))]
+    for reach, share in _REACHES:
+        least = share * sizes
+        if share and abs(estimate[-1]) <= _NO_INTERCEPT * np.linalg.norm(root[-1]):
+            least[-1] = abs(estimate[-1])
+        *slopes, constant = _rounded(estimate, reach * root, least, space.logs)
         if all(slopes):
             yield Formula(amounts, np.array(slopes)[order], constant, space.logs)
 
@@ -106,13 +112,16 @@ def _derived(space: Space, plane: Plane) -> int:
     return int(np.lexsort([plane.columns, *merits[::-1]])[-1])
 
 
-def _rounded(estimate: np.ndarray, root: np.ndarray, reach: float, logs: bool) -> list[float]:
-    """Rounds one coefficient at a time, and moves the others to make up for it."""
+def _rounded(estimate: np.ndarray, root: np.ndarray, least: np.ndarray, logs: bool) -> list[float]:
+    """Rounds one coefficient at a time, and moves the others to make up for it.
+
+    The margins are the norms of the rows of `root`, plus `least`.
+    """
     estimate = estimate.copy()
     found: dict[int, float] = {}
     last = len(estimate) - 1
     while len(found) <= last:
-        margins = reach * (np.linalg.norm(root, axis=1) + 1e-14 * np.abs(estimate))
+        margins = np.linalg.norm(root, axis=1) + least
         free = [place for place in range(last) if place not in found]
         if last not in found and abs(estimate[last]) <= margins[last]:
             place = last
@@ -128,9 +137,10 @@ def _rounded(estimate: np.ndarray, root: np.ndarray, reach: float, logs: bool) -
             place = last
             value = _roundest(estimate[last], margins[last], inverse=False)
         found[place] = value
-        direction = root[place] / np.linalg.norm(root[place])
+        error = np.linalg.norm(root[place]) + 1e-300
+        direction = root[place] / error
         shared = root @ direction
-        estimate += shared * (value - estimate[place]) / shared[place]
+        estimate += shared * np.clip((value - estimate[place]) / error, -1, 1)
         root = root - np.outer(shared, direction)
     return [*map(found.__getitem__, range(last)), 1.0 if logs else found[last]]
 
@@ -184,8 +194,8 @@ def _sum(names: Sequence[str], slopes: np.ndarray, constant: float) -> str:
 
 
 def _product(names: Sequence[str], powers: np.ndarray, factor: float) -> str:
-    above = []
-    below = []
+    above: list[str] = []
+    below: list[str] = []
     for name, power in zip(names, powers, strict=True):
         term = name if abs(power) == 1 else f"{name} ** {_number(abs(power))}"
         (above if power > 0 else below).append(term)

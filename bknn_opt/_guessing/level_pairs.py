@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import takewhile
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,7 +19,7 @@ _SAMPLE = 2000
 _MOST_PAIRS = 600  # whose tables are counted in full
 _SCREENED_LEVELS = 2000  # of all columns together
 _LARGEST_CLUSTER = 8  # beyond that, the file is more likely sorted
-_RELATED = (0.65, 0.98)  # the least and the most correlation that is assumed of two columns
+_RELATED = (0.5, 0.98)  # the least and the most correlation that is assumed of two columns
 
 
 def guess_level_pairs(
@@ -114,7 +114,9 @@ def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> 
     seen = counts[used]
     if min(seen.shape) < 2:
         return []
-    if is_nested(seen, needed):
+    # An amount that is zero exactly when another column says so is no code within a group.
+    zero_apart = b.kind == "code" and len(seen) == 2 and np.count_nonzero(seen, axis=1).min() == 1
+    if not zero_apart and is_nested(seen, needed):
         return [
             conjunct
             for level, allowed in enumerate(_groups(counts, b))
@@ -155,9 +157,14 @@ def _groups(counts: np.ndarray, minor: Factor) -> np.ndarray:
         code = order[place]
         after = np.searchsorted(places, place)
         neighbours = known[max(after - 1, 0) : after + 1]
-        shared = np.array([len(os.path.commonprefix([texts[code], texts[n]])) for n in neighbours])
+        shared = np.array([_shared_start(texts[code], texts[each]) for each in neighbours])
         allowed[majors[neighbours[shared == shared.max()]], code] = True
     return allowed
+
+
+def _shared_start(one: str, other: str) -> int:
+    """The length of their common prefix."""
+    return len(list(takewhile(bool, map(str.__eq__, one, other))))
 
 
 def _natural(text: str) -> list[tuple[int, str]]:

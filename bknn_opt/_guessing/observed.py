@@ -45,7 +45,7 @@ class Amount:
     def coarse(self) -> bool:
         return len(self.distinct) <= FEW_VALUES
 
-    @property
+    @cached_property
     def slack(self) -> float:
         """How far rounding may have moved a value. Codes and counts are taken as exact."""
         return 0.0 if self.coarse else self.precision.unit / 2
@@ -162,17 +162,20 @@ def _as_factors(amount: Amount, in_file: np.ndarray, inexact_zero: bool) -> list
     missing = np.isnan(values)
     count = len(values) - missing.sum()
     found = []
-    repeated = len(distinct) <= min(MAX_LEVELS, count / _ROWS_PER_CODE)
+    zeros = np.sum(values == 0)
+    repeated = len(distinct) <= min(MAX_LEVELS, (count - zeros) / _ROWS_PER_CODE)
     if amount.coarse or (repeated and (distinct % 1 == 0).all()):
         codes = np.where(missing, -1, np.searchsorted(distinct, values))
         kind = "few" if amount.coarse else "code"
         found.append(Factor(amount.name, codes, distinct.tolist(), kind, in_file, inexact_zero))
-    if not amount.coarse and (values == 0).sum() >= _MANY_ZEROS * count:
+    if not amount.coarse and zeros >= _MANY_ZEROS * count:
         codes = np.where(missing, -1, values != 0)
         found.append(Factor(amount.name, codes, [0, 1], "zero", in_file, inexact_zero))
     return found
 
 
 def _spelt(level: Any) -> str:
+    if isinstance(level, float) and 2**53 <= abs(level) < _LARGEST:
+        return repr(level)
     # Dates that are levels of a category are compared as text.
     return repr(label_text(level)) if isinstance(level, datetime.date) else literal(level)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.special import ndtr, ndtri
@@ -39,6 +41,9 @@ _OPPOSITES = (
 )
 
 
+Terms = dict[Amount, float]  # the slopes of a linear form
+
+
 class _Order(NamedTuple):
     low: Amount
     high: Amount
@@ -46,9 +51,9 @@ class _Order(NamedTuple):
 
 
 def guess_orders(
-    amounts: Sequence[Amount], tied: Collection[tuple[str, str]], known: Sequence[tuple[str, str]]
+    amounts: Sequence[Amount], tied: Collection[tuple[str, str]], sums: Sequence[Terms]
 ) -> list[str]:
-    """`tied` are the pairs of names in one equality, and `known` the orders that those imply."""
+    """`tied` are the pairs of names in one equality, and `sums` are the forms that equal zero."""
     amounts = [each for each in amounts if not each.coarse]
     if len(amounts) < 2:
         return []
@@ -57,7 +62,7 @@ def guess_orders(
     found = [order for a, b in pairs if (order := _order(a, b, tried, len(pairs)))]
     return [
         f"{low.name} {'<' if strict else '<='} {high.name}"
-        for low, high, strict in _without_implied(found, known)
+        for low, high, strict in _without_sums(_without_paths(found), sums)
     ]
 
 
@@ -123,17 +128,38 @@ def _named_in_order(low: Amount, high: Amount) -> bool:
     return any(lower - upper == {a} and upper - lower == {b} for a, b in _OPPOSITES)
 
 
-def _without_implied(orders: list[_Order], known: Sequence[tuple[str, str]]) -> list[_Order]:
-    """Leaves out each order that a path of others gives."""
-    edges = [*((each.low.name, each.high.name) for each in orders), *known]
-    if len(edges) < 3:
+def _without_paths(orders: list[_Order]) -> list[_Order]:
+    """Leaves out each order that a chain of others gives."""
+    if len(orders) < 3:
         return orders
+    edges = [(each.low.name, each.high.name) for each in orders]
     names, codes = np.unique(edges, return_inverse=True)
     starts, ends = codes.reshape(-1, 2).T
-    kept = np.ones(len(edges), np.bool_)
+    kept = np.ones(len(orders), np.bool_)
     for place in range(len(orders)):
         kept[place] = False
         graph = csr_array((kept[kept], (starts[kept], ends[kept])), (len(names), len(names)))
         reached = breadth_first_order(graph, starts[place], return_predecessors=False)
         kept[place] = ends[place] not in reached
-    return [order for order, keep in zip(orders, kept, strict=False) if keep]
+    return list(compress(orders, kept))
+
+
+def _without_sums(orders: list[_Order], sums: Sequence[Terms]) -> list[_Order]:
+    """Leaves out each order that follows from the others and from sums of non-negative parts."""
+    if not sums or not orders:
+        return orders
+    parts = dict.fromkeys(amount for terms in sums for amount in terms)
+    # Each of these forms is at least zero, and so is any combination with positive weights.
+    forms: list[Terms] = [{each.high: 1.0, each.low: -1.0} for each in orders]
+    forms += [{each: 1.0} for each in parts if np.mean(each.values < 0) < _EXCEPTIONS]
+    forms += [*sums, *({each: -slope for each, slope in terms.items()} for terms in sums)]
+    columns = dict.fromkeys(amount for form in forms for amount in form)
+    matrix = np.array([[form.get(each, 0.0) for form in forms] for each in columns])
+    kept = np.ones(len(forms), np.bool_)
+    for place in range(len(orders)):
+        kept[place] = False
+        try:
+            kept[place] = nnls(matrix[:, kept], matrix[:, place])[1] > 1e-9
+        except (RuntimeError, np.linalg.LinAlgError):  # not settled, and an order too many is safe
+            kept[place] = True
+    return list(compress(orders, kept))

@@ -16,7 +16,7 @@ from bknn_opt._table.columns import Columns
 
 
 def guess_relations(table: Columns, names: Sequence[Hashable]) -> list[str]:
-    """Rules that the observed cells in scope obey, and would not by chance. Equalities are first."""
+    """Rules that the observed cells in scope obey, and would not by chance; equalities first."""
     # Overflow and empty margins give infinity or NaN, which pass none of the tests.
     with single_threaded_blas(), np.errstate(all="ignore"):
         amounts, factors = read(table, names)
@@ -28,7 +28,7 @@ def guess_relations(table: Columns, names: Sequence[Hashable]) -> list[str]:
         factors = [each for each in factors if each.name not in copies]
         rules = [
             *(each.text for each in equalities),
-            *guess_orders(amounts, tied, [pair for each in equalities for pair in each.orders]),
+            *guess_orders(amounts, tied, [each.terms for each in equalities if each.terms]),
             *guess_level_pairs(factors, amounts, tied),
         ]
     return [rule for rule in rules if len(rule) <= LONGEST_RULE]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.stats import rankdata
 
 from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, correlations, side_by_side
 
@@ -15,6 +16,7 @@ _FEWEST_SEARCHED = 2000  # rows, however wide the table
 _SAMPLE = 400  # rows of one regression
 _WIDE_SAMPLE = 1000  # rows for correlations and for medians
 _POOL = 80  # columns that are tried for one target
+_FEW_INCOMPLETE = 20
 _USUAL = 4.0  # a row with a larger standardised value is shrunk
 _SPARE_ROWS = 8  # beyond the number of columns
 _ENTER = 9.0  # the F statistic with which a column enters
@@ -49,11 +51,16 @@ class Space:
         return np.where(values == 0, np.nan, np.log(np.abs(values))) if self.logs else values
 
     def targets(self) -> list[int]:
-        """The columns, with those first that two others explain best."""
+        """The columns, with those first that two others explain best.
+
+        If only a few columns are incomplete, their equalities matter most, and they come first.
+        """
         everyone = np.arange(len(self.amounts))
         first = self.correlation[everyone, self._nearest]
         second = self._partial(everyone).max(axis=1)
-        return np.argsort((1 - first**2) * (1 - second**2), kind="stable").tolist()
+        incomplete = ~self.seen.all(axis=0)
+        urgent = incomplete & (incomplete.sum() <= _FEW_INCOMPLETE) & (len(everyone) > _POOL)
+        return np.lexsort(((1 - first**2) * (1 - second**2), ~urgent)).tolist()
 
     def candidates(self, target: int, allowed: np.ndarray) -> Iterator[list[int]]:
         """Sets of `allowed` columns that nearly determine the target, each led by the target."""
@@ -68,6 +75,8 @@ class Space:
         chosen, residual = self._stepwise(target, pool)
         if chosen and residual < _PROMISING:
             yield [target, *chosen]
+            for column in self._by_ranks(target, chosen, pool):
+                yield [target, *chosen, column]
         # No single one of many parts stands out in a short table, but all of them together do.
         block, residual = self._block(target, pool)
         if residual < _PROMISING and not set(block) <= set(chosen):
@@ -84,21 +93,25 @@ class Space:
         partial[np.arange(len(targets)), nearest] = 0.0
         return partial.clip(0, 0.999)
 
-    def _complete(self, columns: Sequence[int]) -> np.ndarray:
-        rows = np.flatnonzero(self.seen[:, columns].all(axis=1))
-        return rows[: _SAMPLE + 10 * len(columns)]
+    def _regression(
+        self, target: int, columns: Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A sample of the complete rows, their design with the intercept first, and the target."""
+        rows = np.flatnonzero(self.seen[:, [target, *columns]].all(axis=1))
+        rows = rows[: _SAMPLE + 10 * len(columns)]
+        design = np.column_stack([self._intercept[rows], self._scores[np.ix_(rows, columns)]])
+        return rows, design, self._scores[rows, target]
 
     def _stepwise(self, target: int, pool: np.ndarray) -> tuple[list[int], float]:
         """Stepwise regression, each step on rows that are complete in the columns chosen so far."""
         chosen: list[int] = []
         size = np.inf
+        seen = self.seen[:, pool]
         for _ in range(MOST_TERMS + 8):
-            rows = self._complete([target, *chosen])
+            rows, design, y = self._regression(target, chosen)
             if len(rows) < len(chosen) + _SPARE_ROWS:
                 break
-            scores = self._scores[rows]
-            design = np.column_stack([self._intercept[rows], scores[:, chosen]])
-            residual, weights, strength = _resistant(design, scores[:, target])
+            residual, weights, strength = _resistant(design, y)
             size = _typical(residual / self._intercept[rows])
             if np.abs(residual).max() < _EXACT or len(chosen) == MOST_TERMS:
                 break
@@ -109,13 +122,27 @@ class Space:
             gains = _gains(
                 design * weights[:, None],
                 residual * weights,
-                scores[:, pool] * weights[:, None],
-                self.seen[rows][:, pool],
+                self._scores[np.ix_(rows, pool)] * weights[:, None],
+                seen[rows],
             )
             if gains.max() < _ENTER or pool[gains.argmax()] in chosen:
                 break
             chosen.append(int(pool[gains.argmax()]))
         return chosen, size
+
+    def _by_ranks(self, target: int, chosen: list[int], pool: np.ndarray) -> list[int]:
+        """A column, if any, whose ranks follow the residual's: its own gross errors hid it."""
+        rows, design, y = self._regression(target, chosen)
+        pool = np.setdiff1d(pool, chosen)
+        if not len(pool) or len(rows) < FEWEST_ROWS:
+            return []
+        residual = _resistant(design, y)[0]
+        seen = self.seen[np.ix_(rows, pool)]
+        x = _centred_ranks(self._scores[np.ix_(rows, pool)] / design[:, :1], seen)
+        y = _centred_ranks(residual[:, None] / design[:, :1], seen)
+        shares = np.sum(x * y, axis=0) ** 2 / np.sum(x**2, axis=0) / np.sum(y**2, axis=0)
+        gains = np.nan_to_num(-seen.sum(axis=0) * np.log1p(-shares.clip(max=0.999)))
+        return [int(pool[gains.argmax()])] if gains.max() > _STAY else []
 
     def _block(self, target: int, pool: np.ndarray) -> tuple[list[int], float]:
         """One regression on as many columns as leave enough complete rows."""
@@ -126,10 +153,8 @@ class Space:
         block = pool[order][left >= 1.2 * np.arange(len(pool)) + FEWEST_ROWS].tolist()
         if not block:
             return block, np.inf
-        rows = self._complete([target, *block])
-        scores = self._scores[rows]
-        design = np.column_stack([self._intercept[rows], scores[:, block]])
-        residual = _resistant(design, scores[:, target])[0] / self._intercept[rows]
+        rows, design, y = self._regression(target, block)
+        residual = _resistant(design, y)[0] / self._intercept[rows]
         return block, _typical(residual) * len(rows) / (len(rows) - len(block))
 
 
@@ -138,19 +163,25 @@ def _centre_and_scale(values: np.ndarray) -> tuple[float, float]:
     seen = values[~np.isnan(values)]
     if not len(seen):
         return 0.0, 1.0
-    centre = _typical_of(seen[:_WIDE_SAMPLE], 0.5)
+    centre = _quantile(seen[:_WIDE_SAMPLE], 0.5)
     distances = np.abs(seen[seen != centre][:_WIDE_SAMPLE] - centre)
-    return centre, _typical_of(distances, 0.5) if len(distances) else 1.0
+    return centre, _quantile(distances, 0.5) if len(distances) else 1.0
 
 
-def _typical_of(values: np.ndarray, share: float) -> float:
+def _centred_ranks(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Among the cells of each column that are seen, and 0 for the others."""
+    ranks = rankdata(np.where(seen, values, np.inf), axis=0)
+    return (ranks - (seen.sum(axis=0) + 1) / 2) * seen
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
     place = int(share * len(values))
     return float(np.partition(values, place)[place])
 
 
 def _typical(residual: np.ndarray) -> float:
     """The size of a residual, whatever happens in the worst rows."""
-    return _typical_of(np.abs(residual), 0.6)
+    return _quantile(np.abs(residual), 0.6)
 
 
 def _resistant(design: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
