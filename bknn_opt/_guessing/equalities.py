@@ -54,7 +54,12 @@ def guess_equalities(amounts: Sequence[Amount]) -> list[Equality]:
         # Over a narrow range, a sum is also a product of powers.
         sums = [set(each.formula.amounts) for each in found]
         products = _independent(Space(factors, logs=True))
-        found += [each for each in products if set(each.formula.amounts) not in sums]
+        found += [
+            each
+            for each in products
+            # A proportion is linear too, and has been judged as such.
+            if set(each.formula.amounts) not in sums and each.formula.slopes.tolist() != [1]
+        ]
     logarithms = [Equality(text, names, {}) for text, names in guess_logarithms(space)]
     return [*map(_as_equality, found), *logarithms]
 

@@ -30,7 +30,7 @@ _RELATED_INDICATORS = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A formula against the rows that have all its columns, and not all zero."""
+    """A formula against the rows that have all its columns."""
 
     formula: Formula
     rows: np.ndarray
@@ -44,13 +44,13 @@ class Check:
     def of(cls, formula: Formula) -> Check:
         amounts = formula.amounts
         values = side_by_side(amounts, slice(None))
-        rows = np.flatnonzero(~np.isnan(values).any(axis=1) & values.any(axis=1))
-        residual = formula.residuals(values[rows])[0]
+        rows = np.flatnonzero(~np.isnan(values).any(axis=1))
         if formula.logs:
+            residual = formula.residuals(values[rows])[0]
             # A product that is zero holds whatever the powers, but one that should be is wrong.
             rows = rows[np.isfinite(residual) & ((residual != 0) | (values[rows, 0] != 0))]
-        elif formula.constant:
-            rows = np.flatnonzero(~np.isnan(values).any(axis=1))
+        elif not (formula.constant or all(each.coarse for each in amounts)):
+            rows = rows[values[rows].any(axis=1)]  # any sum of amounts holds where all are zero
         values = values[rows]
         residual, derivatives = formula.residuals(values)
         noise = (derivatives * np.abs(values)) @ [each.noise for each in amounts]
@@ -95,7 +95,7 @@ class Check:
             share = _ACCOUNTING_ERRORS if two_sided else ERRORS
         else:
             share = ERRORS
-        return len(wrong) <= share * len(self.rows)
+        return bool(len(wrong) <= share * np.count_nonzero(self.values.any(axis=1)))
 
     def _only_rounding(self) -> bool:
         """Whether the residuals are as small as rounding makes them, and far below the spread."""

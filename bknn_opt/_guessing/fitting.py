@@ -67,14 +67,15 @@ def fit(space: Space, columns: Sequence[int], also: np.ndarray | None = None) ->
 
 
 def _sample(space: Space, columns: list[int], also: np.ndarray | None) -> np.ndarray:
-    """Complete rows, without those that are all zero, which any slopes would fit."""
+    """Complete rows, with only two that are all zero, since any slopes fit those."""
     amounts = [space.amounts[column] for column in columns]
     rows = np.flatnonzero(space.seen[:, columns].all(axis=1))
     if also is not None:
         rows = np.r_[also[: _SAMPLE // 10], np.setdiff1d(rows, also)]
     values = side_by_side(amounts, rows[: 10 * _SAMPLE])
-    values = values[values.any(axis=1) & ~np.isnan(space.transformed(values)).any(axis=1)]
-    return values[:_SAMPLE]
+    values = values[~np.isnan(space.transformed(values)).any(axis=1)]
+    zero = ~values.any(axis=1)
+    return values[~zero | (zero.cumsum() <= 2)][:_SAMPLE]
 
 
 def _majority_fit(
@@ -103,15 +104,20 @@ def _majority_fit(
     return (slopes, allowed, close) if close.sum() > place else None
 
 
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    """A square matrix with the same cross products."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _needed(scores: np.ndarray, allowed: np.ndarray) -> list[int]:
     """The first column, and the others that are left after backward elimination."""
     rows = np.column_stack([scores, np.ones(len(scores))]) / allowed[:, None]
     norms = np.linalg.norm(rows, axis=0) + 1e-100
     # The added rows give collinear columns large errors, so that they leave one by one.
-    factor = np.linalg.qr(np.vstack([rows / norms, 1e-12 * np.eye(len(norms))]), mode="r")
+    factor = _triangle(np.vstack([rows / norms, 1e-12 * np.eye(len(norms))]))
     kept = list(range(1, scores.shape[1]))
     while kept:
-        triangle = np.linalg.qr(factor[:, [*kept, -1, 0]], mode="r")
+        triangle = _triangle(factor[:, [*kept, -1, 0]])
         inverse = np.linalg.inv(triangle[:-1, :-1])
         spread = abs(triangle[-1, -1]) / np.sqrt(len(rows) - len(kept) - 1)
         errors = np.linalg.norm(inverse, axis=1) * max(spread, 1e-11)

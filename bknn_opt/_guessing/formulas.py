@@ -13,7 +13,7 @@ from bknn_opt._guessing.search import Space
 
 # How far a coefficient may move to become round, in standard errors and as a share of its size.
 _REACHES = ((4.5, 1e-7), (4.5, 1e-12), (2.0, 1e-14), (0.7, 1e-15), (0.1, 0.0))
-_NO_INTERCEPT = 4.5  # standard errors, in all attempts but the last
+_NO_INTERCEPT = 4.5  # standard errors, in every attempt
 _SAME = 0.02  # the relative difference of two fitted slopes that count as equal
 
 
@@ -78,7 +78,7 @@ def formulas(space: Space, plane: Plane) -> Iterator[Formula]:
     sizes = np.r_[np.abs(estimate[:-1]), np.mean(np.abs(plane.values[:, left]))]
     for reach, share in _REACHES:
         least = share * sizes
-        if share and abs(estimate[-1]) <= _NO_INTERCEPT * np.linalg.norm(root[-1]):
+        if abs(estimate[-1]) <= _NO_INTERCEPT * np.linalg.norm(root[-1]):
             least[-1] = abs(estimate[-1])
         *slopes, constant = _rounded(estimate, reach * root, least, space.logs)
         if all(slopes):

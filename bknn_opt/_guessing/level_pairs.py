@@ -130,7 +130,7 @@ def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> 
     needed *= np.clip(min(a.clustering, b.clustering), 1, _LARGEST_CLUSTER)
     barred[used] = impossible(seen, needed, partial(background.related, a, b))
     alike: dict[bytes, list[int]] = {}
-    for level in np.flatnonzero(barred.any(axis=1)):
+    for level in np.flatnonzero(barred.any(axis=1)).tolist():
         alike.setdefault(barred[level].tobytes(), []).append(level)
     return [
         conjunct
@@ -145,7 +145,7 @@ def _groups(counts: np.ndarray, minor: Factor) -> np.ndarray:
     order = np.arange(len(texts))
     if minor.kind == "category":
         order = np.array(sorted(order, key=lambda code: _natural(texts[code])))
-    placed = counts.any(axis=0)
+    placed = counts.sum(axis=0) > 0
     places = np.flatnonzero(placed[order])
     known = order[places]
     majors = counts.argmax(axis=0)

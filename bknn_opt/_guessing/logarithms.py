@@ -12,6 +12,7 @@ from bknn_opt._guessing.search import Space
 
 _SCREEN = 100  # rows
 _LEAST_CORRELATION = 0.4
+_ROUGH = 3  # a fast logarithm misses the last bits
 _LEAST_SPREAD = 20  # in residuals
 # How a logarithm is written, what is added before it is taken, and the logarithm of its base.
 _FORMS = (("log({})", 0, 1.0), ("log({} + 1)", 1, 1.0), ("log({}) / log(10)", 0, np.log(10)))
@@ -41,7 +42,7 @@ def guess_logarithms(space: Space) -> Iterator[tuple[str, list[str]]]:
 def _is_logarithm(left: Amount, right: Amount, shift: int, base: float) -> bool:
     source = right.values + shift
     residual = np.abs(left.values - np.log(source) / base)
-    allowed = left.slack + left.noise * np.abs(left.values)
+    allowed = left.slack + _ROUGH * left.noise * np.abs(left.values)
     allowed += (right.slack / source + right.noise) / base
     seen = np.isfinite(residual)
     close = seen & (residual <= allowed)

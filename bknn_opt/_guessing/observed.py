@@ -72,7 +72,7 @@ class Factor:
         codes = self.codes[self.in_file]
         codes = codes[codes >= 0]
         at_random = len(codes) - np.sum(np.bincount(codes) ** 2) / len(codes)
-        return float(at_random / max(np.count_nonzero(np.diff(codes)), 1))
+        return float(at_random / max(int(np.count_nonzero(np.diff(codes))), 1))
 
     def among(self, chosen: Sequence[int], *, negated: bool = False) -> str:
         """The condition that the column has one of these levels, or that it has none of them."""

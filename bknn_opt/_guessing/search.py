@@ -94,12 +94,12 @@ class Space:
         return partial.clip(0, 0.999)
 
     def _regression(
-        self, target: int, columns: Sequence[int]
+        self, target: int, columns: list[int]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A sample of the complete rows, their design with the intercept first, and the target."""
         rows = np.flatnonzero(self.seen[:, [target, *columns]].all(axis=1))
         rows = rows[: _SAMPLE + 10 * len(columns)]
-        design = np.column_stack([self._intercept[rows], self._scores[np.ix_(rows, columns)]])
+        design = np.column_stack([self._intercept[rows], self._scores[rows[:, None], columns]])
         return rows, design, self._scores[rows, target]
 
     def _stepwise(self, target: int, pool: np.ndarray) -> tuple[list[int], float]:
