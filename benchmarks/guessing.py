@@ -208,19 +208,20 @@ def mixed_table(n: int, width: int, incomplete: int) -> pd.DataFrame:
 
 
 def timing(with_complete: bool) -> None:
+    """Processor time, which other work on the machine disturbs less than the clock."""
     print("| Rows | Columns | Incomplete | Guesses | Guessing, s | `complete`, s |")
     print("|---" * 6 + "|")
     bk.complete(mixed_table(100, 10, 10), rng=1)
-    shapes = [(100, 10, 10), (100_000, 50, 5), (500, 1000, 5), (5000, 1000, 5)]
-    for n, width, incomplete in [*shapes, (100_000, 50, 50), (500, 1000, 1000), (5000, 1000, 1000)]:
+    shapes = [(100, 10, 10), (100_000, 50, 5), (100_000, 50, 50), (500, 1000, 5), (5000, 1000, 5)]
+    for n, width, incomplete in [*shapes, (500, 1000, 1000), (5000, 1000, 1000)]:
         data = mixed_table(n, width, incomplete)
-        start = time.perf_counter()
+        start = time.process_time()
         rules = guesses(data)
-        middle = time.perf_counter()
+        middle = time.process_time()
         whole = ""
         if with_complete and (n, width, incomplete) in shapes:
             bk.complete(data, rng=1)
-            whole = f"{time.perf_counter() - middle:.2f}"
+            whole = f"{time.process_time() - middle:.2f}"
         print(f"| {n:,} | {width:,} | {incomplete:,} | {len(rules)} |", end="")
         print(f" {middle - start:.3f} | {whole} |", flush=True)
 

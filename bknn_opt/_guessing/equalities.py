@@ -15,7 +15,6 @@ from bknn_opt._guessing.logarithms import guess_logarithms
 from bknn_opt._guessing.observed import Amount, side_by_side
 from bknn_opt._guessing.search import MOST_TERMS, Space
 
-_PATIENCE = 60  # targets in a row without a find, after which a wide table is left
 _SAMPLE = 200
 
 
@@ -82,8 +81,8 @@ def _independent(space: Space) -> list[_Found]:
     allowed = np.ones(len(space.amounts), np.bool_)
     found: list[_Found] = []
     failures = 0
-    for target in space.targets():
-        while allowed[target] and failures < _PATIENCE:
+    for target, patience in space.targets():
+        while allowed[target] and failures < patience:
             tried = (_settled(space, each) for each in space.candidates(target, allowed))
             new = next((each for each in tried if each and _is_new(each, found)), None)
             if new is None:
@@ -171,7 +170,7 @@ def _with_rare_terms(space: Space, check: Check) -> Check:
     matches = np.sum((np.abs(np.abs(values) - np.abs(residual)) <= noise), axis=1)
     for column in np.argsort(-matches, kind="stable")[: np.count_nonzero(matches)]:
         amount = space.amounts[column]
-        given = np.count_nonzero(np.abs(amount.values[check.rows]) > 0)
+        given = np.count_nonzero(amount.nonzero[check.rows])
         for sign in (1.0, -1.0):
             fits = np.abs(residual - sign * values[column]) <= noise
             if amount not in formula.amounts and 2 * fits.sum() >= given:

@@ -10,7 +10,7 @@ import numpy as np
 from bknn_opt._guessing.observed import FEWEST_ROWS, side_by_side
 from bknn_opt._guessing.search import Space
 
-_SAMPLE = 1500
+_SAMPLE = 800
 _MAJORITY = 0.6  # of the rows, which must fit
 _MOST_ROUNDS = 25
 _NEEDED = 4.0  # the t statistic of a column that stays

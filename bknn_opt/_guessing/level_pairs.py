@@ -16,7 +16,8 @@ from bknn_opt._wording import label_text
 
 _CHANCE = 0.002  # of a false guess in a table
 _SAMPLE = 2000
-_MOST_PAIRS = 600  # whose tables are counted in full
+_WIDE = 300  # columns, from which a smaller sample must do
+_MOST_PAIRS = 500  # whose tables are counted in full
 _SCREENED_LEVELS = 2000  # of all columns together
 _LARGEST_CLUSTER = 8  # beyond that, the file is more likely sorted
 _RELATED = (0.5, 0.98)  # the least and the most correlation that is assumed of two columns
@@ -45,11 +46,11 @@ class _Background:
     """How closely the table's columns are related in general."""
 
     def __init__(self, factors: Sequence[Factor], amounts: Sequence[Amount]) -> None:
+        rows = slice(_SAMPLE if len(factors) + len(amounts) < _WIDE else _SAMPLE // 4)
         self._columns = {
-            each.name: np.where(each.codes[:_SAMPLE] < 0, np.nan, each.codes[:_SAMPLE])
-            for each in factors
+            each.name: np.where(each.codes[rows] < 0, np.nan, each.codes[rows]) for each in factors
         }
-        self._columns |= {each.name: each.values[:_SAMPLE] for each in amounts}
+        self._columns |= {each.name: each.values[rows] for each in amounts}
         self._places = {name: place for place, name in enumerate(self._columns)}
 
     @cached_property
@@ -105,11 +106,17 @@ def _indicators(factor: Factor, most: int) -> np.ndarray:
 
 def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> list[str]:
     """What each level of `a` says of `b`, which has at least as many."""
-    shape = (len(a.levels) + 1, len(b.levels) + 1)
-    cells = (a.codes + 1) * shape[1] + (b.codes + 1)
-    counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)[1:, 1:]
-    if counts.all():
-        return []
+    nested_only = "code" in (a.kind, b.kind)
+    # Most pairs are ruled out by their first rows.
+    for rows in (_SAMPLE, 10 * _SAMPLE, None):
+        counts = _counts(a, b, slice(rows))
+        if counts.all() or (nested_only and np.count_nonzero(counts, axis=0).max() > 1):
+            return []
+        if rows is None or rows >= len(a.codes):
+            break
+        independent = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+        if rows > _SAMPLE and independent[counts == 0].sum() * len(a.codes) / rows < needed / 4:
+            return []
     used = np.ix_(counts.any(axis=1), counts.any(axis=0))
     seen = counts[used]
     if min(seen.shape) < 2:
@@ -123,12 +130,15 @@ def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> 
             if counts[level].any()
             for conjunct in _implications(a, [level], b, ~allowed, list_allowed=True)
         ]
-    if "code" in (a.kind, b.kind):
+    if nested_only:
         return []
-    barred = np.zeros(counts.shape, np.bool_)
+    related = partial(background.related, a, b)
+    if not impossible(seen, needed, related).any():
+        return []
     # The members of a household, or the waves of a panel, count as one.
-    needed *= np.clip(min(a.clustering, b.clustering), 1, _LARGEST_CLUSTER)
-    barred[used] = impossible(seen, needed, partial(background.related, a, b))
+    cluster = np.clip(min(a.clustering, b.clustering), 1, _LARGEST_CLUSTER)
+    barred = np.zeros(counts.shape, np.bool_)
+    barred[used] = impossible(seen, needed * cluster, related)
     alike: dict[bytes, list[int]] = {}
     for level in np.flatnonzero(barred.any(axis=1)).tolist():
         alike.setdefault(barred[level].tobytes(), []).append(level)
@@ -137,6 +147,12 @@ def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> 
         for levels in alike.values()
         for conjunct in _implications(a, levels, b, barred[levels[0]], list_allowed=False)
     ]
+
+
+def _counts(a: Factor, b: Factor, rows: slice) -> np.ndarray:
+    shape = (len(a.levels) + 1, len(b.levels) + 1)
+    cells = a.codes[rows] * shape[1] + b.codes[rows] + (shape[1] + 1)
+    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)[1:, 1:]
 
 
 def _groups(counts: np.ndarray, minor: Factor) -> np.ndarray:

@@ -11,6 +11,7 @@ from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, side_by_side
 from bknn_opt._guessing.search import Space
 
 _SCREEN = 100  # rows
+_NEAR = 0.15  # typical deviations
 _LEAST_CORRELATION = 0.4
 _ROUGH = 3  # a fast logarithm misses the last bits
 _LEAST_SPREAD = 20  # in residuals
@@ -26,11 +27,16 @@ def guess_logarithms(space: Space) -> Iterator[tuple[str, list[str]]]:
     first = side_by_side(amounts, slice(_SCREEN)).T
     for pattern, shift, base in _FORMS:
         logarithms = np.log(np.where(first + shift > 0, first + shift, np.nan)) / base
-        for left in np.flatnonzero(related.any(axis=1)).tolist():
-            sources = np.flatnonzero(related[left])
-            apart = np.abs(first[left] - logarithms[sources])
-            near = np.sum(apart <= 0.2 * space.scale[left], axis=1)
-            far = np.sum(apart > 0.2 * space.scale[left], axis=1)
+        # A logarithm keeps the order, so it takes a median to about a median.
+        medians = np.abs(space.centre[:, None] - np.log(space.centre + shift) / base)
+        possible = related & (medians <= space.scale[:, None])
+        for left in np.flatnonzero(possible.any(axis=1)).tolist():
+            sources = np.flatnonzero(possible[left])
+            # Zeros in both columns would fit whatever the other values.
+            apart = np.abs(first[left] - logarithms[sources])[:, first[left] != 0]
+            margin = _NEAR * min(space.scale[left], 1)
+            near = np.sum(apart <= margin, axis=1)
+            far = np.sum(apart > margin, axis=1)
             for right in sources[far <= near / 2].tolist():
                 if _is_logarithm(amounts[left], amounts[right], shift, base):
                     related[left] = False

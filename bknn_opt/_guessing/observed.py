@@ -13,6 +13,7 @@ import pandas as pd
 
 from bknn_opt._rules.syntax import literal, quoted
 from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
+from bknn_opt._table.frames import comparable
 from bknn_opt._table.precision import Precision
 from bknn_opt._wording import label_text
 
@@ -40,6 +41,11 @@ class Amount:
     @cached_property
     def precision(self) -> Precision:
         return Precision.of(self.values)
+
+    @cached_property
+    def nonzero(self) -> np.ndarray:
+        """The rows with a value that is neither missing nor zero."""
+        return np.abs(self.values) > 0
 
     @property
     def coarse(self) -> bool:
@@ -105,8 +111,9 @@ def read(table: Columns, names: Sequence[Hashable]) -> tuple[list[Amount], list[
     factors: list[Factor] = []
     if len(rows) < FEWEST_ROWS:
         return amounts, factors
+    columns = dict(table.data.items())  # `table.get` would search all the names each time
     for name in names:
-        series = table.get(name, "a column")
+        series = comparable(columns[name])
         numbers = as_numbers(series)
         stored = as_days(series) if numbers is None else numbers
         if stored is None:
@@ -122,7 +129,8 @@ def read(table: Columns, names: Sequence[Hashable]) -> tuple[list[Amount], list[
         tiny = (size > 0) & (size <= _ZERO)
         values[tiny] = 0.0
         values[size > _LARGEST] = np.nan
-        distinct = np.unique(values[~np.isnan(values)])
+        distinct = np.unique(values)
+        distinct = distinct[~np.isnan(distinct)]
         if len(distinct) < 2:
             continue
         amount = Amount(quoted(name), values, _kind(series, numbers), distinct)
@@ -165,13 +173,23 @@ def _as_factors(amount: Amount, in_file: np.ndarray, inexact_zero: bool) -> list
     zeros = np.sum(values == 0)
     repeated = len(distinct) <= min(MAX_LEVELS, (count - zeros) / _ROWS_PER_CODE)
     if amount.coarse or (repeated and (distinct % 1 == 0).all()):
-        codes = np.where(missing, -1, np.searchsorted(distinct, values))
+        codes = _codes(values, distinct, missing)
         kind = "few" if amount.coarse else "code"
         found.append(Factor(amount.name, codes, distinct.tolist(), kind, in_file, inexact_zero))
     if not amount.coarse and zeros >= _MANY_ZEROS * count:
-        codes = np.where(missing, -1, values != 0)
+        codes = np.where(missing, -1, amount.nonzero.astype(np.int32))
         found.append(Factor(amount.name, codes, [0, 1], "zero", in_file, inexact_zero))
     return found
+
+
+def _codes(values: np.ndarray, distinct: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Each value's place among the distinct ones. A look-up is much faster than a search."""
+    offsets = distinct - distinct[0]
+    if offsets[-1] > len(values) or (distinct % 1).any():
+        return np.where(missing, -1, np.searchsorted(distinct, values))
+    places = np.full(int(offsets[-1]) + 2, -1, np.int32)
+    places[offsets.astype(int)] = np.arange(len(distinct))
+    return places[np.where(missing, -1, values - distinct[0]).astype(int)]
 
 
 def _spelt(level: Any) -> str:

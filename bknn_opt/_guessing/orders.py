@@ -17,8 +17,8 @@ from scipy.stats import rankdata
 from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, side_by_side
 
 _SCREEN = 256  # rows
-_SAMPLE = 5000
-_MOST_PAIRS = 2000  # that are looked at in full
+_SAMPLE = 3000
+_MOST_PAIRS = 500  # that are looked at in full
 _EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
 _CHANCE = 0.002  # of a false guess in a table
 
@@ -89,7 +89,7 @@ def _screened(amounts: Sequence[Amount]) -> list[tuple[Amount, Amount]]:
 def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None:
     exceptions = np.count_nonzero(low.values > high.values)
     # That one is zero whenever the other is would be a pair of levels, and is no evidence here.
-    rows = np.flatnonzero((np.abs(low.values) > 0) & (np.abs(high.values) > 0))
+    rows = np.flatnonzero(low.nonzero & high.nonzero)
     if len(rows) < FEWEST_ROWS or exceptions > _EXCEPTIONS * len(rows):
         return None
     a = low.values[rows[:_SAMPLE]]

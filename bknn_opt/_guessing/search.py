@@ -11,12 +11,17 @@ from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, correlations, side_
 
 MOST_TERMS = 48
 
-_MOST_CELLS = 2_000_000  # of the table that is searched
-_FEWEST_SEARCHED = 2000  # rows, however wide the table
+_MOST_CELLS = 1_500_000  # of the table that is searched
+_FEWEST_SEARCHED = 3000  # rows, however wide the table
 _SAMPLE = 400  # rows of one regression
 _WIDE_SAMPLE = 1000  # rows for correlations and for medians
 _POOL = 80  # columns that are tried for one target
 _FEW_INCOMPLETE = 20
+_PATIENCE = 60  # targets in a row without a find
+_WIDE_PATIENCE = 15
+_LEAST_PATIENCE = 4
+_LONG = 30  # rows a column, from which one regression on all columns can be trusted
+_HOPELESS = 0.3  # the share of a target's variance that this regression leaves
 _USUAL = 4.0  # a row with a larger standardised value is shrunk
 _SPARE_ROWS = 8  # beyond the number of columns
 _ENTER = 9.0  # the F statistic with which a column enters
@@ -36,12 +41,16 @@ class Space:
     def __init__(self, amounts: Sequence[Amount], *, logs: bool) -> None:
         self.amounts = amounts
         self.logs = logs
-        rows = slice(max(_MOST_CELLS // len(amounts), _FEWEST_SEARCHED))
-        values = self.transformed(side_by_side(amounts, rows))
+        values = side_by_side(amounts, slice(_FEWEST_SEARCHED))
+        if np.sum(~np.isnan(values).any(axis=1)) < _SAMPLE:
+            more = slice(max(_MOST_CELLS // len(amounts), _FEWEST_SEARCHED))
+            values = side_by_side(amounts, more)
+        values = self.transformed(values)
+        self._correlated = _WIDE_SAMPLE if len(amounts) > _POOL else _FEWEST_SEARCHED
         self.seen = np.asfortranarray(~np.isnan(values))
         self.centre, self.scale = np.array([_centre_and_scale(each) for each in values.T]).T
         scores = (values - self.centre) / self.scale
-        self.correlation = correlations(scores[:_WIDE_SAMPLE].clip(-_USUAL, _USUAL))
+        self.correlation = correlations(scores[: self._correlated].clip(-_USUAL, _USUAL))
         scores[~self.seen] = 0.0
         self._intercept = 1 / np.maximum(np.abs(scores).max(axis=1) / _USUAL, 1)
         self._scores = np.ascontiguousarray(scores * self._intercept[:, None])
@@ -50,17 +59,29 @@ class Space:
     def transformed(self, values: np.ndarray) -> np.ndarray:
         return np.where(values == 0, np.nan, np.log(np.abs(values))) if self.logs else values
 
-    def targets(self) -> list[int]:
-        """The columns, with those first that two others explain best.
+    def targets(self) -> list[tuple[int, int]]:
+        """The columns, best explained first, each with the failures in a row that rule it out.
 
-        If only a few columns are incomplete, their equalities matter most, and they come first.
+        An equality can be found from any of its columns, and usually from one of the first.
         """
-        everyone = np.arange(len(self.amounts))
+        n, width = self.seen[: self._correlated].shape
+        everyone = np.arange(width)
         first = self.correlation[everyone, self._nearest]
         second = self._partial(everyone).max(axis=1)
-        incomplete = ~self.seen.all(axis=0)
-        urgent = incomplete & (incomplete.sum() <= _FEW_INCOMPLETE) & (len(everyone) > _POOL)
-        return np.lexsort(((1 - first**2) * (1 - second**2), ~urgent)).tolist()
+        unexplained = (1 - first**2) * (1 - second**2)
+        patience = np.full(width, _PATIENCE)
+        if width > _POOL:
+            # If only a few columns are incomplete, their equalities matter most.
+            incomplete = ~self.seen.all(axis=0)
+            urgent = incomplete & (incomplete.sum() <= _FEW_INCOMPLETE)
+            unexplained -= urgent
+            patience[:] = _WIDE_PATIENCE + urgent.sum()
+        elif n >= _LONG * width:
+            # Correlations from different rows may contradict each other, hence the floor.
+            sizes, axes = np.linalg.eigh(self.correlation + np.eye(width))
+            unexplained = np.minimum(unexplained, 1 / (axes**2 @ (1 / sizes.clip(min=0.01))))
+            patience[unexplained > _HOPELESS] = _LEAST_PATIENCE
+        return [(int(each), patience[each]) for each in np.argsort(unexplained, kind="stable")]
 
     def candidates(self, target: int, allowed: np.ndarray) -> Iterator[list[int]]:
         """Sets of `allowed` columns that nearly determine the target, each led by the target."""
