@@ -102,10 +102,11 @@ def _derived(space: Space, plane: Plane) -> int:
         unrounded = [each.precision.decimals is None for each in amounts]
         merits = [whole, follows, unrounded, alone & unscaled]
     elif len(amounts) == 2:
-        # Of a copy in other units, the one that has lost more to rounding says less.
-        lost = sizes * [each.slack for each in amounts]
-        exact = np.ptp(plane.values @ plane.slopes) < 0.01 * lost.max()
-        merits = [whole & exact, (lost > 3 * lost.min()) & ~exact, follows]
+        # Of a copy in other units, it is the one whose rounding shows in the residuals.
+        slack = sizes * [each.slack for each in amounts]
+        spread = np.ptp(np.quantile(plane.values @ plane.slopes, [0.05, 0.95]))
+        exact = spread < 0.01 * slack.max()
+        merits = [whole & exact, (slack < spread) & (spread < 5 * slack), follows]
     else:
         balance = negative & (negative.sum() == 1) & whole
         merits = [balance, alone, whole, follows]

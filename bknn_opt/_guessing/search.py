@@ -18,7 +18,8 @@ _WIDE_SAMPLE = 1000  # rows for correlations and for medians
 _POOL = 80  # columns that are tried for one target
 _FEW_INCOMPLETE = 20
 _PATIENCE = 60  # targets in a row without a find
-_WIDE_PATIENCE = 15
+_WIDE_PATIENCE = 20
+_CHECKED = 400  # targets of a wide table that are ranked by a small regression
 _LEAST_PATIENCE = 4
 _LONG = 30  # rows a column, from which one regression on all columns can be trusted
 _HOPELESS = 0.3  # the share of a target's variance that this regression leaves
@@ -67,10 +68,14 @@ class Space:
         n, width = self.seen[: self._correlated].shape
         everyone = np.arange(width)
         first = self.correlation[everyone, self._nearest]
-        second = self._partial(everyone).max(axis=1)
-        unexplained = (1 - first**2) * (1 - second**2)
+        partial = self._partial(everyone)
+        unexplained = (1 - first**2) * (1 - partial.max(axis=1) ** 2)
         patience = np.full(width, _PATIENCE)
         if width > _POOL:
+            # Among so many correlations from different rows, the best are often flukes.
+            for target in np.argsort(unexplained, kind="stable")[:_CHECKED].tolist():
+                helpers = [self._nearest[target], *np.argsort(-partial[target], kind="stable")[:2]]
+                unexplained[target] = self._unexplained(target, helpers)
             # If only a few columns are incomplete, their equalities matter most.
             incomplete = ~self.seen.all(axis=0)
             urgent = incomplete & (incomplete.sum() <= _FEW_INCOMPLETE)
@@ -102,6 +107,16 @@ class Space:
         block, residual = self._block(target, pool)
         if residual < _PROMISING and not set(block) <= set(chosen):
             yield [target, *block]
+
+    def _unexplained(self, target: int, columns: list[int]) -> float:
+        """The share of the target's variance that a regression on these columns leaves."""
+        _, design, y = self._regression(target, columns)
+        # A target that seldom leaves its median is easily fitted.
+        varied = np.count_nonzero(y)
+        if varied < FEWEST_ROWS:
+            return 1.0
+        residual = y - design @ np.linalg.lstsq(design, y)[0]
+        return float(np.var(residual) / np.var(y) + len(columns) / varied)
 
     def _partial(self, targets: np.ndarray) -> np.ndarray:
         """The size of each column's correlation with each target, given the target's nearest."""

@@ -99,6 +99,14 @@ def test_other_units_have_round_coefficients(g):
     assert guesses(pd.DataFrame({"lb": x, "kg": x / 2.20462})) == ["kg == lb / 2.20462"]
 
 
+def test_the_copy_that_was_rounded_last_is_the_derived_one(g):
+    months = g.integers(0, 900, 500)
+    data = pd.DataFrame({"years": (months / 12).round(), "months": months})
+    assert guesses(data) == ["years == months / 12"]
+    data = pd.DataFrame({"fine": (months / 7).round(1), "whole": months})
+    assert guesses(data) == ["fine == whole / 7"]
+
+
 def test_dates_and_years(g):
     start = g.integers(0, 365, 300)
     stay = g.integers(0, 20, 300)
