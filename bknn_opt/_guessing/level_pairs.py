@@ -63,7 +63,8 @@ class _Background:
     def related(self, a: Factor, b: Factor) -> float:
         """Two columns that both follow a third closely may follow each other more closely still."""
         pair = self._latent[[self._places[a.name], self._places[b.name]]]
-        return float(np.clip(np.sqrt(pair.min(axis=0).max()), *_RELATED))
+        third = min(pair.min(axis=0).max(), 1)
+        return float(np.clip(1 - (1 - third) ** 2, *_RELATED))
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

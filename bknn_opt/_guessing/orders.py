@@ -19,6 +19,7 @@ from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, side_by_side
 _SCREEN = 256  # rows
 _SAMPLE = 3000
 _MOST_PAIRS = 500  # that are looked at in full
+_SHORT = 100  # rows, at which one more violation must be expected
 _EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
 _CHANCE = 0.002  # of a false guess in a table
 
@@ -110,7 +111,8 @@ def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None
         return len(rows) * ndtr((ndtri(shares) - rho * scores) / np.sqrt(1 - rho**2)).mean()
 
     smooth = expected(below)
-    sharp = smooth >= np.log(at_risk / _CHANCE) + 8 * exceptions
+    # Few rows tell the correlation poorly, and the expected number depends much on it.
+    sharp = smooth >= np.log(at_risk / _CHANCE) + 8 * exceptions + _SHORT / len(rows)
     plausible = low.kind == "date" or _named_in_order(low, high)
     if not sharp and (exceptions or not plausible):
         return None

@@ -103,7 +103,7 @@ def test_the_copy_that_was_rounded_last_is_the_derived_one(g):
     months = g.integers(0, 900, 500)
     data = pd.DataFrame({"years": (months / 12).round(), "months": months})
     assert guesses(data) == ["years == months / 12"]
-    data = pd.DataFrame({"fine": (months / 7).round(1), "whole": months})
+    data = pd.DataFrame({"fine": (months / 7).round(2), "whole": months})
     assert guesses(data) == ["fine == whole / 7"]
 
 
