@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import takewhile
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,10 +16,11 @@ from bknn_opt._wording import label_text
 
 _CHANCE = 0.002  # of a false guess in a table
 _SAMPLE = 2000
-_MOST_PAIRS = 600  # whose tables are counted in full
+_WIDE = 300  # columns, from which a smaller sample must do
+_MOST_PAIRS = 500  # whose tables are counted in full
 _SCREENED_LEVELS = 2000  # of all columns together
 _LARGEST_CLUSTER = 8  # beyond that, the file is more likely sorted
-_RELATED = (0.65, 0.98)  # the least and the most correlation that is assumed of two columns
+_RELATED = (0.5, 0.98)  # the least and the most correlation that is assumed of two columns
 
 
 def guess_level_pairs(
@@ -45,11 +46,11 @@ class _Background:
     """How closely the table's columns are related in general."""
 
     def __init__(self, factors: Sequence[Factor], amounts: Sequence[Amount]) -> None:
+        rows = slice(_SAMPLE if len(factors) + len(amounts) < _WIDE else _SAMPLE // 4)
         self._columns = {
-            each.name: np.where(each.codes[:_SAMPLE] < 0, np.nan, each.codes[:_SAMPLE])
-            for each in factors
+            each.name: np.where(each.codes[rows] < 0, np.nan, each.codes[rows]) for each in factors
         }
-        self._columns |= {each.name: each.values[:_SAMPLE] for each in amounts}
+        self._columns |= {each.name: each.values[rows] for each in amounts}
         self._places = {name: place for place, name in enumerate(self._columns)}
 
     @cached_property
@@ -62,7 +63,8 @@ class _Background:
     def related(self, a: Factor, b: Factor) -> float:
         """Two columns that both follow a third closely may follow each other more closely still."""
         pair = self._latent[[self._places[a.name], self._places[b.name]]]
-        return float(np.clip(np.sqrt(pair.min(axis=0).max()), *_RELATED))
+        third = min(pair.min(axis=0).max(), 1)
+        return float(np.clip(1 - (1 - third) ** 2, *_RELATED))
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
@@ -105,30 +107,41 @@ def _indicators(factor: Factor, most: int) -> np.ndarray:
 
 def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> list[str]:
     """What each level of `a` says of `b`, which has at least as many."""
-    shape = (len(a.levels) + 1, len(b.levels) + 1)
-    cells = (a.codes + 1) * shape[1] + (b.codes + 1)
-    counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)[1:, 1:]
-    if counts.all():
-        return []
+    nested_only = "code" in (a.kind, b.kind)
+    # Most pairs are ruled out by their first rows.
+    for rows in (_SAMPLE, 10 * _SAMPLE, None):
+        counts = _counts(a, b, slice(rows))
+        if counts.all() or (nested_only and np.count_nonzero(counts, axis=0).max() > 1):
+            return []
+        if rows is None or rows >= len(a.codes):
+            break
+        independent = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+        if rows > _SAMPLE and independent[counts == 0].sum() * len(a.codes) / rows < needed / 4:
+            return []
     used = np.ix_(counts.any(axis=1), counts.any(axis=0))
     seen = counts[used]
     if min(seen.shape) < 2:
         return []
-    if is_nested(seen, needed):
+    # An amount that is zero exactly when another column says so is no code within a group.
+    zero_apart = b.kind == "code" and len(seen) == 2 and np.count_nonzero(seen, axis=1).min() == 1
+    if not zero_apart and is_nested(seen, needed):
         return [
             conjunct
             for level, allowed in enumerate(_groups(counts, b))
             if counts[level].any()
             for conjunct in _implications(a, [level], b, ~allowed, list_allowed=True)
         ]
-    if "code" in (a.kind, b.kind):
+    if nested_only:
         return []
-    barred = np.zeros(counts.shape, np.bool_)
+    related = partial(background.related, a, b)
+    if not impossible(seen, needed, related).any():
+        return []
     # The members of a household, or the waves of a panel, count as one.
-    needed *= np.clip(min(a.clustering, b.clustering), 1, _LARGEST_CLUSTER)
-    barred[used] = impossible(seen, needed, partial(background.related, a, b))
+    cluster = np.clip(min(a.clustering, b.clustering), 1, _LARGEST_CLUSTER)
+    barred = np.zeros(counts.shape, np.bool_)
+    barred[used] = impossible(seen, needed * cluster, related)
     alike: dict[bytes, list[int]] = {}
-    for level in np.flatnonzero(barred.any(axis=1)):
+    for level in np.flatnonzero(barred.any(axis=1)).tolist():
         alike.setdefault(barred[level].tobytes(), []).append(level)
     return [
         conjunct
@@ -137,13 +150,19 @@ def _conjuncts(a: Factor, b: Factor, needed: float, background: _Background) -> 
     ]
 
 
+def _counts(a: Factor, b: Factor, rows: slice) -> np.ndarray:
+    shape = (len(a.levels) + 1, len(b.levels) + 1)
+    cells = a.codes[rows] * shape[1] + b.codes[rows] + (shape[1] + 1)
+    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)[1:, 1:]
+
+
 def _groups(counts: np.ndarray, minor: Factor) -> np.ndarray:
     """The minor codes that each major level allows, with those never seen beside their major."""
     texts = [label_text(level) for level in minor.levels]
     order = np.arange(len(texts))
     if minor.kind == "category":
         order = np.array(sorted(order, key=lambda code: _natural(texts[code])))
-    placed = counts.any(axis=0)
+    placed = counts.sum(axis=0) > 0
     places = np.flatnonzero(placed[order])
     known = order[places]
     majors = counts.argmax(axis=0)
@@ -155,9 +174,14 @@ def _groups(counts: np.ndarray, minor: Factor) -> np.ndarray:
         code = order[place]
         after = np.searchsorted(places, place)
         neighbours = known[max(after - 1, 0) : after + 1]
-        shared = np.array([len(os.path.commonprefix([texts[code], texts[n]])) for n in neighbours])
+        shared = np.array([_shared_start(texts[code], texts[each]) for each in neighbours])
         allowed[majors[neighbours[shared == shared.max()]], code] = True
     return allowed
+
+
+def _shared_start(one: str, other: str) -> int:
+    """The length of their common prefix."""
+    return len(list(takewhile(bool, map(str.__eq__, one, other))))
 
 
 def _natural(text: str) -> list[tuple[int, str]]:

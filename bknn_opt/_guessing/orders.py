@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.special import ndtr, ndtri
@@ -15,8 +17,9 @@ from scipy.stats import rankdata
 from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, side_by_side
 
 _SCREEN = 256  # rows
-_SAMPLE = 5000
-_MOST_PAIRS = 2000  # that are looked at in full
+_SAMPLE = 3000
+_MOST_PAIRS = 500  # that are looked at in full
+_SHORT = 100  # rows, at which one more violation must be expected
 _EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
 _CHANCE = 0.002  # of a false guess in a table
 
@@ -39,6 +42,9 @@ _OPPOSITES = (
 )
 
 
+Terms = dict[Amount, float]  # the slopes of a linear form
+
+
 class _Order(NamedTuple):
     low: Amount
     high: Amount
@@ -46,9 +52,9 @@ class _Order(NamedTuple):
 
 
 def guess_orders(
-    amounts: Sequence[Amount], tied: Collection[tuple[str, str]], known: Sequence[tuple[str, str]]
+    amounts: Sequence[Amount], tied: Collection[tuple[str, str]], sums: Sequence[Terms]
 ) -> list[str]:
-    """`tied` are the pairs of names in one equality, and `known` the orders that those imply."""
+    """`tied` are the pairs of names in one equality, and `sums` are the forms that equal zero."""
     amounts = [each for each in amounts if not each.coarse]
     if len(amounts) < 2:
         return []
@@ -57,7 +63,7 @@ def guess_orders(
     found = [order for a, b in pairs if (order := _order(a, b, tried, len(pairs)))]
     return [
         f"{low.name} {'<' if strict else '<='} {high.name}"
-        for low, high, strict in _without_implied(found, known)
+        for low, high, strict in _without_sums(_without_paths(found), sums)
     ]
 
 
@@ -84,7 +90,7 @@ def _screened(amounts: Sequence[Amount]) -> list[tuple[Amount, Amount]]:
 def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None:
     exceptions = np.count_nonzero(low.values > high.values)
     # That one is zero whenever the other is would be a pair of levels, and is no evidence here.
-    rows = np.flatnonzero((np.abs(low.values) > 0) & (np.abs(high.values) > 0))
+    rows = np.flatnonzero(low.nonzero & high.nonzero)
     if len(rows) < FEWEST_ROWS or exceptions > _EXCEPTIONS * len(rows):
         return None
     a = low.values[rows[:_SAMPLE]]
@@ -105,7 +111,8 @@ def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None
         return len(rows) * ndtr((ndtri(shares) - rho * scores) / np.sqrt(1 - rho**2)).mean()
 
     smooth = expected(below)
-    sharp = smooth >= np.log(at_risk / _CHANCE) + 8 * exceptions
+    # Few rows tell the correlation poorly, and the expected number depends much on it.
+    sharp = smooth >= np.log(at_risk / _CHANCE) + 8 * exceptions + _SHORT / len(rows)
     plausible = low.kind == "date" or _named_in_order(low, high)
     if not sharp and (exceptions or not plausible):
         return None
@@ -123,17 +130,38 @@ def _named_in_order(low: Amount, high: Amount) -> bool:
     return any(lower - upper == {a} and upper - lower == {b} for a, b in _OPPOSITES)
 
 
-def _without_implied(orders: list[_Order], known: Sequence[tuple[str, str]]) -> list[_Order]:
-    """Leaves out each order that a path of others gives."""
-    edges = [*((each.low.name, each.high.name) for each in orders), *known]
-    if len(edges) < 3:
+def _without_paths(orders: list[_Order]) -> list[_Order]:
+    """Leaves out each order that a chain of others gives."""
+    if len(orders) < 3:
         return orders
+    edges = [(each.low.name, each.high.name) for each in orders]
     names, codes = np.unique(edges, return_inverse=True)
     starts, ends = codes.reshape(-1, 2).T
-    kept = np.ones(len(edges), np.bool_)
+    kept = np.ones(len(orders), np.bool_)
     for place in range(len(orders)):
         kept[place] = False
         graph = csr_array((kept[kept], (starts[kept], ends[kept])), (len(names), len(names)))
         reached = breadth_first_order(graph, starts[place], return_predecessors=False)
         kept[place] = ends[place] not in reached
-    return [order for order, keep in zip(orders, kept, strict=False) if keep]
+    return list(compress(orders, kept))
+
+
+def _without_sums(orders: list[_Order], sums: Sequence[Terms]) -> list[_Order]:
+    """Leaves out each order that follows from the others and from sums of non-negative parts."""
+    if not sums or not orders:
+        return orders
+    parts = dict.fromkeys(amount for terms in sums for amount in terms)
+    # Each of these forms is at least zero, and so is any combination with positive weights.
+    forms: list[Terms] = [{each.high: 1.0, each.low: -1.0} for each in orders]
+    forms += [{each: 1.0} for each in parts if np.mean(each.values < 0) < _EXCEPTIONS]
+    forms += [*sums, *({each: -slope for each, slope in terms.items()} for terms in sums)]
+    columns = dict.fromkeys(amount for form in forms for amount in form)
+    matrix = np.array([[form.get(each, 0.0) for form in forms] for each in columns])
+    kept = np.ones(len(forms), np.bool_)
+    for place in range(len(orders)):
+        kept[place] = False
+        try:
+            kept[place] = nnls(matrix[:, kept], matrix[:, place])[1] > 1e-9
+        except (RuntimeError, np.linalg.LinAlgError):  # not settled, and an order too many is safe
+            kept[place] = True
+    return list(compress(orders, kept))
