@@ -31,6 +31,7 @@ nav:
       - Diagnose a set-up: diagnosing.md
       - Sign a file off: signing-off.md
       - Work with small classes: small-classes.md
+      - Make records add up: relations.md
       - Impute a business survey: business.md
       - Study the rounding trade-off: rounding.md
       - Get standard errors: standard-errors.md

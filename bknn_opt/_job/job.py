@@ -201,18 +201,7 @@ class Job:
             document["first_row"] = self.first_row
         for name, why in (left or {}).items():
             document.add(tomlkit.comment(printable(f"No step: {name} {why}")))
-        by_rule = {each.rule: each for each in structure if each.kind != SKIP_PATTERN}
-        for each in structure:
-            rule = f"{shortened(each.rule)} ({evidence(each)})"
-            if each.kind == SKIP_PATTERN:
-                document.add(tomlkit.comment(printable(f"Asked: {listed(each.columns)} if {rule}")))
-            elif not each.guessed:
-                document.add(tomlkit.comment(f"Rule: {rule}"))
-        if self.guesses:
-            document["guesses"] = lines = tomlkit.array()
-            for rule in self.guesses:
-                lines.add_line(rule, comment=evidence(by_rule[rule]) if rule in by_rule else None)
-            lines.add_line(indent="")
+        _add_structure(document, structure, self.guesses)
         if self.read:
             document["read"] = self.read
         if version == 2:
@@ -249,6 +238,24 @@ class Job:
         """The first step's `id`, if it has one, names the rows for all."""
         steps = [*self.steps, self.scope or ALL_ROWS]
         return steps[0].id is None and any(step.exclude for step in steps)
+
+
+def _add_structure(document: Any, structure: Sequence[Followed], guesses: Sequence[str]) -> None:
+    """A comment for each skip pattern and declared rule, and a line for each guessed rule."""
+    import tomlkit
+
+    for each in structure:
+        rule = f"{shortened(each.rule)} ({evidence(each)})"
+        if each.kind == SKIP_PATTERN:
+            document.add(tomlkit.comment(printable(f"Asked: {listed(each.columns)} if {rule}")))
+        elif not each.guessed:
+            document.add(tomlkit.comment(f"Rule: {rule}"))
+    if guesses:
+        comments = {each.rule: evidence(each) for each in structure if each.kind != SKIP_PATTERN}
+        document["guesses"] = lines = tomlkit.array()
+        for rule in guesses:
+            lines.add_line(rule, comment=comments.get(rule))
+        lines.add_line(indent="")
 
 
 def _read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

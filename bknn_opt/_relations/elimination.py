@@ -3,78 +3,65 @@
 The other unknowns are eliminated in turn: by an equality where the row has one, and otherwise by
 adding each upper bound to each lower one (Fourier and Motzkin). Rows differ in what they lack, but
 the constraints that arise have few distinct slopes. So each is kept once, with a limit a row.
+In a tangle of sums, such as a table with both margins, they are many, and `programs.py` takes over.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
+from bknn_opt._relations.constraint import Constraint, Range
+from bknn_opt._relations.programs import range_by_programs
 from bknn_opt._rules.terms import Key, Values
 
-_ZERO = 1e-10  # a slope below this share of those that it came from has cancelled
-_MOST_CONSTRAINTS = 1500  # beyond it, new bounds on several unknowns are dropped
+_GROWTH = 10  # constraints that may be made for each one that is given
+_ALWAYS = 300  # and this many in any case
 
 
-class Constraint(NamedTuple):
-    """Σ slope × unknown is at most the limit, or equals it."""
-
-    slopes: Mapping[Key, float]
-    equal: bool
-    limit: np.ndarray  # (n,) NaN in the rows where it does not hold
-    slack: np.ndarray  # (n,) by how much it may be missed
-
-    def within(self, rows: np.ndarray) -> Constraint:
-        return self._replace(limit=np.where(rows, self.limit, np.nan))
-
-    def cancelling(self, key: Key, other: Constraint) -> Constraint:
-        """This one, less the multiple of the `other` that removes a column."""
-        factor = self.slopes[key] / other.slopes[key]
-        slopes = dict(self.slopes)
-        for each, slope in other.slopes.items():
-            slopes[each] = slopes.get(each, 0.0) - factor * slope
-            if abs(slopes[each]) <= _ZERO * abs(factor * slope):
-                del slopes[each]
-        limit = self.limit - factor * other.limit
-        return Constraint(slopes, self.equal, limit, self.slack + abs(factor) * other.slack)
-
-
-class Range(NamedTuple):
-    """Arrays (n,)."""
-
-    value: np.ndarray  # that the equalities give, or NaN
-    low: np.ndarray  # that the bounds allow; infinite if there is none
-    high: np.ndarray
-    conflict: np.ndarray  # no values of the unknowns meet all the constraints
+class _TooMany(Exception):
+    """Elimination has made more constraints than a linear program would cost."""
 
 
 def range_of(key: Key | None, constraints: Iterable[Constraint], values: Values, n: int) -> Range:
     """`values` are NaN where they are unknown, as those of `key` must be. With no key, only the
     conflicts are of use."""
-    system = _Constraints(n)
     unknown: dict[Key, np.ndarray] = {}
+    given = []
     with np.errstate(all="ignore"):
         for each in constraints:
             unknown |= {k: np.isnan(values[k]) for k in each.slopes if k not in unknown}
             known = sum(s * np.where(unknown[k], 0, values[k]) for k, s in each.slopes.items())
             slopes = {k: slope for k, slope in each.slopes.items() if unknown[k].any()}
-            system.add(each._replace(slopes=slopes, limit=each.limit - known))
-        while (other := system.rarest(but=key)) is not None:
-            system.eliminate(other, unknown[other])
+            limit = each.limit - known
+            given.append(
+                each._replace(slopes=slopes, limit=np.where(np.isinf(limit), np.nan, limit))
+            )
+        system = _Constraints(n, _ALWAYS + _GROWTH * len(given))
+        try:
+            for each in given:
+                system.add(each)
+            while (other := system.rarest(but=key)) is not None:
+                system.eliminate(other, unknown[other])
+        except _TooMany:
+            return range_by_programs(key, given, unknown, n)
         return system.range()
 
 
 class _Constraints:
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, budget: int) -> None:
+        self._budget = budget
         self._by_slopes: dict[tuple[bool, frozenset[tuple[Key, float]]], Constraint] = {}
         self._conflict = np.zeros(n, np.bool_)
 
     def add(self, new: Constraint) -> None:
         """Of two with the same slopes, each row keeps the tighter."""
+        self._budget -= 1
+        if self._budget < 0:
+            raise _TooMany
         if np.isnan(new.limit).all():
             return
         if not new.slopes:
@@ -93,8 +80,6 @@ class _Constraints:
             replaces = np.isnan(old.limit) | (tighter & ~np.isnan(limit))
             limit = np.where(replaces, limit, old.limit)
             slack = np.where(replaces, slack, old.slack)
-        elif len(self._by_slopes) >= _MOST_CONSTRAINTS and not new.equal and len(slopes) > 1:
-            return
         self._by_slopes[name] = Constraint(slopes, new.equal, limit, slack)
 
     def rarest(self, but: Key | None) -> Key | None:
@@ -121,8 +106,7 @@ class _Constraints:
         upper = [each for each in bounds if each.slopes[key] > 0]
         lower = [each for each in bounds if each.slopes[key] < 0]
         for one, other in itertools.product(upper, lower):
-            if not np.isnan(one.limit + other.limit).all():
-                self.add(one.cancelling(key, other))
+            self.add(one.cancelling(key, other))
 
     def range(self) -> Range:
         """Once a single column is left, whose slopes are then 1 or -1."""

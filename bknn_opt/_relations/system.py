@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -9,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._relations.elimination import Constraint, Range, range_of
+from bknn_opt._relations.constraint import Constraint, Range
+from bknn_opt._relations.elimination import range_of
 from bknn_opt._relations.equation import Amount, Equation
 from bknn_opt._relations.forms import Linear
 from bknn_opt._relations.relation import Relation, relations_in
@@ -78,6 +80,11 @@ class System:
     def at(self, rows: np.ndarray) -> System:
         values = {key: column[rows] for key, column in self.values.items()}
         return replace(self, values=values, binds=self.binds[:, rows])
+
+    def only(self, kept: np.ndarray) -> System:
+        """With the relations that a mask keeps."""
+        relations = tuple(itertools.compress(self.relations, kept))
+        return replace(self, relations=relations, binds=self.binds[kept])
 
     def having(self, columns: Values) -> System:
         return replace(self, values={**self.values, **columns})

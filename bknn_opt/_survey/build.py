@@ -198,7 +198,7 @@ def _match(
         features = features or Features(len(roles.d), seed, encodings)
         if read.related and (hidden := read.related.hidden):
             features = features.hiding(hidden)
-            unused |= mostly_hidden(hidden, roles.responds.any(axis=1))
+            unused |= mostly_hidden(hidden, np.logical_or.reduce(roles.responds, axis=1))
         predictions = Predictions(features, step, roles, seed, unused)
         predictors = predictions.predictors
     if edits and roles.lacks.any():

@@ -22,7 +22,7 @@ _FEWEST_DONORS = 5
 def hidden_cells(
     system: System, targets: Sequence[Hashable], lacks: np.ndarray, seed: int
 ) -> Cells:
-    """The unknown cells that equations link to the recipients' targets, and their like elsewhere."""
+    """The unknown cells that equations link to the recipients' targets, and their like."""
     recipients = np.flatnonzero(lacks.any(axis=1))
     if not len(recipients) or not system.equations:
         return {}
@@ -58,10 +58,14 @@ def settled_respondents(
     """
     settled = np.zeros(len(responds), np.bool_)
     key = key_of(target)
-    if not any(each.bound for each in system.relations) or key not in system.precision:
-        return settled
     rows = np.flatnonzero(responds)
-    low, high = system.hiding({**hidden, target: responds}).at(rows).limits(key)
-    if (low != high).sum() >= _FEWEST_DONORS:
-        settled[rows] = low == high
-    return settled
+    as_recipients = system.hiding({**hidden, target: responds}).at(rows)
+    ranges = np.array([len(each.keys) == 1 for each in system.relations])
+    # One equation at a time finds nearly all of them, at a fraction of the cost.
+    for r, equation in system.equations:
+        if ranges.any() and equation.linear and key in equation.amounts:
+            kept = ranges | (np.arange(len(ranges)) == r)
+            low, high = as_recipients.only(kept).limits(key)
+            settled[rows] |= low == high
+    enough = (responds & ~settled).sum() >= _FEWEST_DONORS
+    return settled & enough

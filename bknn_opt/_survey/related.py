@@ -214,10 +214,10 @@ def _entry(table: Columns, name: Hashable, rows: np.ndarray, values: np.ndarray)
 def _from_imputed(name: Hashable, rows: np.ndarray, system: System, imputed: Cells) -> Deduction:
     """Those of the deduced cells that the observed values alone would not settle."""
     imputed = {other: cells[rows] for other, cells in imputed.items() if other != name}
-    places = np.zeros(0, np.int64)
-    if any(cells.any() for cells in imputed.values()):
-        low, high = _limits(system.hiding(imputed), name)
-        places = np.flatnonzero(low != high)
+    places = np.flatnonzero(np.any([np.zeros(len(rows), np.bool_), *imputed.values()], axis=0))
+    if len(places):
+        low, high = _limits(system.hiding(imputed).at(places), name)
+        places = places[low != high]
     imputed = {other: cells[places] for other, cells in imputed.items()}
     return Deduction(name, rows[places], system.at(places), imputed)
 

@@ -114,6 +114,20 @@ def test_a_column_that_is_all_but_empty_is_computed(kept):
     assert balances(bk.complete(data, rules=ACCOUNTS, rng=1).data).all()
 
 
+def test_a_table_adds_up_along_both_margins():
+    rng = np.random.default_rng(0)
+    cells = np.round(rng.lognormal(4, 1, (50, 1, 1)) * rng.gamma(2, 1, (50, 3, 3)), 2)
+    names = np.array([[f"c{i}{j}" for j in range(3)] for i in range(3)])
+    truth = pd.DataFrame(cells.reshape(50, 9), columns=names.ravel())
+    sums = {f"m{n}": list(line) for n, line in enumerate([*names, *names.T])}
+    truth = truth.assign(**{name: truth[line].sum(axis=1).round(2) for name, line in sums.items()})
+    rules = [f"{name} == {' + '.join(line)}" for name, line in sums.items()]
+    done = bk.complete(without(truth, names.ravel(), 0.6), rules=rules, sweeps=1, rng=1).data
+    for name, line in sums.items():
+        np.testing.assert_allclose(done[line].sum(axis=1, skipna=False), done[name], atol=1e-9)
+    assert (done >= 0).all(axis=None)
+
+
 def people(n=400):
     rng = np.random.default_rng(0)
     age = rng.integers(1, 18, n)

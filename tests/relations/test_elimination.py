@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from bknn_opt._relations.elimination import Constraint, range_of
+from bknn_opt._relations import elimination
+from bknn_opt._relations.constraint import Constraint
 
 KEYS = [(name, "value") for name in "abcdef"]
 ROWS = 12
@@ -37,8 +38,10 @@ def by_program(slopes, limits, equal, row):
     return ends
 
 
-@pytest.mark.parametrize("seed", range(15))
-def test_each_row_gets_the_range_that_its_own_program_gives(seed):
+@pytest.mark.parametrize("budget", [10**6, -100], ids=["elimination", "one program"])
+@pytest.mark.parametrize("seed", range(12))
+def test_each_row_gets_the_range_that_its_own_program_gives(seed, budget, monkeypatch):
+    monkeypatch.setattr(elimination, "_ALWAYS", budget)
     slopes, limits, equal, values = random_system(seed)
     constraints = [
         Constraint(
@@ -49,7 +52,7 @@ def test_each_row_gets_the_range_that_its_own_program_gives(seed):
         )
         for own, limit, is_equal in zip(slopes, limits, equal, strict=True)
     ]
-    found = range_of(KEYS[0], constraints, dict(zip(KEYS, values.T, strict=True)), ROWS)
+    found = elimination.range_of(KEYS[0], constraints, dict(zip(KEYS, values.T, strict=True)), ROWS)
     for row, value, low, high, conflict in zip(values, *found, strict=True):
         expected = by_program(slopes, limits, equal, row)
         assert conflict == (expected is None)
