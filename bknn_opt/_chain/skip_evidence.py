@@ -210,5 +210,8 @@ def _beyond(
     answered = response * rows[near] + 1
     if betaln(missed, answered) - betaln(missed + run, answered) <= needed:
         return 0
+    # A heap at the end, such as zero hours, is no evidence on the few rows beside it.
+    if outside[:-1].sum() < standard.fewest_rows <= outside[-1]:
+        return len(outside)
     by_luck = np.log(_CHANCE_OF_ONE) / np.log(missed / (missed + answered))
     return 1 + int(min(outside.cumsum().searchsorted(by_luck), len(outside) - 1))

@@ -12,6 +12,7 @@ from bknn_opt._guessing.equalities import guess_equalities
 from bknn_opt._guessing.level_pairs import guess_level_pairs
 from bknn_opt._guessing.observed import LONGEST_RULE, read
 from bknn_opt._guessing.orders import guess_orders
+from bknn_opt._guessing.other_units import guess_orders_across_units
 from bknn_opt._table.columns import Columns
 
 
@@ -29,6 +30,7 @@ def guess_relations(table: Columns, names: Sequence[Hashable]) -> list[str]:
         rules = [
             *(each.text for each in equalities),
             *guess_orders(amounts, tied, [each.terms for each in equalities if each.terms]),
+            *guess_orders_across_units(amounts, tied),
             *guess_level_pairs(factors, amounts, tied),
         ]
     return [rule for rule in rules if len(rule) <= LONGEST_RULE]

@@ -309,3 +309,12 @@ def test_guess_takes_a_flag_or_rules():
         bk.complete(raw_firms(), guess="no")
     with pytest.raises(bk.InputError, match="no column 'sale'"):
         bk.complete(raw_firms(), guess=["sale >= 0"])
+
+
+def test_a_question_for_those_with_any_hours_is_not_cut_off_at_the_first_few_who_missed_it():
+    rng = np.random.default_rng(0)
+    hours = np.append(np.zeros(200), np.linspace(12, 3000, 300).round())
+    data = pd.DataFrame({"hours": hours, "wage": rng.lognormal(2, 0.4, 500)})
+    data["wage"] = data["wage"].where((hours > 50) & (rng.random(500) < 0.85))
+    done = bk.complete(data, rng=1)
+    assert done.structure["rule"].tolist() == ["hours > 0"]

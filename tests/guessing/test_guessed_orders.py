@@ -58,3 +58,15 @@ def test_a_pair_of_levels_is_not_restated_as_an_order():
     assert guesses(data.mul(works, axis=0)) == [
         "(hours != 0 or pay == 0) and (hours == 0 or pay != 0)"
     ]
+
+
+@pytest.mark.parametrize(
+    ("alone", "wrong", "found"), [(0.3, 0, True), (0.03, 0, False), (0.3, 1, False)]
+)
+def test_a_part_in_thousands_is_known_by_the_rows_where_it_is_the_whole(alone, wrong, found):
+    g = np.random.default_rng(0)
+    part, rest = g.lognormal(10, 0.5, (2, 600)).round()
+    whole = part + rest * (g.random(600) > alone)
+    whole[:wrong] = 100
+    data = pd.DataFrame({"whole": whole, "thousands": np.float32(part / 1000)})
+    assert guesses(data) == ["1000 * thousands <= whole"] * found
