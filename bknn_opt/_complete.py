@@ -117,16 +117,16 @@ def complete(
                 "columns, ignore and applies shape the automatic steps. Put them in your own."
             )
         own = [_inheriting(step, shared) for step in _listed_steps(steps)]
-        planned = Planned(own, relations=() if isinstance(guesses, bool) else guesses)
+        planned = Planned(own, guessed_rules=() if isinstance(guesses, bool) else guesses)
         table = Columns(frame, next((step.id for step in planned.steps), shared.id))
     if saved is not None:
         known = {str(name).casefold() for name in frame.columns}
         saved.check(
             lambda name: str(name).casefold() in known or table.get(name, "a column"), frame.columns
         )
-    rules = ChainRules(table, planned.steps, shared, planned.relations)
+    rules = ChainRules(table, planned.steps, shared, planned.guessed_rules)
     links = list(map(DonorStep, planned.steps))
-    chain = run_or_raise(table, links, sweeps or planned.sweeps, seed, rules=rules)
+    chain = run_or_raise(table, links, sweeps or planned.sweeps, seed, rules)
     result = Completion(Completed(chain, planned, shared, sweeps, scope_known))
     warn(result.warnings)
     return result

@@ -23,9 +23,9 @@ from bknn_opt._compute.progress import track
 from bknn_opt._engine.records import Run
 from bknn_opt._prediction.features import Encoding, Features
 from bknn_opt._rules.syntax import columns_in
-from bknn_opt._step import NO_COLUMN, Step
+from bknn_opt._step import Step
 from bknn_opt._survey.predicted import as_predictor
-from bknn_opt._survey.related import RunRules
+from bknn_opt._survey.related import StepRules
 from bknn_opt._survey.survey import Survey
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry, filled
@@ -74,7 +74,7 @@ class Turn:
     seed: int  # of the chain
     rules: ChainRules
 
-    def rules_for(self, step: Step) -> RunRules:
+    def rules_for(self, step: Step) -> StepRules:
         earlier = (entry for _, result in self.earlier for entry in result.ledger)
         later = (name for each in self.later for name in each.target)
         return self.rules.for_step(step, self.table, earlier, later)
@@ -127,13 +127,10 @@ def run_chain(
     steps: Sequence[ChainStep],
     sweeps: int,
     seed: int,
+    rules: ChainRules,
     encodings: dict[Hashable, Encoding] | None = None,
-    rules: ChainRules | None = None,
 ) -> Chain:
-    """The predictors keep any `encodings` that they had in another table. Without `rules`, the
-    steps' own are all there is."""
-    described = [each.step for each in steps if each.step]
-    rules = rules or ChainRules(table, described, Step(NO_COLUMN, NO_COLUMN))
+    """The predictors keep any `encodings` that they had in another table."""
     state = _State(table, steps, Features(len(table.data), seed, encodings))
     imputed = {name for step in steps for name in step.target}
     for index, step in enumerate(steps):

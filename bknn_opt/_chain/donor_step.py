@@ -24,6 +24,7 @@ from bknn_opt._step import Step, predicts
 from bknn_opt._survey.build import InChain, check_columns, check_conditions, survey_of
 from bknn_opt._survey.groups import constraints_of
 from bknn_opt._survey.predicted import Fit, add_features
+from bknn_opt._survey.related import StepRules
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt._survey.values import source_of
@@ -61,11 +62,17 @@ class DonorStep(ChainStep):
 
     def fit(self, turn: Turn) -> Run:
         step = self._for_sweep(turn)
-        survey = self._survey(turn, step, self._left_by_earlier(turn))
+        rules = turn.rules_for(self.step)
+        unserved = self._left_by_earlier(turn)
+        survey = self._survey(turn, step, rules, unserved)
         while (calibrated := calibrate_all(survey)) is None:
-            if self.step.on_infeasible == "raise" or not (more := unserved_in(survey)):
+            if survey.related and survey.related.keeps_a_reserve:
+                rules = replace(rules, uses_reserve=True)
+            elif self.step.on_infeasible != "raise" and (more := unserved_in(survey)):
+                unserved = (*unserved, *more)
+            else:
                 raise StepFailure(len(turn.earlier), survey)
-            survey = self._survey(turn, step, (*survey.unserved, *more))
+            survey = self._survey(turn, step, rules, unserved)
         return draw(calibrated, step)[0]
 
     def _for_sweep(self, turn: Turn) -> Step:
@@ -81,7 +88,9 @@ class DonorStep(ChainStep):
             step = step.but(k=min(_DRAFT_K, step.max_k))
         return step.but(on_infeasible="knn", selection=selection, solver="newton")
 
-    def _survey(self, turn: Turn, step: Step, unserved: tuple[Unserved, ...]) -> Survey:
+    def _survey(
+        self, turn: Turn, step: Step, rules: StepRules, unserved: tuple[Unserved, ...]
+    ) -> Survey:
         """The step's survey without the rows `unserved`."""
         table = turn.table
         n = len(table.data)
@@ -94,7 +103,7 @@ class DonorStep(ChainStep):
         for name, cells in zip(step.target, withheld.T, strict=True):
             table = table.withholding(name, cells)
 
-        chain = InChain(turn.features, rules=turn.rules_for(self.step))
+        chain = InChain(turn.features, rules=rules)
         if self._kept:
             chain = replace(chain, new_rows=new_rows, fits=self._kept.fits)
         elif turn.sweep == 0 and turn.sweeps > 1 and predicts(step):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 
 from bknn_opt._chain.relations import tied_to
 from bknn_opt._relations.system import System
-from bknn_opt._rules.syntax import quoted
+from bknn_opt._rules.syntax import columns_in, quoted
 from bknn_opt._rules.terms import Key
 from bknn_opt._table.columns import Columns, as_days
 from bknn_opt._wording import label_text
@@ -60,7 +60,23 @@ def drawing_orders(system: System, targets: Collection[Hashable]) -> list[list[H
     return orders
 
 
-def ranges_of_terms(table: Columns, system: System) -> Iterator[str]:
+def beside_declared(table: Columns, guesses: Sequence[str], declared: Sequence[str]) -> list[str]:
+    """The guesses that add to what the user has said, and the ranges of the terms of any sum."""
+    system = System.of(table, declared, guesses)
+    said = [each for each in system.relations if each.keys and not each.guessed]
+    related = {each.term.columns for each in said}
+    equated = {each.term.columns for each in said if each.equation}
+    equalities = {each.rule for each in system.relations if each.equation}
+    kept = []
+    for rule in guesses:
+        columns = frozenset(columns_in(rule, table.data.columns, "rule"))
+        if columns not in (equated if rule in equalities else related):
+            kept.append(rule)
+    followed = np.array([not each.guessed or each.rule in kept for each in system.relations], bool)
+    return [*kept, *_ranges_of_terms(table, system.only(followed))]
+
+
+def _ranges_of_terms(table: Columns, system: System) -> Iterator[str]:
     """Rules that keep a deduced term of a sum like the observed ones: not negative, or on its
     scale. Without them, the terms that are drawn could leave any remainder."""
     seen: set[Key] = set()

@@ -77,7 +77,7 @@ class FittedChain:
             runs = {run.step.target: run for run in chain.runs}
             steps += [again(step.target, step, runs.get(step.target)) for step in planned.steps]
         else:
-            planned = Planned([], relations=self._planned.relations)
+            planned = Planned([], guessed_rules=self._planned.guessed_rules)
             for number, (link, run) in enumerate(chain.links):
                 if not any(to_fill(both, name)[:n].any() for name in link.target):
                     continue
@@ -88,7 +88,7 @@ class FittedChain:
         planned = replace(planned, steps=[each.step for each in steps if each.step])
         table = stacked(new, self._completed, names)
         shared = chain.rules.shared.but(exclude=(), rules=chain.rules.declared)
-        rules = ChainRules(table, planned.steps, shared, planned.relations)
+        rules = ChainRules(table, planned.steps, shared, planned.guessed_rules)
         return NewRows(table, planned, steps, rules)
 
     def from_respondents(self, entry: Entry, new_rows: int) -> Entry:
@@ -139,7 +139,8 @@ class FittedChain:
         responds = survey.roles.responds
         donors = survey.units.at_members(responds) if survey.units else responds
         fits = dict(_fits_of(survey))
-        if predicts(step) and len(fits) < len(step.target):  # some target had no recipient
+        # Some target had no recipient. If it has no donor either, it was wholly deduced.
+        if predicts(step) and len(fits) < len(step.target) and donors.any(axis=0).all():
             fits = dict(_fits_of(self._survey_of(step, donors))) | fits
         self._kept[key] = DonorsAndFits(donors, fits)
         return self._kept[key]

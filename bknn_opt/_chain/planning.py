@@ -14,7 +14,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bknn_opt._chain.equations import drawing_orders, ranges_of_terms
+from bknn_opt._chain.equations import beside_declared, drawing_orders
+from bknn_opt._chain.relations import check_guesses
 from bknn_opt._chain.skip_patterns import SkipPatterns, filters_above
 from bknn_opt._chain.usable import unusable
 from bknn_opt._checks import OptionError
@@ -155,15 +156,10 @@ def _skip_patterns(known: Questionnaire) -> Iterator[Finding]:
 
 def _relations(known: Questionnaire) -> Iterator[Finding]:
     table = known.table
-    declared = known.shared.rules
-    rules = [] if isinstance(known.guess, bool) else list(known.guess)
     if known.guess is True:
-        # The user has said how these columns are related.
-        settled = [each.term.columns for each in System.of(table, declared).relations if each.keys]
-        for rule in guess_relations(table, known.usable):
-            if frozenset(columns_in(rule, table.data.columns, "rule")) not in settled:
-                rules.append(rule)
-        rules += ranges_of_terms(table, System.of(table, declared, rules))
+        rules = beside_declared(table, guess_relations(table, known.usable), known.shared.rules)
+    else:
+        rules = list(known.guess or ())
     for rule in rules:
         for name in dict.fromkeys(columns_in(rule, table.data.columns, "rule")):
             yield Finding("relation", name, rule)
@@ -189,7 +185,7 @@ class Planned:
     guessed: dict[Hashable, str] = field(default_factory=dict)  # skip patterns
     suspected: dict[Hashable, str] = field(default_factory=dict)  # and those not followed
     questionnaire: Questionnaire | None = None  # None if the steps are the user's own
-    relations: tuple[str, ...] = ()  # the guessed rules
+    guessed_rules: tuple[str, ...] = ()
 
     @property
     def sweeps(self) -> int:
@@ -205,8 +201,8 @@ def plan_steps(
     applies: Mapping[Hashable, str | bool | None],
     guess: bool | tuple[str, ...] = True,
 ) -> Planned:
-    guesses = () if isinstance(guess, bool) else guess
-    _check(table, shared.but(rules=(*shared.rules, *guesses)), wanted or (), ignore, applies)
+    _check(table, shared, wanted or (), ignore, applies)
+    check_guesses(table, () if isinstance(guess, bool) else guess)
     in_scope = table.within(rows_in_scope(table, shared))
     known = Questionnaire(in_scope, shared, wanted, ignore, applies, guess)
     for detect in _DETECTORS:
@@ -242,13 +238,10 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
     for finding in known.findings:
         if finding.kind == "rule":
             rules.setdefault(finding.column, []).append(finding.text)
-    relations = tuple(
-        dict.fromkeys(
-            f.text for f in known.findings if f.kind == "relation" and f.column in targets
-        )
-    )
+    relations = (each for each in known.findings if each.kind == "relation")
+    guesses = tuple(dict.fromkeys(each.text for each in relations if each.column in targets))
     early = set(shared.classes).union(*(filters_above(filters, name) for name in shared.classes))
-    in_order = _in_order(table, targets, early, above, System.of(table, shared.rules, relations))
+    in_order = _in_order(table, targets, early, above, System.of(table, shared.rules, guesses))
 
     def can_predict(other: Hashable, name: Hashable) -> bool:
         if other == name or name in above[other]:
@@ -258,10 +251,8 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
         return predicts(shared) or asked_alike
 
     steps = []
-    left = known.found("unusable")
-    left = {name: why for name, why in left.items() if name not in targets} | known.found(
-        "not filled"
-    )
+    left = {name: why for name, why in known.found("unusable").items() if name not in targets}
+    left |= known.found("not filled")
     screen = _Screen(table, known.usable)
     by_weights = [shared.weights] if predicts(shared) and _weights_vary(table, shared) else []
     for name in in_order:
@@ -280,7 +271,7 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
     guessed = {name: text for name, text in known.found("guessed").items() if name in targets}
     suspects = known.found("suspected")
     suspected = {name: suspects[name] for name in in_order if name in suspects}
-    return Planned(steps, left, guessed, suspected, known, relations)
+    return Planned(steps, left, guessed, suspected, known, guesses)
 
 
 def _in_order(

@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bknn_opt._checks import OptionError
 from bknn_opt._faults import for_each
 from bknn_opt._relations.contradictions import refuse_contradictions
 from bknn_opt._relations.relation import Relation
-from bknn_opt._relations.system import Cells, System
+from bknn_opt._relations.system import Cells, System, relates_columns
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step
-from bknn_opt._survey.related import RunRules
+from bknn_opt._survey.related import StepRules
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
@@ -35,6 +36,18 @@ def tied_to(
     while more := [group for group in groups if group & tied and not group <= tied]:
         tied.update(*more)
     return tied
+
+
+def check_guesses(table: Columns, guesses: Iterable[str]) -> None:
+    def check(rule: str) -> None:
+        if not relates_columns(Compiler(table).compile(rule, "rule")):
+            raise OptionError(
+                "guess",
+                f"has `{rule}`, but a guess must be about the values of one row, without donor. "
+                "or missing(). Give it as a rule.",
+            )
+
+    for_each(check, guesses)
 
 
 class Observed(NamedTuple):
@@ -65,10 +78,16 @@ class ChainRules:
 
     def check(self) -> None:
         """Refuse guesses that cannot be read, and rules that no record could meet."""
-        for_each(lambda rule: Compiler(self.source).compile(rule, "rule"), self.guessed)
-        for own in dict.fromkeys([(), *map(self.own_rules, self.steps)]):
-            if rules := [*self.declared, *own]:
-                refuse_contradictions(self.source, rules)
+        check_guesses(self.source, self.guessed)
+        together = [self.shared.rules, *map(self._rules_in_rows_of, self.steps)]
+        for rules in dict.fromkeys(filter(None, together)):
+            refuse_contradictions(self.source, rules)
+
+    def _rules_in_rows_of(self, step: Step) -> tuple[str, ...]:
+        """A step with a `where` of its own may cover other rows, and so have opposite rules."""
+        alike = (each for each in self.steps if each.where in (self.shared.where, step.where))
+        common = {*self.shared.rules, *(rule for each in alike for rule in each.rules)}
+        return (*(rule for rule in self.declared if rule in common), *self.own_rules(step))
 
     @cached_property
     def declared(self) -> tuple[str, ...]:
@@ -85,7 +104,7 @@ class ChainRules:
         declared, guessed = (self.declared, self.guessed) if own is None else (own, ())
         table = table.within(self.table.scope)
         not_asked = self._not_asked(table, self._named_in([*declared, *guessed]))
-        return System.of(table, declared, guessed, not_asked)
+        return System.of(table, declared, guessed, not_asked, self._exempt(table, declared))
 
     def observed(self, own: tuple[str, ...] | None = None) -> Observed:
         if own not in self._observed:
@@ -95,11 +114,11 @@ class ChainRules:
 
     def for_step(
         self, step: Step, table: Columns, earlier: Iterable[Entry], later: Iterable[Hashable]
-    ) -> RunRules:
+    ) -> StepRules:
         """In the current `table`, after the `earlier` entries of this sweep and before the steps
         of the `later` columns."""
         if not self._columns_by_rule:
-            return RunRules()
+            return StepRules()
         sources = self.observed(), self.observed(self.own_rules(step))
         relations = [each for source in sources for each in source.system.relations]
         tied = tied_to(step.target, relations, self._incomplete)
@@ -120,8 +139,16 @@ class ChainRules:
         for name in names:
             filled = self.table.missing(name) & ~table.missing(name)
             imputed[name] = filled & ~pending.get(name, np.False_)
-        suspect = {name: _suspect(name, sources) for name in step.target}
-        return RunRules(tuple(declared), tuple(guessed), suspect, not_asked, imputed, pending)
+        return StepRules(
+            declared=tuple(declared),
+            guessed=tuple(guessed),
+            exempt=self._exempt(table, declared),
+            breaking={name: _unmet(name, sources, guessed=False) for name in step.target},
+            doubtful={name: _unmet(name, sources, guessed=True) for name in step.target},
+            not_asked=not_asked,
+            imputed=imputed,
+            pending=pending,
+        )
 
     @cached_property
     def _columns_by_rule(self) -> dict[str, list[Hashable]]:
@@ -147,22 +174,37 @@ class ChainRules:
         found = {}
         compiler = Compiler(table)
         for name in names:
-            conditions = [step.where or "" for step in self.steps if name in step.target]
-            cells = self.table.skipped(name)
-            if conditions and all(conditions):
-                terms = [compiler.compile(text, "where condition") for text in conditions]
-                fails = [term.evaluate(compiler.values, ...) == 0 for term in terms]
-                cells = cells | np.all(np.broadcast_arrays(*fails), axis=0)
+            filling = [step for step in self.steps if name in step.target]
+            cells = self.table.skipped(name) | _outside(filling, compiler)
             if cells.any() and (cells := cells & table.missing(name) & self.table.scope).any():
                 found[name] = cells
         return found
 
+    def _exempt(self, table: Columns, rules: Iterable[str]) -> dict[str, np.ndarray]:
+        """A rule that was given to some steps says nothing of the rows that none of them covers."""
+        compiler = Compiler(table)
+        return {
+            rule: _outside([step for step in self.steps if rule in step.rules], compiler)
+            for rule in rules
+            if rule not in self.shared.rules
+        }
 
-def _suspect(name: Hashable, sources: Sequence[Observed]) -> np.ndarray:
-    """(N,) the rows that cannot meet some relation which names the column."""
+
+def _outside(steps: Sequence[Step], compiler: Compiler) -> np.ndarray:
+    """The rows for which the `where` of every step fails; a single False if there can be none."""
+    conditions = [step.where or "" for step in steps]
+    if not conditions or not all(conditions):
+        return np.array(False)
+    terms = [compiler.compile(text, "where condition") for text in dict.fromkeys(conditions)]
+    fails = [term.evaluate(compiler.values, ...) == 0 for term in terms]
+    return np.all(np.broadcast_arrays(*fails), axis=0)
+
+
+def _unmet(name: Hashable, sources: Sequence[Observed], guessed: bool) -> np.ndarray:
+    """(N,) the rows that cannot meet some guessed, or some declared, relation of the column."""
     rows = np.zeros(sources[0].unmet.shape[1], np.bool_)
     for system, unmet in sources:
         for relation, cannot in zip(system.relations, unmet, strict=True):
-            if name in relation.term.columns:
+            if relation.guessed == guessed and name in relation.term.columns:
                 rows |= cannot
     return rows

@@ -60,11 +60,12 @@ def _skip_patterns(
         holds = compiler.compile(condition, "where condition").evaluate(compiler.values, ...)
         not_asked = inside & (holds == 0)
         empty = np.all([table.missing(name) for name in step.target], axis=0)
-        # Steps that each fill a part of a column describe no skip pattern.
-        if sum(other.target == step.target for other in planned.steps) == 1:
+        support = int((not_asked & empty).sum())
+        strays = np.flatnonzero(not_asked & ~empty)
+        # One of the user's own steps may just fill a part of a column that everyone was asked.
+        alone = sum(other.target == step.target for other in planned.steps) == 1
+        if planned.questionnaire or (alone and support > len(strays)):
             guessed = step.target[0] in planned.guessed
-            support = int((not_asked & empty).sum())
-            strays = np.flatnonzero(not_asked & ~empty)
             yield Followed(SKIP_PATTERN, condition, step.target, guessed, support, strays, _NO_ROWS)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from bknn_opt._estimation.design import Design, Domain
 from bknn_opt._estimation.donations import Donations, NearbyValues, Pairs, Recipients, concatenate
-from bknn_opt._estimation.variables import CompletedColumn, Source
+from bknn_opt._estimation.variables import CompletedColumn, DrawnInput
 
 _FEW_ROWS = 0.1  # a sample with more than this share of the table is not worth cutting out
 
@@ -96,7 +96,7 @@ class Sample:
         variables: Sequence[CompletedColumn],
         d: np.ndarray,
         rows: np.ndarray,
-        sources: Sequence[Sequence[Source]],
+        sources: Sequence[Sequence[DrawnInput]],
         donations: Sequence[Sequence[Donations]],
         all_rows: bool = False,
     ) -> None:
@@ -142,7 +142,7 @@ class Sample:
             weights += donations.respondent_weights(passed)
         return np.where(parts, 0.0, weights)
 
-    def _passed_to(self, source: Source, factors: np.ndarray) -> np.ndarray:
+    def _passed_to(self, source: DrawnInput, factors: np.ndarray) -> np.ndarray:
         """(n,) the computed cells' weights times some factors, at the source's recipients."""
         weights = self.weights[self._place(source.rows)] * factors
         return np.bincount(self._place(source.recipients), weights, len(self.d))
@@ -161,7 +161,7 @@ class Sample:
         )
 
 
-def _sources_in(variable: CompletedColumn, rows: np.ndarray) -> list[Source]:
+def _sources_in(variable: CompletedColumn, rows: np.ndarray) -> list[DrawnInput]:
     within = (each.within(rows) for each in variable.sources)
     return [each for each in within if len(each.rows)]
 
@@ -206,11 +206,14 @@ class LinearSample(Sample):
             )
         return total
 
-    def _dependence(self, sources: Sequence[Source], weights: Sequence[np.ndarray]) -> np.ndarray:
+    def _dependence(
+        self, sources: Sequence[DrawnInput], weights: Sequence[np.ndarray]
+    ) -> np.ndarray:
         """(n,) the factor on the summed variances of a row that drew several sources.
 
-        Their errors are correlated, as those of a scale's items are. So are the values that they
-        were given, if each predicted the others: the factor is the ratio that those show.
+        The sources' errors are correlated, as those of a scale's items are. The imputed values
+        show that correlation, since each source predicted the others. So the factor is the
+        variance of their summed departures from the model, over the sum of those variances.
         """
         sums = np.zeros(len(self.d))
         squares = np.zeros(len(self.d))

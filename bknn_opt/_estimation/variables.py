@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,10 +45,10 @@ class CompletedColumn:
     levels: list[Any]  # of a category, or [None] for numbers
     y: np.ndarray  # (N, levels) the numbers or the levels' indicators, 0 where it is not asked
     filled_by: list[tuple[Run, int]]  # each run, with the column's number among its targets
-    find_sources: Callable[[], list[Source]]
+    find_sources: Callable[[], list[DrawnInput]]
 
     @cached_property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[DrawnInput]:
         return self.find_sources()
 
     @cached_property
@@ -101,7 +101,7 @@ class CompletedColumn:
         return cell
 
 
-class Source(NamedTuple):
+class DrawnInput(NamedTuple):
     """A column from whose drawn values some cells of another were computed."""
 
     column: CompletedColumn  # as numbers
@@ -109,11 +109,13 @@ class Source(NamedTuple):
     recipients: np.ndarray  # beside them, the row that drew: the same, or the leader of its unit
     slopes: np.ndarray  # the derivative of each computed value in the drawn one
 
-    def within(self, rows: np.ndarray) -> Source:
+    def within(self, rows: np.ndarray) -> DrawnInput:
         """For the computed cells among some `rows`."""
         places = self.rows.searchsorted(rows).clip(max=len(self.rows) - 1)
         places = places[self.rows[places] == rows]
-        return Source(self.column, self.rows[places], self.recipients[places], self.slopes[places])
+        return DrawnInput(
+            self.column, self.rows[places], self.recipients[places], self.slopes[places]
+        )
 
 
 def has_total(series: pd.Series) -> bool:
@@ -170,8 +172,11 @@ class CompletedTable:
         else:
             codes, levels = as_levels(completed.get(name, "columns"), asked)
             y = (codes[:, None] == np.arange(len(levels))).astype(float)
-        # The indicator of a level has no slope.
-        sources = list if numbers is None else partial(self._sources, name)
+
+        def sources() -> list[DrawnInput]:
+            # The indicator of a level has no slope.
+            return [] if numbers is None else self._sources(name)
+
         return CompletedColumn(name, asked, self.imputed(name), levels, y, filled_by, sources)
 
     def _drawn(self, name: Hashable) -> np.ndarray:
@@ -188,7 +193,7 @@ class CompletedTable:
                 cells[each.rows] = True
         return cells
 
-    def _sources(self, name: Hashable) -> list[Source]:
+    def _sources(self, name: Hashable) -> list[DrawnInput]:
         rows = np.flatnonzero(self._computed(name))
         n = len(self._completed.data)
         found = []
@@ -197,7 +202,7 @@ class CompletedTable:
             kept = (slopes != 0) & (recipients >= 0) & self._drawn(other)[recipients]
             if kept.any():
                 column = self.column(other, as_amounts=True)
-                found.append(Source(column, rows[kept], recipients[kept], slopes[kept]))
+                found.append(DrawnInput(column, rows[kept], recipients[kept], slopes[kept]))
         return found
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._guessing.evidence import Check
+from bknn_opt._guessing.evidence import Evidence
 from bknn_opt._guessing.fitting import fit
 from bknn_opt._guessing.formulas import Formula, formulas
 from bknn_opt._guessing.logarithms import guess_logarithms
@@ -96,7 +96,11 @@ def _independent(space: Space) -> list[_Found]:
 
 
 def _is_new(new: _Found, found: list[_Found]) -> bool:
-    """A column that is mostly zero is hardly missed, so an equality can be found again."""
+    """Whether it does not follow from those found.
+
+    An equality that has lost a mostly zero column to the search still holds in most rows, and so
+    can be found a second time.
+    """
     own = new.vector()
     known = [each.vector() for each in found]
     if any(own.keys() <= each.keys() for each in known):
@@ -119,26 +123,30 @@ def _dispensable(space: Space, found: _Found, allowed: np.ndarray) -> int:
 
 def _settled(space: Space, columns: Sequence[int]) -> _Found | None:
     """The equality among these columns, with any rare part that explains its exceptions."""
-    check = _best_check(space, columns)
-    if check is not None and check.formula.plain and check.is_exact:
-        check = _with_rare_terms(space, check)
-    while check is not None and len(check.formula.amounts) < MOST_TERMS:
-        part = _rare_part(space, check)
+    evidence = _best_supported(space, columns)
+    if evidence is not None and evidence.formula.plain and evidence.is_exact:
+        evidence = _with_rare_terms(space, evidence)
+    while evidence is not None and len(evidence.formula.amounts) < MOST_TERMS:
+        part = _rare_part(space, evidence)
         if part is None:
             break
-        columns = [*map(space.amounts.index, check.formula.amounts), part]
-        longer = _best_check(space, columns, check.rows[~check.close])
+        columns = [*map(space.amounts.index, evidence.formula.amounts), part]
+        longer = _best_supported(space, columns, evidence.rows[~evidence.close])
         if longer is None or len(longer.formula.amounts) < len(columns):
             break
-        check = longer
-    if check is None or not _dates_cancel(check.formula):
+        evidence = longer
+    if evidence is None or not _dates_cancel(evidence.formula):
         return None
-    return _Found(check.formula, _text(check)) if check.convinces(len(space.amounts)) else None
+    return (
+        _Found(evidence.formula, _text(evidence))
+        if evidence.convinces(len(space.amounts))
+        else None
+    )
 
 
-def _best_check(
+def _best_supported(
     space: Space, columns: Sequence[int], also: np.ndarray | None = None
-) -> Check | None:
+) -> Evidence | None:
     """The roundest formula among those that hold most often."""
     plane = fit(space, columns, also)
     if plane is None:
@@ -147,53 +155,53 @@ def _best_check(
     for formula in formulas(space, plane):
         if best is not None and formula.text() == best.formula.text():
             continue
-        check = Check.of(formula)
-        exact = check.is_exact and 2 * check.exact.sum() > len(check.rows)
-        if best is None or exact or check.close.sum() > best.close.sum():
-            best = check
+        evidence = Evidence.of(formula)
+        exact = evidence.is_exact and 2 * evidence.exact.sum() > len(evidence.rows)
+        if best is None or exact or evidence.close.sum() > best.close.sum():
+            best = evidence
         if exact:
             break
     return best
 
 
-def _with_rare_terms(space: Space, check: Check) -> Check:
+def _with_rare_terms(space: Space, evidence: Evidence) -> Evidence:
     """The sum with each further column that is just what it lacks, wherever that is not zero.
 
     No fit could find a part that is zero in all the rows that have every other part.
     """
-    formula = check.formula
-    wrong = np.flatnonzero(~check.exact)[:_SAMPLE]
-    residual = check.residual[wrong]
-    noise = check.noise[wrong]
-    values = side_by_side(space.amounts, check.rows[wrong]).T
+    formula = evidence.formula
+    wrong = np.flatnonzero(~evidence.exact)[:_SAMPLE]
+    residual = evidence.residual[wrong]
+    noise = evidence.noise[wrong]
+    values = side_by_side(space.amounts, evidence.rows[wrong]).T
     terms = dict(zip(formula.amounts[1:], formula.slopes, strict=True))
     matches = np.sum((np.abs(np.abs(values) - np.abs(residual)) <= noise), axis=1)
     for column in np.argsort(-matches, kind="stable")[: np.count_nonzero(matches)]:
         amount = space.amounts[column]
-        given = np.count_nonzero(amount.nonzero[check.rows])
+        given = np.count_nonzero(amount.nonzero[evidence.rows])
         for sign in (1.0, -1.0):
             fits = np.abs(residual - sign * values[column]) <= noise
             if amount not in formula.amounts and 2 * fits.sum() >= given:
                 terms[amount] = sign
                 residual[fits] = np.nan
     if len(terms) == len(formula.slopes):
-        return check
+        return evidence
     amounts = sorted(terms, key=space.amounts.index)
     slopes = np.array([terms[each] for each in amounts])
-    return Check.of(formula._replace(amounts=[formula.amounts[0], *amounts], slopes=slopes))
+    return Evidence.of(formula._replace(amounts=[formula.amounts[0], *amounts], slopes=slopes))
 
 
-def _rare_part(space: Space, check: Check) -> int | None:
+def _rare_part(space: Space, evidence: Evidence) -> int | None:
     """A column that is zero where the formula holds, and not where it fails."""
-    wrong = check.rows[~check.close][:_SAMPLE]
-    if space.logs or not len(wrong) or not check.close.any():
+    wrong = evidence.rows[~evidence.close][:_SAMPLE]
+    if space.logs or not len(wrong) or not evidence.close.any():
         return None
     in_wrong, in_right = (
         np.mean(np.abs(side_by_side(space.amounts, rows)) > 0, axis=0)
-        for rows in (wrong, check.rows[check.close][:_SAMPLE])
+        for rows in (wrong, evidence.rows[evidence.close][:_SAMPLE])
     )
     in_wrong[in_right > 0.02] = 0.0
-    in_wrong[[space.amounts.index(each) for each in check.formula.amounts]] = 0.0
+    in_wrong[[space.amounts.index(each) for each in evidence.formula.amounts]] = 0.0
     return int(in_wrong.argmax()) if in_wrong.any() else None
 
 
@@ -204,17 +212,19 @@ def _dates_cancel(formula: Formula) -> bool:
     return len(dates) % 2 == 0 and sum(dates) == 0
 
 
-def _text(check: Check) -> str:
+def _text(evidence: Evidence) -> str:
     """Whole coefficients promise an exact equality, unless the left column is the coarsest."""
-    formula = check.formula
+    formula = evidence.formula
     left, *others = (each.precision.unit for each in formula.amounts)
     coarsest = left > max(others) and not formula.adds_to_constant
-    if check.is_exact or not formula.whole or coarsest:
+    if evidence.is_exact or not formula.whole or coarsest:
         return formula.text()
     step = min((unit for unit in (left, *others) if unit), default=1.0)
-    residual = check.residual[check.close] / step
-    # Rounding can do more than it did in these rows, but many errors never all add up.
-    possible = min(np.ceil(np.median(check.allowed) / step - 0.01) - 1, np.ceil(4 * residual.std()))
+    residual = evidence.residual[evidence.close] / step
+    # Other rows may be further off than these. But the roundings of many parts seldom all point
+    # the same way, so the worst case counts only up to four standard deviations.
+    worst_case = np.ceil(np.median(evidence.allowed) / step - 0.01) - 1
+    possible = min(worst_case, np.ceil(4 * residual.std()))
     steps = max(possible, np.ceil(np.abs(residual).max() - 0.01))
     # Half a step more keeps a difference of decimals inside, in floating point.
     return formula.text(within=step * (steps if step == 1 else steps + 0.5))

@@ -29,7 +29,7 @@ _RELATED_INDICATORS = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Evidence:
     """A formula against the rows that have all its columns."""
 
     formula: Formula
@@ -41,7 +41,7 @@ class Check:
     allowed: np.ndarray  # and that it explains together with rounding
 
     @classmethod
-    def of(cls, formula: Formula) -> Check:
+    def of(cls, formula: Formula) -> Evidence:
         amounts = formula.amounts
         values = side_by_side(amounts, slice(None))
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))

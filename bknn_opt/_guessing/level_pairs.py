@@ -10,11 +10,10 @@ from itertools import takewhile
 import numpy as np
 from scipy.special import ndtri
 
-from bknn_opt._guessing.empty_cells import impossible, is_nested
-from bknn_opt._guessing.observed import LONGEST_RULE, Amount, Factor, correlations
+from bknn_opt._guessing.observed import FALSE_GUESS, LONGEST_RULE, Amount, Factor, correlations
+from bknn_opt._guessing.structural_zeros import impossible, is_nested
 from bknn_opt._wording import label_text
 
-_CHANCE = 0.002  # of a false guess in a table
 _SAMPLE = 2000
 _WIDE = 300  # columns, from which a smaller sample must do
 _MOST_PAIRS = 500  # whose tables are counted in full
@@ -29,7 +28,7 @@ def guess_level_pairs(
     """`tied` are the pairs of names that are in one equality."""
     if len(factors) < 2:
         return []
-    needed = np.log(len(factors) * (len(factors) - 1) / 2 / _CHANCE) + 2
+    needed = np.log(len(factors) * (len(factors) - 1) / 2 / FALSE_GUESS) + 2
     background = _Background(factors, amounts)
     rules: dict[frozenset[str], list[str]] = {}
     for one, other in _screened(factors):

@@ -14,14 +14,14 @@ import pandas as pd
 from bknn_opt._rules.syntax import literal, quoted
 from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
 from bknn_opt._table.frames import comparable
-from bknn_opt._table.precision import Precision
+from bknn_opt._table.precision import STORED_ZERO, Precision
 from bknn_opt._wording import label_text
 
 LONGEST_RULE = 5000
 FEWEST_ROWS = 12
 FEW_VALUES = 12  # a number with no more is a code, a count or a flag
 
-_ZERO = 1e-30  # some files store 0 as 5e-79
+FALSE_GUESS = 0.002  # the chance that a table gets one of some kind
 _LARGEST = 1e100
 _LEAST_NOISE = 1e-13  # text files keep about 15 digits, and long sums lose some
 _MANY_ZEROS = 0.02
@@ -98,7 +98,7 @@ class Factor:
 
     def _is_zero(self, *, negated: bool) -> str:
         if self.inexact_zero:
-            return f"abs({self.name}) {'>' if negated else '<='} {_ZERO}"
+            return f"abs({self.name}) {'>' if negated else '<='} {STORED_ZERO}"
         return f"{self.name} {'!=' if negated else '=='} 0"
 
 
@@ -126,7 +126,7 @@ def read(table: Columns, names: Sequence[Hashable]) -> tuple[list[Amount], list[
         # Rules compare long identifiers as text.
         if series.dtype.kind != "f" and (size >= 2**53).any():
             continue
-        tiny = (size > 0) & (size <= _ZERO)
+        tiny = (size > 0) & (size <= STORED_ZERO)
         values[tiny] = 0.0
         values[size > _LARGEST] = np.nan
         distinct = np.unique(values)

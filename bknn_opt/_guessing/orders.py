@@ -14,14 +14,13 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
-from bknn_opt._guessing.observed import FEWEST_ROWS, Amount, side_by_side
+from bknn_opt._guessing.observed import FALSE_GUESS, FEWEST_ROWS, Amount, side_by_side
 
 _SCREEN = 256  # rows
 _SAMPLE = 3000
 _MOST_PAIRS = 500  # that are looked at in full
 _SHORT = 100  # rows, at which one more violation must be expected
 _EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
-_CHANCE = 0.002  # of a false guess in a table
 
 # Without a sharp edge, the values cannot tell an order from a correlation. The names may.
 _IF_NAMED = 2.0  # violations expected of independent columns
@@ -98,7 +97,7 @@ def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None
     ordered = np.sort(b)
     below = np.searchsorted(ordered, a) / len(a)
     independent = below.mean() * len(rows)
-    if independent < np.log(tried / _CHANCE) + 10 * exceptions:
+    if independent < np.log(tried / FALSE_GUESS) + 10 * exceptions:
         named = not exceptions and independent >= _IF_NAMED and _named_in_order(low, high)
         return _Order(low, high, strict=False) if named else None
     # Correlated columns of different sizes are in order too, but do not crowd against the edge.
@@ -112,12 +111,12 @@ def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None
 
     smooth = expected(below)
     # Few rows tell the correlation poorly, and the expected number depends much on it.
-    sharp = smooth >= np.log(at_risk / _CHANCE) + 8 * exceptions + _SHORT / len(rows)
+    sharp = smooth >= np.log(at_risk / FALSE_GUESS) + 8 * exceptions + _SHORT / len(rows)
     plausible = low.kind == "date" or _named_in_order(low, high)
     if not sharp and (exceptions or not plausible):
         return None
     ties = expected(np.searchsorted(ordered, a, side="right") / len(a)) - smooth
-    strict = ties > -np.log(_CHANCE) and not (low.values == high.values).any()
+    strict = ties > -np.log(FALSE_GUESS) and not (low.values == high.values).any()
     return _Order(low, high, strict)
 
 

@@ -81,14 +81,18 @@ def of_rules(structure: Sequence[Followed], table: Columns) -> Iterator[BknnWarn
 
 
 def of_adjusted(chain: Chain) -> Iterator[BknnWarning]:
-    """A remainder often leaves little room. But a limit that no donor meets may be an error."""
+    """Values that were moved to meet a declared inequality, whose limit may be an error.
+
+    What is left of a total often fits no donor, so a move for an equality gives no warning.
+    """
     for run in chain.runs:
         related = run.survey.related
-        if related is None or related.system.equations or not run.step.rules:
-            continue
         for entry in (each for each in run.ledger if each.how == "adjusted"):
-            yield RuleWarning(
-                f"{listed(run.step.target)}: in {chain.table.rows(np.sort(entry.rows))}, no "
-                "donor's value meets the rules, so the nearest donor's was moved to the limit. "
-                "Check the limits in these rows."
-            )
+            assert related is not None
+            offered = run.survey.roles.values.offered(0, entry.rows, entry.donors)
+            if len(rows := entry.rows[related.beyond_inequalities(entry.rows, offered)]):
+                yield RuleWarning(
+                    f"{listed(run.step.target)}: in {chain.table.rows(np.sort(rows))}, no "
+                    "donor's value meets the rules, so the nearest donor's was moved to the limit. "
+                    "Check the limits in these rows."
+                )

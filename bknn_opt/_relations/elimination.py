@@ -14,7 +14,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bknn_opt._relations.constraint import Constraint, Range
+from bknn_opt._relations.linear_limit import LinearLimit, Range
 from bknn_opt._relations.programs import range_by_programs
 from bknn_opt._rules.terms import Key, Values
 
@@ -26,7 +26,7 @@ class _TooMany(Exception):
     """Elimination has made more constraints than a linear program would cost."""
 
 
-def range_of(key: Key | None, constraints: Iterable[Constraint], values: Values, n: int) -> Range:
+def range_of(key: Key | None, constraints: Iterable[LinearLimit], values: Values, n: int) -> Range:
     """`values` are NaN where they are unknown, as those of `key` must be. With no key, only the
     conflicts are of use."""
     unknown: dict[Key, np.ndarray] = {}
@@ -40,7 +40,7 @@ def range_of(key: Key | None, constraints: Iterable[Constraint], values: Values,
             given.append(
                 each._replace(slopes=slopes, limit=np.where(np.isinf(limit), np.nan, limit))
             )
-        system = _Constraints(n, _ALWAYS + _GROWTH * len(given))
+        system = _Elimination(n, _ALWAYS + _GROWTH * len(given))
         try:
             for each in given:
                 system.add(each)
@@ -51,13 +51,13 @@ def range_of(key: Key | None, constraints: Iterable[Constraint], values: Values,
         return system.range()
 
 
-class _Constraints:
+class _Elimination:
     def __init__(self, n: int, budget: int) -> None:
         self._budget = budget
-        self._by_slopes: dict[tuple[bool, frozenset[tuple[Key, float]]], Constraint] = {}
+        self._by_slopes: dict[tuple[bool, frozenset[tuple[Key, float]]], LinearLimit] = {}
         self._conflict = np.zeros(n, np.bool_)
 
-    def add(self, new: Constraint) -> None:
+    def add(self, new: LinearLimit) -> None:
         """Of two with the same slopes, each row keeps the tighter."""
         self._budget -= 1
         if self._budget < 0:
@@ -80,7 +80,7 @@ class _Constraints:
             replaces = np.isnan(old.limit) | (tighter & ~np.isnan(limit))
             limit = np.where(replaces, limit, old.limit)
             slack = np.where(replaces, slack, old.slack)
-        self._by_slopes[name] = Constraint(slopes, new.equal, limit, slack)
+        self._by_slopes[name] = LinearLimit(slopes, new.equal, limit, slack)
 
     def rarest(self, but: Key | None) -> Key | None:
         """The column in the fewest constraints, whose elimination makes the fewest new ones."""
@@ -98,8 +98,9 @@ class _Constraints:
         for pivot in equalities:
             rows = unknown & ~np.isnan(pivot.limit)
             if rows.any():
-                for each in (each for each in having if each is not pivot):
-                    self.add(each.cancelling(key, pivot).within(rows))
+                for each in having:
+                    if each is not pivot:
+                        self.add(each.cancelling(key, pivot).within(rows))
                 unknown = unknown & ~rows
         bounds = [each.within(unknown) for each in having if not each.equal]
         bounds = [each for each in bounds if not np.isnan(each.limit).all()]
@@ -111,7 +112,7 @@ class _Constraints:
     def range(self) -> Range:
         """Once a single column is left, whose slopes are then 1 or -1."""
         nowhere = np.full(len(self._conflict), np.nan)
-        absent = Constraint({}, False, nowhere, nowhere)
+        absent = LinearLimit({}, False, nowhere, nowhere)
         left = {(each.equal, sum(each.slopes.values())): each for each in self._by_slopes.values()}
         equal = left.get((True, 1), absent)
         upper = left.get((False, 1), absent)

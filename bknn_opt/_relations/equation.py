@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._relations.forms import Linear, difference, in_logarithms, linear, solved_for
+from bknn_opt._relations.forms import (
+    Linear,
+    adds_up_exactly,
+    difference,
+    in_logarithms,
+    linear,
+    solved_for,
+    standing_alone,
+)
 from bknn_opt._rules.terms import Key, Term, Values
 from bknn_opt._table.precision import Precision
 
@@ -21,7 +29,7 @@ _HALVINGS = 70
 _GRID = np.concatenate([-np.geomspace(1e4, 1e-4, 25), [0], np.geomspace(1e-4, 1e4, 25)])
 
 
-class Amount(NamedTuple):
+class ColumnScale(NamedTuple):
     """What the values of a numeric or date column are like."""
 
     precision: Precision
@@ -30,7 +38,7 @@ class Amount(NamedTuple):
     never_negative: bool
 
     @classmethod
-    def of(cls, values: np.ndarray) -> Amount:
+    def of(cls, values: np.ndarray) -> ColumnScale:
         seen = values[np.isfinite(values)]
         precision = Precision.of(seen)
         if not len(seen):
@@ -52,12 +60,12 @@ class Equation:
     """It holds if its sides differ by no more than `width`, and the rounding of its columns."""
 
     comparison: Term
-    amounts: Mapping[Key, Amount]  # of its columns
+    amounts: Mapping[Key, ColumnScale]  # of its columns
     rounded: frozenset[Key] = frozenset()  # the columns whose rounding is allowed for
     width: float = 0.0
 
     @classmethod
-    def read(cls, comparison: Term, amounts: Mapping[Key, Amount], values: Values) -> Equation:
+    def read(cls, comparison: Term, amounts: Mapping[Key, ColumnScale], values: Values) -> Equation:
         """Sums are exact. Formulas allow for rounding, but in counts only if the rows need it."""
         exact = cls(comparison, {key: amounts[key] for key in comparison.keys})
         if exact.is_sum:
@@ -83,18 +91,12 @@ class Equation:
 
     @cached_property
     def defines(self) -> Key | None:
-        """The column that stands alone on one side, by preference the left."""
-        return next((side.value for side in self.comparison.args if side.op == "own"), None)
+        return standing_alone(self.comparison)
 
     @cached_property
     def is_sum(self) -> bool:
-        """Whether whole multiples of its columns add up, to a total that is no coarser."""
-        if self.linear is None or any(slope % 1 for slope in self.linear.slopes.values()):
-            return False
-        if self.defines is None:
-            return True
-        total = self.amounts[self.defines].precision.unit
-        return all(total <= each.precision.unit for each in self.amounts.values())
+        units = {key: each.precision.unit for key, each in self.amounts.items()}
+        return adds_up_exactly(self.comparison, units)
 
     @cached_property
     def term(self) -> Term:

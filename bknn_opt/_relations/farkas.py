@@ -107,7 +107,11 @@ def _cancelling_weights(inequalities: Sequence[Inequality]) -> list[Fraction] | 
 
 
 def _is_robust(inequalities: Sequence[Inequality], weights: Sequence[Fraction]) -> bool:
-    """Whether no inequality only mops up the last digits in which two others' slopes differ."""
+    """Whether the proof stands without the last digits of the slopes.
+
+    Two slopes that were meant to be equal may differ by rounding. A third inequality, with a tiny
+    weight, could cancel that difference and so prove a contradiction that is not there.
+    """
     terms: dict[Hashable, list[Fraction]] = {}
     for weight, each in zip(weights, inequalities, strict=True):
         for key, slope in each.slopes.items():

@@ -43,7 +43,24 @@ def linear(term: Term) -> Linear | None:
         return Linear({}, value)
     if term.op == "own":
         return Linear({term.value: 1.0}, 0.0)
-    return _combined(term, linear)
+    return _combined(term)
+
+
+def adds_up_exactly(comparison: Term, units: Mapping[Key, float]) -> bool:
+    """Whether an equality needs no allowance for the `units` that its columns are rounded to.
+
+    That is so for whole multiples of them, unless their total is recorded more coarsely.
+    """
+    form = difference(comparison, linear)
+    if form is None or any(slope % 1 for slope in form.slopes.values()):
+        return False
+    total = standing_alone(comparison)
+    return total is None or units[total] <= min(units.values())
+
+
+def standing_alone(comparison: Term) -> Key | None:
+    """The column that makes up one side, by preference the left."""
+    return next((side.value for side in comparison.args if side.op == "own"), None)
 
 
 def in_logarithms(term: Term) -> Linear | None:
@@ -71,10 +88,10 @@ def constant(term: Term) -> float | None:
     return value if np.isfinite(value) else None
 
 
-def _combined(term: Term, read: Reader) -> Linear | None:
+def _combined(term: Term) -> Linear | None:
     if term.op not in ("+", "-", "*", "/", "negative", "shared"):
         return None
-    parts = [part for part in map(read, term.args) if part is not None]
+    parts = [part for part in map(linear, term.args) if part is not None]
     if len(parts) < len(term.args):
         return None
     if len(parts) == 1:

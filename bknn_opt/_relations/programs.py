@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bknn_opt._compute.parallel import spans
-from bknn_opt._relations.constraint import Constraint, Range
+from bknn_opt._relations.linear_limit import LinearLimit, Range
 from bknn_opt._rules.terms import Key
 from bknn_opt.errors import SolverError
 
@@ -24,7 +24,7 @@ _OPEN = 1e7  # an end beyond this is set by the box alone
 
 
 def range_by_programs(
-    key: Key | None, constraints: Sequence[Constraint], unknown: Mapping[Key, np.ndarray], n: int
+    key: Key | None, constraints: Sequence[LinearLimit], unknown: Mapping[Key, np.ndarray], n: int
 ) -> Range:
     """The limits of the `constraints` already allow for the values that are known."""
     keys = list(unknown)

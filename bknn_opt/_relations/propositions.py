@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from bknn_opt._relations.forms import Linear, constant, difference, linear
+from bknn_opt._relations.forms import Linear, adds_up_exactly, constant, difference, linear
 from bknn_opt._rules.terms import Key, Term, Values
 from bknn_opt._table.precision import Precision
 
@@ -114,17 +114,13 @@ class Translator:
         return _joined(halves, every=holds)
 
     def _rounding(self, left: Term, right: Term) -> float:
-        """By how much rounded columns, such as kilos and pounds, may miss an equality.
-
-        Whole multiples add up exactly, unless their total is recorded more coarsely.
-        """
-        form = difference(Term("==", (left, right)), linear)
+        """By how much rounded columns, such as kilos and pounds, may miss an equality."""
+        comparison = Term("==", (left, right))
+        form = difference(comparison, linear)
         if form is None or len(form.slopes) < 2:
             return 0.0
-        units = {key: self._unit(key) for key in form.slopes}
-        total = next((side.value for side in (left, right) if side.op == "own"), None)
-        whole = not any(slope % 1 for slope in form.slopes.values())
-        if whole and units.get(total, 0.0) <= min(units.values()):  # type: ignore[arg-type]
+        units = {key: self._unit(key) for key in comparison.keys}
+        if adds_up_exactly(comparison, units):
             return 0.0
         return sum(abs(slope) * units[key] / 2 for key, slope in form.slopes.items())
 
@@ -164,9 +160,7 @@ def _inequality(term: Term, *, strict: bool) -> Proposition:
         return TRUE
     if any(abs(slope) < _CANCELLED * gross.slopes[key] for key, slope in form.slopes.items()):
         return TRUE
-    single = form.constant % 1 and abs(form.constant) < 2**24
-    single = single and float(np.float32(form.constant)) == form.constant
-    noise = (_SINGLE if single else _DOUBLE) * gross.constant
+    noise = (_SINGLE if _looks_single(form.constant) else _DOUBLE) * gross.constant
     if not form.slopes:
         return FALSE if is_absurd(form.constant, noise, strict=strict) else TRUE
     keys = sorted(form.slopes, key=repr)
@@ -176,6 +170,12 @@ def _inequality(term: Term, *, strict: bool) -> Proposition:
     if max(map(abs, [offset, *slopes.values()])) > 1e300:
         return TRUE
     return Inequality(slopes, offset, strict, noise / float(scale))
+
+
+def _looks_single(number: float) -> bool:
+    """Whether it has decimals, and is exactly a number of single precision."""
+    has_decimals = number % 1 != 0 and abs(number) < 2**24
+    return has_decimals and float(np.float32(number)) == number
 
 
 def is_absurd(number: float | Fraction, noise: float, *, strict: bool) -> bool:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._relations.equation import Amount, Equation
+from bknn_opt._relations.equation import ColumnScale, Equation
 from bknn_opt._relations.forms import Linear, constant, difference, linear
-from bknn_opt._rules.terms import Key, Term, Values
+from bknn_opt._rules.terms import Key, Term, Values, joined
 
 _NEGLIGIBLE = 1e-3  # of a column's spread
 
@@ -54,7 +54,7 @@ class Relation:
             return self.guessed, 0
         return self.guessed, 1 if self.equation else 2
 
-    def limits(self, key: Key) -> bool:
+    def only_bounds(self, key: Key) -> bool:
         """Whether all that it says of a column is a linear limit."""
         is_linear = self.bound or (self.equation and self.equation.linear)
         is_condition = self.unless is not None and key[0] in self.unless.columns
@@ -72,7 +72,9 @@ class Relation:
         return np.where(excess <= self.bound.slack(values), 1.0, holds)
 
 
-def relations_in(term: Term, amounts: Mapping[Key, Amount], values: Values) -> Iterator[Relation]:
+def relations_in(
+    term: Term, amounts: Mapping[Key, ColumnScale], values: Values
+) -> Iterator[Relation]:
     """`amounts` has the columns that can be computed with."""
     for condition in term.joined_by("and"):
         parts = list(condition.joined_by("or"))
@@ -82,14 +84,14 @@ def relations_in(term: Term, amounts: Mapping[Key, Amount], values: Values) -> I
         if not found[body]:
             yield Relation(condition)
         elif others := [part for part in parts if part is not body]:
-            unless = reduce(lambda one, other: Term("or", (one, other)), others)
+            unless = joined("or", others)
             for each in found[body]:
                 yield replace(each, term=Term("or", (unless, each.term)), unless=unless)
         else:
             yield from found[body]
 
 
-def _arithmetic(term: Term, amounts: Mapping[Key, Amount], values: Values) -> list[Relation]:
+def _arithmetic(term: Term, amounts: Mapping[Key, ColumnScale], values: Values) -> list[Relation]:
     """The equations and bounds that the term joins by "and"; none if it has any other part."""
     if not term.keys or not all(key in amounts for key in term.keys):
         return []
@@ -97,7 +99,7 @@ def _arithmetic(term: Term, amounts: Mapping[Key, Amount], values: Values) -> li
     return [relation for each in found for relation in each] if all(found) else []
 
 
-def _comparison(term: Term, amounts: Mapping[Key, Amount], values: Values) -> list[Relation]:
+def _comparison(term: Term, amounts: Mapping[Key, ColumnScale], values: Values) -> list[Relation]:
     if term.op == "not" and (inner := term.args[0]).op in ("<", "<="):
         term = Term("<" if inner.op == "<=" else "<=", inner.args[::-1])
     if term.op == "==" and len(term.keys) > 1 and not _has_conditions(term):
@@ -125,7 +127,7 @@ def _has_conditions(comparison: Term) -> bool:
 
 
 def _near_equation(
-    inner: Term, width: float | None, amounts: Mapping[Key, Amount]
+    inner: Term, width: float | None, amounts: Mapping[Key, ColumnScale]
 ) -> Equation | None:
     """`abs(inner) <= width` as an equation, if the width is no more than rounding."""
     if width is None or width < 0 or len(inner.keys) < 2:
@@ -141,7 +143,7 @@ def _near_equation(
     return equation if rounding or width <= small else None
 
 
-def _bound(form: Linear, strict: bool, amounts: Mapping[Key, Amount]) -> Bound:
+def _bound(form: Linear, strict: bool, amounts: Mapping[Key, ColumnScale]) -> Bound:
     own = [amounts[key] for key in form.slopes]
     noise = max(each.noise for each in own)
     if not strict:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._relations.constraint import Constraint, Range
 from bknn_opt._relations.elimination import range_of
-from bknn_opt._relations.equation import Amount, Equation
+from bknn_opt._relations.equation import ColumnScale, Equation
 from bknn_opt._relations.forms import Linear
+from bknn_opt._relations.linear_limit import LinearLimit, Range
 from bknn_opt._relations.relation import Relation, relations_in
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.terms import Key, Term, Values
@@ -24,6 +24,8 @@ _CODING = "related"  # other rules read the same columns, but without what is hi
 _MOSTLY = 0.9
 _FORMULAS_AGREE = 0.01  # to within this share of a value
 _ROWS_AT_ONCE = 20_000
+_SOLVER_ERROR = 1e-5  # in steps of a column
+_MOST_ERROR = 0.4
 
 
 Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask of rows
@@ -31,6 +33,11 @@ Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask of rows
 
 def key_of(name: Hashable) -> Key:
     return name, _CODING
+
+
+def relates_columns(term: Term) -> bool:
+    """Whether a rule is about the values of one row, and not about donors or what is missing."""
+    return bool(term.keys) and not term.uses("donor") and not term.uses("missing")
 
 
 class Limits(NamedTuple):
@@ -44,7 +51,7 @@ class Limits(NamedTuple):
 class System:
     relations: tuple[Relation, ...]  # by their rank
     values: Values  # each (n,), NaN where unknown
-    binds: np.ndarray  # (relations, n) is not waived
+    binds: np.ndarray  # (relations, n) whether the row must meet the relation
     precision: Mapping[Key, Precision]  # that computed values are rounded to
 
     @classmethod
@@ -54,21 +61,27 @@ class System:
         declared: Sequence[str],
         guessed: Sequence[str] = (),
         not_asked: Cells | None = None,
+        exempt: Mapping[str, np.ndarray] | None = None,
     ) -> System:
-        """Rules that name a donor, or test what is missing, relate no columns and are left out."""
+        """Rules that relate no columns are left out. Some rules may have rows that are `exempt`."""
         compiler = Compiler(table, _CODING)
         terms = {text: compiler.compile(text, "rule") for text in (*declared, *guessed)}
-        amounts = {key: Amount.of(compiler.values[key][table.scope]) for key in compiler.amounts}
+        amounts = {
+            key: ColumnScale.of(compiler.values[key][table.scope]) for key in compiler.amounts
+        }
         values = dict(compiler.values)
         relations = []
         for text, term in terms.items():
-            if term.keys and not term.uses("donor") and not term.uses("missing"):
+            if relates_columns(term):
                 found = list(relations_in(term, amounts, values))
                 if text not in declared and not any(each.keys for each in found):
                     found = [Relation(term)]  # it may list hundreds of levels
                 relations += [replace(r, rule=text, guessed=text not in declared) for r in found]
         relations.sort(key=lambda each: each.rank)
         binds = np.tile(table.scope, (len(relations), 1))
+        for r, each in enumerate(relations):
+            if exempt and each.rule in exempt:
+                binds[r] &= ~exempt[each.rule]
         system = cls(tuple(relations), values, binds, _precisions(table, relations, amounts))
         return _with_skipped(system, not_asked or {})
 
@@ -161,7 +174,7 @@ class System:
             return self.binds[r]
         return self.binds[r] & (unless.evaluate(self.values, ...) == 0)
 
-    def _constraints(self, key: Key | None) -> Iterator[Constraint]:
+    def _constraints(self, key: Key | None) -> Iterator[LinearLimit]:
         for r, relation in enumerate(self.relations):
             equation = relation.equation
             if equation and not equation.linear:
@@ -175,14 +188,14 @@ class System:
         if len(products) > 1 and key and any(key in form.slopes for _, form in products):
             yield self._fixing(key, self._by_logarithms(key, products))
 
-    def _linear(self, r: int, form: Linear, slack: np.ndarray) -> Constraint:
+    def _linear(self, r: int, form: Linear, slack: np.ndarray) -> LinearLimit:
         limit = np.where(self.applies(r), -form.constant, np.nan)
-        return Constraint(form.slopes, bool(self.relations[r].equation), limit, slack)
+        return LinearLimit(form.slopes, bool(self.relations[r].equation), limit, slack)
 
-    def _fixing(self, key: Key, solution: np.ndarray) -> Constraint:
+    def _fixing(self, key: Key, solution: np.ndarray) -> LinearLimit:
         """A formula's solution as an equality. Rounding makes two formulas disagree a little."""
         value = np.where(np.isfinite(solution), self._rounded(key, solution), np.nan)
-        return Constraint({key: 1.0}, True, value, _FORMULAS_AGREE * np.abs(np.nan_to_num(value)))
+        return LinearLimit({key: 1.0}, True, value, _FORMULAS_AGREE * np.abs(np.nan_to_num(value)))
 
     def _solutions(self, r: int, equation: Equation) -> Iterator[tuple[Key, np.ndarray]]:
         """For each column, (n,) its value where it is the equation's only unknown."""
@@ -217,15 +230,16 @@ def _inward(low: np.ndarray, high: np.ndarray, precision: Precision) -> Limits:
 
     def down(limit: np.ndarray) -> np.ndarray:
         steps = limit / precision.unit
-        finite = np.where(np.isfinite(steps), np.abs(steps), 0)
-        whole = np.floor(steps + 1e-5 + np.minimum(4 * precision.noise * finite, 0.4))
-        return precision.rounded(whole * precision.unit)
+        size = np.where(np.isfinite(steps), np.abs(steps), 0)
+        # Arithmetic may leave a limit of 3 as 2.9999999, which must not become 2.
+        error = np.minimum(_SOLVER_ERROR + 4 * precision.noise * size, _MOST_ERROR)
+        return precision.rounded(np.floor(steps + error) * precision.unit)
 
     return Limits(0.0 - down(-low), down(high))
 
 
 def _precisions(
-    table: Columns, relations: Sequence[Relation], amounts: Mapping[Key, Amount]
+    table: Columns, relations: Sequence[Relation], amounts: Mapping[Key, ColumnScale]
 ) -> dict[Key, Precision]:
     """A column in a sum takes the decimals that the sum needs, unless it is stored as whole."""
     precision = {key: each.precision for key, each in amounts.items()}
@@ -258,7 +272,3 @@ def _with_skipped(system: System, not_asked: Cells) -> System:
                 continue
         system.binds[r] &= ~rows
     return system
-
-
-def all_hold(relations: Sequence[Term]) -> Term:
-    return reduce(lambda one, other: Term("and", (one, other)), relations)

@@ -21,8 +21,8 @@ def run_or_raise(
     steps: Sequence[ChainStep],
     sweeps: int,
     seed: int,
+    rules: ChainRules,
     encodings: dict[Hashable, Encoding] | None = None,
-    rules: ChainRules | None = None,
 ) -> Chain:
     """`run_chain`, with errors that name their step."""
     places = [f"In {step_name(n, each.target)}" for n, each in enumerate(steps, 1)]
@@ -30,10 +30,9 @@ def run_or_raise(
         for place, each in zip(places, steps, strict=True):
             with errors.catching(place):
                 each.check(table)
-    if rules:
-        rules.check()
+    rules.check()
     try:
-        return run_chain(table, steps, sweeps, seed, encodings, rules)
+        return run_chain(table, steps, sweeps, seed, rules, encodings)
     except StepFailure as failure:
         place = places[failure.index]
         if failure.survey is None:

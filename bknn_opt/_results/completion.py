@@ -362,7 +362,7 @@ def apply_to(
     sweeps = sweeps or origin.sweeps or both.planned.sweeps
     try:
         encodings = dict(origin.fitted.encodings)
-        chain = run_or_raise(both.table, both.steps, sweeps, seed, encodings, both.rules)
+        chain = run_or_raise(both.table, both.steps, sweeps, seed, both.rules, encodings)
     except InfeasibleError as error:
         error.add_note(
             "New rows take the options of the first run: make the change there, and apply again. "

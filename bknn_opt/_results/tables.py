@@ -169,7 +169,11 @@ def structure(table: Columns, followed: Sequence[Followed]) -> pd.DataFrame:
     labels = table.labels.to_flat_index()
     rows = [
         (
-            *each[:5],
+            each.kind,
+            each.rule,
+            each.columns,
+            each.guessed,
+            each.support,
             len(each.exceptions),
             len(each.broken),
             labels[each.exceptions].tolist(),

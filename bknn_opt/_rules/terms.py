@@ -5,9 +5,9 @@ Every value is a float: text is coded, true is 1, false is 0, and unknown is NaN
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -127,6 +127,11 @@ class Term:
             return list(dict.fromkeys(part for parts in by_argument for part in parts))
 
         return _fold(self, gather, {})
+
+
+def joined(op: str, terms: Iterable[Term]) -> Term:
+    """The opposite of `Term.joined_by`."""
+    return reduce(lambda one, other: Term(op, (one, other)), terms)
 
 
 def _fold(term: Term, combine: Callable[[Term, list[Any]], Any], known: dict[Term, Any]) -> Any:

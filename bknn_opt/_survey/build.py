@@ -22,7 +22,7 @@ from bknn_opt._survey.like_recipients import mostly_hidden
 from bknn_opt._survey.matching import Balancing, Matching, Predictions
 from bknn_opt._survey.pools import EditRules
 from bknn_opt._survey.predicted import Fit, Predicted
-from bknn_opt._survey.related import Related, RunRules, relate
+from bknn_opt._survey.related import Related, StepRules, relate
 from bknn_opt._survey.roles import Roles, cells_to_fill, refuse_without_respondents, scope_of
 from bknn_opt._survey.survey import Survey
 from bknn_opt._survey.units import Units, units_of
@@ -41,7 +41,7 @@ class InChain:
     new_rows: int = 0  # leading rows that come from another table, and only receive
     fits: Mapping[int, Fit] | None = None  # fits to use again, by the number of their target
     fit_all: bool = False  # whether to fit targets that have no recipient, for new rows to come
-    rules: RunRules | None = None
+    rules: StepRules | None = None
 
 
 def build_survey(data: Any, step: Step) -> Survey:
@@ -142,8 +142,8 @@ def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
     complete = np.ones(len(d), np.bool_)
     for variable in variables.values():
         complete &= ~np.isnan(variable.values)
-    barred = related.barred if related else np.zeros_like(asked)
-    roles = Roles(values, d, undecided, asked, complete, barred, chain.new_rows)
+    held_back = related.held_back if related else np.zeros_like(asked)
+    roles = Roles(values, d, undecided, asked, complete, held_back, chain.new_rows)
     return _Read(table, empty, units, roles, variables, compiler.warnings, related)
 
 

@@ -1,9 +1,9 @@
 """Respondents as they would look if they were recipients of a column in an equation.
 
-Such a recipient lacks another column of the equation too, or it would need no donor. Those cells
-will be filled to suit the value that is drawn now, so they are no evidence on it. Respondents have
-them, and would be predicted without error. So each respondent hides the same cells as a random
-recipient, and passes on as much uncertainty as the recipients have.
+Take total == a + b, and a recipient of a. If it had both the total and b, its a would be deduced,
+so it lacks one of them too. That cell will be filled to suit the a that is drawn now, and must not
+predict it. Respondents do have both, and so would be predicted without error. To put them on the
+same footing, each respondent hides the same cells as a random recipient.
 """
 
 from __future__ import annotations

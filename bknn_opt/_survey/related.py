@@ -15,33 +15,40 @@ import numpy as np
 
 from bknn_opt._relations.deduction import Deduction
 from bknn_opt._relations.relation import Relation
-from bknn_opt._relations.system import Cells, Limits, System, all_hold, key_of
-from bknn_opt._rules.terms import ROW, Key, Term
+from bknn_opt._relations.system import Cells, Limits, System, key_of
+from bknn_opt._rules.terms import ROW, Key, Term, joined
 from bknn_opt._step import Step
 from bknn_opt._survey.like_recipients import hidden_cells, settled_respondents
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
+from bknn_opt._table.storing import range_of_type
+
+_IN_RESERVE: Key = (None, "in reserve")
 
 
 @dataclass(frozen=True)
-class RunRules:
+class StepRules:
     """What a chain knows of a step's relations, beyond the step's own rules."""
 
     declared: tuple[str, ...] = ()  # rules of other steps, on columns tied to its targets
     guessed: tuple[str, ...] = ()
-    suspect: Cells = field(default_factory=dict)  # observed values that break a rule
+    exempt: Mapping[str, np.ndarray] = field(default_factory=dict)  # by rule, rows it does not bind
+    breaking: Cells = field(default_factory=dict)  # observed values that break a declared rule
+    doubtful: Cells = field(default_factory=dict)  # and those that break a guess
     not_asked: Cells = field(default_factory=dict)
     imputed: Cells = field(default_factory=dict)  # by any step so far
     pending: Cells = field(default_factory=dict)  # to be filled anew by later steps, in their order
+    uses_reserve: bool = False  # see `Related.reserve`
 
 
 @dataclass(frozen=True, eq=False)
 class Related:
     step: Step
-    chain: RunRules | None
+    chain: StepRules | None
     system: System  # of all rows. In the recipients', it waives what they cannot meet.
     lacks: np.ndarray  # (N, targets) the cells that still need a donor
-    barred: np.ndarray  # (N, targets) have a value that is not to be given
+    unfit: np.ndarray  # (N, targets) has a value that is never given: deduced, or breaking a rule
+    reserve: np.ndarray  # (N, targets) has one that is given only if some recipient needs it
     entries: tuple[Entry, ...]  # of the deduced cells
     deductions: tuple[Deduction, ...]
     limits: Mapping[int, Limits]  # (N,) by the number of their target
@@ -52,13 +59,22 @@ class Related:
         """Whether a value is moved to its limit if no donor lies within."""
         return self.chain is not None and len(self.step.target) == 1
 
+    @property
+    def keeps_a_reserve(self) -> bool:
+        return self.chain is not None and not self.chain.uses_reserve and bool(self.reserve.any())
+
+    @property
+    def held_back(self) -> np.ndarray:
+        """(N, targets) the values that are not given."""
+        return self.unfit | self.reserve if self.keeps_a_reserve else self.unfit
+
     def required(self, rule: str) -> Term | None:
         """What a donor must meet of one of the step's rules. None if it has no relations."""
         places = [r for r, each in enumerate(self.system.relations) if each.rule == rule]
         if not places:
             return None
         terms = [self._term(r) for r in places if not self._may_give_way(self.system.relations[r])]
-        return all_hold(terms) if terms else Term("constant", value=1)
+        return joined("and", terms) if terms else Term("constant", value=1)
 
     @property
     def preferred(self) -> tuple[tuple[Term, ...], ...]:
@@ -68,15 +84,25 @@ class Related:
             for r, each in enumerate(self.system.relations)
             if self._names_a_target(each)
             and (each.guessed or self._may_give_way(each))
-            and not (self.adjusts and each.limits(key_of(self.step.target[0])))
+            and not (self.adjusts and each.only_bounds(key_of(self.step.target[0])))
         )
-        groups = (conditions, tuple(self._within_limits()), tuple(self._look_ahead()))
+        groups = [conditions, tuple(self._within_limits()), tuple(self._look_ahead())]
+        if self.reserve.any() and not self.keeps_a_reserve:
+            groups.append((Term("not", (Term("donor", value=_IN_RESERVE),)),))
         return tuple(filter(None, groups))
+
+    def beyond_inequalities(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether each of these values of the target breaks the declared inequalities alone."""
+        system = self.system.at(rows)
+        kept = np.array([not each.guessed and not each.equation for each in system.relations])
+        low, high = system.only(kept).limits(key_of(self.step.target[0]))
+        return (values < low) | (values > high)
 
     @cached_property
     def columns(self) -> dict[Key, np.ndarray]:
-        """What those terms read."""
+        """The arrays that the `required` and `preferred` terms refer to."""
         columns = {**self.system.values, ROW: np.arange(len(self.lacks))}
+        columns[_IN_RESERVE] = np.where(self.reserve.any(axis=1), 1.0, 0.0)
         for r in self._waived:
             columns[None, f"waives {r}"] = ~self.system.binds[r] * 1.0
         for t, limits in self.limits.items():
@@ -98,7 +124,7 @@ class Related:
         if r not in self._waived:
             return term
         waives = Term("own", value=(None, f"waives {r}"))
-        return all_hold([Term("or", (waives, part)) for part in term.joined_by("and")])
+        return joined("and", (Term("or", (waives, part)) for part in term.joined_by("and")))
 
     def _names_a_target(self, relation: Relation) -> bool:
         return not relation.term.columns.isdisjoint(self.step.target)
@@ -107,9 +133,10 @@ class Related:
         """Whether a recipient is served even if no donor's value meets the relation."""
         if not self.adjusts:
             return False
-        has_fallback = self.step.on_infeasible != "raise" or bool(self.system.equations)
-        limits = relation.limits(key_of(self.step.target[0]))
-        return has_fallback and (limits or relation.equation is not None)
+        if relation.equation:
+            return True
+        has_fallback = self.step.on_infeasible != "raise"
+        return has_fallback and relation.only_bounds(key_of(self.step.target[0]))
 
     def _within_limits(self) -> Iterator[Term]:
         for t, limits in self.limits.items():
@@ -145,14 +172,14 @@ class Related:
 
 
 def relate(
-    table: Columns, step: Step, lacks: np.ndarray, chain: RunRules | None, seed: int
+    table: Columns, step: Step, lacks: np.ndarray, chain: StepRules | None, seed: int
 ) -> Related | None:
     """None if the step's rules only restrict its donors, as they do outside a chain unless one
     is an equality."""
-    run = chain or RunRules()
+    run = chain or StepRules()
     if not (step.rules or run.declared or run.guessed):
         return None
-    system = System.of(table, (*step.rules, *run.declared), run.guessed, run.not_asked)
+    system = System.of(table, (*step.rules, *run.declared), run.guessed, run.not_asked, run.exempt)
     if not (system.relations if chain else system.equations):
         return None
     system = system.hiding(run.pending)
@@ -166,40 +193,56 @@ def relate(
         if not any(key_of(name) in each.keys for each in system.relations):
             continue
         places = np.flatnonzero(lacks[rows, t])
-        low, high = _limits(known.at(places), name)
+        low, high = _limits(known.at(places), table, name)
         follows = low == high
         if len(deduced := rows[places[follows]]):
             drawn[deduced, t] = False
             entries.append(_entry(table, name, deduced, low[follows]))
-            deductions.append(_from_imputed(name, deduced, known.at(places[follows]), run.imputed))
+            settling = known.at(places[follows])
+            deductions.append(_from_imputed(table, name, deduced, settling, run.imputed))
         limits[t] = Limits(np.full(len(lacks), -np.inf), np.full(len(lacks), np.inf))
         limits[t].low[rows[places[~follows]]] = low[~follows]
         limits[t].high[rows[places[~follows]]] = high[~follows]
 
     system = _updated(system, rows, known, entries, step)
     hidden = hidden_cells(system, step.target, drawn, seed) if chain else {}
-    barred = lacks & ~drawn
+    unfit = lacks & ~drawn
+    reserve = np.zeros_like(unfit)
     for t, name in enumerate(step.target):
-        barred[:, t] |= run.suspect.get(name, False) & ~lacks[:, t]
+        unfit[:, t] |= run.breaking.get(name, False) & ~lacks[:, t]
+        responds = table.scope & ~table.missing(name) & ~unfit[:, t]
+        reserve[:, t] = responds & run.doubtful.get(name, False)
         if hidden and len(step.target) == 1:
-            responds = table.scope & ~table.missing(name) & ~barred[:, t]
-            barred[:, t] |= settled_respondents(system, name, hidden, responds)
-    from_imputed = tuple(each for each in deductions if len(each.rows))
-    return Related(step, chain, system, drawn, barred, tuple(entries), from_imputed, limits, hidden)
+            reserve[:, t] |= settled_respondents(system, name, hidden, responds & ~reserve[:, t])
+    return Related(
+        step=step,
+        chain=chain,
+        system=system,
+        lacks=drawn,
+        unfit=unfit,
+        reserve=reserve,
+        entries=tuple(entries),
+        deductions=tuple(each for each in deductions if len(each.rows)),
+        limits=limits,
+        hidden=hidden,
+    )
 
 
-def _limits(system: System, name: Hashable) -> Limits:
+def _limits(system: System, table: Columns, name: Hashable) -> Limits:
     key = key_of(name)
     if not all(each.linear for _, each in system.equations):
         # A formula takes part only once all but one of its columns are known.
         system = system.propagated(but=key).consistent()
     limits = system.limits(key)
     guessed = np.array([each.guessed for each in system.relations])
-    if guessed.all() or not guessed.any():
+    if not guessed.any():
         return limits
-    # A guess may settle a value that a declared condition forbids, and must then give way.
+    # A guess gives way where it asks for a value that a declared condition forbids, or that the
+    # column's type cannot hold.
     deduced = system.having({key: np.where(limits.low == limits.high, limits.low, np.nan)})
-    forbidden = (deduced.holding()[~guessed] == 0).any(axis=0)
+    forbidden = (deduced.only(~guessed).holding() == 0).any(axis=0)
+    least, most = range_of_type(table.get(name, "target"))
+    forbidden |= (limits.low > most) | (limits.high < least)
     if not forbidden.any():
         return limits
     return replace(system, binds=system.binds & ~(guessed[:, None] & forbidden)).limits(key)
@@ -211,12 +254,14 @@ def _entry(table: Columns, name: Hashable, rows: np.ndarray, values: np.ndarray)
     return Entry(name, rows, donors, values, "deduced")
 
 
-def _from_imputed(name: Hashable, rows: np.ndarray, system: System, imputed: Cells) -> Deduction:
+def _from_imputed(
+    table: Columns, name: Hashable, rows: np.ndarray, system: System, imputed: Cells
+) -> Deduction:
     """Those of the deduced cells that the observed values alone would not settle."""
     imputed = {other: cells[rows] for other, cells in imputed.items() if other != name}
     places = np.flatnonzero(np.any([np.zeros(len(rows), np.bool_), *imputed.values()], axis=0))
     if len(places):
-        low, high = _limits(system.hiding(imputed).at(places), name)
+        low, high = _limits(system.hiding(imputed).at(places), table, name)
         places = places[low != high]
     imputed = {other: cells[places] for other, cells in imputed.items()}
     return Deduction(name, rows[places], system.at(places), imputed)

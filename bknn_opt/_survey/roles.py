@@ -28,7 +28,7 @@ class Roles:
     undecided: np.ndarray  # (N,) out of scope because `where` is unknown
     asked: np.ndarray  # (N, targets) in scope, and not marked as skipped
     complete: np.ndarray  # (N,) has every column that is matched or balanced on
-    barred: np.ndarray  # (N, targets) has a value not to be given: deduced, or breaking a rule
+    held_back: np.ndarray  # (N, targets) has a value not to be given: deduced, or breaking a rule
     new_rows: int = 0  # so many of the first rows come from another table, and never give
 
     @property
@@ -48,15 +48,18 @@ class Roles:
     @cached_property
     def responds(self) -> np.ndarray:
         """(N, targets) has a value to give."""
-        responds = self.asked & ~self.lacks & ~self.barred
+        responds = self._usable.copy()
         responds[: self.new_rows] = False
         return responds
 
     @cached_property
     def in_fit(self) -> np.ndarray:
-        """(N, targets) is predicted. Barred values take part only if there are no others."""
-        has_others = (self.asked & ~self.lacks & ~self.barred).any(axis=0)
-        return self.asked & ~(self.barred & has_others)
+        """(N, targets) is predicted. Values held back count only if there are no others."""
+        return self.asked & ~(self.held_back & self._usable.any(axis=0))
+
+    @cached_property
+    def _usable(self) -> np.ndarray:
+        return self.asked & ~self.lacks & ~self.held_back
 
     @cached_property
     def left_out(self) -> np.ndarray:

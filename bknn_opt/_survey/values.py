@@ -91,11 +91,11 @@ class ValueMaker:
 
     def offered(self, t: int, recipients: np.ndarray, donors: np.ndarray) -> np.ndarray:
         """`numbers` before any is moved to a limit."""
-        return self._amounts[self.targets[t]][donors]
+        return self._as_rules_read[self.targets[t]][donors]
 
     @cached_property
-    def _amounts(self) -> dict[Hashable, np.ndarray]:
-        """`numeric`, and a target with limits as rules read it, such as a date."""
+    def _as_rules_read(self) -> dict[Hashable, np.ndarray]:
+        """The targets as numbers. One that has limits counts even if it is a date, in days."""
         if self.limits is None or self.numeric:
             return self.numeric
         series = self.table.get(self.targets[0], "target")
@@ -104,7 +104,7 @@ class ValueMaker:
 
     @cached_property
     def _noise(self) -> float:
-        return 2 * Precision.of(self._amounts[self.targets[0]]).noise
+        return 2 * Precision.of(self._as_rules_read[self.targets[0]]).noise
 
     def adjusted(self, entry: Entry) -> list[Entry]:
         """An `entry`, with the values that are moved to a limit in an entry of their own."""

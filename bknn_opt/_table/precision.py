@@ -10,7 +10,7 @@ _MOST_DECIMALS = 6  # a column with more counts as not rounded
 _SINGLE = 1.2e-7  # relative errors of floating point
 _DOUBLE = 1e-15
 _PARSED = 1e-12  # a fast reader of text misses the last digits
-_ZERO = 1e-30  # some files store 0 as 5e-79
+STORED_ZERO = 1e-30  # some files store 0 as 5e-79
 _SOME = 0.05  # a share; by chance, one double in 50,000 passes for a single
 _PROBE = 200  # values that are tried first
 
@@ -22,7 +22,7 @@ class Precision(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray) -> Precision:
         """`values` may hold NaN."""
-        seen = values[np.abs(values) > _ZERO]
+        seen = values[np.abs(values) > STORED_ZERO]
         # Single precision stores 1.1 as 1.10000002, also after it was read as double.
         for decimals in range(_MOST_DECIMALS + 1):
             if _fit(seen, decimals, _DOUBLE):

@@ -53,6 +53,17 @@ def with_levels(category: pd.Series, values: pd.Series) -> pd.Series:
     return category
 
 
+def range_of_type(column: pd.Series) -> tuple[float, float]:
+    """The least and the greatest number that the column can hold."""
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if dtype.kind == "b":
+        return 0, 1
+    if dtype.kind in "iu":
+        limits = np.iinfo(getattr(dtype, "subtype", dtype))
+        return limits.min, limits.max
+    return -np.inf, np.inf
+
+
 def as_durations(days: np.ndarray) -> np.ndarray:
     """Days in microseconds, without the few by which arithmetic on dates misses a round time."""
     whole = np.floor(days)

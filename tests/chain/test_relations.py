@@ -304,7 +304,78 @@ def test_a_guessed_pair_that_no_donor_can_keep_gives_way():
     assert "could not be kept in 1 other row: 3" in done.summary()
 
 
+def test_respondents_who_break_a_guess_give_only_where_nobody_else_can():
+    data = pd.DataFrame({"x": np.arange(12.0), "g": [0] * 8 + [1] * 4})
+    data["a"] = [1, 2, 3, 50, NAN, 60, 4, 5, 70, NAN, 70, 70]
+    step = bk.Step("a", "x", k=1, on_infeasible="knn", rules="donor.g == g")
+    done = bk.complete(data, steps=[step], guess=["a in [1, 2, 3, 4, 5]"], rng=1)
+    assert done.data["a"][4] in (3, 4)
+    assert done.data["a"][9] == 70
+    assert done.structure["broken_rows"].tolist() == [[9]]
+
+
+def test_a_guess_that_every_respondent_breaks_leaves_no_cell_empty():
+    data = without(firms()[["staff", "sales"]], ["sales"])
+    assert bk.complete(data, guess=["sales in [1, 2]"], rng=1).data.notna().all(axis=None)
+
+
+@pytest.mark.parametrize("where", ["rules", "guess"])
+def test_an_equality_does_not_hide_that_no_donor_meets_an_inequality(where):
+    data = firms()[["staff", "sales", "costs", "profit"]].assign(least=-(10.0**4))
+    data.loc[0, ["profit", "sales", "least"]] = NAN, NAN, 10**5
+    options = {"rules": ["profit >= least"], "guess": [], "ignore": "least", "rng": 1}
+    options[where].append(ACCOUNTS[1])
+    with pytest.warns(bk.RuleWarning, match=r"profit: in 1 row \(0\).*moved to the limit"):
+        done = bk.complete(data, **options)
+    assert done.data["sales"][0] == data["costs"][0] + 10**5
+    with pytest.raises(bk.InfeasibleError, match="profit >= least"):
+        bk.complete(data, on_infeasible="raise", **options)
+
+
+def test_a_guess_gives_way_where_the_type_cannot_hold_its_value():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, 60, (200, 2)), columns=["a", "b"], dtype="Int8")
+    data["total"] = data["a"] + data["b"]
+    data.loc[0] = 100, 100, pd.NA
+    data.loc[1, "total"] = pd.NA
+    done = bk.complete(data, rng=1)
+    assert done.data["total"][1] == data["a"][1] + data["b"][1]
+    assert done.structure["broken_rows"][0] == [0]
+    with pytest.raises(bk.InputError, match=r"'total' is stored as Int8.*value 200"):
+        bk.complete(data, rules="total == a + b", rng=1)
+
+
+def test_a_column_that_was_wholly_deduced_is_deduced_in_new_rows():
+    done = bk.complete(without(firms(), ["costs"]).assign(profit=NAN), rules=ACCOUNTS, rng=1)
+    new = without(firms(40, seed=5), ["costs"]).assign(profit=NAN)
+    assert balances(done.apply(new).data).all()
+
+
+def test_steps_for_different_rows_may_have_opposite_rules():
+    x = np.arange(40.0)
+    data = pd.DataFrame({"x": x, "z": x, "a": x - 1, "b": x + 1})
+    data.loc[30, ["z", "a"]] = NAN
+    data.loc[5, ["z", "b"]] = NAN
+    options = {"auxiliaries": "x", "k": 1, "on_infeasible": "knn"}
+    steps = [
+        bk.Step("a", where="x > 20", rules="19 <= a <= z", **options),
+        bk.Step("b", where="x < 10", rules="z <= b <= 11", **options),
+    ]
+    done = bk.complete(data, steps=steps, rng=1)
+    assert done.data["a"][30] in (28, 30)
+    assert done.data["b"][5] in (5, 7)
+    assert done.structure["kind"].tolist() == ["order", "order"]
+
+
+def test_a_declared_order_leaves_the_equality_of_its_columns_to_be_guessed():
+    truth = firms()[["staff", "sales"]].assign(gross=lambda table: 2 * table["sales"])
+    done = bk.complete(without(truth, ["sales", "gross"]), rules="sales <= gross", rng=1)
+    assert done.data["gross"].equals(2 * done.data["sales"])
+
+
 def test_guess_takes_a_flag_or_rules():
+    with pytest.raises(bk.InputError, match=r"donor.staff.*Give it as a rule"):
+        bk.complete(raw_firms(), guess=["donor.staff == staff"])
     with pytest.raises(bk.InputError, match="guess must be True, False or a list"):
         bk.complete(raw_firms(), guess="no")
     with pytest.raises(bk.InputError, match="no column 'sale'"):

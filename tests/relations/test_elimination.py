@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from bknn_opt._relations import elimination
-from bknn_opt._relations.constraint import Constraint
+from bknn_opt._relations.linear_limit import LinearLimit
 
 KEYS = [(name, "value") for name in "abcdef"]
 ROWS = 12
@@ -44,7 +44,7 @@ def test_each_row_gets_the_range_that_its_own_program_gives(seed, budget, monkey
     monkeypatch.setattr(elimination, "_ALWAYS", budget)
     slopes, limits, equal, values = random_system(seed)
     constraints = [
-        Constraint(
+        LinearLimit(
             {key: slope for key, slope in zip(KEYS, own, strict=True) if slope},
             bool(is_equal),
             np.full(ROWS, float(limit)),
