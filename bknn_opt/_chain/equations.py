@@ -91,7 +91,9 @@ def _ranges_of_terms(table: Columns, system: System) -> Iterator[str]:
 
 def _range_of(table: Columns, name: Hashable, values: np.ndarray) -> str | None:
     values = values[table.scope & ~table.missing(name)]
-    if len(values) < _FEWEST_VALUES or as_days(table.get(name, "a column")) is not None:
+    series = table.get(name, "a column")
+    is_date = series.dtype.kind != "m" and as_days(series) is not None
+    if len(values) < _FEWEST_VALUES or is_date:
         return None
     low = values.min()
     high = values.max()

@@ -79,6 +79,10 @@ class Questionnaire:
         return [name for name in self.table.data.columns if name not in unusable]
 
     @cached_property
+    def guesses(self) -> list[str]:
+        return list(dict.fromkeys(each.text for each in self.findings if each.kind == "relation"))
+
+    @cached_property
     def fillable(self) -> list[Hashable]:
         """The columns that get a step if they have missing values."""
         barred = self.found("not filled")
@@ -139,7 +143,11 @@ def _declared_rules(known: Questionnaire) -> Iterator[Finding]:
 
 def _skip_patterns(known: Questionnaire) -> Iterator[Finding]:
     table = known.table
-    patterns = SkipPatterns(table, known.usable, known.applies, guess=known.guess is not False)
+    equated: dict[Hashable, set[Hashable]] = {}
+    for _, equation in System.of(table, known.shared.rules, known.guesses).equations:
+        for name, _ in equation.amounts:
+            equated.setdefault(name, set()).update(key[0] for key in equation.amounts)
+    patterns = SkipPatterns(table, known.usable, known.applies, known.guess is not False, equated)
     for name, condition in patterns.conditions.items():
         yield Finding("guessed" if name in patterns.guessed else "applies", name, condition)
     if circular := [name for name in known.targets if name in patterns.above(name)]:
@@ -171,8 +179,8 @@ _DETECTORS: tuple[Callable[[Questionnaire], Iterator[Finding]], ...] = (
     _deducible_columns,
     _columns_of_the_scope,
     _declared_rules,
-    _skip_patterns,
     _relations,
+    _skip_patterns,
 )
 
 

@@ -7,17 +7,19 @@ run's rules on other columns, as far as equations and bounds tie those to its ta
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from bknn_opt._chain.asked import Asked, shown_by_totals
 from bknn_opt._checks import OptionError
 from bknn_opt._faults import for_each
 from bknn_opt._relations.contradictions import refuse_contradictions
+from bknn_opt._relations.coverage import Coverage
 from bknn_opt._relations.relation import Relation
-from bknn_opt._relations.system import Cells, System, relates_columns
+from bknn_opt._relations.system import System, relates_columns
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step
@@ -103,8 +105,7 @@ class ChainRules:
         """Of the run's rules and guesses, or else of a step's `own`, in one state of the table."""
         declared, guessed = (self.declared, self.guessed) if own is None else (own, ())
         table = table.within(self.table.scope)
-        not_asked = self._not_asked(table, self._named_in([*declared, *guessed]))
-        return System.of(table, declared, guessed, not_asked, self._exempt(table, declared))
+        return System.of(table, declared, guessed, self._coverage(table, [*declared, *guessed]))
 
     def observed(self, own: tuple[str, ...] | None = None) -> Observed:
         if own not in self._observed:
@@ -121,31 +122,33 @@ class ChainRules:
             return StepRules()
         sources = self.observed(), self.observed(self.own_rules(step))
         relations = [each for source in sources for each in source.system.relations]
-        tied = tied_to(step.target, relations, self._incomplete)
+        on_filters = list(shown_by_totals(self.table, self.steps, sources[0].system, step.target))
+        follow_ups = (name for name, _ in on_filters)
+        tied = tied_to([*step.target, *follow_ups], relations, self._incomplete)
         near = [each for each in relations if not each.term.columns.isdisjoint(tied)]
         declared = dict.fromkeys(r.rule for r in near if not r.guessed and r.rule not in step.rules)
         guessed = dict.fromkeys(each.rule for each in near if each.guessed)
-        names = self._named_in([*step.rules, *declared, *guessed])
-        not_asked = self._not_asked(table, names)
+        rules = [*step.rules, *declared, *guessed]
+        coverage = self._coverage(table, rules)
 
         # The later cells of an equation would settle this one, which would then never be redrawn.
         pending = {}
         if any(each.equation for each in near):
             for name in (name for name in later if name in tied and name not in step.target):
-                pending[name] = self.table.missing(name) & ~not_asked.get(name, np.False_)
+                pending[name] = self.table.missing(name) & ~coverage.not_asked.get(name, np.False_)
             for entry in (entry for entry in earlier if entry.column in pending):
                 pending[entry.column][entry.rows] = False
         imputed = {}
-        for name in names:
+        for name in self._named_in(rules):
             filled = self.table.missing(name) & ~table.missing(name)
-            imputed[name] = filled & ~pending.get(name, np.False_)
+            stale = pending.get(name, np.False_) | coverage.not_asked.get(name, np.False_)
+            imputed[name] = filled & ~stale
         return StepRules(
             declared=tuple(declared),
-            guessed=tuple(guessed),
-            exempt=self._exempt(table, declared),
+            guessed=(*guessed, *(rule for _, rule in on_filters)),
+            coverage=coverage,
             breaking={name: _unmet(name, sources, guessed=False) for name in step.target},
             doubtful={name: _unmet(name, sources, guessed=True) for name in step.target},
-            not_asked=not_asked,
             imputed=imputed,
             pending=pending,
         )
@@ -169,35 +172,20 @@ class ChainRules:
         filling = (step for step in self.steps if not names.isdisjoint(step.target))
         return rule in self.shared.rules or all(rule in step.rules for step in filling)
 
-    def _not_asked(self, table: Columns, names: Iterable[Hashable]) -> Cells:
-        """The empty cells that are marked as skipped, or for which no step's `where` holds."""
-        found = {}
-        compiler = Compiler(table)
-        for name in names:
-            filling = [step for step in self.steps if name in step.target]
-            cells = self.table.skipped(name) | _outside(filling, compiler)
-            if cells.any() and (cells := cells & table.missing(name) & self.table.scope).any():
-                found[name] = cells
-        return found
+    def _coverage(self, table: Columns, rules: Sequence[str]) -> Coverage:
+        of_steps = [rule for rule in rules if rule not in (*self.shared.rules, *self.guessed)]
+        coverage = Asked(self.table, table, self.steps).coverage(self._named_in(rules), of_steps)
+        return replace(coverage, without_zeros=self._without_zeros)
 
-    def _exempt(self, table: Columns, rules: Iterable[str]) -> dict[str, np.ndarray]:
-        """A rule that was given to some steps says nothing of the rows that none of them covers."""
-        compiler = Compiler(table)
-        return {
-            rule: _outside([step for step in self.steps if rule in step.rules], compiler)
-            for rule in rules
-            if rule not in self.shared.rules
-        }
-
-
-def _outside(steps: Sequence[Step], compiler: Compiler) -> np.ndarray:
-    """The rows for which the `where` of every step fails; a single False if there can be none."""
-    conditions = [step.where or "" for step in steps]
-    if not conditions or not all(conditions):
-        return np.array(False)
-    terms = [compiler.compile(text, "where condition") for text in dict.fromkeys(conditions)]
-    fails = [term.evaluate(compiler.values, ...) == 0 for term in terms]
-    return np.all(np.broadcast_arrays(*fails), axis=0)
+    @cached_property
+    def _without_zeros(self) -> set[frozenset[Hashable]]:
+        """Judged once, since the filled cells of a sweep that is under way need not agree."""
+        rules = list(self._columns_by_rule)
+        coverage = Asked(self.table, self.table, self.steps).coverage(self._named_in(rules), ())
+        if not coverage.not_asked:
+            return set()
+        system = System.of(self.table, rules, (), coverage)
+        return set(coverage.refuting_zeros(system.relations, system.values))
 
 
 def _unmet(name: Hashable, sources: Sequence[Observed], guessed: bool) -> np.ndarray:

@@ -6,7 +6,7 @@ answered, it may be chance that nobody over ninety did.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,21 +47,32 @@ def guess_condition(
     filters: Filters,
     usable: Callable[[Hashable], bool],
     standard: EvidenceThreshold,
+    totals: Collection[Hashable] = (),
 ) -> str | None:
-    """The condition under which a column applies, judged from where it is `empty` among `rows`."""
+    """The condition under which a column applies, judged from where it is `empty` among `rows`.
+
+    A total is low where its part was not asked, and so looks like a filter. The column's `totals`
+    are therefore tried last, and only in the rows where the other filters are known.
+    """
     conditions: list[str] = []
     # A Bonferroni correction for the number of filters tried.
     needed = np.log(max(len(filters), 1) / standard.chance)
     run = min(standard.fewest_rows, FOLLOWED.fewest_rows)
+    decided = rows
     for _ in range(_MOST_FILTERS):
         tried = filters.worth_trying(empty, rows, run, 2 if standard.strays else 0)
-        found = [_pattern(by, empty, rows, standard, needed) for by in tried if usable(by.name)]
-        patterns = [each for each in found if each]
-        if not patterns:
+        found = []
+        for by in (each for each in tried if usable(each.name)):
+            among = decided if by.name in totals else rows
+            if pattern := _pattern(by, empty, among, standard, needed):
+                found.append((by, pattern))
+        if not found:
             break
-        best = max(patterns, key=lambda each: (each.off & rows & empty).sum())
+        found = [each for each in found if each[0].name not in totals] or found
+        chosen, best = max(found, key=lambda each: (each[1].off & rows & empty).sum())
         conditions.append(best.condition)
         rows = rows & ~best.off
+        decided = decided & rows & (chosen.codes >= 0)
     return all_of(*conditions)
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +44,10 @@ class SkipPatterns:
         usable: Sequence[Hashable],
         applies: Mapping[Hashable, str | bool | None],
         guess: bool = True,
+        equated: Mapping[Hashable, Collection[Hashable]] | None = None,
     ) -> None:
+        """`equated` gives, for some columns, those that are in an equality with them."""
+        self._equated = equated or {}
         self._table = table
         self._usable = usable
         # A column that cannot be filled, such as free text, still shows that it was asked.
@@ -86,7 +88,7 @@ class SkipPatterns:
         for name in names:
             guess = self.guessed.get(name)
             rows = self._table.scope & ~self._table.skipped(name) & (self._truth(guess) != 0)
-            usable = partial(operator.ne, name)
+            usable = _other_than({name, *self._equated.get(name, ())} if guess else {name})
             text = guess_condition(self.empty[name], rows, filters, usable, SUSPECTED)
             text = text or either_condition(self.empty[name], rows, filters, usable)
             if text:
@@ -117,11 +119,12 @@ class SkipPatterns:
 
         scope = self._table.scope
         skipped = self._table.skipped(name)
-        text = guess_condition(self.empty[name], scope, self._possible, usable, FOLLOWED)
+        totals = self._equated.get(name, ())
+        text = guess_condition(self.empty[name], scope, self._possible, usable, FOLLOWED, totals)
         if not skipped.any():
             return text
         rows = scope & (skipped | ~self.empty[name]) & (self._truth(text) != 0)
-        return all_of(text, guess_condition(skipped, rows, self._possible, usable, CODED))
+        return all_of(text, guess_condition(skipped, rows, self._possible, usable, CODED, totals))
 
     def _truth(self, condition: str | None) -> np.ndarray:
         """(N,) 1 where it holds, 0 where it does not, and NaN where that is unknown."""
@@ -205,6 +208,10 @@ class SkipPatterns:
             for text, (value, n) in texts.items()
             if n >= common or text == "0"
         }
+
+
+def _other_than(names: Collection[Hashable]) -> Callable[[Hashable], bool]:
+    return lambda name: name not in names
 
 
 def _asked_anyway(answered: np.ndarray, truth: np.ndarray) -> bool:

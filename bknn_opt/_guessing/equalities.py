@@ -12,10 +12,9 @@ from bknn_opt._guessing.evidence import Evidence
 from bknn_opt._guessing.fitting import fit
 from bknn_opt._guessing.formulas import Formula, formulas
 from bknn_opt._guessing.logarithms import guess_logarithms
-from bknn_opt._guessing.observed import Amount, side_by_side
+from bknn_opt._guessing.observed import Amount, Factor
+from bknn_opt._guessing.rare_parts import rare_part, with_rare_terms
 from bknn_opt._guessing.search import MOST_TERMS, Space
-
-_SAMPLE = 200
 
 
 class Equality(NamedTuple):
@@ -25,8 +24,12 @@ class Equality(NamedTuple):
 
 
 class _Found(NamedTuple):
-    formula: Formula
+    evidence: Evidence
     text: str
+
+    @property
+    def formula(self) -> Formula:
+        return self.evidence.formula
 
     def vector(self) -> dict[Amount, float]:
         return dict(zip(self.formula.amounts, [-1.0, *self.formula.slopes], strict=True))
@@ -36,23 +39,21 @@ class _Found(NamedTuple):
         return len(self.formula.amounts), int(np.sum(np.abs(self.formula.slopes) != 1))
 
 
-def guess_equalities(amounts: Sequence[Amount]) -> list[Equality]:
-    # A rule takes a duration for a date, and so cannot add one to a date.
-    amounts = [each for each in amounts if each.kind != "duration"]
+def guess_equalities(amounts: Sequence[Amount], factors: Sequence[Factor]) -> list[Equality]:
     if len(amounts) < 2:
         return []
     space = Space(amounts, logs=False)
     found = _independent(space)
     copies = {each.formula.amounts[0] for each in found if _is_proportion(each.formula)}
-    factors = [
+    multiplied = [
         each
         for each in amounts
         if each.kind == "number" and len(each.distinct) > 2 and each not in copies
     ]
-    if len(factors) > 1:
+    if len(multiplied) > 1:
         # Over a narrow range, a sum is also a product of powers.
         sums = [set(each.formula.amounts) for each in found]
-        products = _independent(Space(factors, logs=True))
+        products = _independent(Space(multiplied, logs=True))
         found += [
             each
             for each in products
@@ -60,17 +61,18 @@ def guess_equalities(amounts: Sequence[Amount]) -> list[Equality]:
             if set(each.formula.amounts) not in sums and each.formula.slopes.tolist() != [1]
         ]
     logarithms = [Equality(text, names, {}) for text, names in guess_logarithms(space)]
-    return [*map(_as_equality, found), *logarithms]
+    return [*(_as_equality(each, factors) for each in found), *logarithms]
 
 
 def _is_proportion(formula: Formula) -> bool:
     return len(formula.amounts) == 2 and not formula.constant
 
 
-def _as_equality(found: _Found) -> Equality:
+def _as_equality(found: _Found, factors: Sequence[Factor]) -> Equality:
     formula = found.formula
     terms = {} if formula.logs or formula.constant else found.vector()
-    return Equality(found.text, [each.name for each in formula.amounts], terms)
+    text = " or ".join([*found.evidence.exempt(factors), found.text])
+    return Equality(text, [each.name for each in formula.amounts], terms)
 
 
 def _independent(space: Space) -> list[_Found]:
@@ -125,9 +127,9 @@ def _settled(space: Space, columns: Sequence[int]) -> _Found | None:
     """The equality among these columns, with any rare part that explains its exceptions."""
     evidence = _best_supported(space, columns)
     if evidence is not None and evidence.formula.plain and evidence.is_exact:
-        evidence = _with_rare_terms(space, evidence)
+        evidence = with_rare_terms(space, evidence)
     while evidence is not None and len(evidence.formula.amounts) < MOST_TERMS:
-        part = _rare_part(space, evidence)
+        part = rare_part(space, evidence)
         if part is None:
             break
         columns = [*map(space.amounts.index, evidence.formula.amounts), part]
@@ -137,11 +139,7 @@ def _settled(space: Space, columns: Sequence[int]) -> _Found | None:
         evidence = longer
     if evidence is None or not _dates_cancel(evidence.formula):
         return None
-    return (
-        _Found(evidence.formula, _text(evidence))
-        if evidence.convinces(len(space.amounts))
-        else None
-    )
+    return _Found(evidence, _text(evidence)) if evidence.convinces(len(space.amounts)) else None
 
 
 def _best_supported(
@@ -162,47 +160,6 @@ def _best_supported(
         if exact:
             break
     return best
-
-
-def _with_rare_terms(space: Space, evidence: Evidence) -> Evidence:
-    """The sum with each further column that is just what it lacks, wherever that is not zero.
-
-    No fit could find a part that is zero in all the rows that have every other part.
-    """
-    formula = evidence.formula
-    wrong = np.flatnonzero(~evidence.exact)[:_SAMPLE]
-    residual = evidence.residual[wrong]
-    noise = evidence.noise[wrong]
-    values = side_by_side(space.amounts, evidence.rows[wrong]).T
-    terms = dict(zip(formula.amounts[1:], formula.slopes, strict=True))
-    matches = np.sum((np.abs(np.abs(values) - np.abs(residual)) <= noise), axis=1)
-    for column in np.argsort(-matches, kind="stable")[: np.count_nonzero(matches)]:
-        amount = space.amounts[column]
-        given = np.count_nonzero(amount.nonzero[evidence.rows])
-        for sign in (1.0, -1.0):
-            fits = np.abs(residual - sign * values[column]) <= noise
-            if amount not in formula.amounts and 2 * fits.sum() >= given:
-                terms[amount] = sign
-                residual[fits] = np.nan
-    if len(terms) == len(formula.slopes):
-        return evidence
-    amounts = sorted(terms, key=space.amounts.index)
-    slopes = np.array([terms[each] for each in amounts])
-    return Evidence.of(formula._replace(amounts=[formula.amounts[0], *amounts], slopes=slopes))
-
-
-def _rare_part(space: Space, evidence: Evidence) -> int | None:
-    """A column that is zero where the formula holds, and not where it fails."""
-    wrong = evidence.rows[~evidence.close][:_SAMPLE]
-    if space.logs or not len(wrong) or not evidence.close.any():
-        return None
-    in_wrong, in_right = (
-        np.mean(np.abs(side_by_side(space.amounts, rows)) > 0, axis=0)
-        for rows in (wrong, evidence.rows[evidence.close][:_SAMPLE])
-    )
-    in_wrong[in_right > 0.02] = 0.0
-    in_wrong[[space.amounts.index(each) for each in evidence.formula.amounts]] = 0.0
-    return int(in_wrong.argmax()) if in_wrong.any() else None
 
 
 def _dates_cancel(formula: Formula) -> bool:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import betaln
+from scipy.stats import hypergeom
 
 from bknn_opt._guessing.formulas import Formula
-from bknn_opt._guessing.observed import FEWEST_ROWS, side_by_side
+from bknn_opt._guessing.observed import FALSE_GUESS, FEWEST_ROWS, Factor, side_by_side
 
 ERRORS = 0.1  # the share of rows that may break an equality
 _ACCOUNTING_ERRORS = 0.3  # or a plain sum of amounts, if they are off in both directions
@@ -79,6 +81,30 @@ class Evidence:
         held = self.exact if self.is_exact else self.close
         free = _log_choices(width, size) + _log_choices(len(held), int(held.sum()))
         return bool(self._surprise(held) > _SURPRISE + free)
+
+    def exempt(self, factors: Sequence[Factor]) -> Iterator[str]:
+        """Conditions for the kinds of row in which most break the formula, beyond chance."""
+        names = {each.name for each in self.formula.amounts}
+        factors = [each for each in factors if each.name not in names]
+        tried = sum(len(each.levels) for each in factors)
+        wrong = ~self.close
+        while wrong.sum() > 1 and factors:
+            found = [self._failing(each, wrong, FALSE_GUESS / tried) for each in factors]
+            covered = [np.isin(f.codes[self.rows], c) for f, c in zip(factors, found, strict=True)]
+            best = int(np.argmax([np.sum(rows & wrong) for rows in covered]))
+            if not len(found[best]):
+                return
+            yield factors.pop(best).among(found[best].tolist())
+            wrong = wrong & ~covered[best]
+
+    def _failing(self, factor: Factor, wrong: np.ndarray, chance: float) -> np.ndarray:
+        """The codes of the factor's levels at which most rows are `wrong`."""
+        codes = factor.codes[self.rows]
+        sizes = np.bincount(codes[codes >= 0], minlength=len(factor.levels))
+        failures = np.bincount(codes[wrong & (codes >= 0)], minlength=len(sizes))
+        most = np.flatnonzero(2 * failures > sizes)
+        luck = hypergeom.sf(failures[most] - 1, sizes.sum(), failures.sum(), sizes[most])
+        return np.asarray(most[luck < chance])
 
     def _few_exceptions(self) -> bool:
         formula = self.formula

@@ -25,7 +25,7 @@ _RELATED = (0.5, 0.98)  # the least and the most correlation that is assumed of 
 def guess_level_pairs(
     factors: Sequence[Factor], amounts: Sequence[Amount], tied: Collection[tuple[str, str]]
 ) -> list[str]:
-    """`tied` are the pairs of names that are in one equality."""
+    """`tied` are the pairs of names whose relation is known already."""
     if len(factors) < 2:
         return []
     needed = np.log(len(factors) * (len(factors) - 1) / 2 / FALSE_GUESS) + 2

@@ -15,10 +15,13 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
 from bknn_opt._guessing.observed import FALSE_GUESS, FEWEST_ROWS, Amount, side_by_side
+from bknn_opt._guessing.structural_zeros import expected_below_diagonal
 
 _SCREEN = 256  # rows
 _SAMPLE = 3000
 _MOST_PAIRS = 500  # that are looked at in full
+_FEWEST_VALUES = 4  # with fewer, an order is a pair of levels that never occurs
+_MOST_COUNTS = 40
 _SHORT = 100  # rows, at which one more violation must be expected
 _EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
 
@@ -52,18 +55,23 @@ class _Order(NamedTuple):
 
 def guess_orders(
     amounts: Sequence[Amount], tied: Collection[tuple[str, str]], sums: Sequence[Terms]
-) -> list[str]:
-    """`tied` are the pairs of names in one equality, and `sums` are the forms that equal zero."""
-    amounts = [each for each in amounts if not each.coarse]
+) -> tuple[list[str], set[tuple[str, str]]]:
+    """The rules, and the pairs of counts that they put in order.
+
+    `tied` are the pairs of names in one equality, and `sums` are the forms that equal zero.
+    """
+    amounts = [each for each in amounts if len(each.distinct) >= _FEWEST_VALUES]
     if len(amounts) < 2:
-        return []
+        return [], set()
     pairs = [(a, b) for a, b in _screened(amounts) if (a.name, b.name) not in tied]
     tried = len(amounts) * (len(amounts) - 1)
     found = [order for a, b in pairs if (order := _order(a, b, tried, len(pairs)))]
-    return [
+    rules = [
         f"{low.name} {'<' if strict else '<='} {high.name}"
         for low, high, strict in _without_sums(_without_paths(found), sums)
     ]
+    counts = [(low.name, high.name) for low, high, _ in found if low.coarse or high.coarse]
+    return rules, {*counts, *((high, low) for low, high in counts)}
 
 
 def _screened(amounts: Sequence[Amount]) -> list[tuple[Amount, Amount]]:
@@ -100,6 +108,8 @@ def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None
     if independent < np.log(tried / FALSE_GUESS) + 10 * exceptions:
         named = not exceptions and independent >= _IF_NAMED and _named_in_order(low, high)
         return _Order(low, high, strict=False) if named else None
+    if low.coarse or high.coarse:
+        return _order_of_counts(low, high, at_risk) if not exceptions else None
     # Correlated columns of different sizes are in order too, but do not crowd against the edge.
     ranks = rankdata([a, b], axis=1)
     rho = np.clip(2 * np.sin(np.pi / 6 * np.corrcoef(ranks)[0, 1]), -0.999999, 0.999999)
@@ -118,6 +128,15 @@ def _order(low: Amount, high: Amount, tried: int, at_risk: int) -> _Order | None
     ties = expected(np.searchsorted(ordered, a, side="right") / len(a)) - smooth
     strict = ties > -np.log(FALSE_GUESS) and not (low.values == high.values).any()
     return _Order(low, high, strict)
+
+
+def _order_of_counts(low: Amount, high: Amount, at_risk: int) -> _Order | None:
+    """Such as children alive and children born. Their ranks have too many ties to be used."""
+    if max(len(low.distinct), len(high.distinct)) > _MOST_COUNTS:
+        return None
+    rows = np.flatnonzero(~np.isnan(low.values + high.values))[:_SAMPLE]
+    expected = expected_below_diagonal(low.values[rows], high.values[rows])
+    return _Order(low, high, strict=False) if expected >= np.log(at_risk / FALSE_GUESS) else None
 
 
 def _named_in_order(low: Amount, high: Amount) -> bool:

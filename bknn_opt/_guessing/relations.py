@@ -21,16 +21,18 @@ def guess_relations(table: Columns, names: Sequence[Hashable]) -> list[str]:
     # Overflow and empty margins give infinity or NaN, which pass none of the tests.
     with single_threaded_blas(), np.errstate(all="ignore"):
         amounts, factors = read(table, names)
-        equalities = guess_equalities(amounts)
+        equalities = guess_equalities(amounts, factors)
         tied = {pair for each in equalities for pair in permutations(each.names, 2)}
         # What holds for a column would be found again for a function of it alone.
         copies = {each.names[0] for each in equalities if len(each.names) == 2}
         amounts = [each for each in amounts if each.name not in copies]
         factors = [each for each in factors if each.name not in copies]
+        sums = [each.terms for each in equalities if each.terms]
+        orders, in_order = guess_orders(amounts, tied, sums)
         rules = [
             *(each.text for each in equalities),
-            *guess_orders(amounts, tied, [each.terms for each in equalities if each.terms]),
+            *orders,
             *guess_orders_across_units(amounts, tied),
-            *guess_level_pairs(factors, amounts, tied),
+            *guess_level_pairs(factors, amounts, tied | in_order),
         ]
     return [rule for rule in rules if len(rule) <= LONGEST_RULE]

@@ -48,6 +48,16 @@ def impossible(counts: np.ndarray, needed: float, related: Callable[[], float]) 
     return _enough(counts, expected, needed)
 
 
+def expected_below_diagonal(low: np.ndarray, high: np.ndarray) -> float:
+    """The rows with low > high that two coarse columns should have, as slices of normals."""
+    rows, row = np.unique(low, return_inverse=True)
+    columns, column = np.unique(high, return_inverse=True)
+    counts = np.zeros((len(rows), len(columns)))
+    np.add.at(counts, (row, column), 1)
+    shares = _shares(counts, _likeliest_correlation(counts))
+    return float(len(low) * shares[rows[:, None] > columns].sum())
+
+
 def _enough(counts: np.ndarray, expected: np.ndarray, needed: float) -> np.ndarray:
     """Empty cells that expect enough alone, or together for a level that has only one partner."""
     empty = counts == 0

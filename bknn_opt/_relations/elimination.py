@@ -125,4 +125,6 @@ class _Elimination:
         )
         low = np.where(np.isnan(lower.limit), -np.inf, -lower.limit)
         high = np.where(np.isnan(upper.limit), np.inf, upper.limit)
-        return Range(equal.limit, low, high, conflict)
+        low_slack = np.nan_to_num(lower.slack)
+        high_slack = np.nan_to_num(upper.slack)
+        return Range(equal.limit, low, high, low_slack, high_slack, conflict)

@@ -41,4 +41,6 @@ class Range(NamedTuple):
     value: np.ndarray  # that the equalities give, or NaN
     low: np.ndarray  # that the bounds allow; infinite if there is none
     high: np.ndarray
+    low_slack: np.ndarray  # by how much each may be missed
+    high_slack: np.ndarray
     conflict: np.ndarray  # no values of the unknowns meet all the constraints

@@ -44,7 +44,10 @@ def range_by_programs(
     conflict = miss > slack + _TOLERANCE * scale
     point = high - low <= _TOLERANCE * scale
     value = np.where(point, low, np.nan)
-    return Range(value, np.where(point, -np.inf, low), np.where(point, np.inf, high), conflict)
+    low = np.where(point, -np.inf, low)
+    high = np.where(point, np.inf, high)
+    # The programs have widened every limit by the row's miss already.
+    return Range(value, low, high, np.zeros(n), np.zeros(n), conflict)
 
 
 def _solved(

@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from bknn_opt._relations.coverage import Cells, Coverage
 from bknn_opt._relations.elimination import range_of
 from bknn_opt._relations.equation import ColumnScale, Equation
 from bknn_opt._relations.forms import Linear
@@ -21,14 +22,10 @@ from bknn_opt._table.columns import Columns
 from bknn_opt._table.precision import Precision
 
 _CODING = "related"  # other rules read the same columns, but without what is hidden or deduced
-_MOSTLY = 0.9
 _FORMULAS_AGREE = 0.01  # to within this share of a value
 _ROWS_AT_ONCE = 20_000
 _SOLVER_ERROR = 1e-5  # in steps of a column
 _MOST_ERROR = 0.4
-
-
-Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask of rows
 
 
 def key_of(name: Hashable) -> Key:
@@ -60,10 +57,9 @@ class System:
         table: Columns,
         declared: Sequence[str],
         guessed: Sequence[str] = (),
-        not_asked: Cells | None = None,
-        exempt: Mapping[str, np.ndarray] | None = None,
+        coverage: Coverage | None = None,
     ) -> System:
-        """Rules that relate no columns are left out. Some rules may have rows that are `exempt`."""
+        """Rules that relate no columns are left out."""
         compiler = Compiler(table, _CODING)
         terms = {text: compiler.compile(text, "rule") for text in (*declared, *guessed)}
         amounts = {
@@ -78,12 +74,10 @@ class System:
                     found = [Relation(term)]  # it may list hundreds of levels
                 relations += [replace(r, rule=text, guessed=text not in declared) for r in found]
         relations.sort(key=lambda each: each.rank)
-        binds = np.tile(table.scope, (len(relations), 1))
-        for r, each in enumerate(relations):
-            if exempt and each.rule in exempt:
-                binds[r] &= ~exempt[each.rule]
-        system = cls(tuple(relations), values, binds, _precisions(table, relations, amounts))
-        return _with_skipped(system, not_asked or {})
+        coverage = coverage or Coverage()
+        known = coverage.with_zeros(values)
+        binds = coverage.binds(relations, known, table.scope)
+        return cls(tuple(relations), known, binds, _precisions(table, relations, amounts))
 
     @cached_property
     def equations(self) -> list[tuple[int, Equation]]:
@@ -148,9 +142,10 @@ class System:
 
         The rows must be `consistent`.
         """
-        value, low, high, _ = self.range(key)
+        found = self.range(key)
+        value, low, high = found.value, found.low, found.high
         if precision := self.precision.get(key):
-            inside = _inward(low, high, precision)
+            inside = _inward(found, precision)
             between_steps = inside.low > inside.high
             value = np.where(between_steps & np.isnan(value), inside.high, value)
             low = np.where(between_steps, -np.inf, inside.low)
@@ -223,19 +218,19 @@ class System:
         return self.precision[key].rounded(values) if key in self.precision else values
 
 
-def _inward(low: np.ndarray, high: np.ndarray, precision: Precision) -> Limits:
+def _inward(found: Range, precision: Precision) -> Limits:
     """The limits, moved inward to values that the column can have."""
     if not precision.unit:
-        return Limits(np.minimum(low, high), high)
+        return Limits(np.minimum(found.low, found.high), found.high)
 
-    def down(limit: np.ndarray) -> np.ndarray:
+    def down(limit: np.ndarray, slack: np.ndarray) -> np.ndarray:
         steps = limit / precision.unit
         size = np.where(np.isfinite(steps), np.abs(steps), 0)
-        # Arithmetic may leave a limit of 3 as 2.9999999, which must not become 2.
-        error = np.minimum(_SOLVER_ERROR + 4 * precision.noise * size, _MOST_ERROR)
-        return precision.rounded(np.floor(steps + error) * precision.unit)
+        # Arithmetic, or a rounded mean, may leave a limit of 3 as 2.98, which must not become 2.
+        error = _SOLVER_ERROR + 4 * precision.noise * size + slack / precision.unit
+        return precision.rounded(np.floor(steps + np.minimum(error, _MOST_ERROR)) * precision.unit)
 
-    return Limits(0.0 - down(-low), down(high))
+    return Limits(0.0 - down(-found.low, found.low_slack), down(found.high, found.high_slack))
 
 
 def _precisions(
@@ -252,23 +247,3 @@ def _precisions(
             if finer and table.get(key[0], "part of a rule").dtype.kind == "f":
                 precision[key] = precision[key]._replace(decimals=finest.decimals)
     return precision
-
-
-def _with_skipped(system: System, not_asked: Cells) -> System:
-    """A question that was not asked counts as zero in a linear equality, unless the rows show that
-    it does not. Any other relation says nothing of such a row."""
-    skipped = {key: not_asked[key[0]] for key in system.values if key[0] in not_asked}
-    if not skipped:
-        return system
-    zeros = {key: np.where(cells, 0.0, system.values[key]) for key, cells in skipped.items()}
-    system = replace(system.having(zeros), binds=system.binds.copy())
-    for r, relation in enumerate(system.relations):
-        if not (own := [skipped[key] for key in relation.term.keys if key in skipped]):
-            continue
-        rows = reduce(np.logical_or, own)
-        if relation.equation and relation.equation.linear:
-            holds = relation.holds(system.values)[rows & system.binds[r]]
-            if (holds == 1).sum() >= _MOSTLY * (~np.isnan(holds)).sum():
-                continue
-        system.binds[r] &= ~rows
-    return system

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._rules.syntax import Source
-from bknn_opt._rules.terms import Key, Term
+from bknn_opt._rules.terms import Key, Term, joined
 from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
 from bknn_opt._wording import closest, label_text
 
@@ -101,7 +101,7 @@ class Compiler:
                 return self._donor_column(node)
             case ast.BoolOp(op=op, values=parts):
                 name = "and" if isinstance(op, ast.And) else "or"
-                return _Typed(_joined(name, [self._condition(p) for p in parts]), "condition", node)
+                return _Typed(joined(name, [self._condition(p) for p in parts]), "condition", node)
             case ast.UnaryOp(op=ast.Not(), operand=inner):
                 return _Typed(Term("not", (self._condition(inner),)), "condition", node)
             case ast.UnaryOp(op=ast.USub(), operand=inner):
@@ -111,7 +111,7 @@ class Compiler:
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 self._source.fail(node, "Write 'and' for &, and 'or' for |.")
             case ast.Compare(left=left, ops=ops, comparators=rights):
-                return _Typed(_joined("and", self._chain(left, ops, rights)), "condition", node)
+                return _Typed(joined("and", self._chain(left, ops, rights)), "condition", node)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
                 return self._call(name, args, node)
         self._source.fail(node, _NOT_ALLOWED)
@@ -275,7 +275,8 @@ class Compiler:
             return _Typed(term, "condition" if is_boolean else "number", node)
         if (days := as_days(series)) is not None:
             self.values[key] = days
-            return _Typed(term, "date", node, zone=getattr(dtype, "tz", None))
+            kind = "number" if dtype.kind == "m" else "date"  # a duration is a number of days
+            return _Typed(term, kind, node, zone=getattr(dtype, "tz", None))
         codes, levels = as_levels(series, np.ones(len(series), np.bool_))
         coded = np.array([*(self._code(label_text(level)) for level in levels), np.nan])
         self.values[key] = coded[codes]
@@ -283,14 +284,6 @@ class Compiler:
 
     def _code(self, text: str) -> int:
         return self._codes.setdefault(text, len(self._codes))
-
-
-def _joined(op: str, terms: list[Term]) -> Term:
-    """The terms joined by "and" or "or" as a balanced tree, so that a long list stays shallow."""
-    if len(terms) == 1:
-        return terms[0]
-    half = len(terms) // 2
-    return Term(op, (_joined(op, terms[:half]), _joined(op, terms[half:])))
 
 
 def _kind_of(op: str, parts: list[_Typed]) -> str:

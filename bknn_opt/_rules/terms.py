@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -130,8 +130,12 @@ class Term:
 
 
 def joined(op: str, terms: Iterable[Term]) -> Term:
-    """The opposite of `Term.joined_by`."""
-    return reduce(lambda one, other: Term(op, (one, other)), terms)
+    """The terms joined by "and" or "or" as a balanced tree, so that a long list stays shallow."""
+    terms = list(terms)
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return Term(op, (joined(op, terms[:half]), joined(op, terms[half:])))
 
 
 def _fold(term: Term, combine: Callable[[Term, list[Any]], Any], known: dict[Term, Any]) -> Any:

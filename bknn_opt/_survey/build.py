@@ -122,6 +122,7 @@ def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
         view = table = table.within(scope)
         asked = applies & scope[:, None]
         units = None
+        rules = chain.rules
         with errors.catching():
             lacks = empty = cells_to_fill(table, step, asked)
             if step.unit is not None:
@@ -130,7 +131,8 @@ def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
                 table = table.within(view.scope)
                 asked = units.at_leaders(asked)
                 lacks = asked & np.column_stack([units.holder[name] < 0 for name in step.target])
-            related = relate(view, step, lacks, chain.rules, seed)
+                rules = rules and rules.for_units(units)
+            related = relate(view, step, lacks, rules, seed)
             refuse_without_respondents(view, step, asked, related.lacks if related else lacks)
             values = _values(view, step, asked, lacks, related)
             view = values.table

@@ -14,7 +14,6 @@ picked at random and assigned an outcome, which their donors must then have.
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ import numpy as np
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._prediction.features import Matrix
 from bknn_opt._prediction.fits import cross_fit
-from bknn_opt._rules.terms import Term, Values
+from bknn_opt._rules.terms import Term, Values, joined
 from bknn_opt._table.columns import split_by
 
 _LEAST_CHANCE = 0.002  # raking cannot move a chance of zero
@@ -59,12 +58,8 @@ def filter_edits(
             own = rule.completed({target: None})
             pieces = [piece for part in own.joined_by("or") for piece in part.own_parts()]
             context = [each for each in pieces if each.columns <= set(predictors)]
-            found.append(FilterEdit(_any_of(uninformative), _any_of(binding), context))
+            found.append(FilterEdit(joined("or", uninformative), joined("or", binding), context))
     return found
-
-
-def _any_of(terms: list[Term]) -> Term:
-    return reduce(lambda one, other: Term("or", (one, other)), terms)
 
 
 def assign_outcomes(

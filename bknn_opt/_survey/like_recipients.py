@@ -13,7 +13,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bknn_opt._compute.random import substream
-from bknn_opt._relations.system import Cells, System, key_of
+from bknn_opt._relations.coverage import Cells
+from bknn_opt._relations.system import System, key_of
 
 _FEWEST_TO_PREDICT = 30  # respondents that must keep a predictor which most recipients lack
 _FEWEST_DONORS = 5

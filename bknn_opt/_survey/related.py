@@ -13,12 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
+from bknn_opt._relations.coverage import Cells, Coverage
 from bknn_opt._relations.deduction import Deduction
 from bknn_opt._relations.relation import Relation
-from bknn_opt._relations.system import Cells, Limits, System, key_of
+from bknn_opt._relations.system import Limits, System, key_of
 from bknn_opt._rules.terms import ROW, Key, Term, joined
 from bknn_opt._step import Step
 from bknn_opt._survey.like_recipients import hidden_cells, settled_respondents
+from bknn_opt._survey.units import Units
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.ledger import Entry
 from bknn_opt._table.storing import range_of_type
@@ -32,13 +34,21 @@ class StepRules:
 
     declared: tuple[str, ...] = ()  # rules of other steps, on columns tied to its targets
     guessed: tuple[str, ...] = ()
-    exempt: Mapping[str, np.ndarray] = field(default_factory=dict)  # by rule, rows it does not bind
+    coverage: Coverage = field(default_factory=Coverage)
     breaking: Cells = field(default_factory=dict)  # observed values that break a declared rule
     doubtful: Cells = field(default_factory=dict)  # and those that break a guess
-    not_asked: Cells = field(default_factory=dict)
     imputed: Cells = field(default_factory=dict)  # by any step so far
     pending: Cells = field(default_factory=dict)  # to be filled anew by later steps, in their order
     uses_reserve: bool = False  # see `Related.reserve`
+
+    def for_units(self, units: Units) -> StepRules:
+        """A unit's cell is still to be filled only if none of its members has the value."""
+        members = units.leader >= 0
+        pending = {
+            name: ~units.at_leaders((members & ~cells)[:, None])[:, 0] & cells
+            for name, cells in self.pending.items()
+        }
+        return replace(self, pending=pending)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +189,7 @@ def relate(
     run = chain or StepRules()
     if not (step.rules or run.declared or run.guessed):
         return None
-    system = System.of(table, (*step.rules, *run.declared), run.guessed, run.not_asked, run.exempt)
+    system = System.of(table, (*step.rules, *run.declared), run.guessed, run.coverage)
     if not (system.relations if chain else system.equations):
         return None
     system = system.hiding(run.pending)

@@ -184,6 +184,83 @@ def test_a_part_that_was_not_asked_counts_as_zero():
     assert done[PARTS].sum(axis=1).equals(done["sales"])
 
 
+def earners(n=600):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"age": rng.integers(18, 80, n), "works": (rng.random(n) < 0.6) * 1.0})
+    data["other"] = rng.lognormal(6, 1, n).round()
+    data["wage"] = (data["age"] * rng.lognormal(4, 0.4, n)).round().where(data["works"] == 1)
+    return data.assign(total=data["other"] + data["wage"].fillna(0))
+
+
+@pytest.mark.parametrize("rules", [[], ["total == other + wage", "wage > 0"]])
+def test_a_total_shows_whether_its_part_was_asked_and_is_not_taken_for_its_filter(rules):
+    truth = earners()
+    data = without(truth, ["works", "other", "wage", "total"], 0.35)
+    done = bk.complete(data, rules=rules, rng=1)
+    filled = done.data
+    assert done.structure["rule"][0] == "works == 1"
+    assert not done.structure["exceptions"].any()
+    assert filled["wage"].notna().equals(filled["works"] == 1)
+    assert filled["total"].equals(filled["other"] + filled["wage"].fillna(0))
+    settled = data[["total", "other"]].notna().all(axis=1)
+    assert filled["works"][settled].equals(truth["works"][settled])
+
+
+def test_a_part_whose_filter_was_not_asked_counts_as_zero_too():
+    truth = earners()
+    truth.loc[truth["age"] > 65, ["works", "wage"]] = NAN
+    truth["total"] = truth["other"] + truth["wage"].fillna(0)
+    applies = {"works": "age <= 65", "wage": "works == 1"}
+    data = without(truth, ["other", "wage", "total"])
+    done = bk.complete(data, applies=applies, rules="total == other + wage", rng=1).data
+    assert done["total"].equals(done["other"] + done["wage"].fillna(0))
+
+
+@pytest.mark.filterwarnings("ignore:One donor")
+def test_a_skipped_part_is_no_zero_if_the_observed_totals_say_so():
+    truth = earners()
+    truth["total"] += 500 * (truth["works"] == 0)
+    data = without(truth, ["total"])
+    done = bk.complete(data, applies={"wage": "works == 1"}, rules="total == other + wage", rng=1)
+    deduced = done.ledger.query("how == 'deduced'")["recipient"]
+    assert deduced.tolist() == data.index[data["total"].isna() & (data["works"] == 1)].tolist()
+
+
+def test_a_rounded_mean_keeps_its_items_on_their_scale():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(1, 6, (100, 6)) * 1.0).add_prefix("q")
+    data.loc[:1] = [[2, 2, 1, 1, 1, 1], [4, 4, 5, 5, 5, 5]]
+    truth = data.assign(mean=data.mean(axis=1).round(2))  # 1.33 is too low, and 4.67 too high
+    rules = [f"mean == ({' + '.join(data)}) / 6", *(f"1 <= {name} <= 5" for name in data)]
+    data = truth.copy()
+    data.loc[:1, ["q3", "q4", "q5"]] = NAN
+    pd.testing.assert_frame_equal(bk.complete(data, rules=rules, rng=1).data, truth)
+
+
+def test_what_different_members_of_a_unit_gave_settles_the_rest():
+    truth = firms(100)[["staff", "sales", "costs", "profit"]].rename_axis("firm").reset_index()
+    truth = truth.loc[truth.index.repeat(2)].reset_index(drop=True)
+    data = truth.copy()
+    data.loc[0, ["profit", "costs"]] = NAN
+    data.loc[1, ["profit", "sales"]] = NAN
+    options = {"unit": "firm", "on_infeasible": "relax", "selection": "cube"}
+    steps = [bk.Step(name, "staff", **options) for name in ("profit", "costs", "sales")]
+    done = bk.complete(data, steps=steps, rules=ACCOUNTS[1], rng=1)
+    pd.testing.assert_frame_equal(done.data, truth)
+
+
+@pytest.mark.parametrize("rules", [[], ["end == start + stay"]])
+def test_a_duration_is_the_difference_of_its_dates(rules):
+    rng = np.random.default_rng(0)
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 200, 200), "D")
+    stay = pd.to_timedelta(rng.integers(0, 20, 200), "D")
+    truth = pd.DataFrame({"start": start, "stay": stay, "end": start + stay, "x": range(200)})
+    data = without(truth.assign(x=rng.normal(size=200)), ["start", "stay", "end"])
+    done = bk.complete(data, rules=rules, rng=1).data
+    assert (done["end"] - done["start"]).equals(done["stay"])
+    assert (done["start"] <= done["end"]).all()
+
+
 def test_an_amount_stays_in_its_bracket_and_is_adjusted_only_where_no_donor_does():
     data = without(firms()[["staff", "sales"]], ["sales"])
     data["low"] = firms()["sales"] // 2000 * 2000

@@ -81,7 +81,7 @@ def test_the_command_fills_times_and_keeps_their_format(bknn):
     length = np.where(np.arange(60) % 6 == 3, np.nan, 900 + 60 * x + np.arange(60))
     frame = pd.DataFrame({"x": x, "length": length})
     pyreadstat.write_sav(frame, "in.sav", variable_format={"length": "TIME8"})
-    bknn("complete", "in.sav", "-o", "out.sav", "--seed", 1)
+    bknn("complete", "in.sav", "-o", "out.sav", "--seed", 1, "--no-guess")
     found, meta = pyreadstat.read_sav("out.sav", disable_datetime_conversion=True)
     assert found["length"].isin(frame["length"].dropna()).all()
     assert meta.original_variable_types["length"] == "TIME8"

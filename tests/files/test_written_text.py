@@ -192,6 +192,8 @@ def test_each_computed_number_goes_to_its_row_and_only_declared_codes_are_refuse
     assert values("out.csv") == [1, 8, 10]
     with pytest.raises(bk.InputError, match="value 9 is one that the file declares missing"):
         convert(path, "out.csv", computed={1: 8, 2: 9})
+    with pytest.raises(bk.InputError, match="such as -9,"):
+        convert(raw_file("i,x\n1,1\n2,\n3,\n"), "out.csv", computed={1: 15, 2: -9}, na=-9)
 
 
 def test_a_computed_decimal_is_stored_whatever_mark_the_text_has():

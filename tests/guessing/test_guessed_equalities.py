@@ -152,3 +152,32 @@ def test_rare_columns_do_not_fit_by_luck():
     data = pd.DataFrame(np.zeros((2000, 3)), columns=[*"abc"])
     data.iloc[:2] = [[3, 5, 8], [40, 2, 42]]
     assert guesses(data) == []
+
+
+@pytest.mark.parametrize("belongs", [True, False])
+def test_a_part_that_no_complete_row_shows_is_told_by_the_incomplete_ones(belongs):
+    data = amounts("ab").round().assign(rent=0.0)
+    data.loc[:5, "rent"] = 20_000 + 1000 * np.arange(6)
+    data["total"] = data["a"] + data["b"] + belongs * data["rent"]
+    data.loc[:5, "b"] = np.nan
+    assert equalities(data) == ["total == a + b + rent" if belongs else "total == a + b"]
+
+
+@pytest.mark.parametrize("belongs", [True, False])
+def test_an_indicator_that_no_complete_row_shows_is_told_by_the_incomplete_ones(belongs, g):
+    data = pd.get_dummies(g.choice(list("abcd"), 400), dtype=float).assign(e=0.0)
+    data.loc[:11, "e"] = 1.0
+    if belongs:
+        data.loc[:11, list("abcd")] = 0.0
+    data.loc[:11, "d"] = np.nan
+    (rule,) = equalities(data)
+    assert set(rule.removesuffix(" == 1").split(" + ")) == set("abcde" if belongs else "abcd")
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_a_kind_of_row_that_breaks_an_equality_is_exempt_from_it(together, g):
+    data = amounts("ab").round().assign(sector=["bank"] * 25 + ["shop", "farm"] * 237 + ["shop"])
+    data["total"] = data["a"] + data["b"]
+    wrong = np.arange(25) if together else g.choice(500, 25, replace=False)
+    data.loc[wrong, "total"] += g.integers(50, 500, 25)
+    assert guesses(data, 0.1) == ["sector == 'bank' or " * together + "total == a + b"]

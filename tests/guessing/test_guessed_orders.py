@@ -70,3 +70,16 @@ def test_a_part_in_thousands_is_known_by_the_rows_where_it_is_the_whole(alone, w
     whole[:wrong] = 100
     data = pd.DataFrame({"whole": whole, "thousands": np.float32(part / 1000)})
     assert guesses(data) == ["1000 * thousands <= whole"] * found
+
+
+def test_counts_are_in_order_if_one_is_a_part_of_the_other():
+    g = np.random.default_rng(0)
+    born = g.poisson(2.5, 1000)
+    data = pd.DataFrame({"born": born, "alive": g.binomial(born, 0.85)})
+    assert guesses(data, 0.1) == ["alive <= born"]
+
+
+def test_closely_correlated_scales_that_happen_to_be_in_order_are_not():
+    a, b = np.round(1.5 * correlated(0.97, 500) + [[3], [4.5]]).clip(0, 7)
+    assert (a <= b).all()
+    assert guesses(pd.DataFrame({"a": a, "b": b})) == []

@@ -53,7 +53,8 @@ def test_each_row_gets_the_range_that_its_own_program_gives(seed, budget, monkey
         for own, limit, is_equal in zip(slopes, limits, equal, strict=True)
     ]
     found = elimination.range_of(KEYS[0], constraints, dict(zip(KEYS, values.T, strict=True)), ROWS)
-    for row, value, low, high, conflict in zip(values, *found, strict=True):
+    ends = found.value, found.low, found.high, found.conflict
+    for row, value, low, high, conflict in zip(values, *ends, strict=True):
         expected = by_program(slopes, limits, equal, row)
         assert conflict == (expected is None)
         if expected:

@@ -1,9 +1,12 @@
 """What rules say of single rows, worked out by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from bknn_opt._relations.coverage import Coverage
 from bknn_opt._relations.system import System, key_of
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.precision import Precision
@@ -12,8 +15,8 @@ NAN = np.nan
 INF = np.inf
 
 
-def system(rules, guessed=(), not_asked=None, **columns):
-    return System.of(Columns(pd.DataFrame(columns), None), rules, guessed, not_asked)
+def system(rules, guessed=(), coverage=None, **columns):
+    return System.of(Columns(pd.DataFrame(columns), None), rules, guessed, coverage)
 
 
 def limits(rules, name, guessed=(), **columns):
@@ -126,8 +129,11 @@ def test_a_declared_range_outranks_an_equality_which_outranks_a_guess():
 
 
 def test_a_part_that_was_not_asked_is_zero_unless_the_rows_show_otherwise():
-    skipped = {"b": np.array([True, True, False])}
+    coverage = Coverage({"b": np.array([True, True, False])})
     columns = {"a": [NAN, 4, 1], "b": [NAN, NAN, 1]}
     for total, expected in ((4, 9), (6, -INF)):
-        found = system(["t == a + b"], (), skipped, t=[9, total, 2], **columns)
+        found = system(["t == a + b"], (), coverage, t=[9, total, 2], **columns)
+        refuted = set(coverage.refuting_zeros(found.relations, found.values))
+        judged = replace(coverage, without_zeros=refuted)
+        found = system(["t == a + b"], (), judged, t=[9, total, 2], **columns)
         assert found.at(np.array([0])).limits(key_of("a")).low.item() == expected

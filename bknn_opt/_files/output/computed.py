@@ -42,16 +42,19 @@ def with_numbers(table: Table, column: Column, rows: np.ndarray, values: np.ndar
         return column
     column = _unmarked(column, rows)
     dates = _holds_dates(table, column)
+    lost = np.ones(len(rows), np.bool_)
     for store in _ways_to_store_dates(table, column) if dates else _ways_to_store(table, column):
         with suppress(InputError, ValueError, OverflowError):
             changed = store(column, rows, values)
-            if _reads_back(table, changed, rows, values, dates=dates):
+            lost = ~_reads_back(table, changed, rows, values, dates=dates)
+            if not lost.any():
                 break
     else:
+        example = _shown(values[lost].max(), dates=dates)
         raise InputError(
-            f"Column {column.name!r} cannot hold the computed values, such as "
-            f"{_shown(values.max(), dates=dates)}, as it is stored. Give it a wider numeric type "
-            "in the input, and no missing or skip code that an amount can reach."
+            f"Column {column.name!r} cannot hold the computed values, such as {example}, as it is "
+            "stored. Give it a wider numeric type in the input, and no missing or skip code that "
+            "an amount can reach."
         )
     for declared in column.details.get("ranges", ()):
         assert changed.native is not None
@@ -112,15 +115,18 @@ def _holds_booleans(column: Column) -> bool:
 
 def _reads_back(
     table: Table, column: Column, rows: np.ndarray, values: np.ndarray, *, dates: bool
-) -> bool:
+) -> np.ndarray:
+    """For each of the rows."""
     cells = _typed(table, column).iloc[rows]
     if not dates:
-        return np.allclose(cells.to_numpy(float, na_value=np.nan), values, 1e-6, 0)
+        return np.isclose(cells.to_numpy(float, na_value=np.nan), values, 1e-6, 0)
     days = as_days(cells)
-    if days is None or np.isnan(days).any():
-        return False
+    if days is None:
+        return np.zeros(len(rows), np.bool_)
     # Text can be misread. A stored date or period is the one in which the moment lies.
-    return not is_text(column.cells.type) or np.allclose(days, values, 0, _MILLISECOND)
+    if is_text(column.cells.type):
+        return np.isclose(days, values, 0, _MILLISECOND)
+    return ~np.isnan(days)
 
 
 def _ways_to_store(table: Table, column: Column) -> list[Store]:

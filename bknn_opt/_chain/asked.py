@@ -1,0 +1,104 @@
+"""Which questions were not asked, by the steps' `where`, and what a total shows of that."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from bknn_opt._relations.coverage import Coverage
+from bknn_opt._relations.system import System, key_of
+from bknn_opt._rules.compiler import Compiler
+from bknn_opt._rules.syntax import columns_in, quoted
+from bknn_opt._rules.terms import joined
+from bknn_opt._step import Step
+from bknn_opt._table.columns import Columns
+
+_FEWEST_ANSWERS = 30  # none of them zero, to show that a zero is no answer
+
+
+class Asked:
+    """By the filters' values in one state of the `source`. A mask may be a single False.
+
+    A cell that an earlier sweep filled counts as empty, since its filter may have changed since.
+    """
+
+    def __init__(self, source: Columns, table: Columns, steps: Sequence[Step]) -> None:
+        self._source = source
+        self._table = table
+        self._steps = steps
+        self._compiler = Compiler(table)
+        self._not_asked: dict[Hashable, np.ndarray] = {}
+
+    def coverage(self, names: Iterable[Hashable], rules: Iterable[str]) -> Coverage:
+        """For some columns, and for `rules` that only some steps have."""
+        not_asked = {}
+        undecided = {}
+        for name in names:
+            cells = self.not_asked(name)
+            if cells.any():
+                not_asked[name] = cells
+            unknown = np.isnan(self._covered(self._filling(name)))
+            if unknown.any():
+                undecided[name] = unknown & ~cells & self._source.missing(name)
+        outside = {
+            rule: self._covered([step for step in self._steps if rule in step.rules]) == 0
+            for rule in rules
+        }
+        return Coverage(not_asked, undecided, outside)
+
+    def not_asked(self, name: Hashable) -> np.ndarray:
+        """The empty cells that are marked as skipped, or that no step's `where` covers."""
+        if name not in self._not_asked:
+            self._not_asked[name] = np.array(False)  # a `where` may name its own target
+            steps = self._filling(name)
+            covered = self._covered(steps)
+            cells = self._source.skipped(name) | (covered == 0)
+            if np.isnan(covered).any():
+                cells = cells | (np.isnan(covered) & self._filters_skipped(steps))
+            if cells.any():
+                self._not_asked[name] = cells & self._source.missing(name) & self._source.scope
+        return self._not_asked[name]
+
+    def _filters_skipped(self, steps: Sequence[Step]) -> np.ndarray:
+        """The rows in which every empty filter of these steps was not asked itself."""
+        table = self._table
+        filters = {name for step in steps for name in columns_in(step.where, table.data.columns)}
+        return np.all([~table.missing(name) | self.not_asked(name) for name in filters], axis=0)
+
+    def _filling(self, name: Hashable) -> list[Step]:
+        return [step for step in self._steps if name in step.target]
+
+    def _covered(self, steps: Sequence[Step]) -> np.ndarray:
+        """1 where the `where` of some step holds, 0 where all fail, and otherwise NaN."""
+        conditions = dict.fromkeys(step.where for step in steps)
+        if not conditions or not all(conditions):
+            return np.array(1.0)
+        terms = (self._compiler.compile(text or "", "where condition") for text in conditions)
+        return np.asarray(joined("or", terms).evaluate(self._compiler.values, ...))
+
+
+def shown_by_totals(
+    table: Columns, steps: Sequence[Step], system: System, filters: Sequence[Hashable]
+) -> Iterator[tuple[Hashable, str]]:
+    """Rules for the `filters` of questions that count as zero in a sum, each with its question.
+
+    If the sum leaves something for the question, it was asked. If it leaves nothing, and nobody
+    answered zero, it was not. `system` has the rules on the `table` as it came.
+    """
+    for step in steps if system.equations else ():
+        if set(filters).isdisjoint(columns_in(step.where, table.data.columns)):
+            continue
+        for name in step.target:
+            if name in filters or sum(name in other.target for other in steps) > 1:
+                continue
+            skipped = Asked(table, table, steps).not_asked(name)
+            sums = [
+                r for r, each in system.equations if each.linear and key_of(name) in each.amounts
+            ]
+            if not (system.binds[sums] & skipped).any():
+                continue
+            yield name, f"({step.where}) or {quoted(name)} == 0"
+            answers = system.values[key_of(name)][table.scope & ~table.missing(name)]
+            if len(answers) >= _FEWEST_ANSWERS and answers.all():
+                yield name, f"not ({step.where}) or {quoted(name)} != 0"
