@@ -231,7 +231,7 @@ def _structure_table(structure: pd.DataFrame) -> Table:
         shown[name] = [
             f"{len(rows):,}: {listed(rows, 12)}" if rows else None for rows in shown[name]
         ]
-    note = "Exceptions keep their observed values, and give them to no other record."
+    note = "Exceptions keep their values. A value that breaks a declared rule is never donated."
     return table_of("Rules and skip patterns", shown, note, most=4 * ROWS)
 
 
