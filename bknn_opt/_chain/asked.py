@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import columns_in, quoted
 from bknn_opt._rules.terms import joined
 from bknn_opt._step import Step
-from bknn_opt._table.columns import Columns
+from bknn_opt._table.columns import Columns, as_days
 
 _FEWEST_ANSWERS = 30  # none of them zero, to show that a zero is no answer
 
@@ -81,24 +82,44 @@ class Asked:
 def shown_by_totals(
     table: Columns, steps: Sequence[Step], system: System, filters: Sequence[Hashable]
 ) -> Iterator[tuple[Hashable, str]]:
-    """Rules for the `filters` of questions that count as zero in a sum, each with its question.
+    """Rules for the `filters` of parts that count as zero in a sum, each with one such part.
 
-    If the sum leaves something for the question, it was asked. If it leaves nothing, and nobody
-    answered zero, it was not. `system` has the rules on the `table` as it came.
+    If the other terms leave something for those parts, they were asked. If they leave nothing, and
+    never do where the parts were asked, they were not. `system` has the rules on the `table` as it
+    came.
     """
-    for step in steps if system.equations else ():
-        if set(filters).isdisjoint(columns_in(step.where, table.data.columns)):
-            continue
-        for name in step.target:
-            if name in filters or sum(name in other.target for other in steps) > 1:
+    if not system.equations:
+        return
+    asked = Asked(table, table, steps)
+    for where, parts in _follow_ups(table, steps, filters).items():
+        for r, equation in system.equations:
+            own = [name for name in parts if key_of(name) in equation.amounts]
+            if not own or not equation.linear or system.relations[r].unless:
                 continue
-            skipped = Asked(table, table, steps).not_asked(name)
-            sums = [
-                r for r, each in system.equations if each.linear and key_of(name) in each.amounts
-            ]
-            if not (system.binds[sums] & skipped).any():
+            rest = {key: s for key, s in equation.linear.slopes.items() if key[0] not in own}
+            if not rest or not (system.binds[r] & asked.not_asked(own[0])).any():
                 continue
-            yield name, f"({step.where}) or {quoted(name)} == 0"
-            answers = system.values[key_of(name)][table.scope & ~table.missing(name)]
-            if len(answers) >= _FEWEST_ANSWERS and answers.all():
-                yield name, f"not ({step.where}) or {quoted(name)} != 0"
+            if any(as_days(table.get(name, "part of a rule")) is not None for name, _ in rest):
+                continue
+            constant = equation.linear.constant
+            terms = [f"{float(slope)!r} * {quoted(key[0])}" for key, slope in rest.items()]
+            slack = float(equation.slack(system.values).max())
+            leaves_some = f"abs({' + '.join(terms)} + {float(constant)!r}) > {slack!r}"
+            yield own[0], f"({where}) or not ({leaves_some})"
+            left = np.abs(constant + sum(s * system.values[key] for key, s in rest.items()))
+            left = left[table.scope & ~table.missing(own[0]) & ~np.isnan(left)]
+            if len(left) >= _FEWEST_ANSWERS and (left > slack).all():
+                yield own[0], f"not ({where}) or {leaves_some}"
+
+
+def _follow_ups(
+    table: Columns, steps: Sequence[Step], filters: Sequence[Hashable]
+) -> dict[str, list[Hashable]]:
+    """By each condition that names the filters, the columns that are asked just where it holds."""
+    filled = Counter(name for step in steps for name in step.target)
+    found: dict[str, list[Hashable]] = {}
+    for step in steps:
+        if step.where and not set(filters).isdisjoint(columns_in(step.where, table.data.columns)):
+            names = (name for name in step.target if filled[name] == 1 and name not in filters)
+            found.setdefault(step.where, []).extend(names)
+    return found

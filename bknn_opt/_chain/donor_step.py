@@ -39,6 +39,7 @@ class DonorsAndFits:
     """What a step keeps of its table, to fill other rows from."""
 
     donors: np.ndarray  # (N, targets) the cells that may be given
+    reserve: np.ndarray  # and those that go only to a recipient with no other donor
     fits: Mapping[int, Fit]  # by the number of their target
 
 
@@ -62,18 +63,35 @@ class DonorStep(ChainStep):
 
     def fit(self, turn: Turn) -> Run:
         step = self._for_sweep(turn)
-        rules = turn.rules_for(self.step)
+        rules = self._rules(turn)
         unserved = self._left_by_earlier(turn)
         survey = self._survey(turn, step, rules, unserved)
         while (calibrated := calibrate_all(survey)) is None:
-            if survey.related and survey.related.keeps_a_reserve:
-                rules = replace(rules, uses_reserve=True)
-            elif self.step.on_infeasible != "raise" and (more := unserved_in(survey)):
+            more = unserved_in(survey)
+            # A guess must neither leave a cell empty nor stop the run.
+            rows = [each.rows for each in more] or [np.flatnonzero(survey.roles.lacks.any(axis=1))]
+            stranded = frozenset(np.concatenate(rows).tolist())
+            if survey.related and survey.related.may_let_off(stranded):
+                rules = replace(rules, stranded=rules.stranded | stranded)
+            elif more and self.step.on_infeasible != "raise":
                 unserved = (*unserved, *more)
             else:
                 raise StepFailure(len(turn.earlier), survey)
             survey = self._survey(turn, step, rules, unserved)
         return draw(calibrated, step)[0]
+
+    def _rules(self, turn: Turn) -> StepRules:
+        """A respondent that was in reserve stays there for new rows."""
+        rules = turn.rules_for(self.step)
+        if self._kept is None:
+            return rules
+        new_rows = len(turn.table.data) - len(self._kept.reserve)
+        reserve = np.pad(self._kept.reserve, ((new_rows, 0), (0, 0)))
+        cells = {
+            name: reserve[:, t] | rules.breaks_guess.get(name, False)
+            for t, name in enumerate(self.target)
+        }
+        return replace(rules, breaks_guess=cells)
 
     def _for_sweep(self, turn: Turn) -> Step:
         """With the turn's own seed. Before the last sweep, a prediction gets only a quick draft."""
@@ -97,7 +115,7 @@ class DonorStep(ChainStep):
         new_rows = n - len(self._kept.donors) if self._kept else 0
         withheld = np.zeros((n, len(step.target)), np.bool_)
         if self._kept:
-            withheld[new_rows:] = ~self._kept.donors
+            withheld[new_rows:] = ~(self._kept.donors | self._kept.reserve)
         for each in unserved:
             withheld[each.rows] = True
         for name, cells in zip(step.target, withheld.T, strict=True):

@@ -7,6 +7,7 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 import numpy as np
 
 from bknn_opt._chain.relations import tied_to
+from bknn_opt._relations.relation import Relation
 from bknn_opt._relations.system import System
 from bknn_opt._rules.syntax import columns_in, quoted
 from bknn_opt._rules.terms import Key
@@ -60,18 +61,29 @@ def drawing_orders(system: System, targets: Collection[Hashable]) -> list[list[H
     return orders
 
 
+def conditions_on(names: Collection[Hashable], relations: Sequence[Relation]) -> set[Hashable]:
+    """The columns that say whether an equation of these columns holds."""
+    found: set[Hashable] = set()
+    for each in relations:
+        if each.equation and each.unless and any(name in names for name, _ in each.keys):
+            found |= each.unless.columns
+    return found
+
+
 def beside_declared(table: Columns, guesses: Sequence[str], declared: Sequence[str]) -> list[str]:
     """The guesses that add to what the user has said, and the ranges of the terms of any sum."""
     system = System.of(table, declared, guesses)
     said = [each for each in system.relations if each.keys and not each.guessed]
     related = {each.term.columns for each in said}
-    equated = {each.term.columns for each in said if each.equation}
-    equalities = {each.rule for each in system.relations if each.equation}
-    kept = []
-    for rule in guesses:
-        columns = frozenset(columns_in(rule, table.data.columns, "rule"))
-        if columns not in (equated if rule in equalities else related):
-            kept.append(rule)
+    equated = {frozenset(each.keys) for each in said if each.equation}
+    equalities = {each.rule: frozenset(each.keys) for each in system.relations if each.equation}
+
+    def is_new(rule: str) -> bool:
+        if rule in equalities:
+            return equalities[rule] not in equated
+        return frozenset(columns_in(rule, table.data.columns, "rule")) not in related
+
+    kept = list(filter(is_new, guesses))
     followed = np.array([not each.guessed or each.rule in kept for each in system.relations], bool)
     return [*kept, *_ranges_of_terms(table, system.only(followed))]
 

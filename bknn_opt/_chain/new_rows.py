@@ -87,8 +87,10 @@ class FittedChain:
                     steps.append(link)
         planned = replace(planned, steps=[each.step for each in steps if each.step])
         table = stacked(new, self._completed, names)
-        shared = chain.rules.shared.but(exclude=(), rules=chain.rules.declared)
-        rules = ChainRules(table, planned.steps, shared, planned.guessed_rules)
+        # One of the user's steps says where its rules hold, even if no new row needs it.
+        ruling = planned.steps if known else [step.but(exclude=()) for step in chain.steps]
+        shared = chain.rules.shared.but(exclude=())
+        rules = ChainRules(table, ruling, shared, planned.guessed_rules)
         return NewRows(table, planned, steps, rules)
 
     def from_respondents(self, entry: Entry, new_rows: int) -> Entry:
@@ -137,12 +139,15 @@ class FittedChain:
         else:
             survey = run.survey
         responds = survey.roles.responds
-        donors = survey.units.at_members(responds) if survey.units else responds
+        reserve = survey.related.reserve if survey.related else np.zeros_like(responds)
+        donors, reserve = (
+            survey.units.at_members(each) if survey.units else each for each in (responds, reserve)
+        )
         fits = dict(_fits_of(survey))
         # Some target had no recipient. If it has no donor either, it was wholly deduced.
         if predicts(step) and len(fits) < len(step.target) and donors.any(axis=0).all():
             fits = dict(_fits_of(self._survey_of(step, donors))) | fits
-        self._kept[key] = DonorsAndFits(donors, fits)
+        self._kept[key] = DonorsAndFits(donors, reserve, fits)
         return self._kept[key]
 
     def _survey_of(self, step: Step, cells: np.ndarray) -> Survey:

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bknn_opt._chain.equations import beside_declared, drawing_orders
+from bknn_opt._chain.equations import beside_declared, conditions_on, drawing_orders
 from bknn_opt._chain.relations import check_guesses
 from bknn_opt._chain.skip_patterns import SkipPatterns, filters_above
 from bknn_opt._chain.usable import unusable
@@ -78,9 +78,10 @@ class Questionnaire:
         unusable = self.found("unusable")
         return [name for name in self.table.data.columns if name not in unusable]
 
-    @cached_property
-    def guesses(self) -> list[str]:
-        return list(dict.fromkeys(each.text for each in self.findings if each.kind == "relation"))
+    def guesses(self, names: Collection[Hashable]) -> tuple[str, ...]:
+        """The guessed rules that name any of these columns."""
+        relations = (each for each in self.findings if each.kind == "relation")
+        return tuple(dict.fromkeys(each.text for each in relations if each.column in names))
 
     @cached_property
     def fillable(self) -> list[Hashable]:
@@ -144,7 +145,7 @@ def _declared_rules(known: Questionnaire) -> Iterator[Finding]:
 def _skip_patterns(known: Questionnaire) -> Iterator[Finding]:
     table = known.table
     equated: dict[Hashable, set[Hashable]] = {}
-    for _, equation in System.of(table, known.shared.rules, known.guesses).equations:
+    for _, equation in System.of(table, known.shared.rules, known.guesses(known.targets)).equations:
         for name, _ in equation.amounts:
             equated.setdefault(name, set()).update(key[0] for key in equation.amounts)
     patterns = SkipPatterns(table, known.usable, known.applies, known.guess is not False, equated)
@@ -173,7 +174,7 @@ def _relations(known: Questionnaire) -> Iterator[Finding]:
             yield Finding("relation", name, rule)
 
 
-# Each sees the findings of those before it.
+# Each sees the findings of those before it: the skip patterns need the guessed equalities.
 _DETECTORS: tuple[Callable[[Questionnaire], Iterator[Finding]], ...] = (
     _unusable_columns,
     _deducible_columns,
@@ -246,8 +247,7 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
     for finding in known.findings:
         if finding.kind == "rule":
             rules.setdefault(finding.column, []).append(finding.text)
-    relations = (each for each in known.findings if each.kind == "relation")
-    guesses = tuple(dict.fromkeys(each.text for each in relations if each.column in targets))
+    guesses = known.guesses(targets)
     early = set(shared.classes).union(*(filters_above(filters, name) for name in shared.classes))
     in_order = _in_order(table, targets, early, above, System.of(table, shared.rules, guesses))
 
@@ -291,7 +291,8 @@ def _in_order(
 ) -> list[Hashable]:
     """The `early` columns, then filters before their follow-ups, and else the fullest first.
 
-    The columns of equations come together, in an order of their own.
+    The columns of equations come together, in an order of their own, and after the columns
+    that say whether they hold.
     """
     places = {
         name: (len(above[name]), (table.missing(name) & table.scope).sum(), 0, 0)
@@ -299,7 +300,8 @@ def _in_order(
     }
     filters = set().union(*(above[name] for name in targets))
     for number, order in enumerate(drawing_orders(system, targets), 1):
-        last = max(places[name][:2] for name in order)
+        before = conditions_on(order, system.relations).intersection(targets)
+        last = max(places[name][:2] for name in (*order, *before))
         for rank, name in enumerate(order):
             depth = places[name][0] if name in filters else last[0]
             places[name] = (depth, last[1], number, rank)

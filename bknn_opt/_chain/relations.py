@@ -45,8 +45,8 @@ def check_guesses(table: Columns, guesses: Iterable[str]) -> None:
         if not relates_columns(Compiler(table).compile(rule, "rule")):
             raise OptionError(
                 "guess",
-                f"has `{rule}`, but a guess must be about the values of one row, without donor. "
-                "or missing(). Give it as a rule.",
+                f"has `{rule}`, but a guess may not name a donor's column or test what is missing. "
+                "Give it as a rule.",
             )
 
     for_each(check, guesses)
@@ -123,8 +123,15 @@ class ChainRules:
         sources = self.observed(), self.observed(self.own_rules(step))
         relations = [each for source in sources for each in source.system.relations]
         on_filters = list(shown_by_totals(self.table, self.steps, sources[0].system, step.target))
-        follow_ups = (name for name, _ in on_filters)
-        tied = tied_to([*step.target, *follow_ups], relations, self._incomplete)
+        # The target may decide whether an equation holds, and then is drawn before its columns.
+        decided = [
+            name
+            for each in relations
+            if each.equation and each.unless and not each.unless.columns.isdisjoint(step.target)
+            for name, _ in each.keys
+        ]
+        follow_ups = [name for name, _ in on_filters]
+        tied = tied_to([*step.target, *follow_ups, *decided], relations, self._incomplete)
         near = [each for each in relations if not each.term.columns.isdisjoint(tied)]
         declared = dict.fromkeys(r.rule for r in near if not r.guessed and r.rule not in step.rules)
         guessed = dict.fromkeys(each.rule for each in near if each.guessed)
@@ -147,8 +154,8 @@ class ChainRules:
             declared=tuple(declared),
             guessed=(*guessed, *(rule for _, rule in on_filters)),
             coverage=coverage,
-            breaking={name: _unmet(name, sources, guessed=False) for name in step.target},
-            doubtful={name: _unmet(name, sources, guessed=True) for name in step.target},
+            breaks_rule={name: _unmet(name, sources, guessed=False) for name in step.target},
+            breaks_guess={name: _unmet(name, sources, guessed=True) for name in step.target},
             imputed=imputed,
             pending=pending,
         )

@@ -47,12 +47,12 @@ def guess_condition(
     filters: Filters,
     usable: Callable[[Hashable], bool],
     standard: EvidenceThreshold,
-    totals: Collection[Hashable] = (),
+    equated: Collection[Hashable] = (),
 ) -> str | None:
     """The condition under which a column applies, judged from where it is `empty` among `rows`.
 
-    A total is low where its part was not asked, and so looks like a filter. The column's `totals`
-    are therefore tried last, and only in the rows where the other filters are known.
+    A total is low where its part was not asked, and so looks like a filter. The columns that are
+    `equated` with this one are therefore tried last, and only where the other filters are known.
     """
     conditions: list[str] = []
     # A Bonferroni correction for the number of filters tried.
@@ -63,12 +63,12 @@ def guess_condition(
         tried = filters.worth_trying(empty, rows, run, 2 if standard.strays else 0)
         found = []
         for by in (each for each in tried if usable(each.name)):
-            among = decided if by.name in totals else rows
+            among = decided if by.name in equated else rows
             if pattern := _pattern(by, empty, among, standard, needed):
                 found.append((by, pattern))
         if not found:
             break
-        found = [each for each in found if each[0].name not in totals] or found
+        found = [each for each in found if each[0].name not in equated] or found
         chosen, best = max(found, key=lambda each: (each[1].off & rows & empty).sum())
         conditions.append(best.condition)
         rows = rows & ~best.off

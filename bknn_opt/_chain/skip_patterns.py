@@ -119,12 +119,12 @@ class SkipPatterns:
 
         scope = self._table.scope
         skipped = self._table.skipped(name)
-        totals = self._equated.get(name, ())
-        text = guess_condition(self.empty[name], scope, self._possible, usable, FOLLOWED, totals)
+        equated = self._equated.get(name, ())
+        text = guess_condition(self.empty[name], scope, self._possible, usable, FOLLOWED, equated)
         if not skipped.any():
             return text
         rows = scope & (skipped | ~self.empty[name]) & (self._truth(text) != 0)
-        return all_of(text, guess_condition(skipped, rows, self._possible, usable, CODED, totals))
+        return all_of(text, guess_condition(skipped, rows, self._possible, usable, CODED, equated))
 
     def _truth(self, condition: str | None) -> np.ndarray:
         """(N,) 1 where it holds, 0 where it does not, and NaN where that is unknown."""

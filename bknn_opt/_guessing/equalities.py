@@ -13,7 +13,7 @@ from bknn_opt._guessing.fitting import fit
 from bknn_opt._guessing.formulas import Formula, formulas
 from bknn_opt._guessing.logarithms import guess_logarithms
 from bknn_opt._guessing.observed import Amount, Factor
-from bknn_opt._guessing.rare_parts import rare_part, with_rare_terms
+from bknn_opt._guessing.rare_parts import rare_part, with_unseen_parts
 from bknn_opt._guessing.search import MOST_TERMS, Space
 
 
@@ -127,7 +127,7 @@ def _settled(space: Space, columns: Sequence[int]) -> _Found | None:
     """The equality among these columns, with any rare part that explains its exceptions."""
     evidence = _best_supported(space, columns)
     if evidence is not None and evidence.formula.plain and evidence.is_exact:
-        evidence = with_rare_terms(space, evidence)
+        evidence = with_unseen_parts(space, evidence)
     while evidence is not None and len(evidence.formula.amounts) < MOST_TERMS:
         part = rare_part(space, evidence)
         if part is None:

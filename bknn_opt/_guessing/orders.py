@@ -21,7 +21,7 @@ _SCREEN = 256  # rows
 _SAMPLE = 3000
 _MOST_PAIRS = 500  # that are looked at in full
 _FEWEST_VALUES = 4  # with fewer, an order is a pair of levels that never occurs
-_MOST_COUNTS = 40
+_MOST_COUNTS = 40  # different values of a column that is tabulated against a coarse one
 _SHORT = 100  # rows, at which one more violation must be expected
 _EXCEPTIONS = 0.02  # the share of rows that may break an order with a sharp edge
 

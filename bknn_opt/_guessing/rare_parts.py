@@ -14,7 +14,7 @@ _LOG_ODDS = 2.0  # that a part needs if no complete row shows it
 _OFF = 3.0  # standard errors by which a part may miss what is left over for it
 
 
-def with_rare_terms(space: Space, evidence: Evidence) -> Evidence:
+def with_unseen_parts(space: Space, evidence: Evidence) -> Evidence:
     """The sum with the parts that are zero in all the rows that have every other part.
 
     No fit could find those.
@@ -28,7 +28,7 @@ def with_rare_terms(space: Space, evidence: Evidence) -> Evidence:
         for amount in unseen
         for sign in (1.0, -1.0)
         if amount not in evidence.formula.amounts
-        and _support(evidence, amount, sign) > _LOG_ODDS + np.log(len(unseen))
+        and _log_ratio(evidence, amount, sign) > _LOG_ODDS + np.log(len(unseen))
     }
     return _adding(space, evidence, terms)
 
@@ -75,14 +75,14 @@ def _without_unseen_indicators(evidence: Evidence) -> Evidence:
     return Evidence.of(formula._replace(amounts=kept, slopes=formula.slopes[: len(kept) - 1]))
 
 
-def _support(evidence: Evidence, amount: Amount, sign: float) -> float:
+def _log_ratio(evidence: Evidence, amount: Amount, sign: float) -> float:
     """The log likelihood ratio that a column is a term, if it is zero in all complete rows.
 
     Only incomplete rows can then tell. Where the column is not zero, the observed terms leave more
     over than they do in the complete rows, by about its value. And the sum fails only where the
     column is missing.
     """
-    if evidence.exact.sum() < FEWEST_ROWS:
+    if np.sum(amount.values[evidence.rows[evidence.exact]] == 0) < FEWEST_ROWS:
         return 0.0
     missing = np.isnan(amount.values[evidence.rows])
     wrong = ~evidence.exact

@@ -90,7 +90,9 @@ def of_adjusted(chain: Chain) -> Iterator[BknnWarning]:
         for entry in (each for each in run.ledger if each.how == "adjusted"):
             assert related is not None
             offered = run.survey.roles.values.offered(0, entry.rows, entry.donors)
-            if len(rows := entry.rows[related.beyond_inequalities(entry.rows, offered)]):
+            units = run.survey.units
+            leaders = units.leader[entry.rows] if units else entry.rows
+            if len(rows := entry.rows[related.beyond_inequalities(leaders, offered)]):
                 yield RuleWarning(
                     f"{listed(run.step.target)}: in {chain.table.rows(np.sort(rows))}, no "
                     "donor's value meets the rules, so the nearest donor's was moved to the limit. "

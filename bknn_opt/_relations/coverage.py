@@ -10,7 +10,7 @@ import numpy as np
 from bknn_opt._relations.relation import Relation
 from bknn_opt._rules.terms import Values
 
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # of the rows with a skipped part, which must add up for it to count as zero
 
 Cells = Mapping[Hashable, np.ndarray]  # for some columns, a mask of rows
 

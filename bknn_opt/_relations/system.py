@@ -25,7 +25,7 @@ _CODING = "related"  # other rules read the same columns, but without what is hi
 _FORMULAS_AGREE = 0.01  # to within this share of a value
 _ROWS_AT_ONCE = 20_000
 _SOLVER_ERROR = 1e-5  # in steps of a column
-_MOST_ERROR = 0.4
+_MOST_ERROR = 0.4  # below half a step, so that a limit never moves past the nearest value
 
 
 def key_of(name: Hashable) -> Key:

@@ -3,6 +3,10 @@
 A missing cell that follows from the rest of its row is deduced. Any other is drawn from donors
 within the limits that keep the row's remaining cells possible (Pannekoek, Shlomo and de Waal, 2013,
 Annals of Applied Statistics 7).
+
+Guesses and limits only steer the choice of donors. A recipient that this strands, as it may under a
+cap or beside a rule on donors, is let off them. It may then also take from the *reserve*: the
+respondents who break a guess, or whose own value would have been deduced.
 """
 
 from __future__ import annotations
@@ -26,6 +30,7 @@ from bknn_opt._table.ledger import Entry
 from bknn_opt._table.storing import range_of_type
 
 _IN_RESERVE: Key = (None, "in reserve")
+_STRANDED: Key = (None, "stranded")
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,11 @@ class StepRules:
     declared: tuple[str, ...] = ()  # rules of other steps, on columns tied to its targets
     guessed: tuple[str, ...] = ()
     coverage: Coverage = field(default_factory=Coverage)
-    breaking: Cells = field(default_factory=dict)  # observed values that break a declared rule
-    doubtful: Cells = field(default_factory=dict)  # and those that break a guess
+    breaks_rule: Cells = field(default_factory=dict)  # observed values that break a declared rule
+    breaks_guess: Cells = field(default_factory=dict)  # and those that break a guess
     imputed: Cells = field(default_factory=dict)  # by any step so far
     pending: Cells = field(default_factory=dict)  # to be filled anew by later steps, in their order
-    uses_reserve: bool = False  # see `Related.reserve`
+    stranded: frozenset[int] = frozenset()  # rows that are let off the preferred terms
 
     def for_units(self, units: Units) -> StepRules:
         """A unit's cell is still to be filled only if none of its members has the value."""
@@ -57,8 +62,8 @@ class Related:
     chain: StepRules | None
     system: System  # of all rows. In the recipients', it waives what they cannot meet.
     lacks: np.ndarray  # (N, targets) the cells that still need a donor
-    unfit: np.ndarray  # (N, targets) has a value that is never given: deduced, or breaking a rule
-    reserve: np.ndarray  # (N, targets) has one that is given only if some recipient needs it
+    never_gives: np.ndarray  # (N, targets) has a value that is deduced, or breaks a declared rule
+    reserve: np.ndarray  # (N, targets) has one that is given only to a stranded recipient
     entries: tuple[Entry, ...]  # of the deduced cells
     deductions: tuple[Deduction, ...]
     limits: Mapping[int, Limits]  # (N,) by the number of their target
@@ -70,13 +75,17 @@ class Related:
         return self.chain is not None and len(self.step.target) == 1
 
     @property
-    def keeps_a_reserve(self) -> bool:
-        return self.chain is not None and not self.chain.uses_reserve and bool(self.reserve.any())
+    def stranded(self) -> frozenset[int]:
+        return self.chain.stranded if self.chain else frozenset()
 
     @property
     def held_back(self) -> np.ndarray:
-        """(N, targets) the values that are not given."""
-        return self.unfit | self.reserve if self.keeps_a_reserve else self.unfit
+        """(N, targets) the values that no recipient may take."""
+        return self.never_gives if self.stranded else self.never_gives | self.reserve
+
+    def may_let_off(self, rows: frozenset[int]) -> bool:
+        """Whether it could help these rows, and has not been tried."""
+        return bool(self.preferred or self.reserve.any()) and rows.isdisjoint(self.stranded)
 
     def required(self, rule: str) -> Term | None:
         """What a donor must meet of one of the step's rules. None if it has no relations."""
@@ -97,8 +106,10 @@ class Related:
             and not (self.adjusts and each.only_bounds(key_of(self.step.target[0])))
         )
         groups = [conditions, tuple(self._within_limits()), tuple(self._look_ahead())]
-        if self.reserve.any() and not self.keeps_a_reserve:
-            groups.append((Term("not", (Term("donor", value=_IN_RESERVE),)),))
+        if self.stranded:
+            let_off = Term("own", value=_STRANDED)
+            groups.insert(0, (Term("not", (Term("donor", value=_IN_RESERVE),)),))
+            groups = [tuple(Term("or", (let_off, term)) for term in group) for group in groups]
         return tuple(filter(None, groups))
 
     def beyond_inequalities(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -113,6 +124,7 @@ class Related:
         """The arrays that the `required` and `preferred` terms refer to."""
         columns = {**self.system.values, ROW: np.arange(len(self.lacks))}
         columns[_IN_RESERVE] = np.where(self.reserve.any(axis=1), 1.0, 0.0)
+        columns[_STRANDED] = np.isin(columns[ROW], list(self.stranded)) * 1.0
         for r in self._waived:
             columns[None, f"waives {r}"] = ~self.system.binds[r] * 1.0
         for t, limits in self.limits.items():
@@ -216,12 +228,12 @@ def relate(
 
     system = _updated(system, rows, known, entries, step)
     hidden = hidden_cells(system, step.target, drawn, seed) if chain else {}
-    unfit = lacks & ~drawn
-    reserve = np.zeros_like(unfit)
+    never_gives = lacks & ~drawn
+    reserve = np.zeros_like(never_gives)
     for t, name in enumerate(step.target):
-        unfit[:, t] |= run.breaking.get(name, False) & ~lacks[:, t]
-        responds = table.scope & ~table.missing(name) & ~unfit[:, t]
-        reserve[:, t] = responds & run.doubtful.get(name, False)
+        never_gives[:, t] |= run.breaks_rule.get(name, False) & ~lacks[:, t]
+        responds = table.scope & ~table.missing(name) & ~never_gives[:, t]
+        reserve[:, t] = responds & run.breaks_guess.get(name, False)
         if hidden and len(step.target) == 1:
             reserve[:, t] |= settled_respondents(system, name, hidden, responds & ~reserve[:, t])
     return Related(
@@ -229,7 +241,7 @@ def relate(
         chain=chain,
         system=system,
         lacks=drawn,
-        unfit=unfit,
+        never_gives=never_gives,
         reserve=reserve,
         entries=tuple(entries),
         deductions=tuple(each for each in deductions if len(each.rows)),

@@ -28,7 +28,7 @@ class Roles:
     undecided: np.ndarray  # (N,) out of scope because `where` is unknown
     asked: np.ndarray  # (N, targets) in scope, and not marked as skipped
     complete: np.ndarray  # (N,) has every column that is matched or balanced on
-    held_back: np.ndarray  # (N, targets) has a value not to be given: deduced, or breaking a rule
+    held_back: np.ndarray  # (N, targets) has a value that the relations keep from donating
     new_rows: int = 0  # so many of the first rows come from another table, and never give
 
     @property

@@ -206,6 +206,17 @@ def test_a_total_shows_whether_its_part_was_asked_and_is_not_taken_for_its_filte
     assert filled["works"][settled].equals(truth["works"][settled])
 
 
+def test_a_total_shows_whether_two_parts_with_one_filter_were_asked():
+    truth = earners()
+    truth["bonus"] = np.ceil(truth["wage"] * np.random.default_rng(2).uniform(0.01, 0.3, 600))
+    truth["total"] += truth["bonus"].fillna(0)
+    data = truth.copy()
+    data.loc[:199, ["works", "wage", "bonus"]] = NAN
+    done = bk.complete(data, rules="total == other + wage + bonus", rng=1).data
+    assert done["works"].equals(truth["works"])
+    assert done[["other", "wage", "bonus"]].sum(axis=1).equals(done["total"])
+
+
 def test_a_part_whose_filter_was_not_asked_counts_as_zero_too():
     truth = earners()
     truth.loc[truth["age"] > 65, ["works", "wage"]] = NAN
@@ -382,13 +393,33 @@ def test_a_guessed_pair_that_no_donor_can_keep_gives_way():
 
 
 def test_respondents_who_break_a_guess_give_only_where_nobody_else_can():
-    data = pd.DataFrame({"x": np.arange(12.0), "g": [0] * 8 + [1] * 4})
+    data = pd.DataFrame({"x": np.arange(12.0), "g": [0] * 8 + [1] * 4, "most": 10})
     data["a"] = [1, 2, 3, 50, NAN, 60, 4, 5, 70, NAN, 70, 70]
+    data.loc[[4, 9], "most"] = 100  # so the values that break the guess would suit these rows
     step = bk.Step("a", "x", k=1, on_infeasible="knn", rules="donor.g == g")
-    done = bk.complete(data, steps=[step], guess=["a in [1, 2, 3, 4, 5]"], rng=1)
+    done = bk.complete(data, steps=[step], guess=["a <= most"], rng=1)
     assert done.data["a"][4] in (3, 4)
     assert done.data["a"][9] == 70
-    assert done.structure["broken_rows"].tolist() == [[9]]
+    unneeded = bk.complete(data.drop(9), steps=[step], guess=["a <= most"], rng=1)
+    assert unneeded.apply(data.loc[[4, 9]]).data["a"].tolist() in ([3, 70], [4, 70])
+
+
+def test_a_guess_leaves_no_cell_empty_under_a_cap():
+    data = pd.DataFrame({"x": np.arange(10.0), "a": ["u", *"vwxyz", *[None] * 4]})
+    data["b"] = [1] * 6 + [0] * 4
+    done = bk.complete(data, guess=["b != 0 or a == 'u'"], max_uses=1, rng=1)
+    assert done.data["a"].notna().all()
+    assert done.structure["broken"].tolist() == [3]
+
+
+def test_a_column_that_exempts_rows_from_an_equality_is_not_filled_to_excuse_them():
+    truth = firms(1500)[["staff", "sales", "costs", "profit"]]
+    truth["sector"] = np.where(np.arange(1500) % 20, "shop", "bank")
+    truth["profit"] += 100 * truth["staff"] * (truth["sector"] == "bank")
+    data = without(without(truth, ["sales", "costs", "profit"], 0.15), ["sector"], 0.3, seed=2)
+    done = bk.complete(data, rules=f"sector == 'bank' or {ACCOUNTS[1]}", rng=1).data
+    assert (done["sector"][data["sector"].isna()] == "bank").mean() < 0.1
+    assert done.query("sector == 'shop'").eval(ACCOUNTS[1]).all()
 
 
 def test_a_guess_that_every_respondent_breaks_leaves_no_cell_empty():
@@ -442,6 +473,7 @@ def test_steps_for_different_rows_may_have_opposite_rules():
     assert done.data["a"][30] in (28, 30)
     assert done.data["b"][5] in (5, 7)
     assert done.structure["kind"].tolist() == ["order", "order"]
+    assert not done.apply(data.loc[[5, 30]]).data[["a", "b"]].isna().any(axis=None)
 
 
 def test_a_declared_order_leaves_the_equality_of_its_columns_to_be_guessed():

@@ -81,6 +81,7 @@ def test_the_command_fills_times_and_keeps_their_format(bknn):
     length = np.where(np.arange(60) % 6 == 3, np.nan, 900 + 60 * x + np.arange(60))
     frame = pd.DataFrame({"x": x, "length": length})
     pyreadstat.write_sav(frame, "in.sav", variable_format={"length": "TIME8"})
+    # x is the length in whole minutes, so a guess would compute the times and copy none.
     bknn("complete", "in.sav", "-o", "out.sav", "--seed", 1, "--no-guess")
     found, meta = pyreadstat.read_sav("out.sav", disable_datetime_conversion=True)
     assert found["length"].isin(frame["length"].dropna()).all()

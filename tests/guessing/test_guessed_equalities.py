@@ -181,3 +181,11 @@ def test_a_kind_of_row_that_breaks_an_equality_is_exempt_from_it(together, g):
     wrong = np.arange(25) if together else g.choice(500, 25, replace=False)
     data.loc[wrong, "total"] += g.integers(50, 500, 25)
     assert guesses(data, 0.1) == ["sector == 'bank' or " * together + "total == a + b"]
+
+
+def test_a_bracket_that_stands_in_for_a_missing_part_is_no_term_of_the_sum():
+    data = amounts("ab").round()
+    data["total"] = data["a"] + data["b"]
+    data["a_from"] = (data["a"] // 50 * 50).where(data["a"] > data["a"].quantile(0.8))
+    data["a"] = data["a"].where(data["a_from"].isna())
+    assert equalities(data) == ["total == a + b"]

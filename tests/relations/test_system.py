@@ -1,7 +1,5 @@
 """What rules say of single rows, worked out by hand."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,12 +126,15 @@ def test_a_declared_range_outranks_an_equality_which_outranks_a_guess():
     assert limits(["t == a + b", "a >= 0"], "a", **columns) == [0, INF]
 
 
-def test_a_part_that_was_not_asked_is_zero_unless_the_rows_show_otherwise():
-    coverage = Coverage({"b": np.array([True, True, False])})
-    columns = {"a": [NAN, 4, 1], "b": [NAN, NAN, 1]}
-    for total, expected in ((4, 9), (6, -INF)):
-        found = system(["t == a + b"], (), coverage, t=[9, total, 2], **columns)
-        refuted = set(coverage.refuting_zeros(found.relations, found.values))
-        judged = replace(coverage, without_zeros=refuted)
-        found = system(["t == a + b"], (), judged, t=[9, total, 2], **columns)
-        assert found.at(np.array([0])).limits(key_of("a")).low.item() == expected
+@pytest.mark.parametrize(("total", "refuted"), [(4, []), (6, [{"t", "a", "b"}])])
+def test_the_observed_rows_show_whether_a_part_that_was_not_asked_is_zero(total, refuted):
+    coverage = Coverage({"b": np.array([True, False])})
+    found = system(["t == a + b"], (), coverage, t=[total, 2], a=[4, 1], b=[NAN, 1])
+    assert list(coverage.refuting_zeros(found.relations, found.values)) == refuted
+
+
+@pytest.mark.parametrize(("without_zeros", "least"), [([], 9), ([frozenset("tab")], -INF)])
+def test_a_part_that_was_not_asked_is_zero_or_else_lifts_the_equality(without_zeros, least):
+    coverage = Coverage({"b": np.array([True, False])}, without_zeros=without_zeros)
+    found = system(["t == a + b"], (), coverage, t=[9, 2], a=[NAN, 1], b=[NAN, 1])
+    assert found.at(np.array([0])).limits(key_of("a")).low.item() == least
