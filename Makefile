@@ -43,8 +43,11 @@ $(BIN)/python:
 	touch $@
 
 # Most of the tools' modules are never imported, so compiling them all is wasted time.
+# uv installs them in a quarter of pip's time, but does not read pip's settings, such as a mirror.
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv pip install -q --python .venv -e ".[dev]" \
+		|| $(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	touch $@ .venv/.installed
 
 # The lowest declared versions first. The test tools are then fitted around them, and move none.
