@@ -131,6 +131,7 @@ class ChainRules:
             for name, _ in each.keys
         ]
         follow_ups = [name for name, _ in on_filters]
+        on_sums = [rule for _, rule in on_filters]
         tied = tied_to([*step.target, *follow_ups, *decided], relations, self._incomplete)
         near = [each for each in relations if not each.term.columns.isdisjoint(tied)]
         declared = dict.fromkeys(r.rule for r in near if not r.guessed and r.rule not in step.rules)
@@ -152,8 +153,8 @@ class ChainRules:
             imputed[name] = filled & ~stale
         return StepRules(
             declared=tuple(declared),
-            guessed=(*guessed, *(rule for _, rule in on_filters)),
-            coverage=coverage,
+            guessed=(*guessed, *on_sums),
+            coverage=replace(coverage, on_sums=on_sums),
             breaks_rule={name: _unmet(name, sources, guessed=False) for name in step.target},
             breaks_guess={name: _unmet(name, sources, guessed=True) for name in step.target},
             imputed=imputed,

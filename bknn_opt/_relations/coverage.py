@@ -22,6 +22,7 @@ class Coverage:
     outside: Mapping[str, np.ndarray] = field(default_factory=dict)  # by rule: its steps' where
     # The columns of each linear equality in which a question that was not asked is no zero.
     without_zeros: Collection[frozenset[Hashable]] = ()
+    on_sums: Collection[str] = ()  # further rules that read such a question as zero
 
     def with_zeros(self, values: Values) -> Values:
         """The values, with zero where a question was not asked."""
@@ -38,6 +39,8 @@ class Coverage:
         if_skipped = _zeroed(values, self.undecided)
         for rows, relation in zip(binds, relations, strict=True):
             rows &= ~self.outside.get(relation.rule, np.False_)
+            if relation.rule in self.on_sums:
+                continue
             skipped = _any_of(self.not_asked, relation) & rows
             undecided = _any_of(self.undecided, relation) & rows
             if relation.equation and relation.equation.linear:

@@ -217,6 +217,18 @@ def test_a_total_shows_whether_two_parts_with_one_filter_were_asked():
     assert done[["other", "wage", "bonus"]].sum(axis=1).equals(done["total"])
 
 
+def test_a_total_shows_that_a_part_was_not_asked_beside_another_that_was_not():
+    truth = earners()
+    rng = np.random.default_rng(2)
+    truth["lets"] = rng.integers(0, 2, 600) * 1.0
+    truth["rent"] = pd.Series(rng.integers(1, 900, 600)).where(truth["lets"] == 1)
+    truth["total"] += truth["rent"].fillna(0)
+    data = truth.copy()
+    data.loc[:199, ["works", "wage"]] = NAN
+    done = bk.complete(data, rules="total == other + wage + rent", rng=1).data
+    pd.testing.assert_frame_equal(done, truth)
+
+
 def test_a_part_whose_filter_was_not_asked_counts_as_zero_too():
     truth = earners()
     truth.loc[truth["age"] > 65, ["works", "wage"]] = NAN
