@@ -426,11 +426,11 @@ def test_a_guess_leaves_no_cell_empty_under_a_cap():
 
 def test_a_column_that_exempts_rows_from_an_equality_is_not_filled_to_excuse_them():
     truth = firms(1500)[["staff", "sales", "costs", "profit"]]
-    truth["sector"] = np.where(np.arange(1500) % 20, "shop", "bank")
-    truth["profit"] += 100 * truth["staff"] * (truth["sector"] == "bank")
-    data = without(without(truth, ["sales", "costs", "profit"], 0.15), ["sector"], 0.3, seed=2)
+    truth["sector"] = np.where(np.arange(1500) % 3, "shop", "bank")
+    truth["profit"] += np.random.default_rng(3).choice([-7, 7], 1500) * (truth["sector"] == "bank")
+    data = without(without(truth, ["sales", "costs", "profit"], 0.4), ["sector"], 0.3, seed=2)
     done = bk.complete(data, rules=f"sector == 'bank' or {ACCOUNTS[1]}", rng=1).data
-    assert (done["sector"][data["sector"].isna()] == "bank").mean() < 0.1
+    assert (done["sector"][data["sector"].isna()] == "bank").mean() < 0.45  # a third are
     assert done.query("sector == 'shop'").eval(ACCOUNTS[1]).all()
 
 
