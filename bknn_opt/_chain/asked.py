@@ -30,6 +30,7 @@ class Asked:
         self._steps = steps
         self._compiler = Compiler(table)
         self._not_asked: dict[Hashable, np.ndarray] = {}
+        self._by_conditions: dict[tuple[str, ...], np.ndarray] = {}
 
     def coverage(self, names: Iterable[Hashable], rules: Iterable[str]) -> Coverage:
         """For some columns, and for `rules` that only some steps have."""
@@ -72,11 +73,14 @@ class Asked:
 
     def _covered(self, steps: Sequence[Step]) -> np.ndarray:
         """1 where the `where` of some step holds, 0 where all fail, and otherwise NaN."""
-        conditions = dict.fromkeys(step.where for step in steps)
+        conditions = tuple(dict.fromkeys(step.where or "" for step in steps))
         if not conditions or not all(conditions):
             return np.array(1.0)
-        terms = (self._compiler.compile(text or "", "where condition") for text in conditions)
-        return np.asarray(joined("or", terms).evaluate(self._compiler.values, ...))
+        if conditions not in self._by_conditions:
+            terms = (self._compiler.compile(text, "where condition") for text in conditions)
+            holds = joined("or", terms).evaluate(self._compiler.values, ...)
+            self._by_conditions[conditions] = np.asarray(holds)
+        return self._by_conditions[conditions]
 
 
 def shown_by_totals(

@@ -16,7 +16,8 @@ import pandas as pd
 
 from bknn_opt._chain.chain import Chain, ChainStep
 from bknn_opt._chain.donor_step import DonorsAndFits, DonorStep
-from bknn_opt._chain.planning import Planned, plan_for_new_rows, to_fill
+from bknn_opt._chain.planning import Planned, plan_for_new_rows
+from bknn_opt._chain.questionnaire import to_fill
 from bknn_opt._chain.relations import ChainRules
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._compute.random import substream

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bknn_opt._chain.filters import Filters, literal
+from bknn_opt._chain.filters import Filters
 from bknn_opt._chain.skip_evidence import (
     CODED,
     FOLLOWED,
@@ -16,7 +16,7 @@ from bknn_opt._chain.skip_evidence import (
     guess_condition,
 )
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._rules.syntax import Source, all_of, columns_in, quoted
+from bknn_opt._rules.syntax import Source, all_of, columns_in, literal, quoted
 from bknn_opt._table.columns import Columns
 
 _STRAY = 0.03  # up to this share of rows, a value is taken for an error and not for a convention

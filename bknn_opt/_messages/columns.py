@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._chain.chain import Chain
-from bknn_opt._chain.planning import IGNORED, Planned, to_fill
+from bknn_opt._chain.planning import Planned
+from bknn_opt._chain.questionnaire import IGNORED, to_fill
 from bknn_opt._engine.records import Run
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows

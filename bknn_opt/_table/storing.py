@@ -120,9 +120,9 @@ def _booleans(column: pd.Series, values: np.ndarray) -> np.ndarray:
 
 def _integers(column: pd.Series, values: np.ndarray) -> np.ndarray:
     dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-    limits = np.iinfo(dtype)
+    least, most = range_of_type(column)
     whole = values.round()
-    beyond = (whole >= float(limits.max + 1)) | (whole < limits.min)
+    beyond = (whole >= float(most + 1)) | (whole < least)
     if (unfit := beyond | ~np.isclose(values, whole, _NOISE, 1e-9)).any():
         _refuse(column, values[unfit])
     return whole.astype(dtype)

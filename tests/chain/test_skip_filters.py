@@ -9,8 +9,9 @@ import pytest
 from scipy import special
 
 from bknn_opt._chain import skip_evidence
-from bknn_opt._chain.filters import ByThreshold, ByValue, Filters, literal
+from bknn_opt._chain.filters import ByThreshold, ByValue, Filters
 from bknn_opt._chain.skip_evidence import CODED, FOLLOWED, SUSPECTED
+from bknn_opt._rules.syntax import literal
 from bknn_opt._table.columns import Columns
 
 

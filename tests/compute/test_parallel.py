@@ -84,7 +84,8 @@ def test_a_plain_imputation_loads_no_optional_solver():
     code = """
 import sys, bknn_opt as bk
 bk.impute(bk.datasets.example(), "RMT85", ["P85", "CS82"])
-print([name for name in ("cvxpy", "ortools", "matplotlib", "sklearn") if name in sys.modules])
+slow = ("cvxpy", "ortools", "matplotlib", "sklearn", "scipy.stats")
+print([name for name in slow if name in sys.modules])
 """
     assert python(code).stdout.strip() == "[]"
 
