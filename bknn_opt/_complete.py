@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._chain.donor_step import DonorStep
+from bknn_opt._chain.groups import with_groups
 from bknn_opt._chain.planning import Planned, plan_steps
 from bknn_opt._chain.relations import ChainRules
-from bknn_opt._checks import Names, OptionError, optional, several, sweep_count
+from bknn_opt._checks import Names, OptionError, one_name, optional, several, sweep_count
 from bknn_opt._compute.random import seed_from
 from bknn_opt._job import Job
 from bknn_opt._results.base import warn
@@ -29,6 +30,7 @@ from bknn_opt._step import (
 )
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
+from bknn_opt._table.grouping import Groups
 from bknn_opt.errors import InputError
 
 
@@ -39,6 +41,8 @@ def complete(
     ignore: Names = (),
     applies: Mapping[Hashable, str | bool | None] | None = None,
     guess: bool | Sequence[str] = True,
+    groups: Names | None = None,
+    time: Hashable | None = None,
     steps: Sequence[Step] | None = None,
     job: str | os.PathLike[str] | None = None,
     sweeps: int | None = None,
@@ -58,10 +62,16 @@ def complete(
         applies: For a column, the condition under which its question was asked, such as
             `{"age_at_move": "moved == 1"}`. `None` or `True` says that it always was. Other skip
             patterns are guessed, and the summary lists them.
-        guess: Whether automatic steps look for skip patterns, and for equalities, orders and pairs
-            of levels that never occur. A list of rules is followed as if those were the ones found.
+        guess: Whether automatic steps look for groups and time, for skip patterns, and for
+            equalities, orders and pairs of levels that never occur. A list of rules is followed as
+            if those were the ones found.
+        groups: Column(s) that label the person in a panel, the school or the household. Several
+            are nested, the outermost first. A column that is constant within groups stays so, and
+            any other is also predicted from the group's other members.
+        time: Column that orders the rows of each innermost group. Rules and `applies` may then
+            name a column of the previous wave, as in `previous.status`.
         steps: Your own steps, to run in order in place of the automatic ones.
-        job: A job file that gives the steps, the rows in scope, the sweeps and the seed.
+        job: A job file that gives the steps, the scope, the groups, the sweeps and the seed.
         sweeps: How often the steps are run. By default three times, or once if they are your own.
         weights: Column of design weights.
         classes: Column(s) of imputation classes. An incomplete one is filled first.
@@ -88,6 +98,7 @@ def complete(
     shared = Step(NO_COLUMN, NO_COLUMN, weights=weights, classes=classes, id=id, **options)
     sweeps = optional(sweep_count)("sweeps", sweeps)
     guesses = _guesses(guess)
+    grouped = _groups(groups, time)
     frame = private_copy(data)
     saved = None
     scope_known = True
@@ -97,6 +108,7 @@ def complete(
         saved = _loaded(job, frame, id)
         steps = saved.steps
         guesses = saved.guesses if guesses is True else guesses
+        grouped = grouped if grouped.columns else saved.groups
         sweeps = sweeps or saved.sweeps
         rng = saved.seed if rng is None else rng
         if saved.scope is None:
@@ -109,8 +121,10 @@ def complete(
         table = Columns(frame, id)
         wanted = optional(several)("columns", columns)
         planned = plan_steps(
-            table, each, wanted, several("ignore", ignore), _conditions(applies), guesses
+            table, each, wanted, several("ignore", ignore), _conditions(applies), guesses, grouped
         )
+        assert planned.questionnaire is not None
+        table = table.grouped(planned.questionnaire.table.grouping)
     else:
         if columns is not None or several("ignore", ignore) or applies:
             raise InputError(
@@ -124,6 +138,8 @@ def complete(
         saved.check(
             lambda name: str(name).casefold() in known or table.get(name, "a column"), frame.columns
         )
+    if steps is not None:
+        table = with_groups(table, grouped, shared, planned.steps)
     rules = ChainRules(table, planned.steps, shared, planned.guessed_rules)
     links = list(map(DonorStep, planned.steps))
     chain = run_or_raise(table, links, sweeps or planned.sweeps, seed, rules)
@@ -138,6 +154,12 @@ def _loaded(path: str | os.PathLike[str], frame: pd.DataFrame, id: Hashable | No
     if job.first_row == 1 or id is not None:
         return job.renumbered(Columns(frame, id).labels.tolist())
     return job
+
+
+def _groups(labels: Any, time: Any) -> Groups:
+    if isinstance(labels, Groups):  # from the command, which may have read a job
+        return labels
+    return Groups(several("groups", labels), one_name("time", time))
 
 
 def _guesses(guess: Any) -> bool | tuple[str, ...]:

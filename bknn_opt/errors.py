@@ -8,6 +8,7 @@ __all__ = [
     "BknnError",
     "BknnWarning",
     "CappedKWarning",
+    "DesignWarning",
     "ImbalanceWarning",
     "IncompleteDataWarning",
     "InfeasibleError",
@@ -53,6 +54,10 @@ class ImbalanceWarning(BknnWarning):
 
 class CappedKWarning(BknnWarning):
     """Some recipients have fewer donors than the k that was asked for."""
+
+
+class DesignWarning(BknnWarning):
+    """An estimate took the groups for its clusters without being told to, or could not."""
 
 
 class IncompleteDataWarning(BknnWarning):

@@ -10,10 +10,11 @@ import numpy as np
 from bknn_opt._relations.coverage import Coverage
 from bknn_opt._relations.system import System, key_of
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._rules.syntax import columns_in, quoted
+from bknn_opt._rules.syntax import cells_in, columns_in, quoted
 from bknn_opt._rules.terms import joined
 from bknn_opt._step import Step
 from bknn_opt._table.columns import Columns, as_days
+from bknn_opt._table.grouping import OtherWave
 
 _FEWEST_ANSWERS = 30  # none of them zero, to show that a zero is no answer
 
@@ -65,8 +66,12 @@ class Asked:
     def _filters_skipped(self, steps: Sequence[Step]) -> np.ndarray:
         """The rows in which every empty filter of these steps was not asked itself."""
         table = self._table
-        filters = {name for step in steps for name in columns_in(step.where, table.data.columns)}
-        return np.all([~table.missing(name) | self.not_asked(name) for name in filters], axis=0)
+        filters = {name for step in steps for name in cells_in(step.where, table.data.columns)}
+        return np.all([~table.missing(name) | self._skipped(name) for name in filters], axis=0)
+
+    def _skipped(self, name: Hashable) -> np.ndarray:
+        """A filter of the previous wave that is still empty when its turn is over was not asked."""
+        return np.array(isinstance(name, OtherWave)) | self.not_asked(name)
 
     def _filling(self, name: Hashable) -> list[Step]:
         return [step for step in self._steps if name in step.target]

@@ -20,7 +20,7 @@ import pandas as pd
 from bknn_opt._chain.relations import ChainRules
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.progress import track
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Run, Runs
 from bknn_opt._prediction.features import Encoding, Features
 from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step
@@ -34,7 +34,7 @@ from bknn_opt.errors import BknnError
 
 
 class StepResult(Protocol):
-    """What a step leaves. A step that draws donors leaves a `Run`."""
+    """What a step leaves. A step that draws donors leaves `Runs`."""
 
     @property
     def ledger(self) -> Sequence[Entry]: ...
@@ -103,8 +103,13 @@ class Chain:
         return tuple(each.step for each, _ in self.links if each.step)
 
     @cached_property
+    def draws(self) -> tuple[Runs, ...]:
+        """Of each step that draws donors."""
+        return tuple(each for _, each in self.links if isinstance(each, Runs))
+
+    @cached_property
     def runs(self) -> tuple[Run, ...]:
-        return tuple(each for _, each in self.links if isinstance(each, Run))
+        return tuple(run for each in self.draws for run in each.rounds)
 
     @cached_property
     def ledger(self) -> list[tuple[int, Entry]]:

@@ -12,13 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bknn_opt._chain.chain import ChainStep, StepFailure, Turn
+from bknn_opt._chain.later_waves import later_waves
+from bknn_opt._chain.rounds import Rounds
 from bknn_opt._compute.random import seed_from, substream
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Run, Runs
 from bknn_opt._engine.run import calibrate_all, draw, unserved_in
 from bknn_opt._faults import for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._prediction.missing import draw_first_values
-from bknn_opt._rules.syntax import columns_in
+from bknn_opt._rules.syntax import cells_in
 from bknn_opt._selection.methods import method_of
 from bknn_opt._step import Step, predicts
 from bknn_opt._survey.build import InChain, check_columns, check_conditions, survey_of
@@ -29,6 +31,7 @@ from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._survey.survey import Survey, Unserved
 from bknn_opt._survey.values import source_of
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import column_of
 
 _DRAFT_K = 5  # before the last sweep, no search for k is worth its time
 _TOGETHER = 0.2  # by how much a column's missing share among recipients exceeds the donors'
@@ -61,11 +64,32 @@ class DonorStep(ChainStep):
         if predicts(self.step) or not set(imputed).isdisjoint(self.step.auxiliaries):
             add_features(features, table, self.step)
 
-    def fit(self, turn: Turn) -> Run:
+    def fit(self, turn: Turn) -> Runs:
         step = self._for_sweep(turn)
-        rules = self._rules(turn)
+        table = turn.table
+        chain = InChain(turn.features)
+        if self._kept:
+            new_rows = len(table.data) - len(self._kept.donors)
+            withheld = np.pad(~(self._kept.donors | self._kept.reserve), ((new_rows, 0), (0, 0)))
+            for name, cells in zip(step.target, withheld.T, strict=True):
+                table = table.withholding(name, cells)
+            chain = replace(chain, new_rows=new_rows, fits=self._kept.fits)
+        elif turn.sweep == 0 and turn.sweeps > 1 and predicts(step):
+            chain = replace(chain, unused=_start(turn, step, table))
+
+        ahead = later_waves(turn.table, self.step, turn.rules_for)
+        rounds = Rounds(table, step, turn.features, chain.unused, turn.sweep < turn.sweeps - 1)
+        for each in rounds:
+            own_turn = replace(turn, table=each.table)
+            rules = replace(self._rules(own_turn), ahead=ahead)
+            in_chain = replace(chain, rules=rules, from_groups=each.from_groups)
+            rounds.runs.append(self._draw(own_turn, each.step, in_chain))
+        return Runs(tuple(rounds.runs))
+
+    def _draw(self, turn: Turn, step: Step, chain: InChain) -> Run:
+        rules = chain.rules or StepRules()
         unserved = self._left_by_earlier(turn)
-        survey = self._survey(turn, step, rules, unserved)
+        survey = self._survey(turn, step, chain, unserved)
         while (calibrated := calibrate_all(survey)) is None:
             more = unserved_in(survey)
             # A guess must neither leave a cell empty nor stop the run.
@@ -77,7 +101,7 @@ class DonorStep(ChainStep):
                 unserved = (*unserved, *more)
             else:
                 raise StepFailure(len(turn.earlier), survey)
-            survey = self._survey(turn, step, rules, unserved)
+            survey = self._survey(turn, step, replace(chain, rules=rules), unserved)
         return draw(calibrated, step)[0]
 
     def _rules(self, turn: Turn) -> StepRules:
@@ -107,32 +131,23 @@ class DonorStep(ChainStep):
         return step.but(on_infeasible="knn", selection=selection, solver="newton")
 
     def _survey(
-        self, turn: Turn, step: Step, rules: StepRules, unserved: tuple[Unserved, ...]
+        self, turn: Turn, step: Step, chain: InChain, unserved: tuple[Unserved, ...]
     ) -> Survey:
         """The step's survey without the rows `unserved`."""
         table = turn.table
-        n = len(table.data)
-        new_rows = n - len(self._kept.donors) if self._kept else 0
-        withheld = np.zeros((n, len(step.target)), np.bool_)
-        if self._kept:
-            withheld[new_rows:] = ~(self._kept.donors | self._kept.reserve)
+        withheld = np.zeros(len(table.data), np.bool_)
         for each in unserved:
             withheld[each.rows] = True
-        for name, cells in zip(step.target, withheld.T, strict=True):
-            table = table.withholding(name, cells)
-
-        chain = InChain(turn.features, rules=rules)
-        if self._kept:
-            chain = replace(chain, new_rows=new_rows, fits=self._kept.fits)
-        elif turn.sweep == 0 and turn.sweeps > 1 and predicts(step):
-            chain = replace(chain, unused=_start(turn, step, table))
+        for name in step.target:
+            table = table.withholding(name, withheld)
         survey = survey_of(table, step, chain)
 
         # If the filter question was itself skipped, its follow-ups were not asked either.
         undecided = survey.roles.undecided.copy()
-        filled = {name for each, _ in turn.earlier for name in each.target}
-        for name in filled.intersection(columns_in(step.where, table.data.columns)):
-            undecided &= ~table.missing(name)
+        filled = {*step.target, *(name for each, _ in turn.earlier for name in each.target)}
+        for name in cells_in(step.where, table.data.columns):
+            if column_of(name) in filled and name not in step.target:
+                undecided &= ~table.missing(name)
         return replace(survey, roles=replace(survey.roles, undecided=undecided), unserved=unserved)
 
     def _left_by_earlier(self, turn: Turn) -> tuple[Unserved, ...]:
@@ -140,9 +155,9 @@ class DonorStep(ChainStep):
         if (source := source_of(self.step)) is None:
             return ()
         left = np.zeros(len(turn.table.data), np.bool_)
-        for earlier, run in turn.earlier:
-            if source in earlier.target and isinstance(run, Run):
-                for each in run.survey.unserved:
+        for earlier, result in turn.earlier:
+            if source in earlier.target and isinstance(result, Runs):
+                for each in (each for run in result.rounds for each in run.survey.unserved):
                     left[each.rows] = True
         left &= turn.table.missing(source)
         left &= np.any([turn.table.missing(name) for name in self.target], axis=0)

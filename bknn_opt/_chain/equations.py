@@ -12,6 +12,7 @@ from bknn_opt._relations.system import System
 from bknn_opt._rules.syntax import columns_in, quoted
 from bknn_opt._rules.terms import Key
 from bknn_opt._table.columns import Columns, as_days
+from bknn_opt._table.grouping import OtherWave
 from bknn_opt._wording import label_text
 
 _COARSER = 1.5  # times the effect of the finest column's rounding
@@ -95,6 +96,7 @@ def _ranges_of_terms(table: Columns, system: System) -> Iterator[str]:
     for _, equation in system.equations:
         if equation.linear and len(equation.amounts) > 2:
             new = [key for key in equation.amounts if key not in seen]
+            new = [key for key in new if not isinstance(key[0], OtherWave)]
             seen.update(new)
             ranges = [text for key in new if (text := _range_of(table, key[0], system.values[key]))]
             for start in range(0, len(ranges), _PER_RULE):

@@ -16,12 +16,13 @@ import pandas as pd
 
 from bknn_opt._chain.chain import Chain, ChainStep
 from bknn_opt._chain.donor_step import DonorsAndFits, DonorStep
+from bknn_opt._chain.groups import with_new_rows
 from bknn_opt._chain.planning import Planned, plan_for_new_rows
 from bknn_opt._chain.questionnaire import to_fill
 from bknn_opt._chain.relations import ChainRules
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._compute.random import substream
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Run, Runs
 from bknn_opt._prediction.features import Features
 from bknn_opt._prediction.missing import NormalModel
 from bknn_opt._rules.syntax import columns_in
@@ -55,17 +56,24 @@ class FittedChain:
 
     def fit_all(self) -> None:
         """Leave nothing to be fitted later for the chain's own steps."""
-        for number, (link, run) in enumerate(self._chain.links):
-            if link.step and isinstance(run, Run):
-                self._kept_by(number, link.step, run)
+        for number, (link, result) in enumerate(self._chain.links):
+            if link.step and isinstance(result, Runs):
+                self._kept_by(number, link.step, result.first)
 
     def on(self, new: Columns, changes: dict[str, Any]) -> NewRows:
         """Only the steps that the `new` rows need, with any `changes` to their options."""
         chain = self._chain
         names = self._columns_used
+        n = len(new.data)
+        groups = chain.table.groups
+        # New rows need no label that was only guessed. Each then is a group by itself.
+        for name in set(groups.labels).intersection(groups.guessed).difference(new.data.columns):
+            new = new.over(new.data.copy(deep=False))
+            new.data[name] = np.nan
         refuse_absent(new, chain.table, names)
         both = stacked(new, chain.table, names)
-        n = len(new.data)
+        if groups.labels:
+            both = with_new_rows(both, groups, chain.rules.shared, n, chain.rules.table.scope)
 
         def again(key: Hashable, step: Step, run: Run | None) -> DonorStep:
             # The rows that were excluded are among the old ones, and are no donors.
@@ -75,19 +83,19 @@ class FittedChain:
         steps: list[ChainStep] = []
         if known := self._planned.questionnaire:
             planned = plan_for_new_rows(known, both, n)
-            runs = {run.step.target: run for run in chain.runs}
+            runs = {each.first.step.target: each.first for each in chain.draws}
             steps += [again(step.target, step, runs.get(step.target)) for step in planned.steps]
         else:
             planned = Planned([], guessed_rules=self._planned.guessed_rules)
-            for number, (link, run) in enumerate(chain.links):
+            for number, (link, result) in enumerate(chain.links):
                 if not any(to_fill(both, name)[:n].any() for name in link.target):
                     continue
-                if link.step and isinstance(run, Run):
-                    steps.append(again(number, link.step, run))
+                if link.step and isinstance(result, Runs):
+                    steps.append(again(number, link.step, result.first))
                 else:  # it draws no donors, so it has nothing to keep
                     steps.append(link)
         planned = replace(planned, steps=[each.step for each in steps if each.step])
-        table = stacked(new, self._completed, names)
+        table = stacked(new, self._completed, names).grouped(both.grouping)
         # One of the user's steps says where its rules hold, even if no new row needs it.
         ruling = planned.steps if known else [step.but(exclude=()) for step in chain.steps]
         shared = chain.rules.shared.but(exclude=())
@@ -118,6 +126,8 @@ class FittedChain:
         columns = self._chain.table.data.columns
         steps = list(self._chain.steps)
         used = {name for link, _ in self._chain.links for name in link.target}
+        groups = self._chain.table.groups
+        used.update(groups.columns, (each.column for each in groups.fixed or ()))
         if known := self._planned.questionnaire:
             conditions = known.found("applies", "guessed")
             used.update(known.usable, *(columns_in(text, columns) for text in conditions.values()))
@@ -130,7 +140,7 @@ class FittedChain:
         return [name for name in columns if name in used]
 
     def _kept_by(self, key: Hashable, step: Step, run: Run | None) -> DonorsAndFits:
-        """`run` is the step's in the chain, if it had one."""
+        """`run` is the step's in the chain, if it had one. Of several rounds it is the first."""
         if key in self._kept:
             return self._kept[key]
         chain = self._chain
@@ -144,6 +154,11 @@ class FittedChain:
         donors, reserve = (
             survey.units.at_members(each) if survey.units else each for each in (responds, reserve)
         )
+        if chain.table.grouping and step.unit is None:
+            # What a group predicts depends on the recipients, so it is fitted for each batch.
+            observed = np.column_stack([~chain.table.missing(name) for name in step.target])
+            self._kept[key] = DonorsAndFits(donors & observed, reserve & observed, {})
+            return self._kept[key]
         fits = dict(_fits_of(survey))
         # Some target had no recipient. If it has no donor either, it was wholly deduced.
         if predicts(step) and len(fits) < len(step.target) and donors.any(axis=0).all():

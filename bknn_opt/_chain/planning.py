@@ -12,19 +12,21 @@ from functools import cached_property, partial
 import numpy as np
 
 from bknn_opt._chain.equations import conditions_on, drawing_orders
+from bknn_opt._chain.groups import with_any_waves, with_groups
 from bknn_opt._chain.questionnaire import Finding, Questionnaire, to_fill, with_findings
 from bknn_opt._chain.relations import check_guesses
-from bknn_opt._chain.skip_patterns import SkipPatterns, filters_above
+from bknn_opt._chain.skip_patterns import SkipPatterns, filters_above, filters_in
 from bknn_opt._checks import OptionError
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._relations.system import System
-from bknn_opt._rules.syntax import all_of, columns_in
+from bknn_opt._rules.syntax import all_of
 from bknn_opt._step import Step, predicts, without_classes, without_defaults
 from bknn_opt._survey.build import check_conditions
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns, as_numbers
+from bknn_opt._table.grouping import Groups, OtherWave
 from bknn_opt._wording import listed
 
 _MOST_PREDICTORS = 60  # for one step; in a wider table, those most correlated with its target
@@ -56,8 +58,12 @@ def plan_steps(
     ignore: Sequence[Hashable],
     applies: Mapping[Hashable, str | bool | None],
     guess: bool | tuple[str, ...] = True,
+    groups: Groups = Groups(),  # noqa: B008  (it is frozen)
 ) -> Planned:
-    _check(table, shared, wanted or (), ignore, applies)
+    _check(with_any_waves(table), shared, wanted or (), ignore, applies)
+    table = with_groups(table, groups, shared, (), ignore, applies, guess is True)
+    if table.groups.time is None:
+        _check(table, shared, (), (), applies)  # no condition may name the previous wave
     check_guesses(table, () if isinstance(guess, bool) else guess)
     in_scope = table.within(rows_in_scope(table, shared))
     known = with_findings(Questionnaire(in_scope, shared, wanted, ignore, applies, guess))
@@ -84,7 +90,7 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
     shared = known.shared
     conditions = known.found("applies", "guessed")
     filters = {
-        name: [n for n in columns_in(text, table.data.columns) if n in known.usable]
+        name: [each for each in filters_in(text, name, table) if each in known.usable]
         for name, text in conditions.items()
     }
     above = {name: filters_above(filters, name) for name in table.data.columns}
@@ -139,14 +145,20 @@ def _in_order(
     The columns of equations come together, in an order of their own, and after the columns
     that say whether they hold.
     """
-    places = {
-        name: (len(above[name]), (table.missing(name) & table.scope).sum(), 0, 0)
-        for name in targets
-    }
+    groups = table.groups
+
+    def to_draw(name: Hashable) -> int:
+        """Most cells of a column that is fixed in its groups are known from another member."""
+        return 0 if groups.fixed_for(name) else (table.missing(name) & table.scope).sum()
+
+    places = {name: (len(above[name]), to_draw(name), 0, 0) for name in targets}
+    named = {name for each in system.relations for name in each.term.columns}
     filters = set().union(*(above[name] for name in targets))
     for number, order in enumerate(drawing_orders(system, targets), 1):
         before = conditions_on(order, system.relations).intersection(targets)
         last = max(places[name][:2] for name in (*order, *before))
+        # A stock is drawn wave by wave, with the later waves in view. Its flow then follows.
+        order.sort(key=lambda name: (not groups.fixed_for(name), OtherWave(name) not in named))
         for rank, name in enumerate(order):
             depth = places[name][0] if name in filters else last[0]
             places[name] = (depth, last[1], number, rank)

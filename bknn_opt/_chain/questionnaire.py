@@ -5,7 +5,6 @@ Each of the `_DETECTORS` reads the table and gives findings about its columns.
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,13 +17,15 @@ from bknn_opt._chain.skip_patterns import SkipPatterns
 from bknn_opt._chain.usable import unusable
 from bknn_opt._checks import OptionError
 from bknn_opt._relations.system import System
-from bknn_opt._rules.syntax import Source, columns_in
+from bknn_opt._rules.syntax import Source, columns_in, prefix
 from bknn_opt._step import Step
 from bknn_opt._survey.weights import replicate_weights
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import OtherWave
 from bknn_opt._wording import listed
 
 IGNORED = "was to be ignored"
+LABELS_GROUPS = "labels the groups"
 
 
 class Finding(NamedTuple):
@@ -97,6 +98,7 @@ def _unusable_columns(known: Questionnaire) -> Iterator[Finding]:
     replicates = replicate_weights(table, known.shared.weights)
     reasons |= dict.fromkeys(replicates, "looks like a replicate weight")
     reasons |= dict.fromkeys(known.ignore, IGNORED)
+    reasons |= dict.fromkeys(table.groups.labels, LABELS_GROUPS)
     reasons |= {known.shared.weights: "holds the weights", known.shared.id: "names the rows"}
     reasons |= dict.fromkeys(names[names.duplicated()], "shares its name with another column")
     for name in names:
@@ -110,7 +112,7 @@ def _deducible_columns(known: Questionnaire) -> Iterator[Finding]:
     spared = {*known.usable, *known.ignore, shared.weights, shared.id}
     for relation in System.of(known.table, shared.rules).relations:
         for name, _ in relation.keys if relation.equation else ():
-            if name not in spared:
+            if name not in spared and not isinstance(name, OtherWave):
                 yield Finding("deducible", name, relation.rule)
 
 
@@ -124,7 +126,7 @@ def _columns_of_the_scope(known: Questionnaire) -> Iterator[Finding]:
 def _declared_rules(known: Questionnaire) -> Iterator[Finding]:
     """A rule goes to the columns that it names, or to all if it names a donor's column."""
     for rule in known.shared.rules:
-        about_donors = any(isinstance(n, ast.Attribute) for n in Source(rule, "rule").mentions())
+        about_donors = "donor" in map(prefix, Source(rule, "rule").mentions())
         named = columns_in(rule, known.table.data.columns, "rule")
         for name in known.fillable:
             if about_donors or name in named:

@@ -17,7 +17,7 @@ from bknn_opt._chain.asked import Asked, shown_by_totals
 from bknn_opt._checks import OptionError
 from bknn_opt._faults import for_each
 from bknn_opt._relations.contradictions import refuse_contradictions
-from bknn_opt._relations.coverage import Coverage
+from bknn_opt._relations.coverage import Cells, Coverage
 from bknn_opt._relations.relation import Relation
 from bknn_opt._relations.system import System, relates_columns
 from bknn_opt._rules.compiler import Compiler
@@ -26,6 +26,7 @@ from bknn_opt._step import Step
 from bknn_opt._survey.related import StepRules
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import OtherWave
 from bknn_opt._table.ledger import Entry
 
 
@@ -140,12 +141,14 @@ class ChainRules:
         coverage = self._coverage(table, rules)
 
         # The later cells of an equation would settle this one, which would then never be redrawn.
-        pending = {}
+        pending: dict[Hashable, np.ndarray] = {}
         if any(each.equation for each in near):
             for name in (name for name in later if name in tied and name not in step.target):
                 pending[name] = self.table.missing(name) & ~coverage.not_asked.get(name, np.False_)
             for entry in (entry for entry in earlier if entry.column in pending):
                 pending[entry.column][entry.rows] = False
+            if table.groups.time is not None:
+                pending |= _in_other_waves(table, pending)
         imputed = {}
         for name in self._named_in(rules):
             filled = self.table.missing(name) & ~table.missing(name)
@@ -194,6 +197,15 @@ class ChainRules:
             return set()
         system = System.of(self.table, rules, (), coverage)
         return set(coverage.refuting_zeros(system.relations, system.values))
+
+
+def _in_other_waves(table: Columns, cells: Cells) -> dict[Hashable, np.ndarray]:
+    """The same cells, as the rows of the waves beside them see them."""
+    return {
+        OtherWave(name, later): np.append(own, False)[table.other_wave(later)]
+        for name, own in cells.items()
+        for later in (False, True)
+    }
 
 
 def _unmet(name: Hashable, sources: Sequence[Observed], guessed: bool) -> np.ndarray:

@@ -16,8 +16,9 @@ from bknn_opt._chain.skip_evidence import (
     guess_condition,
 )
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._rules.syntax import Source, all_of, columns_in, literal, quoted
+from bknn_opt._rules.syntax import Source, all_of, cells_in, columns_in, literal, quoted
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import OtherWave, column_of
 
 _STRAY = 0.03  # up to this share of rows, a value is taken for an error and not for a convention
 _MOST_FILLERS = 3
@@ -33,6 +34,12 @@ def filters_above(filters: Mapping[Hashable, Sequence[Hashable]], name: Hashable
         found |= new
         waiting += new
     return found
+
+
+def filters_in(condition: str, name: Hashable, table: Columns) -> list[Hashable]:
+    """The columns that decide whether `name` is asked, other than its own previous wave."""
+    cells = cells_in(condition, table.data.columns)
+    return [column_of(each) for each in cells if each != OtherWave(name)]
 
 
 class SkipPatterns:
@@ -55,11 +62,11 @@ class SkipPatterns:
         self._follow_ups = list(dict.fromkeys([*usable, *known]))
         self.empty = {name: table.missing(name) & table.scope for name in self._follow_ups}
         self.conditions = {
-            name: text
+            name: self._for_first_waves(name, text)
             for name, text in applies.items()
             if isinstance(text, str) and text.strip() not in ("", "True")
         }
-        self._filters = {name: self._named_in(text) for name, text in self.conditions.items()}
+        self._filters = {name: self._named_in(text, name) for name, text in self.conditions.items()}
         self.guessed: dict[Hashable, str] = {}
         # Columns that will not be filled get a guess too, so that they do not predict their filter.
         incomplete = [
@@ -68,7 +75,7 @@ class SkipPatterns:
         for name in sorted(incomplete, key=lambda name: -self.empty[name].sum()):
             if guess and (text := self._guess(name)):
                 self.conditions[name] = self.guessed[name] = text
-                self._filters[name] = self._named_in(text)
+                self._filters[name] = self._named_in(text, name)
 
     def above(self, name: Hashable) -> set[Hashable]:
         return filters_above(self._filters, name)
@@ -100,18 +107,34 @@ class SkipPatterns:
         rules: list[str] = []
         for follow_up in self._follow_ups:
             if name in self._filters.get(follow_up, ()):
+                condition = self.conditions[follow_up]
+                cells = cells_in(condition, self._table.data.columns)
+                unknown = np.any([self._table.missing(n) for n in cells if column_of(n) == name], 0)
                 for item in self._with_dependants(follow_up):
                     # Where the follow-up was answered, its own follow-ups add nothing.
-                    unsettled = self.empty[name] & (self.empty[follow_up] | (item == follow_up))
-                    rules += self._shown_by(item, self.conditions[follow_up], name, unsettled)
+                    unsettled = self.empty[follow_up] | (item == follow_up)
+                    unsettled &= unknown & self._table.scope
+                    rules += self._shown_by(item, condition, name, unsettled)
         return rules
 
     @cached_property
     def _possible(self) -> Filters:
         return Filters(self._table, self._usable)
 
-    def _named_in(self, condition: str) -> list[Hashable]:
-        return [n for n in columns_in(condition, self._table.data.columns) if n in self._usable]
+    def _named_in(self, condition: str, name: Hashable) -> list[Hashable]:
+        return [each for each in filters_in(condition, name, self._table) if each in self._usable]
+
+    def _for_first_waves(self, name: Hashable, condition: str) -> str:
+        """A condition on the previous wave holds in a first one, unless nobody answered there."""
+        table = self._table
+        if not any(isinstance(each, OtherWave) for each in cells_in(condition, table.data.columns)):
+            return condition
+        assert table.grouping is not None
+        has_previous = f"not missing(previous.{quoted(table.groups.time)})"
+        first = table.scope & (table.grouping.previous < 0)
+        if has_previous in condition or not self.empty[name][first].all():
+            return condition
+        return f"({condition}) and {has_previous}"
 
     def _guess(self, name: Hashable) -> str | None:
         def usable(other: Hashable) -> bool:

@@ -1,4 +1,4 @@
-"""What a run followed: each skip pattern and rule, with the rows that bear it out or do not."""
+"""What a run followed: each group, skip pattern and rule, with the rows for and against it."""
 
 from __future__ import annotations
 
@@ -10,21 +10,29 @@ import numpy as np
 from bknn_opt._chain.chain import Chain
 from bknn_opt._chain.planning import Planned
 from bknn_opt._chain.relations import ChainRules
+from bknn_opt._grouping.fixed import contradicting
+from bknn_opt._grouping.labels import label_codes
 from bknn_opt._relations.relation import Relation
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import columns_in, without
 from bknn_opt._step import Step
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import Fixed, Grouping, column_of, first_rows
+from bknn_opt._wording import label_text
 
 SKIP_PATTERN = "skip pattern"
+GROUP = "group"
+FIXED = ("constant", "fixed step")
+OF_GROUPS = (GROUP, "time", *FIXED)
+_MOVERS = 0.25  # with a larger share of rows, inner labels are taken to start anew in each group
 _NO_ROWS = np.zeros(0, np.int64)
 
 
 class Followed(NamedTuple):
     """Rows go by their places in the table."""
 
-    kind: str  # SKIP_PATTERN, "equality", "order", "range" or "condition"
+    kind: str  # SKIP_PATTERN, "equality", "order", "range", "condition" or OF_GROUPS
     rule: str
     columns: tuple[Hashable, ...]
     guessed: bool
@@ -38,7 +46,8 @@ def followed(chain: Chain, planned: Planned, shared: Step, n: int) -> list[Follo
     rules = chain.rules
     completed = chain.table.over(chain.completed())
     inside = rules.table.scope & (np.arange(len(completed.data)) < n)
-    found = list(_skip_patterns(rules.table, planned, shared, inside))
+    found = list(_of_groups(chain.table.within(inside), completed))
+    found += _skip_patterns(rules.table, planned, shared, inside)
     found += _of_rules(rules, None, completed, inside)
     for own in dict.fromkeys(filter(None, map(rules.own_rules, rules.steps))):
         found += _of_rules(rules, own, completed, inside)
@@ -47,6 +56,53 @@ def followed(chain: Chain, planned: Planned, shared: Step, n: int) -> list[Follo
         columns = tuple(dict.fromkeys(columns_in(rule, completed.data.columns, "rule")))
         found.append(Followed("condition", rule, columns, False, None, _NO_ROWS, _NO_ROWS))
     return list({(each.rule, each.columns): each for each in found}.values())
+
+
+def _of_groups(table: Columns, completed: Columns) -> Iterator[Followed]:
+    """Their support is the rows that have another member, or an earlier wave."""
+    if (grouping := table.grouping) is None:
+        return
+    groups = grouping.groups
+    for depth, (name, codes) in enumerate(zip(groups.labels, grouping.levels, strict=True)):
+        support = int((table.scope & (np.bincount(codes)[codes] > 1)).sum())
+        movers = _movers(table, name, codes) if depth else _NO_ROWS
+        rule = f"the rows of each {label_text(name)} are a group"
+        yield Followed(GROUP, rule, (name,), name in groups.guessed, support, movers, _NO_ROWS)
+    if (time := groups.time) is not None:
+        support = int((table.scope & (grouping.previous >= 0)).sum())
+        rule = f"{label_text(time)} orders the waves"
+        yield Followed("time", rule, (time,), time in groups.guessed, support, _NO_ROWS, _NO_ROWS)
+    for fixed in groups.fixed or ():
+        yield _of_fixed(table, completed, grouping, fixed)
+
+
+def _movers(table: Columns, name: Hashable, codes: np.ndarray) -> np.ndarray:
+    """The rows whose inner label is in several wider groups, if that is the exception."""
+    labels = label_codes(table, name)
+    rows = np.flatnonzero(table.scope & (labels >= 0))
+    differs = codes[rows] != codes[first_rows(labels, rows)[rows]]
+    rows = rows[np.isin(labels[rows], labels[rows[differs]])]
+    return rows if len(rows) <= _MOVERS * table.scope.sum() else _NO_ROWS
+
+
+def _of_fixed(table: Columns, completed: Columns, grouping: Grouping, fixed: Fixed) -> Followed:
+    name = fixed.column
+    within = " and ".join(map(label_text, fixed.within))
+    rule = f"{label_text(name)} is constant within {within}"
+    if fixed.step:
+        rule = f"{label_text(name)} moves by {fixed.step:g} with {label_text(grouping.groups.time)}"
+    exceptions = contradicting(table, grouping, fixed)
+    broken = _NO_ROWS
+    if (missing := table.missing(name)).any():
+        units = grouping.units(fixed.within)
+        excused = np.isin(units, units[exceptions])
+        filled = missing & table.scope & ~excused
+        broken = np.flatnonzero(filled & contradicting(completed, grouping, fixed))
+    support = int((table.scope & ~missing & ~exceptions).sum())
+    kind = FIXED[bool(fixed.step)]
+    return Followed(
+        kind, rule, (name,), True, support, np.flatnonzero(exceptions & table.scope), broken
+    )
 
 
 def _skip_patterns(
@@ -88,10 +144,11 @@ def _of_rules(
         support = rows & (before[parts] == 1).any(axis=0) & ~exceptions
         parts_after = np.array([each.rule == rule for each in final.relations])
         broken = rows & (after[parts_after] == 0).any(axis=0) & ~exceptions
+        names = (column_of(key[0]) for each in relations for key in each.term.keys)
         yield Followed(
             _kind_of(relations),
             rule,
-            tuple(dict.fromkeys(key[0] for each in relations for key in each.term.keys)),
+            tuple(dict.fromkeys(name for name in names if name is not None)),
             relations[0].guessed,
             int(support.sum()),
             np.flatnonzero(exceptions),

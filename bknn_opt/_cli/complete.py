@@ -41,8 +41,12 @@ class Choice:
         Many, survey("TEXT", "A skip pattern: 'age_at_move: moved == 1'. Repeat.")
     ] = None
     no_guess: Annotated[
-        bool, survey(None, "Guess no skip pattern, and no relation between columns.", "--no-guess")
+        bool, survey(None, "Guess no group, skip pattern or relation of columns.", "--no-guess")
     ] = False
+    groups: Annotated[
+        Many, survey("A,B", "Labels of the person, school or household; outermost first.")
+    ] = None
+    time: Annotated[str | None, survey("COLUMN", "Orders the waves of each group.")] = None
     job: Annotated[Path | None, survey("JOB.toml", "Repeat the steps of this job file.")] = None
 
 
@@ -152,6 +156,7 @@ def _load(
     """The table, how it was read, the arguments of `complete`, and warnings of unread columns."""
     from bknn_opt._cli import loading
     from bknn_opt._files import ReadOptions, open_table
+    from bknn_opt._table.grouping import Groups
 
     shared = loading.step_from(scope, tuning)
     read = (job.read if job else {}) | loading.read_options(reading)
@@ -160,9 +165,7 @@ def _load(
     given = [name for name in flagged if hasattr(Step, name)]
     given += [name for name in changed_options(shared) if name not in ("target", "auxiliaries")]
     shaping = [name for name in given if name not in ("rng", "n_jobs")]
-    shaping += [
-        name for name in ("columns", "ignore", "applies", "no_guess") if getattr(choice, name)
-    ]
+    shaping += [name for name, value in vars(choice).items() if value and name != "job"]
     if job and shaping:
         raise InputError(f"{flag_for(shaping[0])} cannot be given with --job. Edit the job file.")
     unreadable: dict[str, InputError] = {}
@@ -177,9 +180,12 @@ def _load(
         chosen = [] if job else [table.resolve(name) for name in items(choice.columns)]
         also = [*wanted.sizes, *chosen]
         guesses = [steps[-1].but(rules=job.guesses)] if job else []
-        data = loading.typed(
-            table, [*steps, *guesses], also, wanted.groups, None if job else unreadable
-        )
+        groups = job.groups if job else Groups(tuple(items(choice.groups)), choice.time)
+        groups = groups.renamed(lambda name: table.resolve(str(name)))
+        also += [] if groups.time is None else [str(groups.time)]
+        also += [str(each.column) for each in groups.fixed or ()]
+        labels = [*wanted.groups, *map(str, groups.labels)]
+        data = loading.typed(table, [*steps, *guesses], also, labels, None if job else unreadable)
     if job:  # estimates come in the order of the columns, as in the run that wrote the job
         data = data[[name for name in (*table.columns, *table.markers) if name in data]]
     steps = [loading.with_row_names(data, step) for step in steps]
@@ -204,6 +210,7 @@ def _load(
             "ignore": [name for name in ignored if name in data],
             "applies": dict(_pattern(table, text) for text in since_cleared(choice.applies)),
         }
+    arguments["groups"] = groups
     unread = [
         f"{name} is left as it is, and predicts nothing. {error}"
         for name, error in unreadable.items()

@@ -84,7 +84,7 @@ class Estimates:
         shares = items(self.q) if statistic == "quantile" else []
         return {
             "strata": [resolve(name) for name in items(self.strata)],
-            "clusters": [resolve(name) for name in items(self.clusters)],
+            "clusters": [resolve(name) for name in items(self.clusters)] if self.clusters else None,
             "by": [resolve(name) for name in items(self.by)],
             "fpc": resolve(self.fpc) if self.fpc else None,
             "level": self.level,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._engine.records import DrawnRecord, Run
+from bknn_opt._engine.records import DrawnRecord, Run, Runs
 from bknn_opt._neighbours import Neighbours
 
 _NEAREST = 3  # other donors, whose median is what a recipient would have got
@@ -24,11 +24,30 @@ class Influential(NamedTuple):
     effects: np.ndarray  # what the value adds beyond `nearest`, as a share of that total too
 
 
-def influential_cells(run: Run, t: int) -> Influential:
+def influential_cells(runs: Runs, t: int) -> Influential:
     """For the numeric target number t, which has recipients.
 
     The shares are of the total of the amounts with their signs dropped, so losses cannot hide it.
     """
+    survey = runs.first.survey
+    entry = runs.given[t]
+    found = [_with_nearest(run, t) for run in runs.rounds if len(run.given[t].rows)]
+    values, nearest = map(np.concatenate, zip(*found, strict=True))
+    alone = np.isnan(nearest)
+
+    d = runs.d
+    observed = (d * np.abs(survey.values.numeric[entry.column]))[survey.roles.scope]
+    total = np.nansum(observed) + (d[entry.rows] * np.abs(values)).sum() or 1.0
+    shares = d[entry.rows] * values / total
+    effects = d[entry.rows] * (values - nearest) / total
+    # With no other donor to compare with, the whole value is in doubt.
+    top = np.lexsort((-np.abs(shares), -np.abs(np.where(alone, shares, effects))))[:_LISTED]
+    columns = entry.rows, entry.donors, values, nearest, shares, effects
+    return Influential(*(each[top] for each in columns))
+
+
+def _with_nearest(run: Run, t: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values that the recipients got, and `Influential.nearest`."""
     survey = run.survey
     entry = run.given[t]
     lists = np.concatenate([_nearest_others(each) for each in run.records])
@@ -38,16 +57,7 @@ def influential_cells(run: Run, t: int) -> Influential:
     alone = lists[:, 0] < 0
     nearest = np.full(len(values), np.nan)
     nearest[~alone] = np.nanmedian(others[~alone], axis=1)
-
-    d = survey.roles.d
-    observed = (d * np.abs(survey.values.numeric[entry.column]))[survey.roles.scope]
-    total = np.nansum(observed) + (d[entry.rows] * np.abs(values)).sum() or 1.0
-    shares = d[entry.rows] * values / total
-    effects = d[entry.rows] * (values - nearest) / total
-    # With no other donor to compare with, the whole value is in doubt.
-    top = np.lexsort((-np.abs(shares), -np.abs(np.where(alone, shares, effects))))[:_LISTED]
-    columns = entry.rows, entry.donors, values, nearest, shares, effects
-    return Influential(*(each[top] for each in columns))
+    return values, nearest
 
 
 def _nearest_others(record: DrawnRecord) -> np.ndarray:

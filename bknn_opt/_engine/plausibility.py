@@ -49,7 +49,8 @@ _LARGE_SHIFT = 0.5  # standard errors of a mean; with such a bias, 92% of interv
 
 
 class Check(NamedTuple):
-    check: str  # "association", "distance", "donor_share", "weights", "strain" or "influence"
+    # "association", "distance", "donor_share", "weights", "strain", "influence", "group" or "wave"
+    check: str
     target: Hashable
     subject: Any  # the other column, the class, the donor's place, the strains, or an `OutOfLine`
     value: float

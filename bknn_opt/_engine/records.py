@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -148,3 +148,40 @@ class Run:
         """Every filled cell: those that needed no donor too, and each member of a unit."""
         given = [part for entry in self.given for part in self.survey.values.adjusted(entry)]
         return [*self.survey.settled, *self.survey.in_table(given)]
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The draws of one step. With groups it may take several rounds, and otherwise it takes one."""
+
+    rounds: tuple[Run, ...]
+
+    @property
+    def first(self) -> Run:
+        """It has every respondent, and all the cells that a unit shares."""
+        return self.rounds[0]
+
+    @cached_property
+    def ledger(self) -> list[Entry]:
+        return [entry for run in self.rounds for entry in run.ledger]
+
+    @cached_property
+    def given(self) -> list[Entry]:
+        """`Run.given`, of all the rounds together."""
+        return [_joined(each) for each in zip(*(run.given for run in self.rounds), strict=True)]
+
+    @cached_property
+    def d(self) -> np.ndarray:
+        """(N,) the weights of the respondents, and of every round's recipients."""
+        d = self.first.survey.roles.d.copy()
+        for survey in (run.survey for run in self.rounds[1:]):
+            d[survey.recipients] = survey.roles.d[survey.recipients]
+        return d
+
+
+def _joined(entries: Sequence[Entry]) -> Entry:
+    rows = np.concatenate([each.rows for each in entries])
+    donors = np.concatenate([each.donors for each in entries])
+    computed = [each.values for each in entries if each.values is not None]
+    values = np.concatenate(computed) if computed else None
+    return replace(entries[0], rows=rows, donors=donors, values=values)

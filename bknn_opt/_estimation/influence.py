@@ -233,7 +233,7 @@ class LinearSample(Sample):
         """The column's total under any weights (n,), allowing for the values that it drew."""
         total = self._total(donations, level, column.y[self.rows, level], weights)
         for model in column.models if column.name in self._modelled else ():
-            sized = weights * model.size
+            sized = weights * model.size * model.filled
             terms = model.terms(level, sized, donations.respondent_weights(sized))
             total = total._replace(
                 values=total.values + terms.respondents[:, None] + terms.recipients[:, None],

@@ -56,6 +56,7 @@ class Request:
         one_of("statistic", self.statistic, STATISTICS)
         self.level = _share("level", self.level, 0.95)
         self.over = one_name("over", self.over)
+        self.names_clusters = self.clusters is not None  # even if it is to say that there are none
         for name in ("strata", "clusters", "by", "replicates", "q"):
             setattr(self, name, several(name, getattr(self, name)))
         self._only_for("quantile", "q", is_set=bool(self.q))

@@ -1,6 +1,6 @@
 """A completed column as numbers, with the donations that filled it.
 
-This is the one module of the estimator that reads runs. It hands arrays to the others.
+This module and `members.py` read the runs, and hand arrays to the rest of the estimator.
 """
 
 from __future__ import annotations
@@ -23,6 +23,13 @@ from bknn_opt._estimation.donations import (
     Recipients,
     concatenate,
     take,
+)
+from bknn_opt._estimation.members import (
+    counted_rows,
+    donations_in_rows,
+    drawn_rows,
+    nearby_in_rows,
+    recipient_of,
 )
 from bknn_opt._estimation.prediction import NEARBY, nearby, predict
 from bknn_opt._estimation.slopes import Computation, traced
@@ -58,7 +65,8 @@ class CompletedColumn:
     @property
     def unit_leaders(self) -> list[np.ndarray]:
         """For each run that filled it once a unit: (N,) the row that stands for each, or -1."""
-        return [run.survey.units.leader for run, _ in self.filled_by if run.survey.units]
+        units = (run.survey.units for run, _ in self.filled_by)
+        return [each.leader for each in units if each and each.counts_once]
 
     @cached_property
     def donations(self) -> Donations:
@@ -67,7 +75,9 @@ class CompletedColumn:
         found = [Donations.unbalanced(no_rows, no_rows, no_values, no_values)]
         first_class = 0  # classes are numbered through all the runs
         for run, t in self.filled_by:
-            found += [_donations(run, each, first_class) for each in _patterns(run, t, self.y)]
+            for pattern in _patterns(run, t, self.y):
+                donations = _donations(run, pattern, first_class)
+                found.append(donations_in_rows(run.survey.units, donations))
             first_class += len(run.records)
         return Donations.joined(found)
 
@@ -90,7 +100,8 @@ class CompletedColumn:
         no_values = np.zeros((0, _WIDTH))
         found = [NearbyValues(no_rows, no_rows, no_values, no_values)]
         for run, t in self.filled_by:
-            found += [_nearby_values(run, t, each) for each in _patterns(run, t, self.y)]
+            for pattern in _patterns(run, t, self.y):
+                found.append(nearby_in_rows(run.survey.units, _nearby_values(run, t, pattern)))
         return concatenate(found)
 
     @cached_property
@@ -137,7 +148,7 @@ class CompletedTable:
         self._leaders = {
             name: run.survey.units.leader
             for run in runs
-            if run.survey.units
+            if run.survey.units and run.survey.units.counts_once
             for name in run.step.target
         }
         self._columns: dict[tuple[Hashable, bool], CompletedColumn] = {}
@@ -163,7 +174,7 @@ class CompletedTable:
         runs = [run for run in self._runs if name in run.step.target]
         filled_by = [(run, run.step.target.index(name)) for run in runs]
         if filled_by:
-            asked = np.any([run.survey.roles.asked[:, t] for run, t in filled_by], axis=0)
+            asked = np.any([counted_rows(run.survey)[:, t] for run, t in filled_by], axis=0)
         else:
             asked = completed.scope & ~completed.missing(name)
         levels: list[Any] = [None]
@@ -183,7 +194,7 @@ class CompletedTable:
         cells = np.zeros(len(self._completed.data), np.bool_)
         for run in self._runs:
             if name in run.step.target:
-                cells |= run.survey.roles.lacking(name)
+                cells |= drawn_rows(run.survey, name)
         return cells
 
     def _computed(self, name: Hashable) -> np.ndarray:
@@ -382,4 +393,5 @@ def working_model(run: Run, t: int, y: np.ndarray) -> WorkingModel:
         matched_on_prediction=predicts(run.step),
         balanced=method_of(run.step).balances,
         seed=fill_seed(survey.seed, t),
+        recipient=recipient_of(survey, t),
     )

@@ -53,6 +53,7 @@ class WorkingModel:
     """The regression of y (N, levels), divided by each row's `size`, on a matrix of predictors.
 
     `imputed` (N,) marks the recipients, and `balanced` says whether their draw was balanced.
+    `recipient` (N,) is the one whose draw filled each row, or -1.
     """
 
     def __init__(
@@ -66,10 +67,13 @@ class WorkingModel:
         matched_on_prediction: bool,
         balanced: bool,
         seed: int,
+        recipient: np.ndarray,
     ) -> None:
         rows = matrix.rows
         receives = imputed[rows]
         self.size = size
+        self.filled = recipient >= 0
+        self._recipient = recipient
         self._rows = rows
         self._receives = receives
         self._d = (d * size)[rows]
@@ -110,7 +114,8 @@ class WorkingModel:
         self._p = precision(first - first.mean(axis=1, keepdims=True))
 
     def terms(self, level: int, weights: np.ndarray, respondent_weights: np.ndarray) -> ModelTerms:
-        """For a domain's weights times the sizes, before and after they move to the donors."""
+        """For the `filled` rows' weights times the sizes, before and after they move to donors."""
+        weights = np.bincount(self._recipient[self.filled], weights[self.filled], len(weights))
         x = self._x
         rows = self._rows
         receives = self._receives

@@ -5,8 +5,8 @@ of `bknn_opt.read`, `[every_step]` with the options that the steps share, and a 
 of the steps.
 
 Version 2 adds what the steps cannot tell: a table `[scope]` with the rows and weights of the whole
-run, the key `first_row`, and the list `guesses` of rules that give way where a row cannot meet
-them. It is written only where version 1 would lose these.
+run, the key `first_row`, the list `guesses` of rules that give way where a row cannot meet them,
+and a table `[groups]`. It is written only where version 1 would lose these.
 """
 
 from __future__ import annotations
@@ -23,12 +23,13 @@ from pathlib import Path
 from typing import Any
 
 from bknn_opt._chain.chain import Chain
-from bknn_opt._chain.structure import SKIP_PATTERN, Followed
+from bknn_opt._chain.structure import OF_GROUPS, SKIP_PATTERN, Followed
 from bknn_opt._checks import optional, several, sweep_count, whole_number
 from bknn_opt._faults import ErrorCollector
 from bknn_opt._files import ReadOptions, atomic
 from bknn_opt._files.formats.decoding import as_utf8
 from bknn_opt._files.remarks import Remarks
+from bknn_opt._job.groups import groups_from, groups_table
 from bknn_opt._job.tables import (
     ALL_ROWS,
     check_options,
@@ -44,11 +45,12 @@ from bknn_opt._job.tables import (
 from bknn_opt._messages.structure import evidence, shortened
 from bknn_opt._rules.syntax import CURLY_QUOTES, first_parts, without
 from bknn_opt._step import COLUMN_OPTIONS, NO_COLUMN, OPTIONS, Step, without_defaults
+from bknn_opt._table.grouping import Groups
 from bknn_opt._wording import listed, printable
 from bknn_opt.errors import InputError
 
 _VERSION_1 = ("version", "seed", "sweeps", "read", "every_step", "step")
-_KEYS = {1: _VERSION_1, 2: (*_VERSION_1, "scope", "first_row", "guesses")}
+_KEYS = {1: _VERSION_1, 2: (*_VERSION_1, "scope", "first_row", "guesses", "groups")}
 _SCOPE = ("where", "exclude", "weights", "id")
 
 
@@ -63,13 +65,17 @@ class Job:
     scope: Step | None = ALL_ROWS  # None if a job of version 1 leaves it open
     first_row: int | None = None  # if `exclude` counts the rows, the number of the first
     guesses: tuple[str, ...] = ()
+    groups: Groups = field(default_factory=Groups)
 
     @classmethod
     def of(cls, chain: Chain, shared: Step | None) -> Job:
         """The job that repeats a chain, which was run with these `shared` options."""
         guesses = chain.rules.guessed
+        groups = chain.table.groups
         if shared is None:
-            return cls(chain.steps, chain.seed, chain.sweeps, scope=None, guesses=guesses)
+            return cls(
+                chain.steps, chain.seed, chain.sweeps, scope=None, guesses=guesses, groups=groups
+            )
         scope = ALL_ROWS.but(**{key: getattr(shared, key) for key in _SCOPE})
         left_out = set(scope.exclude)
         steps = tuple(
@@ -79,7 +85,7 @@ class Job:
             )
             for step in chain.steps
         )
-        job = cls(steps, chain.seed, chain.sweeps, scope=scope, guesses=guesses)
+        job = cls(steps, chain.seed, chain.sweeps, scope=scope, guesses=guesses, groups=groups)
         index = chain.table.data.index
         if job._excludes_by_index and index.tolist() == list(range(len(index))):
             return replace(job, first_row=0)
@@ -131,6 +137,7 @@ class Job:
             None if version == 1 and _may_hide_a_scope(steps) else scope,
             first_row,
             guesses_from(content.get("guesses", [])),
+            groups_from(content.get("groups")),
         )
 
     def check(self, resolve: Callable[[Any], object], known: Collection[Hashable]) -> None:
@@ -146,6 +153,9 @@ class Job:
                         for name in names:
                             if name != NO_COLUMN:
                                 resolve(name)
+            for name in (*self.groups.columns, *(each.column for each in self.groups.fixed or ())):
+                with errors.catching("In the job, [groups]"):
+                    resolve(name)
 
     def renumbered(self, labels: Sequence[Hashable]) -> Job:
         """The job with the row numbers in `exclude` replaced by those rows' `labels`.
@@ -206,6 +216,8 @@ class Job:
             document["read"] = self.read
         if version == 2:
             document["scope"] = scope
+        if self.groups.labels:
+            document["groups"] = groups_table(self.groups, structure)
         if shared:
             document["every_step"] = shared
         document.add(tomlkit.nl())
@@ -221,7 +233,7 @@ class Job:
             temporary.write_text(tomlkit.dumps(document), encoding="utf-8")
 
     def _lowest_version(self) -> int:
-        if self.guesses:
+        if self.guesses or self.groups.labels:
             return 2
         if self.scope is None:
             return 1
@@ -248,7 +260,7 @@ def _add_structure(document: Any, structure: Sequence[Followed], guesses: Sequen
         rule = f"{shortened(each.rule)} ({evidence(each)})"
         if each.kind == SKIP_PATTERN:
             document.add(tomlkit.comment(printable(f"Asked: {listed(each.columns)} if {rule}")))
-        elif not each.guessed:
+        elif not each.guessed and each.kind not in OF_GROUPS:
             document.add(tomlkit.comment(f"Rule: {rule}"))
     if guesses:
         comments = {each.rule: evidence(each) for each in structure if each.kind != SKIP_PATTERN}

@@ -44,13 +44,13 @@ def steps_from(given: Any, shared: dict[str, Any]) -> tuple[Step, ...]:
             if key not in options:
                 raise InputError(f"{name} lacks the key {key!r}.")
         check_options(name, options)
-        with _errors_at(name):
+        with errors_at(name):
             steps.append(Step(**with_nones(options)))
     return tuple(steps)
 
 
 def guesses_from(given: Any) -> tuple[str, ...]:
-    with _errors_at("the key 'guesses'"):
+    with errors_at("the key 'guesses'"):
         if not isinstance(given, list):
             raise InputError(f"it must be a list of rules, not {given!r}.")
         for_each(partial(mentioned, "rules"), given)
@@ -65,12 +65,12 @@ def with_nones(options: dict[str, Any]) -> dict[str, Any]:
 
 def check_read(read: dict[str, Any]) -> None:
     for key, value in read.items():
-        with _errors_at(f"[read], key {key!r}"):
+        with errors_at(f"[read], key {key!r}"):
             kind = _READ_TYPES.get(key, str | int | float | list | dict)
             if not isinstance(value, kind) or (isinstance(value, bool) and key in _READ_TYPES):
                 raise InputError(f"it cannot be {value!r}.")
             ReadOptions(**{key: value})
-    with _errors_at("[read]"):
+    with errors_at("[read]"):
         ReadOptions(**read)
 
 
@@ -79,7 +79,7 @@ def step_name(place: int, target: Sequence[Hashable]) -> str:
 
 
 @contextmanager
-def _errors_at(place: str) -> Iterator[None]:
+def errors_at(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -121,16 +121,16 @@ def plain_keywords(step: Step) -> dict[str, Any]:
     named = {key: value for key, value in step.keywords().items() if key not in ADDING_UP}
     options = named | changed_options(step)
     return {
-        key: False if options[key] is None else _plain(key, options[key])
+        key: False if options[key] is None else plain(key, options[key])
         for key in OPTIONS
         if key in options
     }
 
 
-def _plain(key: str, value: Any, nested: bool = False) -> Any:
+def plain(key: str, value: Any, nested: bool = False) -> Any:
     # A tuple within a list of names is one name, and would be read back as several.
     if isinstance(value, tuple) and (key or nested):
-        parts = [_plain("", each, key == "merge") for each in value]
+        parts = [plain("", each, key == "merge") for each in value]
         return parts[0] if key == "target" and len(parts) == 1 else parts
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):

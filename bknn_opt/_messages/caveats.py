@@ -14,7 +14,7 @@ from bknn_opt._survey.groups import ImputationClass
 from bknn_opt._survey.roles import Roles
 from bknn_opt._table.columns import MAX_LEVELS, split_by
 from bknn_opt._wording import counted, listed
-from bknn_opt.errors import BknnWarning, ImbalanceWarning, IncompleteDataWarning
+from bknn_opt.errors import BknnWarning, DesignWarning, ImbalanceWarning, IncompleteDataWarning
 
 _FEW_DONORS = 3
 _NO_GAP = 1e-6  # a standardised gap under psi that is only the solver's precision
@@ -116,6 +116,22 @@ def _has_few_donors(roles: Roles, group: ImputationClass, t: int) -> bool:
         if is_donor.sum() >= _FEW_DONORS:
             return False
     return True
+
+
+def cluster_taken(label: Hashable) -> str:
+    return (
+        f"The clusters are the groups of {label!r}. To confirm or change that, name the clusters. "
+        "For none, give --clusters '', or in Python clusters=[]."
+    )
+
+
+def of_default_cluster(label: Hashable, taken: bool) -> BknnWarning:
+    if taken:
+        return DesignWarning(cluster_taken(label))
+    return DesignWarning(
+        f"The groups of {label!r} were guessed, and do not suit the strata or the fpc, so they are "
+        "not taken as clusters. If they were sampled whole, name them as the clusters."
+    )
 
 
 def no_interval(name: Hashable, which: str, rows: str, unit: str) -> BknnWarning:

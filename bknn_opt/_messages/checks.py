@@ -16,6 +16,7 @@ from bknn_opt._wording import counted, label_text, listed
 from bknn_opt.errors import InfluenceWarning, PlausibilityWarning, StrainWarning
 
 _WARNINGS = {"strain": StrainWarning, "influence": InfluenceWarning}
+_LIKENESS = ("group", "wave")
 
 
 def subject(run: Run | Calibrated, check: Check) -> Any:
@@ -53,6 +54,12 @@ def finding(run: Run | Calibrated, check: Check) -> str:
             f"{target} and {other} have a rank correlation of {check.reference:.2f} among the "
             f"donors, but of {check.value:.2f} among the imputed rows."
         )
+    if check.check in _LIKENESS:
+        pairs = f"within each {other}" if check.check == "group" else "from wave to wave"
+        return (
+            f"{target} has a likeness {pairs} of {check.reference:.2f} between observed values, "
+            f"but of {check.value:.2f} where one was imputed."
+        )
     if check.check == "distance":
         k = next(each.k for each in run.records if each.group is check.subject)
         return (
@@ -89,6 +96,11 @@ def _advice(run: Run | Calibrated, check: Check) -> str:
         if check.subject in step.auxiliaries:
             return f"Use fewer auxiliaries, a smaller k or wider classes{predictive}."
         return f"Add {other} to the auxiliaries{predictive}."
+    if check.check in _LIKENESS:
+        return (
+            "Unless those who did not answer really differ so, give them more donors: widen the "
+            f"classes, or loosen the rules and the cap{predictive}."
+        )
     if check.check == "distance":
         return f"Balance fewer variables, lower k or max_k and relax{predictive}."
     if check.check == "weights":

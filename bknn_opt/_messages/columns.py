@@ -11,7 +11,7 @@ import pandas as pd
 
 from bknn_opt._chain.chain import Chain
 from bknn_opt._chain.planning import Planned
-from bknn_opt._chain.questionnaire import IGNORED, to_fill
+from bknn_opt._chain.questionnaire import IGNORED, LABELS_GROUPS, to_fill
 from bknn_opt._engine.records import Run
 from bknn_opt._messages import notices
 from bknn_opt._messages.naming import named_classes, named_rows
@@ -133,7 +133,8 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
             "that remains under the probabilities ψ. Run diagnose with such a step's options for "
             "the cause."
         )
-    unfilled = [name for name, why in left.items() if why != IGNORED and name in table.data.columns]
+    unfilled = [name for name, why in left.items() if why not in (IGNORED, LABELS_GROUPS)]
+    unfilled = [name for name in unfilled if name in table.data.columns]
     if stay := [name for name in unfilled if table.data.loc[:, [name]].isna().any(axis=None)]:
         yield IncompleteDataWarning(
             f"Missing values stay in {listed(stay, 8)}, which could not be used; the summary says "

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bknn_opt._chain.chain import Chain
-from bknn_opt._chain.structure import SKIP_PATTERN, Followed
+from bknn_opt._chain.structure import OF_GROUPS, SKIP_PATTERN, Followed
 from bknn_opt._table.columns import Columns
 from bknn_opt._wording import counted, listed, printable
 from bknn_opt.errors import BknnWarning, RuleWarning
@@ -34,9 +34,13 @@ def shortened(rule: str) -> str:
     return rule if len(rule) <= _LONGEST else f"{rule[:_LONGEST].rsplit(' ', 1)[0]} ..."
 
 
+def _rules_among(structure: Sequence[Followed]) -> list[Followed]:
+    return [each for each in structure if each.kind not in (SKIP_PATTERN, *OF_GROUPS)]
+
+
 def describe_rules(structure: Sequence[Followed], table: Columns) -> Iterator[str]:
     """Skip patterns are in their columns' lines."""
-    rules = [each for each in structure if each.kind != SKIP_PATTERN]
+    rules = _rules_among(structure)
     if not rules:
         return
     yield "Rules that the filled cells follow:"
@@ -56,7 +60,7 @@ def describe_rules(structure: Sequence[Followed], table: Columns) -> Iterator[st
 
 def of_rules(structure: Sequence[Followed], table: Columns) -> Iterator[BknnWarning]:
     """One warning for all the declared rules that observed values break, and one for the rest."""
-    declared = [each for each in structure if not each.guessed and each.kind != SKIP_PATTERN]
+    declared = [each for each in _rules_among(structure) if not each.guessed]
 
     def by_rule(found: list[tuple[str, np.ndarray]]) -> tuple[str, str]:
         everyone = np.unique(np.concatenate([rows for _, rows in found]))

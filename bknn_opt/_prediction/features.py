@@ -6,7 +6,8 @@ Rows are held in one random order, so any run of them is a fold or a sample.
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Hashable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -169,7 +170,7 @@ class Features:
         self.encodings = {} if encodings is None else encodings
         self._order = np.random.default_rng(substream(seed, "folds")).permutation(n)
         self._scratch = np.empty((0, n), np.float32)  # new memory costs more than the copying
-        self._blocks: dict[Hashable, _Block] = {}
+        self._blocks: MutableMapping[Hashable, _Block] = {}
         self._hidden: dict[Hashable, np.ndarray] = {}
 
     def __contains__(self, name: Hashable) -> bool:
@@ -216,6 +217,39 @@ class Features:
         """A view of these features in whose matrices some cells (N,) of each variable are empty."""
         view = copy.copy(self)
         view._hidden = {name: each[self._order] for name, each in cells.items()}  # noqa: SLF001
+        return view
+
+    def beside(
+        self, name: Hashable, values: np.ndarray, encoding: Encoding, imputed: np.ndarray
+    ) -> Features:
+        """A view with one more variable, whose `values` (N, features) are encoded already.
+
+        `imputed` (N,) marks the rows in which they rest on imputed cells.
+        """
+        missing = imputed[self._order]
+        empty = np.zeros_like(missing) if missing.any() else missing
+        shuffled = np.ascontiguousarray(values.take(self._order, axis=0).T)
+        view = self._with({name: _Block(shuffled, missing, empty)})
+        view.encodings = self.encodings | {name: encoding}
+        return view
+
+    def by_unit(self, names: Sequence[Hashable], codes: np.ndarray) -> Features:
+        """A view in which some variables are the means over the rows that share a code, (N,)."""
+        codes = codes[self._order]
+        blocks = {}
+        for name in names:
+            block = self._blocks[name]
+            sizes = np.bincount(codes, ~block.empty)
+            means = [np.bincount(codes, each) / sizes.clip(1) for each in block.values]
+            missing = empty = (np.bincount(codes, ~block.missing) == 0)[codes]
+            if self.filled(name):
+                empty = (sizes == 0)[codes]
+            blocks[name] = _Block(np.array(means, np.float32)[:, codes], missing, empty)
+        return self._with(blocks)
+
+    def _with(self, blocks: dict[Hashable, _Block]) -> Features:
+        view = copy.copy(self)
+        view._blocks = ChainMap(blocks, self._blocks)  # noqa: SLF001
         return view
 
     def missing(self, name: Hashable) -> np.ndarray:

@@ -21,6 +21,7 @@ from bknn_opt._compute.random import seed_from
 from bknn_opt._engine.plausibility import Check, check_run
 from bknn_opt._engine.records import Run
 from bknn_opt._estimation.request import Request
+from bknn_opt._grouping.likeness import check_likeness
 from bknn_opt._job import Job
 from bknn_opt._messages.checks import describe_checks, of_checks
 from bknn_opt._messages.columns import (
@@ -29,6 +30,7 @@ from bknn_opt._messages.columns import (
     of_columns_without_a_step,
     of_new_rows,
 )
+from bknn_opt._messages.groups import describe_groups, of_groups
 from bknn_opt._messages.structure import describe_rules, of_adjusted, of_rules
 from bknn_opt._results import base, tables
 from bknn_opt._results.chain_errors import run_or_raise
@@ -116,7 +118,8 @@ class Completion(base.View[Completed]):
             records = [each for run in runs for each in run.records]
             k = max((each.k for each in records), default=None)
             gap = max((each.selected.gap_after for each in records), default=np.nan)
-            applies = " or ".join(run.step.where for run in runs if run.step.where) or None
+            steps = [step for step in self.steps if name in step.target]
+            applies = " or ".join(step.where for step in steps if step.where) or None
             counts = table.iloc[:, place].isna().sum(), self.imputed.iloc[:, place].sum()
             guessed = name in self._record.planned.guessed
             note = self._record.planned.left.get(name)
@@ -127,7 +130,7 @@ class Completion(base.View[Completed]):
 
     @cached_property
     def structure(self) -> pd.DataFrame:
-        """A row per skip pattern and rule that was followed.
+        """A row per group, fixed column, skip pattern and rule that was followed.
 
         It has its `kind`, the `rule` or condition, its `columns`, and whether it was `guessed`.
         `support` counts the rows whose observed values meet it, and `exceptions` those whose
@@ -149,14 +152,19 @@ class Completion(base.View[Completed]):
     @cached_property
     def influential(self) -> pd.DataFrame:
         """`Imputation.influential` for every step."""
-        return tables.influential(self._chain.runs)
+        return tables.influential(self._chain.draws)
 
     @cached_property
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every cell left empty."""
         found = of_chain(self._chain, self._record.shared, self._record.planned, self._table)
-        of_structure = (*of_rules(self._structure, self._table), *of_adjusted(self._chain))
-        return (*of_structure, *found, *of_checks(self._checks))
+        return (
+            *of_groups(self._structure, self._table),
+            *of_rules(self._structure, self._table),
+            *of_adjusted(self._chain),
+            *found,
+            *of_checks(self._checks),
+        )
 
     def estimate(
         self,
@@ -178,7 +186,8 @@ class Completion(base.View[Completed]):
         """As `Imputation.estimate`, for some `columns`; by default, those that were imputed.
 
         Each is estimated over the rows that it applies to. The errors allow for predictors that
-        were themselves imputed.
+        were themselves imputed. With groups, the outermost is the cluster unless `clusters` names
+        others, or is `[]` for none.
         """
         return self._estimates.table(self._named(columns), Request.among(locals()))
 
@@ -233,8 +242,9 @@ class Completion(base.View[Completed]):
         self._record.write_job(path)
 
     def summary(self) -> str:
-        """One line for each column and each rule, the checks, the seed, and any warnings."""
+        """One line for each column, group and rule, the checks, the seed, and any warnings."""
         lines = list(describe_columns(self.columns, len(self._table.data), self.sweeps))
+        lines += describe_groups(self._structure)
         lines += describe_rules(self._structure, self._table)
         lines += describe_checks(self._checks)
         return base.summary_text(lines, self.seed, self.warnings)
@@ -266,7 +276,12 @@ class Completion(base.View[Completed]):
     @cached_property
     def _checks(self) -> list[tuple[Run, Check]]:
         data = self._chain.completed()
-        return [(run, each) for run in self._chain.runs for each in check_run(run, data)]
+        found = [(run, each) for run in self._chain.runs for each in check_run(run, data)]
+        table = self._chain.table
+        first_runs = {name: d.first for d in self._chain.draws for name in d.first.step.target}
+        for name, run in first_runs.items():
+            found += [(run, each) for each in check_likeness(table, table.over(data), name)]
+        return found
 
     @cached_property
     def _estimates(self) -> Estimates:

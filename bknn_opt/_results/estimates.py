@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -101,8 +102,9 @@ class Estimates:
             return replicates
         # The rows of a unit were sampled together, so it is the cluster unless one is named.
         units = tuple(step.unit for step in steps if step.unit is not None)
-        clusters = request.clusters or units[:1]
-        design = read_design(self._table, request.strata, clusters, request.fpc)
+        design = self._by_groups(request) or read_design(
+            self._table, request.strata, request.clusters or units[:1], request.fpc
+        )
         if request.fpc is not None and self._weights is None:
             # Without weights a total needs a census, and a mean needs equal sampling fractions.
             needed = 1.0 if statistic.is_total else design.fraction[0]
@@ -111,6 +113,27 @@ class Estimates:
                     f"{request.fpc!r} says that this is a sample, but it was imputed without "
                     f"weights, so the {request.statistic} would be wrong. Impute with weights."
                 )
+        return design
+
+    def _by_groups(self, request: Request) -> Design | None:
+        """With the outermost group as the cluster, unless the user has said otherwise.
+
+        A guess gives way to an fpc, which then counts rows, and to strata that it does not suit.
+        """
+        if self._table.grouping is None or request.names_clusters:
+            return None
+        groups = self._table.groups
+        label = groups.labels[0]
+        design = None
+        if label not in groups.guessed:
+            try:
+                design = read_design(self._table, request.strata, (label,), request.fpc)
+            except InputError as error:
+                raise InputError(f"{error} {caveats.cluster_taken(label)}") from None
+        elif request.fpc is None:
+            with suppress(InputError):
+                design = read_design(self._table, request.strata, (label,), None)
+        warn([caveats.of_default_cluster(label, taken=design is not None)])
         return design
 
     def _domains(
@@ -187,7 +210,8 @@ class Estimates:
     ) -> None:
         which = f" where {listed(request.by)} is {listed(list(domains))}" if request.by else ""
         rows = self._completed.rows(np.sort(np.concatenate(list(domains.values()))))
-        unit = "cluster" if request.clusters or request.replicates else "row"
+        by_groups = self._table.grouping and not request.names_clusters
+        unit = "cluster" if request.clusters or request.replicates or by_groups else "row"
         warn([caveats.no_interval(target, which, rows, unit)])
 
     def _warn_of_open_scope(self, names: Sequence[Hashable]) -> None:

@@ -18,7 +18,7 @@ from bknn_opt._engine import run as engine
 from bknn_opt._engine.diagnose import remedies_for
 from bknn_opt._engine.finder import VerifiedRemedy
 from bknn_opt._engine.plausibility import Check, check_run, check_values
-from bknn_opt._engine.records import Calibrated, Run
+from bknn_opt._engine.records import Calibrated, Run, Runs
 from bknn_opt._estimation.request import Request
 from bknn_opt._messages import notices, summaries
 from bknn_opt._messages.checks import describe_checks, of_checks
@@ -334,7 +334,7 @@ class Imputation(base.View[Run]):
         over `nearest`, as shares of the completed total (of absolute values, if some are negative).
         The largest effect comes first. `recipient_row` and `donor_row` are places in the data.
         """
-        return tables.influential([self._record])
+        return tables.influential([Runs((self._record,))])
 
     @cached_property
     def remedies(self) -> tuple[Remedy, ...]:

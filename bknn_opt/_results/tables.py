@@ -12,7 +12,7 @@ import pandas as pd
 from bknn_opt._chain.structure import Followed
 from bknn_opt._engine.influential import influential_cells
 from bknn_opt._engine.plausibility import Check
-from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
+from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run, Runs
 from bknn_opt._engine.strain import strains_in
 from bknn_opt._messages.checks import message, subject
 from bknn_opt._neighbours import distances
@@ -199,13 +199,14 @@ def strain(plans: Iterable[Calibrated]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*names, "others", "expected", "nearest", "shift", "row"])
 
 
-def influential(runs: Iterable[Run]) -> pd.DataFrame:
+def influential(draws: Iterable[Runs]) -> pd.DataFrame:
     rows = []
-    for run in runs:
-        for t, entry in enumerate(run.given):
-            if len(entry.rows) and entry.column in run.survey.values.numeric:
-                recipients, donors, *figures = influential_cells(run, t)
-                labels = map(run.survey.names, (recipients, donors))
+    for runs in draws:
+        survey = runs.first.survey
+        for t, entry in enumerate(runs.given):
+            if len(entry.rows) and entry.column in survey.values.numeric:
+                recipients, donors, *figures = influential_cells(runs, t)
+                labels = map(survey.names, (recipients, donors))
                 cells = zip(*labels, *figures, recipients, donors, strict=True)
                 rows += [(entry.column, *cell) for cell in cells]
     names = ["target", "recipient", "donor", "value", "nearest", "share", "effect"]

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bknn_opt._rules.syntax import Source
+from bknn_opt._rules.syntax import Source, prefix
 from bknn_opt._rules.terms import Key, Term, joined
 from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
+from bknn_opt._table.grouping import OtherWave, column_of
 from bknn_opt._wording import closest, label_text
 
 _ARITHMETIC = {
@@ -21,11 +22,15 @@ _ARITHMETIC = {
 # Each with its number of arguments.
 _FUNCTIONS = {"abs": 1, "log": 1, "exp": 1, "missing": 1, "min": 2, "max": 2}
 _NOT_ALLOWED = (
-    "This is not allowed. Allowed are columns, donor.column, numbers, quoted text, "
-    "+ - * / % **, comparisons, in [...], and, or, not, abs(), log(), exp(), min(), max() and "
-    "missing()."
+    "This is not allowed. Allowed are columns, donor.column, previous.column, numbers, "
+    "quoted text, + - * / % **, comparisons, in [...], and, or, not, abs(), log(), exp(), "
+    "min(), max() and missing()."
 )
 _DATES = "A date compares only with a date. Write one in quotes, as '2024-12-31'."
+_NO_WAVES = (
+    "There is no previous wave here. Give complete the groups and the time. Rules, applies and a "
+    "step's own where may then name it."
+)
 _CODES = "To use the codes behind value labels, read the column with --numeric or --categorical."
 
 
@@ -62,9 +67,48 @@ class Compiler:
         self._codes: dict[str, int] = {}
 
     def compile(self, text: str, role: str) -> Term:
+        """A rule that names the previous wave binds that wave too, so its term says both.
+
+        In a first wave, a part of a where condition that lacks the previous wave holds.
+        """
+        term = self._compiled(text, role, from_before=False)
+        if not _names_other_wave(term):
+            return term
+        parts = list(term.joined_by("and"))
+        if role != "rule":
+            first = self._lacks_wave(later=False)
+            parts = [
+                Term("or", (part, Term("and", (first, Term("missing", (part,))))))
+                if _names_other_wave(part)
+                else part
+                for part in parts
+            ]
+            return joined("and", parts)
+        mirrored = self._compiled(text, role, from_before=True).joined_by("and")
+        for own, part in list(zip(parts, mirrored, strict=True)):
+            if not _names_other_wave(own):
+                continue
+            # Other parts are unknown in a last wave, and so are not broken there.
+            if part.uses("missing") or not _names_other_wave(part):
+                part = Term("or", (self._lacks_wave(later=True), part))
+            parts.append(part)
+        return joined("and", parts)
+
+    def in_next_wave(self, where: str) -> Term:
+        """Whether a where condition holds in the row's next wave."""
+        return self._compiled(where, "where condition", from_before=True)
+
+    def _compiled(self, text: str, role: str, from_before: bool) -> Term:
+        """`from_before` reads the text as it is seen from the previous wave."""
         self._source = Source(text, role)
         self._has_donor = role == "rule"
+        self._from_before = from_before
         return self._condition(self._source.tree)
+
+    def _lacks_wave(self, later: bool) -> Term:
+        key = (None, "last wave" if later else "first wave")
+        self.values[key] = (self._columns.other_wave(later) < 0) * 1.0
+        return Term("own", value=key)
 
     def _condition(self, node: ast.expr) -> Term:
         typed = self._visit(node)
@@ -98,7 +142,7 @@ class Compiler:
             case ast.Name():
                 return self._column(node, "own")
             case ast.Attribute():
-                return self._donor_column(node)
+                return self._prefixed_column(node)
             case ast.BoolOp(op=op, values=parts):
                 name = "and" if isinstance(op, ast.And) else "or"
                 return _Typed(joined(name, [self._condition(p) for p in parts]), "condition", node)
@@ -116,10 +160,17 @@ class Compiler:
                 return self._call(name, args, node)
         self._source.fail(node, _NOT_ALLOWED)
 
-    def _donor_column(self, node: ast.Attribute) -> _Typed:
-        if self._has_donor and isinstance(node.value, ast.Name) and node.value.id == "donor":
+    def _prefixed_column(self, node: ast.Attribute) -> _Typed:
+        if prefix(node) == "previous":
+            grouping = self._columns.grouping
+            if grouping is None or grouping.time is None:
+                self._source.fail(node, _NO_WAVES)
+            return self._column(node, "own")
+        if self._has_donor and prefix(node) == "donor":
             return self._column(node, "donor")
-        reason = "only donor.column may have a dot" if self._has_donor else "it has no donor"
+        reason = "it has no donor"
+        if self._has_donor:
+            reason = "only donor.column and previous.column may have a dot"
         self._source.fail(node, f"Not allowed: {reason}. Put a name with a dot in `backticks`.")
 
     def _negative(self, operand: ast.expr, node: ast.expr) -> _Typed:
@@ -193,7 +244,8 @@ class Compiler:
         text = label_text(other.term.value)
         known = [label_text(level) for level in one.levels.categories]
         if text not in known:
-            absent = f"No row has {text!r} in {one.term.value[0]!r}. {closest(text, known)}"
+            column = column_of(one.term.value[0])
+            absent = f"No row has {text!r} in {column!r}. {closest(text, known)}"
             if other.kind != "text":
                 self._source.fail(other.node, f"{absent} The column holds text. {_CODES}")
             if text.strip().casefold() in map(str.casefold, known):
@@ -251,6 +303,10 @@ class Compiler:
     def _column(self, node: ast.Name | ast.Attribute, side: str) -> _Typed:
         """The column that `node` names, in the recipient's row ("own") or the "donor"'s."""
         name = self._source.column(node, self._columns.data.columns)
+        if prefix(node) == "previous":
+            name = name if self._from_before else OtherWave(name)
+        elif self._from_before and side == "own":
+            name = OtherWave(name, later=True)
         key = (name, self._coding)
         if name not in self._read:
             self._read[name] = self._read_column(key, node)
@@ -259,6 +315,13 @@ class Compiler:
         return replace(self._read[name], term=Term(side, value=key), node=node)
 
     def _read_column(self, key: Key, node: ast.expr) -> _Typed:
+        if isinstance(other := key[0], OtherWave):
+            # It is coded as the column itself, whichever values the other waves happen to have.
+            own = (other.column, key[1])
+            typed = self._read_column(own, node)
+            rows = self._columns.other_wave(other.later)
+            self.values[key] = np.append(self.values[own], np.nan)[rows]
+            return replace(typed, term=Term("own", value=key))
         series = self._columns.get(key[0], "part of a rule")
         term = Term("own", value=key)
         dtype = series.dtype
@@ -284,6 +347,10 @@ class Compiler:
 
     def _code(self, text: str) -> int:
         return self._codes.setdefault(text, len(self._codes))
+
+
+def _names_other_wave(term: Term) -> bool:
+    return any(isinstance(name, OtherWave) for name in term.columns)
 
 
 def _kind_of(op: str, parts: list[_Typed]) -> str:

@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from bknn_opt._table.grouping import OtherWave, column_of
 from bknn_opt._wording import closest, label_text
 from bknn_opt.errors import InputError
 
@@ -26,7 +27,12 @@ _MAX_DEPTH = 100
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'?|"(?:\\.|[^"\\])*"?|`[^`]+`|[`#]""")
 _BREAK = re.compile(r"[\r\n\t]")
 
-Mention = ast.Name | ast.Attribute  # a place that names a column: x or donor.x
+Mention = ast.Name | ast.Attribute  # a place that names a column: x, donor.x or previous.x
+
+
+def prefix(node: Mention) -> str | None:
+    """The word before the dot, if there is one."""
+    return getattr(node.value, "id", None) if isinstance(node, ast.Attribute) else None
 
 
 class Source:
@@ -65,7 +71,7 @@ class Source:
         self._literals = calls.literals
 
     def name(self, node: Mention, known: Iterable[Hashable] = ()) -> str:
-        """The column name as text, without `donor.` or quotes.
+        """The column name as text, without a prefix or quotes.
 
         A line break or tab in backticks counts as a space, unless a `known` column has it there.
         """
@@ -147,7 +153,7 @@ class _ColumnCalls(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         match node.func:
-            case ast.Name(id="column") | ast.Attribute(ast.Name(id="donor"), "column") as name:
+            case ast.Name(id="column") | ast.Attribute(ast.Name(), "column") as name:
                 if len(node.args) == 1 and not node.keywords:
                     with suppress(ValueError, TypeError, OverflowError):
                         self.literals[name] = ast.literal_eval(node.args[0])
@@ -194,11 +200,22 @@ def columns_in(
     text: str | None, known: Iterable[Hashable], role: str = "where condition"
 ) -> list[Hashable]:
     """The columns that a condition names, whatever their case."""
+    return [column_of(name) for name in cells_in(text, known, role)]
+
+
+def cells_in(
+    text: str | None, known: Iterable[Hashable], role: str = "where condition"
+) -> list[Hashable]:
+    """`columns_in`, with an `OtherWave` for each column of the previous wave."""
     if text is None:
         return []
     source = Source(text, role)
     columns = list(known)
-    return [name for node in source.mentions() for name in source.candidates(node, columns)[:1]]
+    return [
+        OtherWave(name) if prefix(node) == "previous" else name
+        for node in source.mentions()
+        for name in source.candidates(node, columns)[:1]
+    ]
 
 
 def name_in(text: str, known: Iterable[Hashable]) -> str | None:

@@ -86,7 +86,7 @@ class Term:
         def rebuild(term: Term, args: list[Term]) -> Term:
             imputed = term.op == "own" and term.value[0] in lacking
             if imputed and (compute := lacking[term.value[0]]):
-                return Term("computed", (Term("own", value=ROW), Term("donor", value=ROW)), compute)
+                return of_rows(compute)
             return Term("donor" if imputed else term.op, tuple(args), term.value)
 
         return _fold(self, rebuild, {})
@@ -127,6 +127,11 @@ class Term:
             return list(dict.fromkeys(part for parts in by_argument for part in parts))
 
         return _fold(self, gather, {})
+
+
+def of_rows(function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Term:
+    """A function of the recipient's row and the donor's, as a term."""
+    return Term("computed", (Term("own", value=ROW), Term("donor", value=ROW)), function)
 
 
 def joined(op: str, terms: Iterable[Term]) -> Term:

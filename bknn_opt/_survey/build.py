@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,15 +13,16 @@ from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._faults import ErrorCollector, for_each
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._rules.terms import ROW
+from bknn_opt._rules.terms import ROW, Term
 from bknn_opt._step import Step, balanced, columns_of, conditions_of, predicts
 from bknn_opt._survey.classes import cut_into_classes
+from bknn_opt._survey.fixed_units import FixedUnits, fixed_target, fixed_units
 from bknn_opt._survey.follow_ups import assign_outcomes, filter_edits
 from bknn_opt._survey.groups import ties_classes, whole_of
 from bknn_opt._survey.like_recipients import mostly_hidden
-from bknn_opt._survey.matching import Balancing, Matching, Predictions
+from bknn_opt._survey.matching import Balancing, FromGroup, Matching, Predictions
 from bknn_opt._survey.pools import EditRules
-from bknn_opt._survey.predicted import Fit, Predicted
+from bknn_opt._survey.predicted import Fit, Predicted, add_features
 from bknn_opt._survey.related import Related, StepRules, relate
 from bknn_opt._survey.roles import Roles, cells_to_fill, refuse_without_respondents, scope_of
 from bknn_opt._survey.survey import Survey
@@ -42,6 +43,7 @@ class InChain:
     fits: Mapping[int, Fit] | None = None  # fits to use again, by the number of their target
     fit_all: bool = False  # whether to fit targets that have no recipient, for new rows to come
     rules: StepRules | None = None
+    from_groups: Sequence[FromGroup] = ()
 
 
 def build_survey(data: Any, step: Step) -> Survey:
@@ -121,12 +123,15 @@ def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
         scope, undecided = scope_of(table, compiler, step)
         view = table = table.within(scope)
         asked = applies & scope[:, None]
-        units = None
+        units: Units | None = None
         rules = chain.rules
         with errors.catching():
             lacks = empty = cells_to_fill(table, step, asked)
-            if step.unit is not None:
+            if fixed := fixed_target(table, step):
+                units = fixed_units(table, step, fixed, empty[:, 0])
+            elif step.unit is not None:
                 units = units_of(table, step, empty, chain.new_rows)
+            if units:
                 view = units.view
                 table = table.within(view.scope)
                 asked = units.at_leaders(asked)
@@ -139,7 +144,7 @@ def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
         with errors.catching():
             variables = _variables(view, step)
         with errors.catching():
-            d = view.weights(step.weights)
+            d = (units or view).weights(step.weights)
         for_each(partial(view.finite, role="target"), step.target)
     complete = np.ones(len(d), np.bool_)
     for variable in variables.values():
@@ -175,11 +180,19 @@ def _rules(read: _Read, step: Step) -> EditRules:
     if not roles.values.copies:
         columns[ROW] = np.arange(len(roles.d))
     unknown = tuple(dict.fromkeys([*read.unknown_values, *compiler.warnings]))
-    if related is None:
-        return EditRules(step.rules, tuple(terms), columns, roles, unknown)
-    terms = [related.required(rule) or term for rule, term in zip(step.rules, terms, strict=True)]
-    columns |= related.columns
-    return EditRules(step.rules, tuple(terms), columns, roles, unknown, preferred=related.preferred)
+    preferred: tuple[tuple[Term, ...], ...] = ()
+    in_members = terms
+    if related:
+        required = list(map(related.required, step.rules))
+        in_members = [term for term, own in zip(terms, required, strict=True) if own is None]
+        in_members += related.on_targets
+        terms = [own or term for term, own in zip(terms, required, strict=True)]
+        columns |= related.columns
+        preferred = related.preferred
+    if isinstance(read.units, FixedUnits) and in_members and roles.lacks.any():
+        columns[ROW] = np.arange(len(roles.d))
+        preferred = (*preferred, (read.units.in_all_members(in_members, columns),))
+    return EditRules(step.rules, tuple(terms), columns, roles, unknown, preferred=preferred)
 
 
 def _match(
@@ -187,13 +200,15 @@ def _match(
 ) -> tuple[Matching, list[Predicted], EditRules]:
     """The matching, each target's prediction, and the rules with what follow-ups add to them."""
     roles = read.roles
-    features = chain.features if chain and not read.units else None  # a chain's are of rows
+    features = _features(read, step, chain)
+    from_groups = chain.from_groups if chain else ()
     fits = dict(chain.fits or {}) if chain else {}
     unused = set(chain.unused if chain else ())
     edits = []
     # Plain `impute` applies rules without the correction for filters.
     if (predicts(step) or chain) and len(step.target) == 1 and roles.values.copies:
         edits = filter_edits(rules.terms, step.target[0], (*step.auxiliaries, *step.classes))
+        edits += chain.rules.ahead.edits if chain and chain.rules and chain.rules.ahead else ()
     predictors = step.auxiliaries
     if predicts(step) or edits:
         encodings = next((dict(fit.encodings) for fit in fits.values()), None)
@@ -201,8 +216,9 @@ def _match(
         if read.related and (hidden := read.related.hidden):
             features = features.hiding(hidden)
             unused |= mostly_hidden(hidden, np.logical_or.reduce(roles.responds, axis=1))
-        predictions = Predictions(features, step, roles, seed, unused)
+        predictions = Predictions(features, step, roles, seed, unused, from_groups)
         predictors = predictions.predictors
+        features = predictions.features
     if edits and roles.lacks.any():
         rng = np.random.default_rng(substream(seed, "steering"))
         matrix = predictions.matrix(0)
@@ -211,6 +227,7 @@ def _match(
     if not predicts(step):
         variables = tuple(read.variables[name] for name in step.auxiliaries)
         unmatched = np.logical_and.reduce([np.isnan(each.values) for each in variables])
+        variables += tuple(variable for each in from_groups for variable in each.variables())
         return Matching(variables, unmatched, predictors, features), [], rules
 
     predicted = []
@@ -224,4 +241,17 @@ def _match(
         elif chain and chain.fit_all:
             fits[t] = predictions.fit(t)
     variables = tuple(each for target in predicted for each in target.distance)
+    variables += tuple(each.uncertainty for each in from_groups if predicted)
     return Matching(variables, predictions.unmatched, predictors, features, fits), predicted, rules
+
+
+def _features(read: _Read, step: Step, chain: InChain | None) -> Features | None:
+    """The chain's, if they serve the step. They are of rows, and a `unit` encodes its own."""
+    if chain is None or chain.features is None or read.units is None:
+        return chain.features if chain else None
+    if not isinstance(read.units, FixedUnits):
+        return None
+    if not predicts(step) or not read.roles.lacks.any():
+        return chain.features
+    names = add_features(chain.features, read.table, step)
+    return chain.features.by_unit(names, read.units.codes)

@@ -23,6 +23,7 @@ from bknn_opt._prediction.features import Matrix
 from bknn_opt._prediction.fits import cross_fit
 from bknn_opt._rules.terms import Term, Values, joined
 from bknn_opt._table.columns import split_by
+from bknn_opt._table.grouping import OtherWave
 
 _LEAST_CHANCE = 0.002  # raking cannot move a chance of zero
 _RAKINGS = 200
@@ -49,7 +50,7 @@ def filter_edits(
 ) -> list[FilterEdit]:
     """The rules that bind the target unless some column that does not predict it is missing."""
     found = []
-    for rule in rules:
+    for rule in (part for each in rules for part in _by_wave(each)):
         parts = list(rule.joined_by("or"))
         binding = [each for each in parts if target in each.columns or each.uses("donor")]
         uninformative = [each for each in parts if each not in binding]
@@ -60,6 +61,12 @@ def filter_edits(
             context = [each for each in pieces if each.columns <= set(predictors)]
             found.append(FilterEdit(joined("or", uninformative), joined("or", binding), context))
     return found
+
+
+def _by_wave(rule: Term) -> list[Term]:
+    """A rule that names the previous wave is two: one for each of the waves that it binds."""
+    has_waves = any(isinstance(name, OtherWave) for name in rule.columns)
+    return list(rule.joined_by("and")) if has_waves else [rule]
 
 
 def assign_outcomes(

@@ -20,6 +20,20 @@ def constraints_of(step: Step) -> tuple[Constraint, ...]:
     return () if step.max_uses is None else (Cap(step.max_uses),)
 
 
+def within_what_is_left(
+    step: Step, uses: np.ndarray, donors: np.ndarray
+) -> tuple[Step, np.ndarray]:
+    """The step for a further draw after some `uses` (N,), and the rows that must stay out of it.
+
+    One cap holds for all its `donors`, so it is set where they can serve the most recipients.
+    """
+    if step.max_uses is None:
+        return step, np.zeros(len(uses), np.bool_)
+    at_most = np.bincount(uses[donors], minlength=1).cumsum()[: step.max_uses]
+    used = int((at_most * (step.max_uses - np.arange(len(at_most)))).argmax())
+    return step.but(max_uses=step.max_uses - used), uses > used
+
+
 def class_balance(step: Step) -> Balance:
     """It is soft if the step balances over all classes together."""
     return OverallBalance.in_each_class if step.overall else Balance()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._compute.random import substream
 from bknn_opt._neighbours import robust_scale
-from bknn_opt._prediction.features import Features, Matrix
+from bknn_opt._prediction.features import Encoding, Features, Matrix
 from bknn_opt._prediction.missing import NormalModel, fill_missing
 from bknn_opt._step import Step
 from bknn_opt._survey.predicted import Fit, Predicted, add_features, fit_target
@@ -20,6 +20,8 @@ from bknn_opt._survey.roles import Roles
 from bknn_opt._table.columns import MAX_COLUMNS, Variable, encode
 from bknn_opt._wording import label_text
 from bknn_opt.errors import InputError
+
+_MOST_SUGGESTED = 5  # levels of a category, the commonest
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,49 @@ class Matching:
     fits: Mapping[int, Fit] = field(default_factory=dict)  # by the number of their target
 
 
+@dataclass(frozen=True)
+class FromGroup:
+    """What the other members of each row's group suggest for one target."""
+
+    predictors: Mapping[Hashable, np.ndarray]  # (N, features) each
+    encoding: Encoding  # the target's, which they share
+    imputed: np.ndarray  # (N,) some of those members' values were imputed
+    uncertainty: Variable  # rows are matched on this too
+
+    def variables(self) -> list[Variable]:
+        """The suggestion as columns to match on, for a step that makes no prediction."""
+        *_, values = self.predictors.values()
+        name = f"{self.uncertainty.name}"
+        columns = values.T[: min(self.encoding.straight, _MOST_SUGGESTED)].astype(float)
+        return [
+            replace(self.uncertainty, name=f"{name} {n}", values=each)
+            for n, each in enumerate(columns, 1)
+        ]
+
+
 class Predictions:
     """A step's predictors, and the predictions of its targets from them."""
 
     def __init__(
-        self, features: Features, step: Step, roles: Roles, seed: int, unused: Collection[Hashable]
+        self,
+        features: Features,
+        step: Step,
+        roles: Roles,
+        seed: int,
+        unused: Collection[Hashable],
+        from_groups: Sequence[FromGroup] = (),
     ) -> None:
-        self._features = features
         self._step = step
         self._roles = roles
         self._seed = seed
         self._table = roles.values.for_prediction()
         added = add_features(features, roles.values.table, step)
         self.predictors = tuple(name for name in added if name not in unused)
+        for each in from_groups:
+            for name, values in each.predictors.items():
+                features = features.beside(name, values, each.encoding, each.imputed)
+                self.predictors += (name,)
+        self.features = features
         self.unmatched = ~roles.scope  # grows with each target
         self._filled: tuple[int, Matrix, NormalModel | None] | None = None
 
@@ -67,7 +99,7 @@ class Predictions:
             matrix,
             self._roles.lacks[:, t],
             predictors=self._names(t),
-            encodings=self._features.encodings,
+            encodings=self.features.encodings,
             missing=self._filled[2],
         )
 
@@ -84,7 +116,7 @@ class Predictions:
         return [name for name in self.predictors if name != self._step.target[t]]
 
     def _unfilled(self, t: int, names: Sequence[Hashable], rows: np.ndarray) -> Matrix:
-        matrix = self._features.matrix(names, rows)
+        matrix = self.features.matrix(names, rows)
         # Every row has a weight, so beside other predictors it does not count as known.
         telling = [name != self._step.weights or len(names) == 1 for name in names]
         unknown = matrix.empty[np.array(telling, np.bool_)].all(axis=0)

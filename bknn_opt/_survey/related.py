@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from bknn_opt._relations.relation import Relation
 from bknn_opt._relations.system import Limits, System, key_of
 from bknn_opt._rules.terms import ROW, Key, Term, joined
 from bknn_opt._step import Step
+from bknn_opt._survey.follow_ups import FilterEdit
 from bknn_opt._survey.like_recipients import hidden_cells, settled_respondents
 from bknn_opt._survey.units import Units
 from bknn_opt._table.columns import Columns
@@ -31,6 +33,14 @@ from bknn_opt._table.storing import range_of_type
 
 _IN_RESERVE: Key = (None, "in reserve")
 _STRANDED: Key = (None, "stranded")
+
+
+class Ahead(NamedTuple):
+    """What a value must meet, for the missing waves after it to have possible values too."""
+
+    limits: Limits | None  # (N,) of an amount
+    term: Term | None  # on the rows of the recipient and the donor
+    edits: tuple[FilterEdit, ...] = ()  # if a later answer proves that the next wave was asked
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class StepRules:
     imputed: Cells = field(default_factory=dict)  # by any step so far
     pending: Cells = field(default_factory=dict)  # to be filled anew by later steps, in their order
     stranded: frozenset[int] = frozenset()  # rows that are let off the preferred terms
+    ahead: Ahead | None = None  # if rules tie the target's waves together
 
     def for_units(self, units: Units) -> StepRules:
         """A unit's cell is still to be filled only if none of its members has the value."""
@@ -106,11 +117,18 @@ class Related:
             and not (self.adjusts and each.only_bounds(key_of(self.step.target[0])))
         )
         groups = [conditions, tuple(self._within_limits()), tuple(self._look_ahead())]
+        if self.chain and self.chain.ahead and self.chain.ahead.term:
+            groups.insert(0, (self.chain.ahead.term,))
         if self.stranded:
             let_off = Term("own", value=_STRANDED)
             groups.insert(0, (Term("not", (Term("donor", value=_IN_RESERVE),)),))
             groups = [tuple(Term("or", (let_off, term)) for term in group) for group in groups]
         return tuple(filter(None, groups))
+
+    @property
+    def on_targets(self) -> list[Term]:
+        """Every relation that names a target."""
+        return [each.term for each in self.system.relations if self._names_a_target(each)]
 
     def beyond_inequalities(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Whether each of these values of the target breaks the declared inequalities alone."""
@@ -199,10 +217,10 @@ def relate(
     """None if the step's rules only restrict its donors, as they do outside a chain unless one
     is an equality."""
     run = chain or StepRules()
-    if not (step.rules or run.declared or run.guessed):
+    if not (step.rules or run.declared or run.guessed or run.ahead):
         return None
     system = System.of(table, (*step.rules, *run.declared), run.guessed, run.coverage)
-    if not (system.relations if chain else system.equations):
+    if not (system.relations or run.ahead if chain else system.equations):
         return None
     system = system.hiding(run.pending)
     rows = np.flatnonzero(lacks.any(axis=1))
@@ -216,6 +234,8 @@ def relate(
             continue
         places = np.flatnonzero(lacks[rows, t])
         low, high = _limits(known.at(places), table, name)
+        if run.ahead and run.ahead.limits:
+            low, high = _narrowed(Limits(low, high), run.ahead.limits, rows[places])
         follows = low == high
         if len(deduced := rows[places[follows]]):
             drawn[deduced, t] = False
@@ -268,6 +288,13 @@ def _limits(system: System, table: Columns, name: Hashable) -> Limits:
     if not forbidden.any():
         return limits
     return replace(system, binds=system.binds & ~(guessed[:, None] & forbidden)).limits(key)
+
+
+def _narrowed(limits: Limits, others: Limits, rows: np.ndarray) -> Limits:
+    """The limits of some rows, within the `others` (N,) wherever the two overlap."""
+    low = np.maximum(limits.low, others.low[rows])
+    high = np.minimum(limits.high, others.high[rows])
+    return Limits(np.where(low <= high, low, limits.low), np.where(low <= high, high, limits.high))
 
 
 def _entry(table: Columns, name: Hashable, rows: np.ndarray, values: np.ndarray) -> Entry:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bknn_opt._checks import OptionError
 from bknn_opt._rules.compiler import Compiler
-from bknn_opt._rules.syntax import columns_in, quoted
+from bknn_opt._rules.syntax import cells_in, quoted
 from bknn_opt._step import Step, balanced
 from bknn_opt._survey.values import ValueMaker
 from bknn_opt._table.columns import Columns
@@ -112,7 +112,7 @@ def _excluded(table: Columns, step: Step) -> np.ndarray:
 
 
 def _refuse_undecided_targets(table: Columns, step: Step, undecided: np.ndarray) -> None:
-    named = columns_in(step.where, table.data.columns)
+    named = cells_in(step.where, table.data.columns)
     for name in (each for each in step.target if each in named):
         advice = "So where cannot be decided there, and they would not be imputed. "
         if len(step.target) > 1:

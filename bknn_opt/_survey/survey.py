@@ -85,7 +85,9 @@ class Survey:
 
     def in_table(self, entries: Sequence[Entry]) -> list[Entry]:
         """Entries about the step's view, as entries about the user's rows."""
-        return [self.units.to_members(each) if self.units else each for each in entries]
+        if self.units is None:
+            return list(entries)
+        return [part for each in entries for part in self.units.to_members(each)]
 
     def names(self, rows: np.ndarray) -> pd.Index:
         """The names of rows, as one column even if the index has levels."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from bknn_opt._rules.syntax import columns_in
 from bknn_opt._step import Step, balanced
 from bknn_opt._survey.values import source_of
 from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import first_rows
 from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._wording import listed
 
@@ -27,6 +29,16 @@ class Units:
     empty: dict[Hashable, np.ndarray]  # for each target, the members' cells to fill
     holder: dict[Hashable, np.ndarray]  # (N,) the member that has the unit's value, or -1
     notes: tuple[str, ...]  # what to warn of
+
+    counts_once: ClassVar[bool] = True  # in balance and estimates, and not once for each member
+
+    def weights(self, name: Hashable | None) -> np.ndarray:
+        """(N,) at each leader, that of its unit."""
+        return self.view.weights(name)
+
+    def shift(self, rows: np.ndarray) -> np.ndarray:
+        """By how much the value of each of these members exceeds its leader's."""
+        return np.zeros(len(rows))
 
     def at_leaders(self, flags: np.ndarray) -> np.ndarray:
         """At each leader, whether some member has the flag: (N, targets)."""
@@ -47,7 +59,7 @@ class Units:
             entries.append(Entry(name, rows, holder[rows], how="shared"))
         return entries
 
-    def to_members(self, entry: Entry) -> Entry:
+    def to_members(self, entry: Entry) -> list[Entry]:
         """An entry about leaders, for every member."""
         place = np.full(len(self.leader), -1)
         place[entry.rows] = np.arange(len(entry.rows))
@@ -57,7 +69,7 @@ class Units:
         holders = self.holder[entry.column][donors]
         donors = np.where(holders < 0, donors, holders)  # no member holds a deduced part
         values = None if entry.values is None else entry.values[of_leader]
-        return replace(entry, rows=rows, donors=donors, values=values)
+        return [replace(entry, rows=rows, donors=donors, values=values)]
 
 
 def units_of(table: Columns, step: Step, empty: np.ndarray, new_rows: int = 0) -> Units:
@@ -69,7 +81,7 @@ def units_of(table: Columns, step: Step, empty: np.ndarray, new_rows: int = 0) -
     table.refuse(step.unit, labels < 0, "is missing", "Every row needs a unit. Fill these in.")
     labels[:new_rows] += (labels.max() + 1) * (labels[:new_rows] >= 0)
     codes = np.where(table.scope, labels, -1)
-    leader = _first(codes, table.scope)
+    leader = first_rows(codes, np.flatnonzero(table.scope))
 
     ruled = [name for rule in step.rules for name in columns_in(rule, table.data.columns, "rule")]
     sizes = [name for name in (step.weights, source_of(step)) if name is not None]
@@ -80,7 +92,7 @@ def units_of(table: Columns, step: Step, empty: np.ndarray, new_rows: int = 0) -
     for name in dict.fromkeys([*must_agree, *step.auxiliaries, *balanced(step)]):
         values = pd.factorize(table.get(name, "a column"))[0]
         has = ~table.missing(name) & table.scope
-        holders[name] = _first(codes, has)
+        holders[name] = first_rows(codes, np.flatnonzero(has))
         differs = has & (values != values[holders[name]])
         if differs.any() and name in must_agree:
             advice = (
@@ -128,12 +140,3 @@ def _with_unit_values(
         if (numbers := table.finite(name, "auxiliaries")) is not None:
             data[name] = pd.Series(numbers).groupby(codes).transform("mean").to_numpy()
     return data
-
-
-def _first(codes: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """For each row, the first chosen row of its unit, or -1."""
-    first = np.full(codes.max() + 2, -1)
-    rows = np.flatnonzero(chosen)
-    units, places = np.unique(codes[rows], return_index=True)
-    first[units] = rows[places]
-    return first[codes]

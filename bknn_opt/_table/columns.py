@@ -13,6 +13,7 @@ from pandas.api import types
 
 from bknn_opt._faults import for_each
 from bknn_opt._table.frames import comparable
+from bknn_opt._table.grouping import Grouping, Groups, OtherWave
 from bknn_opt._wording import closest, counted, label_text, listed
 from bknn_opt.errors import InputError
 
@@ -47,10 +48,11 @@ class Columns:
     labels: pd.Index  # the rows' names
     scope: np.ndarray
     withheld: Mapping[Hashable, np.ndarray]  # cells that are neither to be filled nor given
+    grouping: Grouping | None  # if rows belong together
 
     def __init__(self, data: pd.DataFrame, id_column: Hashable | None) -> None:
         everyone = np.ones(len(data), np.bool_)
-        vars(self).update(data=data, labels=data.index, scope=everyone, withheld={})
+        vars(self).update(data=data, labels=data.index, scope=everyone, withheld={}, grouping=None)
         if id_column is not None:
             ids = self.get(id_column, "id")
             advice = "Give each row its own identifier, or leave out id."
@@ -76,12 +78,18 @@ class Columns:
         """With these cells of a column withheld too, (N,)."""
         return self._but(withheld={**self.withheld, name: cells | self.withheld.get(name, False)})
 
+    def grouped(self, grouping: Grouping | None) -> Columns:
+        return self._but(grouping=grouping)
+
     def _but(self, **changes: Any) -> Columns:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
     def get(self, name: Hashable, role: str) -> pd.Series:
+        if isinstance(name, OtherWave):
+            series = self.get(name.column, role).reset_index(drop=True)
+            return series.reindex(self.other_wave(name.later)).set_axis(self.data.index)
         places = np.flatnonzero([column == name for column in self.data.columns.tolist()])
         if not len(places):
             raise InputError(
@@ -90,6 +98,15 @@ class Columns:
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are called {name!r}. Rename all but one.")
         return comparable(self.data.iloc[:, places[0]])
+
+    @property
+    def groups(self) -> Groups:
+        return self.grouping.groups if self.grouping else Groups()
+
+    def other_wave(self, later: bool) -> np.ndarray:
+        """(N,) the row of each row's previous wave, or of its next, or -1."""
+        assert self.grouping is not None
+        return self.grouping.next if later else self.grouping.previous
 
     def missing(self, target: Hashable) -> np.ndarray:
         """Nullable floats can hold NaN as well as NA, and pandas counts only the second."""

@@ -51,7 +51,7 @@ def draw(review: Review, named: Sequence[int]) -> Figure:
         else:
             _shares(against, review, predictor, target)
         title(against, f"{plain(target.name, 24)} against {plain(predictor.name, 24)}")
-    distribution(alone, review.run, review.entry.column)
+    distribution(alone, review.runs, review.entry.column)
     by_label = legend_entries(figure)
     style: dict[str, Any] = {"ncols": 4, "frameon": False, "fontsize": 9}
     figure.legend(by_label.values(), by_label, loc="outside lower center", **style)
@@ -103,7 +103,7 @@ def _place(
 def _shares(axes: Any, review: Review, x: Coded, y: Coded) -> None:
     """For each band of the predictor, a bar of the observed levels and one of the imputed."""
     assert y.levels is not None
-    d = review.run.survey.roles.d
+    d = review.runs.d
     bands = x.bands(review.respondents, _BANDS)
     own = bands[review.entry.rows]
     counts = np.bincount(own[own >= 0])

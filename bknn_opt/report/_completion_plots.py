@@ -25,8 +25,8 @@ CAPTIONS = {
 def draw(done: Completion, with_distributions: bool) -> dict[str, Figure]:
     checks = done.checks.query("check == 'association'")
     plots = {"associations": _associations(checks)} if len(checks) else {}
-    runs = record_of(done).chain.runs if with_distributions else ()
-    parts = [(run, entry.column) for run in runs for entry in run.given if len(entry.rows)]
+    draws = record_of(done).chain.draws if with_distributions else ()
+    parts = [(runs, entry.column) for runs in draws for entry in runs.given if len(entry.rows)]
     for page, start in enumerate(range(0, len(parts), _PANELS), 1):
         name = "distributions" if page == 1 else f"distributions {page}"
         plots[name] = distributions(parts[start : start + _PANELS])

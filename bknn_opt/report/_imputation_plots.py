@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Runs
 from bknn_opt._results.base import record_of
 from bknn_opt._results.imputation import Imputation
 from bknn_opt._table.columns import as_levels
@@ -33,8 +33,8 @@ def draw(result: Imputation, with_distributions: bool) -> dict[str, Figure]:
         return {}
     found = {"balance": _balance(result)} if len(result.balance) else {}
     if with_distributions:
-        run = record_of(result)
-        parts = [(run, each.column) for each in run.given if len(each.rows)]
+        runs = Runs((record_of(result),))
+        parts = [(runs, each.column) for each in runs.given if len(each.rows)]
         found["distributions"] = distributions(parts[:_TARGETS])
     return found | {"donors": _donors(result)}
 
@@ -63,8 +63,8 @@ def _balance(result: Imputation) -> Figure:
     return figure
 
 
-def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
-    """A panel for each run and target."""
+def distributions(parts: Sequence[tuple[Runs, Hashable]]) -> Figure:
+    """A panel for each step and target."""
     columns = min(len(parts), 3)
     rows = math.ceil(len(parts) / columns)
     figure, panels = canvas(rows, columns, 0.4 + (2.9 if rows == 1 else 2.3) * rows)
@@ -76,19 +76,19 @@ def distributions(parts: Sequence[tuple[Run, Hashable]]) -> Figure:
     return figure
 
 
-def distribution(axes: Any, run: Run, target: Hashable) -> None:
+def distribution(axes: Any, runs: Runs, target: Hashable) -> None:
     """The weighted distributions of the observed and of the imputed values."""
-    roles = run.survey.roles
+    roles = runs.first.survey.roles
     numeric = roles.values.numeric
-    place = run.step.target.index(target)
+    place = runs.first.step.target.index(target)
     series = roles.values.table.get(target, "target")
     observed = np.flatnonzero(roles.responds[:, place])
-    entry = run.given[place]
+    entry = runs.given[place]
     # A copied value is read in its donor's row, and a computed one in its recipient's.
     imputed = entry.donors if entry.values is None else entry.rows
     groups = (
         ("Observed", GREY, observed, roles.d[observed]),
-        ("Imputed", RED, imputed, roles.d[entry.rows]),
+        ("Imputed", RED, imputed, runs.d[entry.rows]),
     )
     if target in numeric or series.dtype.kind == "M":
         values = numeric.get(target, series.array)

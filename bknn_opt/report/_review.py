@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Run, Runs
 from bknn_opt._table.columns import as_days, as_levels, as_numbers
 from bknn_opt._table.ledger import Entry
 from bknn_opt.errors import InputError
@@ -70,14 +70,21 @@ def coded(series: pd.Series) -> Coded | None:
 
 @dataclass(frozen=True)
 class Review:
-    run: Run
+    runs: Runs
     t: int  # the number of a target that has recipients
     completed: pd.DataFrame
     given: pd.DataFrame  # the table before anything was filled
 
     @property
+    def run(self) -> Run:
+        return self.runs.first
+
+    @property
     def entry(self) -> Entry:
-        return self.run.given[self.t]
+        return self.runs.given[self.t]
+
+    def drew(self, run: Run) -> bool:
+        return any(run is each for each in self.runs.rounds)
 
     @cached_property
     def respondents(self) -> np.ndarray:
@@ -93,6 +100,8 @@ class Review:
         survey = self.run.survey
         names = [*survey.matching.predictors, *survey.step.classes, survey.values.source]
         names = [name for name in dict.fromkeys(names) if name not in (None, self.entry.column)]
+        columns = set(self.completed.columns)  # what a group suggests is none of them
+        names = [name for name in names if name in columns]
         if self.target is None or not names:
             return None
         sample = self.respondents[:: 1 + len(self.respondents) // _SAMPLE]
@@ -190,12 +199,12 @@ def _information(one: Coded, other: Coded) -> float:
     return max(float(gain) / len(everyone), 0.0)
 
 
-def reviews_of(runs: Sequence[Run], completed: pd.DataFrame, given: pd.DataFrame) -> list[Review]:
+def reviews_of(draws: Sequence[Runs], completed: pd.DataFrame, given: pd.DataFrame) -> list[Review]:
     """One for each step and target that has recipients, in the order of the table's columns."""
     found = [
-        Review(run, t, completed, given)
-        for run in runs
-        for t, entry in enumerate(run.given)
+        Review(runs, t, completed, given)
+        for runs in draws
+        for t, entry in enumerate(runs.given)
         if len(entry.rows)
     ]
     places = {name: place for place, name in enumerate(completed.columns)}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._engine.plausibility import Check
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Run, Runs
 from bknn_opt._messages.checks import finding, message, rows_of
 from bknn_opt._results.base import checks_of, record_of
 from bknn_opt._results.completion import Completion
@@ -31,7 +31,9 @@ _WORTH_REVIEW = 0.01  # of a total; one value that adds this much is named on th
 _NAMED_FIRST = 3  # such values
 _BLAMED = 5  # rows of a check that are linked
 _RECORD_COLUMNS = 40
-_GRAVEST_FIRST = ("influence", "strain", "weights", "association", "donor_share", "distance")
+_GRAVEST_FIRST = (
+    "influence", "strain", "weights", "association", "wave", "group", "donor_share", "distance",
+)  # fmt: skip
 
 
 class Concern(NamedTuple):
@@ -56,17 +58,17 @@ class SignOff:
         self._checks = sorted(checks_of(result), key=lambda e: _GRAVEST_FIRST.index(e[1].check))
         if isinstance(result, Imputation):
             run = record_of(result)
-            runs = [run]
+            draws = [Runs((run,))]
             self._table = run.survey.table
             self._completed = filled(run.survey.data, run.ledger)
         else:
             chain = record_of(result).chain
-            runs = list(chain.runs)
+            draws = list(chain.draws)
             self._table = chain.table
             self._completed = chain.completed()
         self._labels = self._table.labels.to_flat_index()
-        self._all_reviews = reviews_of(runs, self._completed, self._table.data)
-        self._influential = {id(run): influential([run]) for run in runs}
+        self._all_reviews = reviews_of(draws, self._completed, self._table.data)
+        self._influential = {each: influential([each]) for each in draws}
 
     @cached_property
     def _reviews(self) -> dict[str, Review]:
@@ -101,7 +103,7 @@ class SignOff:
         found = []
         for place, (figure, review) in enumerate(self._reviews.items()):
             name = review.entry.column
-            own = [pair for pair in self._checks if pair[0] is review.run and _shown(pair[1])]
+            own = [pair for pair in self._checks if review.drew(pair[0]) and _shown(pair[1])]
             found.append(
                 Section(
                     Cell(label_text(name), anchor=f"column-{place}"),
@@ -186,19 +188,19 @@ class SignOff:
         ]
 
     def _top(self, review: Review) -> pd.DataFrame:
-        table = self._influential[id(review.run)]
+        table = self._influential[review.runs]
         own = np.array([each == review.entry.column for each in table["target"]], np.bool_)
         return table[own & (table["effect"] != 0)].head(_INFLUENTIAL)
 
     def _listed(self, review: Review) -> list[int]:
         """The rows that a check blames, and the recipients in the column's two tables."""
-        own = (check for run, check in self._checks if run is review.run and _shown(check))
+        own = (check for run, check in self._checks if review.drew(run) and _shown(check))
         rows = [row for e in own if e.target == review.entry.column for row in _blamed(e)]
         rows += [*self._top(review)["recipient_row"], *(e.recipient for e in review.extremes)]
         return list(dict.fromkeys(rows))
 
     def _lead(self, review: Review) -> str:
-        d = review.run.survey.roles.d
+        d = review.runs.d
         imputed = d[review.entry.rows].sum()
         share = imputed / (imputed + d[review.respondents].sum())
         return (

@@ -167,7 +167,10 @@ def test_a_working_model_adds_its_three_terms_for_the_weights_times_the_sizes():
     d = np.array([2.0, 6, 2, 1, 1])
     y = np.array([[1.0], [2], [3], [4], [5]])
     size = np.array([1.0, 1, 2, 2, 3])
-    model = SimpleNamespace(size=size, terms=lambda level, w, moved: ModelTerms(w, moved, w**2))
+    filled = np.array([1, 1, 0, 0, 0])  # the third recipient was filled by another run
+    model = SimpleNamespace(
+        size=size, filled=filled, terms=lambda level, w, moved: ModelTerms(w, moved, w**2)
+    )
     index = DonationIndex(donations(), 5)
     plain, modelled = (
         LinearSample(
@@ -179,12 +182,13 @@ def test_a_working_model_adds_its_three_terms_for_the_weights_times_the_sizes():
     )
     before = plain.total(0)
     after = modelled.total(0)
-    moved = donations().respondent_weights(d * size)
+    sized = d * size * filled
+    moved = donations().respondent_weights(sized)
     assert after.naive[:, 0] == pytest.approx(d * y[:, 0])
-    assert (after.values - before.values)[:, 0] == pytest.approx(d * size + moved)
-    assert (after.residuals - before.residuals)[:, 0] == pytest.approx(d * size)
+    assert (after.values - before.values)[:, 0] == pytest.approx(sized + moved)
+    assert (after.residuals - before.residuals)[:, 0] == pytest.approx(sized)
     added = after.recipient_variance - before.recipient_variance
-    assert added[:, 0] == pytest.approx((d * size) ** 2)
+    assert added[:, 0] == pytest.approx(sized**2)
     assert before.over(plain.size).naive_denominator == pytest.approx(d / 12)
 
 

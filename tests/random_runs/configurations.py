@@ -40,6 +40,16 @@ RELATIONS = {
     ),
     "day <= end": lambda row: row["day"] <= row["end"],
 }
+# Rules between waves, and the same tests on a table and its previous waves.
+OVER_TIME = {
+    "level >= previous.level": lambda row, before: ~(row["level"] < before["level"]),
+    "previous.status != 'dead' or status == 'dead'": lambda row, before: (
+        (before["status"] != "dead") | (row["status"] == "dead")
+    ),
+    "stock == previous.stock + count": lambda row, before: (
+        ~((row["stock"] - before["stock"] - row["count"]).abs() > 0)
+    ),
+}
 CONDITIONS = ["age >= 18", "half == 1", "size > 2 or age < 50"]
 
 
@@ -79,6 +89,8 @@ def configuration(seed):
         data, options = own_steps(dice, truth)
     elif dice.chance(0.3):
         data, options = accounts(dice, truth)
+    elif seed % 4 == 1:
+        data, options = panel(dice, truth)
     else:
         data, options = questionnaire(dice, truth)
     return Configuration(function, data, options | {"rng": seed})
@@ -283,6 +295,45 @@ def accounts(dice, truth):
     }
     data = with_missing(dice, truth, dice.some(tied, 5, least=2))
     return data[[name for name in truth if name in named]], options
+
+
+def panel(dice, truth):
+    """Households, or people over uneven waves, declared or left to be guessed."""
+    rng = dice.rng
+    n = len(truth)
+    person = np.sort(rng.integers(0, max(n // 4, 2), n))
+    by_person = pd.Series(person, truth.index)
+    truth["person"] = person
+    truth["household"] = person // 2
+    truth["wave"] = pd.Series(rng.integers(1, 3, n), truth.index).groupby(by_person).cumsum()
+    truth["years"] = rng.integers(20, 60, n)[person] + 2.0 * truth["wave"]
+    truth["rent"] = np.round(rng.lognormal(6, 0.5, n))[person // 2]
+    truth["y"] += 2 * rng.normal(size=n)[person]
+    truth["stock"] = truth["count"].groupby(by_person).cumsum()
+    truth["level"] = truth["stock"] // 2
+    dead = (truth["x"] > 1.2).groupby(by_person).cummax()
+    truth["status"] = np.where(dead, "dead", np.where(truth["half"], "working", "retired"))
+    options = scope_options(dice, truth)
+    if dice.chance(0.4):
+        options |= method_options(dice, draws=True)
+    if dice.chance(0.85):
+        options["groups"] = dice.one(["person"], ["household", "person"], ["household"])
+    if "person" in options.get("groups", ()) and dice.chance(0.8):
+        options["time"] = "wave"
+        options["rules"] = [*options.get("rules", ()), *dice.some(list(OVER_TIME), 2, least=0)]
+        if dice.chance(0.4):
+            truth["y"] = truth["y"].mask(dead.groupby(by_person).shift(fill_value=False))
+            options["applies"] = {"y": "previous.status != 'dead'"}
+    if dice.chance(0.2):
+        truth.loc[dice.one(*truth.index), "rent"] += 1
+    options["sweeps"] = dice.one(1, 1, 2)
+    options["distance"] = dice.one("predictive", "predictive", "predictive", "mahalanobis")
+    targets = dice.some(["y", "kind", "rent", "years", "level", "status", "stock", "count"], 3)
+    named = {"x", "age", "size", "half", "stratum", "household", "person", "wave", *targets}
+    named |= {"y", "amount", "count", "level", "status", "stock"}
+    named |= {options.get("weights"), options.get("id")}
+    data = with_missing(dice, truth, targets)[[name for name in truth if name in named]]
+    return data.iloc[rng.permutation(n)], options
 
 
 def own_steps(dice, truth):

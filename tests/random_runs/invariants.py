@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from configurations import PARTS, RELATIONS, RULES
+from configurations import OVER_TIME, PARTS, RELATIONS, RULES
 
 import bknn_opt as bk
 
@@ -75,9 +75,8 @@ def check_complete(data, options):
     check_cells(done, data)
     check_review(done, data)
     ledger = done.ledger
-    for number, step in enumerate(done.steps, 1):
-        check_donors(ledger[ledger["step"] == number], done.data, step.keywords())
-    check_rules(ledger, done.data, options.get("rules", ()))
+    check_steps(done, ledger, done.data, options)
+    check_groups(done, data, options)
     check_relations(done, data, options)
     check_empty_cells(done, data, options)
     if "worth" in options.get("applies", ()):
@@ -91,9 +90,12 @@ def check_complete(data, options):
     if "profit" in set(ledger["column"]):
         assert np.isfinite(done.estimate("total", columns="profit")["estimate"]).all()
     if len(names := [name for name in ("y", "amount", "kind") if name in set(ledger["column"])]):
-        table = done.estimate("mean", columns=names[:1])
+        labels = data.loc[in_scope(data, options), options.get("groups", [])[:1]]
+        clusters = [] if (labels.nunique() == 1).any() else None
+        table = done.estimate("mean", columns=names[:1], clusters=clusters)
         assert np.isfinite(table["estimate"]).all()
-        pd.testing.assert_frame_equal(again.estimate("mean", columns=names[:1]), table)
+        repeated = again.estimate("mean", columns=names[:1], clusters=clusters)
+        pd.testing.assert_frame_equal(repeated, table)
     if options["rng"] % 3 == 0:  # it takes as long again
         check_apply(done, data, options)
     return "answered"
@@ -116,13 +118,45 @@ def check_apply(done, data, options):
         assert (given == data[name].iloc[cells["donor_row"]].to_numpy()).all()
     stacked = ledger.assign(donor_row=ledger["donor_row"] + len(new))
     both = pd.concat([applied.data, done.data], ignore_index=True)
-    check_rules(stacked[stacked["how"] != "shared"], both, options.get("rules", ()))
-    for number, step in enumerate(applied.steps, 1):
-        if step.unit is None:
-            check_donors(
-                stacked[stacked["step"] == number], both, step.keywords() | {"exclude": ()}
-            )
+    check_steps(applied, stacked, both, options, exclude=())
     assert applied.summary()
+
+
+def check_steps(done, ledger, completed, options, **changes):
+    """A column that is fixed in its groups has one donor for each, as `check_groups` tests."""
+    ledger = ledger[~ledger["column"].isin(fixed_columns(done).index)]
+    check_rules(ledger[ledger["how"] != "shared"], completed, options.get("rules", ()))
+    for number, step in enumerate(done.steps, 1):
+        check_donors(ledger[ledger["step"] == number], completed, step.keywords() | changes)
+
+
+def fixed_columns(done):
+    found = done.structure.query("kind in ['constant', 'fixed step']")
+    return found.set_axis([names[0] for names in found["columns"]])
+
+
+def check_groups(done, data, options):
+    """Fixed columns stay so, and a record that breaks a rule between waves is named."""
+    completed = done.data[in_scope(data, options)]
+    names = completed[options["id"]] if options.get("id") else completed.index.to_series()
+    for name, found in fixed_columns(done).iterrows():
+        assert not found["broken"]
+        rest = completed[~names.isin(found["exception_rows"]) & data[name].notna()[completed.index]]
+        if name in ("rent", "years") and "person" in data:
+            base = completed[name] - (2 * completed["wave"] if name == "years" else 0)
+            agreeing = completed["person"].isin(rest["person"]) | (not found["exceptions"])
+            assert (base[agreeing].groupby(completed["person"]).nunique() <= 1).all()
+    if "time" not in options:
+        return
+    before = completed.sort_values("wave").groupby("person").shift().loc[completed.index]
+    structure = done.structure.set_index("rule")
+    for rule in (rule for rule in options["rules"] if rule in OVER_TIME):
+        found = structure.loc[rule]
+        known = completed[list(found["columns"])].notna().all(axis=1)
+        breaking = names[~OVER_TIME[rule](completed, before) & known]
+        assert set(breaking) <= {*found["exception_rows"], *found["broken_rows"]}, rule
+    if "applies" in options:
+        assert not done.imputed["y"][completed.index][before["status"] == "dead"].any()
 
 
 def refused(error, data, options):
@@ -311,7 +345,11 @@ def check_empty_cells(done, data, options):
         rows = in_scope(done.data, options) & done.data[name].isna()
         if f"{name}_skipped" in data:
             rows &= ~data[f"{name}_skipped"]
-        if name in targets and targets[name].where:
+        if "previous" in options.get("applies", {}).get(name, ""):
+            before = done.data[in_scope(data, options)].sort_values("wave").groupby("person")
+            alive = before["status"].shift(fill_value="first").isin(["first", "working", "retired"])
+            rows &= alive.reindex(rows.index, fill_value=False)
+        elif name in targets and targets[name].where:
             rows &= done.data.eval(targets[name].where, engine="python").astype(bool)
         asked_for = name in options.get("columns", data) and name not in options.get("ignore", ())
         if rows.any() and (name in targets or (asked_for and "steps" not in options)):

@@ -1,0 +1,61 @@
+"""Estimates from a table with groups."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import clustered, complete, with_missing
+
+import bknn_opt as bk
+
+
+@pytest.fixture(scope="module")
+def data():
+    return with_missing(clustered(0, [10] * 40), ["y"]).assign(
+        size=5000, stratum=np.arange(400) // 10
+    )
+
+
+def test_the_outermost_group_is_the_cluster_unless_told_otherwise(data):
+    done = complete(data.assign(room=data.index // 5), groups=["school", "room"])
+    with pytest.warns(bk.DesignWarning, match="The clusters are the groups of 'school'"):
+        table = done.estimate("mean")
+    pd.testing.assert_frame_equal(table, done.estimate("mean", clusters="school"))
+    assert table["se"].item() > 1.5 * done.estimate("mean", clusters=[])["se"].item()
+    assert "Estimates take school as the cluster" in done.summary()
+
+
+@pytest.mark.parametrize("design", [{"fpc": "size"}, {"strata": "stratum"}])
+def test_a_guess_gives_way_to_a_design_that_it_does_not_suit(data, design):
+    done = complete(data.assign(w=12.5), weights="w")
+    with pytest.warns(bk.DesignWarning, match="not taken as clusters"):
+        table = done.estimate("mean", **design)
+    pd.testing.assert_frame_equal(table, done.estimate("mean", clusters=[], **design))
+
+
+def test_a_declared_group_does_not(data):
+    with pytest.raises(bk.InputError, match=r"only one cluster.*groups of 'school'"):
+        complete(data, groups="school").estimate("mean", strata="stratum")
+
+
+def test_a_constant_column_counts_in_every_row_and_a_shared_cell_as_observed():
+    full = clustered(0, np.arange(4, 44)).assign(w=lambda table: 1 + table.index % 3)
+    done = complete(with_missing(full, ["budget"], 0.1), weights="w")
+    found = done.estimate("total", by="w", clusters="school")
+    whole = complete(full, weights="w").estimate(
+        "total", by="w", clusters="school", columns="budget"
+    )
+    pd.testing.assert_frame_equal(found[["estimate", "se"]], whole[["estimate", "se"]])
+
+
+def test_a_column_drawn_once_a_group_has_the_error_of_one_row_a_group():
+    full = clustered(0, [5] * 600)[["school", "x", "budget"]]
+    full["x"] = (full["x"] + full["budget"]).groupby(full["school"]).transform("first")
+    data = full.assign(budget=full["budget"].mask(full["school"] % 5 < 2))
+    by_rows = complete(data)
+    by_groups = complete(data[::5].drop(columns="school"))
+    for statistic in ("mean", "median"):
+        found = by_rows.estimate(statistic, clusters="school").iloc[0]
+        expected = by_groups.estimate(statistic).iloc[0]
+        assert found["imputed_share"] == pytest.approx(0.4)
+        assert found["se"] == pytest.approx(expected["se"], rel=0.1 if statistic == "mean" else 0.3)
+        assert found["se"] > 1.1 * found["naive_se"]

@@ -1,0 +1,87 @@
+"""Which columns are taken for labels and for the time, and which are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import clustered, complete, found, panel, with_missing
+
+from bknn_opt._grouping.guess import guess_groups
+from bknn_opt._table.columns import Columns
+from bknn_opt._table.grouping import Groups
+
+
+def guessed(data, **given):
+    groups = guess_groups(Columns(data, None), Groups(**given), list(data))
+    return groups.labels, groups.time
+
+
+def nameless(data):
+    return data.set_axis([f"v{n}" for n in range(data.shape[1])], axis=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_panel_is_found_in_any_order_and_without_its_names(seed):
+    data = with_missing(panel(seed), ["y", "born"]).sample(frac=0.9, random_state=seed)
+    assert guessed(data) == (("person",), "year")
+    assert guessed(nameless(data)) == (("v0",), "v1")
+
+
+def test_likeness_alone_shows_a_group():
+    assert guessed(nameless(clustered(0, [5] * 200)[["school", "x", "y"]])) == (("v0",), None)
+
+
+def test_nested_groups_come_outermost_first():
+    data = clustered(0, [40] * 30)
+    data["class"] = np.arange(len(data)) // 10
+    data["teacher"] = np.random.default_rng(0).normal(size=120)[data["class"]]
+    assert guessed(data) == (("school", "class"), None)
+
+
+@pytest.mark.parametrize(("label", "groups", "is_group"), [
+    ("school", 20, True), ("school", 10, False), ("v", 80, True), ("v", 50, False),
+    ("region", 80, False), ("region_id", 80, True),
+])  # fmt: skip
+def test_a_label_needs_many_values_and_more_if_its_name_says_nothing(label, groups, is_group):
+    assert guessed(clustered(0, [10] * groups, label))[0] == (label,) * is_group
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_amounts_codes_and_labels_that_mean_nothing_are_no_groups(seed):
+    rng = np.random.default_rng(seed)
+    n = 3000
+    years = rng.integers(0, 100, n)
+    trade = rng.integers(0, 100, n)
+    data = pd.DataFrame(
+        {
+            "years": years,
+            "decade": years // 10,
+            "wealth": years + rng.normal(0, 10, n),
+            "trade": [f"t{code}" for code in trade],
+            "major": [f"m{code // 20}" for code in trade],
+            "batch": rng.integers(0, 300, n),
+            "noise": rng.normal(size=n),
+        }
+    )
+    assert guessed(nameless(data)) == ((), None)
+
+
+def test_a_members_number_is_no_time():
+    data = clustered(0, np.random.default_rng(0).integers(1, 7, 300), "household")
+    data["member"] = data.groupby("household").cumcount()
+    assert guessed(data) == (("household",), None)
+
+
+def test_what_is_declared_is_kept_and_the_rest_is_guessed():
+    data = panel(0)
+    assert guessed(data, labels=("person",)) == (("person",), "year")
+    assert guessed(data, time="year") == (("person",), "year")
+
+
+def test_a_guess_is_listed_and_can_be_turned_off():
+    data = with_missing(clustered(0, [10] * 30), ["y"]).assign(region=np.arange(300) // 100)
+    done = complete(data)
+    assert done.structure.query("kind == 'group'")["guessed"].tolist() == [True]
+    assert "the rows of each school are a group  (a guess; 300 rows)" in done.summary()
+    assert done.steps[0].auxiliaries == ("x", "budget", "region")
+    assert not found(complete(data, guess=False), "group")
+    assert not found(complete(data, ignore="school"), "group")
