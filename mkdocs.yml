@@ -28,6 +28,7 @@ nav:
   - Choose the options: choosing.md
   - How to:
       - Complete a whole file: complete.md
+      - Panels, schools and households: groups.md
       - Diagnose a set-up: diagnosing.md
       - Sign a file off: signing-off.md
       - Work with small classes: small-classes.md

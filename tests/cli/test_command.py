@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from forms import FORMS
 from oracles import MU_AUX
+from panels import ONCE_DEAD, complete, panel, with_missing
 
 import bknn_opt as bk
 
@@ -37,6 +38,21 @@ def test_the_example_is_imputed_as_the_library_does_it(bknn, example):
     assert out["donor"].dropna().tolist() == expected.donors["donor"].tolist()
     for part in ("85 of 284 rows", f"k = {expected.plan.k}", "standardised gap", "Seed: 4"):
         assert part in printed
+
+
+def test_a_panel_is_completed_as_the_library_does_it_and_its_job_repeats_it(bknn):
+    data = with_missing(panel(0, 40), ["y", "age", "status"])
+    data.to_csv("panel.csv", index=False)
+    flags = ["--groups", "PERSON", "--time", "year", "--rule", ONCE_DEAD, "--seed", 1]
+    first = bknn("complete", "panel.csv", *flags, "-o", "a.csv", "--write-job", "job.toml").stdout
+    assert "age moves by 1 with year" in first
+    expected = complete(pd.read_csv("panel.csv"), groups="person", time="year", rules=[ONCE_DEAD])
+    pd.testing.assert_frame_equal(pd.read_csv("a.csv")[list(data)], expected.data)
+
+    again = ["complete", "panel.csv", "--job", "job.toml", "--estimate", "mean"]
+    assert "clusters are the groups of 'person'" in bknn(*again, "-o", "b.csv").stdout
+    assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes()
+    assert "clusters are" not in bknn(*again, "--clusters", "", "-o", "c.csv").stdout
 
 
 def test_the_printed_seed_reproduces_the_file(bknn, example):
