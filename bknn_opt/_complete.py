@@ -67,7 +67,8 @@ def complete(
             if those were the ones found.
         groups: Column(s) that label the person in a panel, the school or the household. Several
             are nested, the outermost first. A column that is constant within groups stays so, and
-            any other is also predicted from the group's other members.
+            any other is also predicted from the group's other members. `[]` says that there
+            are no groups.
         time: Column that orders the rows of each innermost group. Rules and `applies` may then
             name a column of the previous wave, as in `previous.status`.
         steps: Your own steps, to run in order in place of the automatic ones.
@@ -105,10 +106,12 @@ def complete(
     if job is not None:
         if steps is not None:
             raise InputError("Give either steps or a job, not both.")
+        if grouped.columns:
+            raise InputError("A job gives the groups and the time. Edit its table [groups].")
         saved = _loaded(job, frame, id)
         steps = saved.steps
         guesses = saved.guesses if guesses is True else guesses
-        grouped = grouped if grouped.columns else saved.groups
+        grouped = saved.groups
         sweeps = sweeps or saved.sweeps
         rng = saved.seed if rng is None else rng
         if saved.scope is None:
@@ -159,7 +162,8 @@ def _loaded(path: str | os.PathLike[str], frame: pd.DataFrame, id: Hashable | No
 def _groups(labels: Any, time: Any) -> Groups:
     if isinstance(labels, Groups):  # from the command, which may have read a job
         return labels
-    return Groups(several("groups", labels), one_name("time", time))
+    names = several("groups", labels)
+    return Groups(names, one_name("time", time), refused=labels is not None and not names)
 
 
 def _guesses(guess: Any) -> bool | tuple[str, ...]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bknn_opt._chain.chain import ChainStep, StepFailure, Turn
 from bknn_opt._chain.later_waves import later_waves
-from bknn_opt._chain.rounds import Rounds
+from bknn_opt._chain.rounds import Round, draw_in_rounds
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.records import Run, Runs
 from bknn_opt._engine.run import calibrate_all, draw, unserved_in
@@ -78,13 +78,15 @@ class DonorStep(ChainStep):
             chain = replace(chain, unused=_start(turn, step, table))
 
         ahead = later_waves(turn.table, self.step, turn.rules_for)
-        rounds = Rounds(table, step, turn.features, chain.unused, turn.sweep < turn.sweeps - 1)
-        for each in rounds:
-            own_turn = replace(turn, table=each.table)
+
+        def draw_round(one: Round) -> Run:
+            own_turn = replace(turn, table=one.table)
             rules = replace(self._rules(own_turn), ahead=ahead)
-            in_chain = replace(chain, rules=rules, from_groups=each.from_groups)
-            rounds.runs.append(self._draw(own_turn, each.step, in_chain))
-        return Runs(tuple(rounds.runs))
+            in_chain = replace(chain, rules=rules, from_groups=one.from_groups)
+            return self._draw(own_turn, one.step, in_chain)
+
+        is_draft = turn.sweep < turn.sweeps - 1
+        return draw_in_rounds(table, step, turn.features, chain.unused, is_draft, draw_round)
 
     def _draw(self, turn: Turn, step: Step, chain: InChain) -> Run:
         rules = chain.rules or StepRules()
@@ -174,7 +176,7 @@ def _start(turn: Turn, step: Step, table: Columns) -> set[Hashable]:
     features = turn.features
     filled = {*step.target, *(name for each, _ in turn.earlier for name in each.target)}
     waiting = {name for each in turn.later for name in each.target}
-    predictors = [name for name in step.auxiliaries if name not in step.target]
+    predictors = [name for name in step.auxiliaries if name in features and name not in step.target]
     targets = [name for name in step.target if name in features]
     seed = substream(step.rng, "start")
     draw_first_values(

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
 from bknn_opt._compute.parallel import single_threaded_blas
-from bknn_opt._grouping.predictors import Likeness, Members, suggest
+from bknn_opt._grouping.predictors import Dependence, Members, suggest
 from bknn_opt._prediction.features import Curve, Dummies, Encoding, Features
 from bknn_opt._survey.matching import FromGroup
 from bknn_opt._survey.predicted import as_predictor
 from bknn_opt._table.columns import Columns, Variable
-from bknn_opt._table.grouping import Grouping
 from bknn_opt._table.ledger import Entry
 from bknn_opt._wording import label_text
 
 _SAMPLE = 30_000  # rows in the fit on the other predictors
 _FEWEST = 10  # known values, for a group to tell anything
+_SCORES = np.linspace(-3, 3, 25)  # normal scores
+_LAST_VALUE = 0.3  # the weight of its normal score in the distance, where the prediction has 1
 
 
 @dataclass(frozen=True)
@@ -29,38 +31,31 @@ class _Suggested:
     form: int
 
 
+@dataclass
 class GroupTarget:
-    def __init__(
-        self,
-        name: Hashable,
-        grouping: Grouping,
-        known: np.ndarray,
-        encoding: Encoding,
-        values: np.ndarray,
-        explained: np.ndarray,
-        likeness: Likeness,
-    ) -> None:
-        self._name = name
-        self._grouping = grouping
-        self._known = known
-        self._encoding = encoding
-        self._values = values  # (N, features) the target, encoded
-        self._explained = explained  # the same, as the row's other columns predict it
-        self._likeness = likeness
-        self._any_drawn = False
+    """It is kept through the rounds of a step, and learns the values that each of them fills."""
+
+    name: Hashable
+    members: Members
+    encoding: Encoding
+    values: np.ndarray  # (N, features) the target, encoded
+    explained: np.ndarray  # the same, as the row's other columns predict it
+    dependence: Dependence
+    quantiles: np.ndarray  # of the first feature, at the _SCORES
+    any_drawn: bool = False
 
     @classmethod
     def of(
         cls,
         table: Columns,
         name: Hashable,
-        grouping: Grouping,
-        known: np.ndarray,
+        members: Members,
         features: Features,
         predictors: Sequence[Hashable],
         rng: np.random.Generator,
     ) -> GroupTarget | None:
         """None if members are no more alike than the `predictors` explain."""
+        known = members.known
         rows = np.flatnonzero(known)
         if len(rows) < _FEWEST:
             return None
@@ -74,20 +69,25 @@ class GroupTarget:
         values = np.ascontiguousarray(encoding.encode(variable.values).T, np.float32)
         values[~known] = 0
         explained = _explained(values, known, features, predictors)
-        likeness = Likeness.of(Members(grouping, known), values - explained, rng)
-        if not likeness:
+        dependence = Dependence.of(members, values - explained, rng)
+        if not dependence:
             return None
-        return cls(name, grouping, known.copy(), encoding, values, explained, likeness)
+        quantiles = np.quantile(values[sample, 0], list(map(NormalDist().cdf, _SCORES)))
+        return cls(name, members, encoding, values, explained, dependence, quantiles)
 
     def learn(self, entry: Entry, stands_for: np.ndarray | None) -> None:
         """Take in the cells that a round has filled."""
-        if entry.values is not None and isinstance(self._encoding, Curve):
-            self._values[entry.rows] = self._encoding.encode(entry.values).T
-        else:
+        if entry.values is None:
             donors = entry.donors if stands_for is None else stands_for[entry.donors]
-            self._values[entry.rows] = self._values[donors]
-        self._known[entry.rows if stands_for is None else stands_for[entry.rows]] = True
-        self._any_drawn = True
+            self.values[entry.rows] = self.values[donors]
+        elif isinstance(self.encoding, Curve):
+            self.values[entry.rows] = self.encoding.encode(entry.values).T
+        else:  # a level that was computed has no donor to take its features from
+            return
+        known = self.members.known.copy()
+        known[entry.rows if stands_for is None else stands_for[entry.rows]] = True
+        self.members = Members(self.members.grouping, known)
+        self.any_drawn = True
 
     def from_group(
         self,
@@ -103,26 +103,31 @@ class GroupTarget:
         """
         # A level's indicator says exactly what the other members are. An amount is compared
         # both as it is, and with what the members' other columns explain taken out.
-        forms = [self._values]
-        if isinstance(self._encoding, Curve):
-            forms.insert(0, self._values - self._explained)
-        members = Members(self._grouping, self._known)
+        is_amount = isinstance(self.encoding, Curve)
+        forms = [self.values - self.explained, self.values] if is_amount else [self.values]
         with single_threaded_blas():
-            found = suggest(members, self._likeness, forms, rows, past_only, rng)
+            found = suggest(self.members, self.dependence, forms, rows, past_only, rng)
         if found is None:
             return None
 
         def in_all_rows(values: np.ndarray) -> np.ndarray:
-            full = np.zeros((len(self._known), *values.shape[1:]), values.dtype)
+            full = np.zeros((len(self.values), *values.shape[1:]), values.dtype)
             full[rows] = values
             return full if stands_for is None else full[stands_for]
 
-        label = f"{label_text(self._name)} in the group"
+        label = label_text(self.name)
+        matched = [Variable(f"what is unknown of {label}", in_all_rows(found.open), target=t)]
+        if is_amount and (found.last >= 0).any():
+            # People leave according to their last value, so a donor should have had a like one.
+            score = np.interp(self.values[found.last, 0], self.quantiles, _SCORES)
+            last = in_all_rows(_LAST_VALUE * score * (found.last >= 0))
+            matched.append(Variable(f"last {label}", last, target=t))
         return FromGroup(
-            {_Suggested(self._name, n): in_all_rows(each) for n, each in enumerate(found.values)},
-            self._encoding,
-            in_all_rows(~self._known[rows] & self._any_drawn),
-            Variable(label, in_all_rows(found.open), target=t),
+            f"{label} in the group",
+            {_Suggested(self.name, n): in_all_rows(each) for n, each in enumerate(found.values)},
+            self.encoding,
+            in_all_rows(~self.members.known[rows] & self.any_drawn),
+            tuple(matched),
         )
 
 

@@ -18,6 +18,7 @@ from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._survey.weights import replicate_weights
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.grouping import Grouping, Groups, OtherWave
+from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
 _STRANGERS = 0.2  # the share of new rows that may contradict their group, if it is the same one
@@ -32,7 +33,11 @@ def with_groups(
     applies: Mapping[Hashable, object] | None = None,
     guess: bool = False,
 ) -> Columns:
-    """The table with its groups, if it has any. Only the rows of the run belong to them."""
+    """The table with its groups, if it has any.
+
+    A row that `where` leaves out is still a member, so that the newest wave can be filled alone.
+    """
+    guess = guess and not given.refused
     if not given.columns and not guess:
         return table
     inside = table.within(rows_in_scope(table, shared))
@@ -44,28 +49,31 @@ def with_groups(
     texts = [text for step in (shared, *steps) for text, _ in conditions_of(step)]
     texts += [text for text in (applies or {}).values() if isinstance(text, str) and text.strip()]
     changing = _with_previous(texts, columns)
-    grouping = _grouping(inside, given, searched)
-    if grouping is None or grouping.groups.fixed is not None:
-        return table.grouped(grouping)
-    groups = grouping.groups
-    found = find_fixed(
-        inside, grouping, [n for n in names if n not in (*changing, *groups.columns)]
-    )
-    fixed = tuple(each for each in found if not unusable(inside, each.column))
-    return table.grouped(grouping.with_groups(replace(groups, fixed=fixed)))
-
-
-def _grouping(table: Columns, given: Groups, searched: Sequence[Hashable]) -> Grouping | None:
-    """What is not `given` is guessed among the columns `searched`."""
-    groups = guess_groups(table, given, searched) if searched else given
+    groups = guess_groups(inside, given, searched) if searched else given
     if not groups.labels:
         if groups.time is not None:
             raise OptionError("time", "needs groups, to say whose waves the rows are. Name them.")
-        return None
-    grouping = read_grouping(table, groups)
-    # A job's guess may not hold in this table.
+        return table
+    members = table.within(members_of(table, shared))
+    grouping = _read(inside, groups, members.scope)
+    if grouping.groups.fixed is not None:
+        return table.grouped(grouping)
+    candidates = [name for name in names if name not in (*changing, *groups.columns)]
+    found = find_fixed(members, grouping, candidates)
+    fixed = tuple(each for each in found if not unusable(inside, each.column))
+    return table.grouped(grouping.with_groups(replace(grouping.groups, fixed=fixed)))
+
+
+def members_of(table: Columns, shared: Step) -> np.ndarray:
+    """(N,) the rows that were not excluded."""
+    return rows_in_scope(table, shared.but(where=None))
+
+
+def _read(table: Columns, groups: Groups, members: np.ndarray, apart: int = 0) -> Grouping:
+    """A time that was guessed in another table gives way if a group repeats it here."""
+    grouping = read_grouping(table, groups, members, apart)
     if groups.time in groups.guessed and repeated_waves(grouping).any():
-        grouping = read_grouping(table, groups.without_time())
+        return read_grouping(table, groups.without_time(), members, apart)
     refuse_repeated_waves(table, grouping)
     return grouping
 
@@ -88,25 +96,34 @@ def _with_previous(conditions: Iterable[str], columns: Iterable[Hashable]) -> se
     return found
 
 
-def with_new_rows(
-    both: Columns, groups: Groups, shared: Step, new_rows: int, old_scope: np.ndarray
-) -> Columns:
-    """A table that has new rows in front of those that had the `groups`.
+def with_new_rows(both: Columns, old: Columns, shared: Step) -> tuple[Columns, list[str]]:
+    """A table that has new rows in front of the `old` ones, with their groups; and any warning.
 
-    The new rows join the old groups, as a further wave does. But if they repeat a wave or often
-    contradict a constant, their labels name other people, and they form groups of their own.
+    The new rows join the old groups, as a further wave does, and one that is sent again takes the
+    place of its old row. But if many repeat a wave or contradict a fixed column, their labels name
+    other people.
     """
-    new_scope = rows_in_scope(both, shared.but(exclude=()))[:new_rows]
-    inside = both.within(np.append(new_scope, old_scope))
-    apart = read_grouping(inside, groups, apart=new_rows)
-    if groups.time in groups.guessed and repeated_waves(apart).any():
-        return with_new_rows(both, groups.without_time(), shared, new_rows, old_scope)
-    refuse_repeated_waves(inside, apart)
-    joined = read_grouping(inside, groups)
-    strangers = repeated_waves(joined).any()
+    n = len(both.data) - len(old.data)
+    is_new = np.arange(len(both.data)) < n
+    new = both.within(is_new & rows_in_scope(both, shared.but(exclude=())))
+    members = np.append(np.ones(n, np.bool_), members_of(old, shared))
+    apart = _read(new, old.groups, members, apart=n)
+    groups = apart.groups
+    joined = read_grouping(new, groups, members)
+
+    everyone = read_grouping(both.within(members), replace(groups, guessed=groups.columns))
+    codes = everyone.levels[-1]
+    joining = is_new & np.isin(codes, codes[n:])
+    against = {"repeat a wave": (repeated_waves(everyone), joining)}
     for fixed in groups.fixed or ():
-        units = joined.units(fixed.within)
-        rows = np.isin(units[:new_rows], units[new_rows:]) & ~both.missing(fixed.column)[:new_rows]
-        against = contradicting(inside, joined, fixed)[:new_rows]
-        strangers |= against[rows].sum() > _STRANGERS * rows.sum()
-    return both.grouped(apart if strangers else joined)
+        rows = contradicting(both, joined, fixed) & ~contradicting(both, apart, fixed)
+        against[f"contradict {fixed.column!r}"] = rows, joining & ~both.missing(fixed.column)
+    for what, (rows, among) in against.items():
+        if (rows & among).sum() > _STRANGERS * among.sum():
+            return both.grouped(apart), [
+                f"Of the new rows, {both.rows(rows & among)} {what} in the completed table. So all "
+                f"their {listed(groups.labels)} labels are taken to name other groups, and no "
+                "earlier row counts as a member or a previous wave. If they are the same groups, "
+                "complete both tables as one."
+            ]
+    return both.grouped(joined), []

@@ -95,16 +95,26 @@ def _at_most(one: Key, other: Key) -> Relation:
     return Relation(term, bound=Bound(Linear({one: 1.0, other: -1.0}, 0.0), False, 0.0))
 
 
+def _looked_up(
+    possible: np.ndarray, place: np.ndarray, codes: np.ndarray, own: np.ndarray, donor: np.ndarray
+) -> np.ndarray:
+    return possible[place[own], codes[donor]] * 1.0
+
+
+def _of_recipient(flags: np.ndarray, own: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return flags[own] * 1.0
+
+
 class _Levels:
     """The step's rules, tried on each pair of levels for a wave and the next."""
 
     def __init__(self, table: Columns, step: Step, run: StepRules) -> None:
         (self._name,) = step.target
         self._missing = table.missing(self._name)
-        self._codes = np.where(self._missing, -1, pd.factorize(table.get(self._name, "target"))[0])
-        codes, rows = np.unique(self._codes, return_index=True)
-        self._codes = np.where(self._missing, -1, codes[codes >= 0].searchsorted(self._codes))
-        self._examples = rows[codes >= 0]  # a row with each level
+        rows = np.flatnonzero(~self._missing)
+        self._codes = np.full(len(self._missing), -1)
+        self._codes[rows] = pd.factorize(table.get(self._name, "target").iloc[rows])[0]
+        self._examples = rows[np.unique(self._codes[rows], return_index=True)[1]]  # of each level
         compiler = Compiler(table)
         terms = (compiler.compile(rule, "rule") for rule in step.rules)
         parts = (part for term in terms for part in term.joined_by("and"))
@@ -145,11 +155,11 @@ class _Levels:
                 # Where nothing is possible, the row will be listed as breaking a rule.
                 possible[place[rows]] = found | ~found.any(axis=1, keepdims=True)
 
-        allows = of_rows(lambda own, donor: possible[place[own], self._codes[donor]] * 1.0)
+        allows = of_rows(partial(_looked_up, possible, place, self._codes))
         if self._asks_next is None:
             return allows, ()
         asks_next = self._asks_next.completed({self._name: None})
-        nothing_follows = of_rows(lambda own, _: ~needed[following[own]] * 1.0)
+        nothing_follows = of_rows(partial(_of_recipient, ~needed[following]))
         proved = of_rows(partial(asks_next.evaluate, self._values))
         return allows, (FilterEdit(nothing_follows, proved, []),)
 

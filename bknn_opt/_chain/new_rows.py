@@ -72,8 +72,9 @@ class FittedChain:
             new.data[name] = np.nan
         refuse_absent(new, chain.table, names)
         both = stacked(new, chain.table, names)
+        notes: list[str] = []
         if groups.labels:
-            both = with_new_rows(both, groups, chain.rules.shared, n, chain.rules.table.scope)
+            both, notes = with_new_rows(both, chain.table, chain.rules.shared)
 
         def again(key: Hashable, step: Step, run: Run | None) -> DonorStep:
             # The rows that were excluded are among the old ones, and are no donors.
@@ -94,7 +95,7 @@ class FittedChain:
                     steps.append(again(number, link.step, result.first))
                 else:  # it draws no donors, so it has nothing to keep
                     steps.append(link)
-        planned = replace(planned, steps=[each.step for each in steps if each.step])
+        planned = replace(planned, steps=[each.step for each in steps if each.step], notes=notes)
         table = stacked(new, self._completed, names).grouped(both.grouping)
         # One of the user's steps says where its rules hold, even if no new row needs it.
         ruling = planned.steps if known else [step.but(exclude=()) for step in chain.steps]

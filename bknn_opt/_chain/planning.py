@@ -44,6 +44,7 @@ class Planned:
     suspected: dict[Hashable, str] = field(default_factory=dict)  # and those not followed
     questionnaire: Questionnaire | None = None  # None if the steps are the user's own
     guessed_rules: tuple[str, ...] = ()
+    notes: Sequence[str] = ()  # what to warn of
 
     @property
     def sweeps(self) -> int:
@@ -117,7 +118,9 @@ def steps_for(known: Questionnaire, targets: Sequence[Hashable]) -> Planned:
     for name in in_order:
         base = shared if shared.classes and name not in early else without_classes(shared)
         others = [n for n in known.usable if n not in base.classes and can_predict(n, name)]
-        if not (others := others or list(base.classes)):
+        # A step must name some auxiliary. A label only stands for what its group suggests.
+        labels = table.groups.labels[-1:] if predicts(shared) else ()
+        if not (others := others or list(base.classes or labels)):
             left[name] = "has no other column to be predicted from"
             continue
         step = base.but(

@@ -43,7 +43,10 @@ def tied_to(
 
 def check_guesses(table: Columns, guesses: Iterable[str]) -> None:
     def check(rule: str) -> None:
-        if not relates_columns(Compiler(table).compile(rule, "rule")):
+        term = Compiler(table).compile(rule, "rule")
+        if any(isinstance(name, OtherWave) for name in term.columns):
+            raise OptionError("guess", f"has `{rule}`, which ties two waves. Give it as a rule.")
+        if not relates_columns(term):
             raise OptionError(
                 "guess",
                 f"has `{rule}`, but a guess may not name a donor's column or test what is missing. "

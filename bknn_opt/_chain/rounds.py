@@ -7,14 +7,16 @@ members of a group as are known already. Each round is one balanced draw, from t
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bknn_opt._chain.group_target import GroupTarget
 from bknn_opt._compute.random import substream
-from bknn_opt._engine.records import Run
+from bknn_opt._engine.records import Run, Runs
+from bknn_opt._grouping.predictors import Members
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import cells_in
@@ -24,6 +26,7 @@ from bknn_opt._survey.groups import constraints_of, within_what_is_left
 from bknn_opt._survey.matching import FromGroup
 from bknn_opt._survey.predicted import add_features
 from bknn_opt._survey.roles import rows_in_scope
+from bknn_opt._survey.survey import Unserved
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.grouping import Grouping, OtherWave, first_rows
 from bknn_opt._table.ledger import filled
@@ -31,8 +34,8 @@ from bknn_opt._table.ledger import filled
 # Cells too few to affect any figure are drawn with the round before, unless a rule orders them.
 _NEGLIGIBLE = 0.005  # a share of the rows
 _NEGLIGIBLE_IN_A_DRAFT = 0.06
-_FEWEST = 10  # cells; fewer are hard to balance. In a small table they may still be a round.
-_MATTERS = 0.02  # a share of the rows
+_FEWEST = 10  # cells; a round with fewer is hard to balance
+_MATTERS = 0.02  # the share of the rows from which so few cells get a round all the same
 _ENOUGH_DONORS = 20_000  # for a draft or a later round
 _DONORS_EACH = 2  # and in a later round, at least so many for each recipient
 
@@ -56,159 +59,186 @@ def ends_by_itself(table: Columns, step: Step) -> bool:
     return any(OtherWave(name) in cells_in(step.where, table.data.columns) for name in step.target)
 
 
-class Rounds:
-    """Iterate over it, and add each round's run to `runs` before asking for the next."""
+def draw_in_rounds(
+    table: Columns,
+    step: Step,
+    features: Features,
+    unused: Collection[Hashable],
+    is_draft: bool,
+    draw: Callable[[Round], Run],
+) -> Runs:
+    """In one round, unless members are alike or a condition ties the target's waves together."""
+    cells = _Cells.of(table, step)
+    if cells is None or not cells.waiting.any():
+        return Runs((draw(Round(table, step)),))
+    rng = np.random.default_rng(substream(step.rng, "rounds"))
+    targets = dict(_group_targets(table, step, cells, features, unused, rng))
+    by_rule = cells.stands_for is None and follows_own_waves(table, step)
+    if not targets and not by_rule:
+        return Runs((draw(Round(table, step)),))
 
-    def __init__(
-        self,
-        table: Columns,
-        step: Step,
-        features: Features,
-        unused: Collection[Hashable],
-        is_draft: bool,
-    ) -> None:
-        self._table = table
-        self._step = step
-        self._features = features
-        self._unused = unused
-        self._is_draft = is_draft
-        self._rng = np.random.default_rng(substream(step.rng, "rounds"))
-        self.runs: list[Run] = []
-        self._targets: dict[int, GroupTarget] = {}
-        # With units: for each row, the one that stands for its unit here.
-        self._stands_for: np.ndarray | None = None
+    rounds = _Rounds(table, step, cells, targets, is_draft, rng)
+    negligible = _NEGLIGIBLE_IN_A_DRAFT if is_draft else _NEGLIGIBLE
+    waiting = cells.waiting
+    settled = np.logical_and.reduce(cells.known, axis=1)
+    rows = (waiting | cells.responds).sum()
+    while waiting.any():
+        now = _next_cells(cells.grouping, waiting, settled, by_rule)
+        left = (waiting & ~now).sum()
+        if not by_rule and left < rows * (_MATTERS if left < _FEWEST else negligible):
+            now = waiting
+        waiting = waiting & ~now
+        settled = settled | now
+        rounds.run(now, waiting, draw)
+    return Runs(tuple(rounds.runs))
 
-    def __iter__(self) -> Iterator[Round]:
-        table = self._table
-        step = self._step
-        grouping = self._grouping()
-        if grouping is None:
-            yield Round(table, step)
-            return
+
+class _Cells(NamedTuple):
+    """Who takes part in the rounds. For a fixed column, one row stands for each unit."""
+
+    grouping: Grouping  # for a fixed column, the wider groups around its units
+    waiting: np.ndarray  # (N,) lacks some target
+    responds: np.ndarray  # (N,)
+    known: np.ndarray  # (N, targets) has a value, in the step's scope or not
+    stands_for: np.ndarray | None  # (N,) the row that stands for each row's unit
+
+    @classmethod
+    def of(cls, table: Columns, step: Step) -> _Cells | None:
+        """None if no group can tell anything."""
+        grouping = table.grouping
+        fixed = fixed_target(table, step)
+        if grouping is None or step.unit is not None or (fixed and len(fixed.within) == 1):
+            return None
         scope = rows_in_scope(table, step)
         asked = np.column_stack([scope & ~table.skipped(name) for name in step.target])
-        missing = np.column_stack([table.missing(name) for name in step.target])
-        waiting = (asked & missing).any(axis=1)
-        responds = (asked & ~missing).any(axis=1) & ~waiting
-        known = ~missing
-        if self._stands_for is not None:
-            stands = self._stands_for == np.arange(len(scope))
-            known = known & stands[:, None]
-            waiting &= stands & ~known[:, 0]
-            responds &= stands
-        strict = self._stands_for is None and follows_own_waves(table, step)
-        if waiting.any():
-            self._find_targets(grouping, known)
-        if not waiting.any() or not (self._targets or strict):
-            yield Round(table, step)
+        known = np.column_stack([~table.missing(name) for name in step.target])
+        if not set(cells_in(step.where, table.data.columns)).isdisjoint(step.target):
+            known &= scope[:, None]  # that where rules some values out
+        stands_for = None
+        if fixed:
+            units = grouping.units(fixed.within)
+            stands_for = first_rows(units, np.argsort(~known[:, 0], kind="stable"))
+            stands = (stands_for == np.arange(len(scope)))[:, None]
+            asked = stands & (np.bincount(units, asked[:, 0]) > 0)[units, None]
+            known &= stands
+            grouping = grouping.outer(len(fixed.within) - 1, table.groups.time in fixed.within)
+        waiting = np.logical_or.reduce(asked & ~known, axis=1)
+        responds = np.logical_or.reduce(asked & known, axis=1) & ~waiting
+        return cls(grouping, waiting, responds, known, stands_for)
+
+
+def _group_targets(
+    table: Columns,
+    step: Step,
+    cells: _Cells,
+    features: Features,
+    unused: Collection[Hashable],
+    rng: np.random.Generator,
+) -> Iterator[tuple[int, GroupTarget]]:
+    """The targets in which members are alike, by their numbers."""
+    if cells.grouping.groups.labels[-1] in step.classes:  # the donors are members anyway
+        return
+    names = add_features(features, table.within(rows_in_scope(table, step)), step)
+    names = [name for name in names if name not in (*unused, *step.target)]
+    for t, name in enumerate(step.target):
+        members = Members(cells.grouping, cells.known[:, t])
+        if target := GroupTarget.of(table, name, members, features, names, rng):
+            yield t, target
+
+
+@dataclass
+class _Rounds:
+    table: Columns  # with the values of the rounds so far
+    step: Step
+    cells: _Cells
+    targets: dict[int, GroupTarget]
+    is_draft: bool
+    rng: np.random.Generator
+    runs: list[Run] = field(default_factory=list)
+
+    def run(self, now: np.ndarray, later: np.ndarray, draw: Callable[[Round], Run]) -> None:
+        """Fill the rows `now`. Those that come `later` stay out of it."""
+        step = self.step
+        donors = self.cells.responds
+        if not self.runs:
+            # The first round keeps every other row, since the results are read from it.
+            donors = self._enough(donors, 0) if self.is_draft else donors
+            left_out = later | (self.cells.responds & ~donors)
+        elif not self._asks_any(now):
             return
+        else:
+            step = step.but(rng=substream(step.rng, len(self.runs)) % 2**53)
+            step, used_up = within_what_is_left(step, self._uses(), donors)
+            donors = self._enough(donors & ~used_up, 0 if self.is_draft else now.sum())
+            left_out = ~(now | donors)
+            if not donors.any():
+                self._leave_empty(now)
+                return
+        self.runs.append(draw(self._round(step, now | donors, left_out)))
+        if later.any():
+            self._take_in(self.runs[-1])
 
-        settled = np.logical_and.reduce(known, axis=1)
-        while waiting.any():
-            now = _next_cells(grouping, waiting, settled, strict)
-            if not strict and self._too_few((waiting & ~now).sum(), scope.sum()):
-                now = waiting
-            waiting = waiting & ~now
-            settled = settled | now
-            if not self.runs or self._asks_any(now):
-                yield self._round(grouping, now, waiting, responds)
-                if waiting.any():
-                    self._take_in(self.runs[-1])
+    def _round(self, step: Step, takes_part: np.ndarray, left_out: np.ndarray) -> Round:
+        table = self.table
+        for name in step.target:
+            table = table.withholding(name, self._in_all_members(left_out))
+        order = self.cells.grouping.order
+        rows = order[takes_part[order]]
+        # After a death no wave follows. Later waves then depend on the value, and must not predict.
+        past_only = ends_by_itself(table, step)
+        found = (
+            target.from_group(t, rows, self.cells.stands_for, past_only, self.rng)
+            for t, target in self.targets.items()
+        )
+        return Round(table, step, tuple(filter(None, found)))
 
-    def _grouping(self) -> Grouping | None:
-        """The groups that can tell something. For a unit, these are the wider ones around it."""
-        grouping = self._table.grouping
-        if grouping is None or self._step.unit is not None:
-            return None
-        if not (fixed := fixed_target(self._table, self._step)):
-            return grouping
-        by_wave = grouping.groups.time in fixed.within
-        if len(fixed.within) == 1:
-            return None
-        rows = np.argsort(self._table.missing(fixed.column), kind="stable")
-        self._stands_for = first_rows(grouping.units(fixed.within), rows)
-        return grouping.outer(len(fixed.within) - 1, by_wave)
-
-    def _find_targets(self, grouping: Grouping, known: np.ndarray) -> None:
-        step = self._step
-        if set(grouping.groups.labels[-1:]) & set(step.classes):  # the donors are members anyway
-            return
-        table = self._table.within(rows_in_scope(self._table, step))
-        names = add_features(self._features, table, step)
-        names = [name for name in names if name not in (*self._unused, *step.target)]
-        for t, name in enumerate(step.target):
-            target = GroupTarget.of(
-                table, name, grouping, known[:, t] & table.scope, self._features, names, self._rng
-            )
-            if target:
-                self._targets[t] = target
-
-    def _too_few(self, cells: int, rows: int) -> bool:
-        if cells < _FEWEST:
-            return cells < _MATTERS * rows
-        return cells < rows * (_NEGLIGIBLE_IN_A_DRAFT if self._is_draft else _NEGLIGIBLE)
+    def _in_all_members(self, flags: np.ndarray) -> np.ndarray:
+        return flags if self.cells.stands_for is None else flags[self.cells.stands_for]
 
     def _asks_any(self, now: np.ndarray) -> bool:
         """Whether the step's where holds for some of the cells, after what has been drawn."""
-        if self._step.where is None:
+        if self.step.where is None:
             return True
-        compiler = Compiler(self._table)
-        term = compiler.compile(self._step.where, "where condition")
-        return bool(np.any(term.evaluate(compiler.values, now) == 1))
+        compiler = Compiler(self.table)
+        term = compiler.compile(self.step.where, "where condition")
+        return bool(np.any(term.evaluate(compiler.values, self._in_all_members(now)) == 1))
 
     def _take_in(self, run: Run) -> None:
         """Put the values of a round into the table, and withhold them from giving."""
-        table = self._table.over(filled(self._table.data, run.ledger))
+        table = self.table.over(filled(self.table.data, run.ledger))
         for entry in run.ledger:
             cells = np.zeros(len(table.data), np.bool_)
             cells[entry.rows] = True
             table = table.withholding(entry.column, cells)
-            if target := self._targets.get(self._step.target.index(entry.column)):
-                target.learn(entry, self._stands_for)
-        self._table = table
-
-    def _round(
-        self, grouping: Grouping, now: np.ndarray, later: np.ndarray, responds: np.ndarray
-    ) -> Round:
-        step = self._step
-        table = self._table
-        if self.runs:
-            step = step.but(rng=substream(step.rng, len(self.runs)) % 2**53)
-            step, used_up = within_what_is_left(step, self._uses(), responds)
-            responds = responds & ~used_up
-        left_out = later
-        if self.runs or self._is_draft:
-            givers = self._enough(responds, 0 if self._is_draft else now.sum())
-            left_out = ~(now | givers) if self.runs else later | (responds & ~givers)
-            responds = givers
-        takes_part = now | responds
-        if self._stands_for is not None:
-            left_out = left_out[self._stands_for]
-        for name in step.target:
-            table = table.withholding(name, left_out)
-        rows = grouping.order[takes_part[grouping.order]]
-        # There, having no later value depends on this one, so no respondent can mimic it.
-        past_only = ends_by_itself(table, step)
-        found = (
-            target.from_group(t, rows, self._stands_for, past_only, self._rng)
-            for t, target in self._targets.items()
-        )
-        return Round(table, step, tuple(filter(None, found)))
+            if target := self.targets.get(self.step.target.index(entry.column)):
+                target.learn(entry, self.cells.stands_for)
+        self.table = table
 
     def _uses(self) -> np.ndarray:
         """(N,) how often each row has been a donor."""
         donors = np.concatenate([run.donors for run in self.runs])
-        if self._stands_for is not None:
-            donors = self._stands_for[donors]
-        return np.bincount(donors, minlength=len(self._table.data))
+        if self.cells.stands_for is not None:
+            donors = self.cells.stands_for[donors]
+        return np.bincount(donors, minlength=len(self.table.data))
 
-    def _enough(self, responds: np.ndarray, recipients: int) -> np.ndarray:
-        """A random part of very many respondents, unless a recipient might need a rare one."""
-        step = self._step
-        share = max(_ENOUGH_DONORS, _DONORS_EACH * recipients) / max(responds.sum(), 1)
+    def _enough(self, donors: np.ndarray, recipients: int) -> np.ndarray:
+        """A random part of very many donors, unless a recipient might need a rare one."""
+        step = self.step
+        share = max(_ENOUGH_DONORS, _DONORS_EACH * recipients) / max(donors.sum(), 1)
         if share >= 1 or step.rules or step.classes or constraints_of(step):
-            return responds
-        return responds & (self._rng.random(len(responds)) < share)
+            return donors
+        return donors & (self.rng.random(len(donors)) < share)
+
+    def _leave_empty(self, now: np.ndarray) -> None:
+        """The earlier rounds have used every donor up, or there never was one."""
+        cap = next(iter(constraints_of(self.step)), None)
+        rows = self._in_all_members(now)
+        if self.step.on_infeasible == "raise":
+            advice = f"{cap} leaves no donor for them. Raise it." if cap else "There is no donor."
+            self.table.refuse(self.step.target[0], rows, "cannot be filled", advice)
+        last = self.runs[-1]
+        unserved = (*last.survey.unserved, Unserved(np.flatnonzero(rows), constraint=cap))
+        self.runs[-1] = replace(last, survey=replace(last.survey, unserved=unserved))
 
 
 def _next_cells(

@@ -127,14 +127,14 @@ class SkipPatterns:
     def _for_first_waves(self, name: Hashable, condition: str) -> str:
         """A condition on the previous wave holds in a first one, unless nobody answered there."""
         table = self._table
-        if not any(isinstance(each, OtherWave) for each in cells_in(condition, table.data.columns)):
+        cells = cells_in(condition, table.data.columns)
+        time = table.groups.time
+        # A condition that names the previous time has decided this itself.
+        if OtherWave(time) in cells or not any(isinstance(each, OtherWave) for each in cells):
             return condition
-        assert table.grouping is not None
-        has_previous = f"not missing(previous.{quoted(table.groups.time)})"
-        first = table.scope & (table.grouping.previous < 0)
-        if has_previous in condition or not self.empty[name][first].all():
-            return condition
-        return f"({condition}) and {has_previous}"
+        if self.empty[name][table.scope & (table.other_wave(later=False) < 0)].all():
+            return f"({condition}) and not missing(previous.{quoted(time)})"
+        return condition
 
     def _guess(self, name: Hashable) -> str | None:
         def usable(other: Hashable) -> bool:

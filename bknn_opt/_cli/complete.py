@@ -180,7 +180,9 @@ def _load(
         chosen = [] if job else [table.resolve(name) for name in items(choice.columns)]
         also = [*wanted.sizes, *chosen]
         guesses = [steps[-1].but(rules=job.guesses)] if job else []
-        groups = job.groups if job else Groups(tuple(items(choice.groups)), choice.time)
+        names = tuple(items(choice.groups))
+        groups = Groups(names, choice.time, refused=bool(choice.groups) and not names)
+        groups = job.groups if job else groups
         groups = groups.renamed(lambda name: table.resolve(str(name)))
         also += [] if groups.time is None else [str(groups.time)]
         also += [str(each.column) for each in groups.fixed or ()]

@@ -16,7 +16,7 @@ import pandas as pd
 from bknn_opt._compute.ranks import unit_ranks
 from bknn_opt._engine.informative import shift_by_weights
 from bknn_opt._engine.outlying import out_of_line
-from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run
+from bknn_opt._engine.records import Calibrated, DrawnRecord, Record, Run, Runs
 from bknn_opt._engine.strain import strains_in
 from bknn_opt._neighbours import distances
 from bknn_opt._problem import at_slots
@@ -62,6 +62,17 @@ class Check(NamedTuple):
         """Whether it passed, although an association fell far."""
         fall = np.sign(self.reference) * (self.reference - self.value)
         return self.passed and self.check == "association" and bool(fall > _WORTH_SEEING)
+
+
+def check_rounds(runs: Runs, data: pd.DataFrame) -> list[tuple[Run, Check]]:
+    """Each check of a step once: from the first round that fails it, or else from the first."""
+    found: dict[tuple[str, Hashable], tuple[Run, Check]] = {}
+    for run in runs.rounds:
+        for each in check_run(run, data):
+            key = each.check, each.target
+            if key not in found or (found[key][1].passed and not each.passed):
+                found[key] = run, each
+    return list(found.values())
 
 
 def check_run(run: Run, data: pd.DataFrame) -> list[Check]:

@@ -71,4 +71,5 @@ def _members(units: Units, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     starts, stops = (units.leader[rows].searchsorted(leaders, side) for side in ("left", "right"))
     sizes = stops - starts
     places = np.arange(len(leaders)).repeat(sizes)
-    return places, rows[np.arange(len(places)) + (stops - sizes.cumsum()).repeat(sizes)]
+    within_unit = np.arange(len(places)) - (sizes.cumsum() - sizes)[places]
+    return places, rows[starts[places] + within_unit]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._table.columns import Columns, as_numbers
-from bknn_opt._table.grouping import Fixed, Grouping
+from bknn_opt._table.grouping import Fixed, Grouping, nested
 
 _PROBE = 20_000  # rows that rule most columns out
 _MOST_VALUES = 30  # the commonest, which decide how often a group agrees by chance
@@ -70,8 +70,8 @@ def is_constant(values: np.ndarray, units: np.ndarray, over_time: bool = False) 
         return bool(counts @ np.log(agree) < np.log(_BY_CHANCE))
     allowed = _ERRORS * expected
     if over_time:
-        allowed = min(allowed, max(_FEW_GROUPS, _ERRORS_OVER_TIME * expected))
-    return bool(errors <= max(allowed, expected >= _FOR_ONE_ERROR))
+        allowed = min(allowed / 2, max(_FEW_GROUPS, _ERRORS_OVER_TIME * expected))
+    return bool(errors <= allowed or (errors == 1 and expected >= _FOR_ONE_ERROR))
 
 
 def fixed_step(values: np.ndarray, grouping: Grouping) -> float:
@@ -86,9 +86,11 @@ def fixed_step(values: np.ndarray, grouping: Grouping) -> float:
         return 0.0
     rows = np.flatnonzero(~np.isnan(values))
     units = grouping.levels[-1][rows]
-    # Chance is judged by the values as they are. Without the step, all groups may have the same.
-    base = _without_step(values, grouping, step)[rows] + (np.ptp(values[rows]) + 1) * np.pi * units
-    return step if is_constant(base, units, over_time=True) else 0.0
+    start = _without_step(values, grouping, step)[rows]
+    # All groups may start from the same value, and that is no reason to doubt the step. So each
+    # pair of a group and a start gets a code of its own, which no other group has.
+    own_start = nested(units, pd.factorize(start)[0])
+    return step if is_constant(own_start * 1.0, units, over_time=True) else 0.0
 
 
 def _fixed(table: Columns, grouping: Grouping, name: Hashable) -> Fixed | None:

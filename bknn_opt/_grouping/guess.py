@@ -28,15 +28,16 @@ _LARGEST = 0.25  # the most that one group may hold of the rows
 _ALIKE = 0.1  # by which members must correlate more than the rows of neighbouring labels
 _BEYOND_CHANCE = 5.0  # standard errors
 _BEYOND_CHANCE_IF_NAMED = 4.0
-_ROWS_OF_A_CODE = 20
-_SKEWED = 1.0
+_ROWS_OF_A_CODE = 20  # on average; a classification has more for each of its codes than a label
+_SKEWED = 1.0  # the skewness from which distinct numbers are taken for amounts
 _MOST_WITNESSES = 60  # columns that are searched for likeness
 _FULL = 0.7  # the share of the pairs of group and time that occur in a plain panel
 
+_ID_WORDS = "id|nr|no|num|number|code|key|serial"
 _GROUP_WORDS = (
-    "id|nr|no|num|number|key|serial|person|pers|pid|subject|patient|respondent|participant|"
-    "individual|household|hh|hid|family|dwelling|school|class|classroom|firm|company|plant|farm|"
-    "clinic|hospital|site|village|cluster|psu|group|unit|team"
+    "person|pers|pid|subject|patient|respondent|participant|individual|household|hh|hid|family|"
+    "dwelling|school|class|classroom|firm|company|plant|farm|clinic|hospital|site|village|cluster|"
+    "psu|group|unit|team"
 )
 _CATEGORY_WORDS = (
     "region|state|province|county|country|industry|sector|occupation|occ|nace|naics|isco|sic|"
@@ -58,10 +59,19 @@ def guess_groups(table: Columns, given: Groups, names: Sequence[Hashable]) -> Gr
     return given
 
 
+def _words_of(name: Hashable) -> list[str]:
+    return [each.lower() for each in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))]
+
+
 def _says(name: Hashable, words: str) -> bool:
-    """Whether a column's name has one of the words, as in school_id, SchoolID or schoolid."""
-    parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))
-    return any(re.fullmatch(f"({words})(id|no|nr)?", part.lower()) for part in parts)
+    return any(re.fullmatch(words, each) for each in _words_of(name))
+
+
+def _names_a_label(name: Hashable) -> bool:
+    """As school, SchoolNo, schoolid and zone_id do, but not school_size or num_pupils."""
+    words = _words_of(name)
+    alone = re.fullmatch(f"({_GROUP_WORDS})({_ID_WORDS})?|nr|idcode", "".join(words))
+    return bool(alone) or "id" in words[-1:] + words[:1]
 
 
 @dataclass(frozen=True)
@@ -100,16 +110,15 @@ def _labels(table: Columns, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
 
 def _candidate(table: Columns, name: Hashable) -> _Candidate | None:
     series = table.get(name, "a column")
-    is_id = bool(re.search(r"(?i:(^|[^a-z])id$)|[a-z]I[Dd]$|ID$", str(name)))
-    named = is_id or _says(name, _GROUP_WORDS)
-    if _says(name, f"{_CATEGORY_WORDS}|{_TIME_WORDS}") and not is_id:
+    named = _names_a_label(name)
+    if not named and _says(name, f"{_CATEGORY_WORDS}|{_TIME_WORDS}"):
         return None
     if (table.missing(name) & table.scope).any() or as_days(series.iloc[:100]) is not None:
         return None
     numbers = as_numbers(series)
     if numbers is not None:
         inside = numbers[table.scope]
-        if not np.isfinite(inside).all() or (inside[:1000] % 1).any() or (inside % 1).any():
+        if not np.isfinite(inside).all() or (inside != inside.round()).any():
             return None
         if not named and _measures_something(inside):
             return None
@@ -236,7 +245,8 @@ def _time(table: Columns, groups: Groups, names: Sequence[Hashable]) -> Hashable
             continue
         waves = len(grouping.waves)
         members = np.bincount(grouping.levels[-1])
-        full = waves > 1 and len(rows) >= _FULL * waves * len(members)
+        # Two values in each group could as well be a couple's sexes.
+        full = 2 < waves <= len(members) and len(rows) >= _FULL * waves * len(members)
         has_step = waves < len(rows) / 10 and any(
             fixed_step(comparable_values(sample, other), grouping)
             for other in names[:_MOST_WITNESSES]

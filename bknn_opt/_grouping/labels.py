@@ -20,18 +20,22 @@ _DAYS_IN_A_YEAR = 365.25
 _FIRST_YEAR = 1000  # a smaller number in a wave's name is not taken for a year
 
 
-def read_grouping(table: Columns, groups: Groups, apart: int = 0) -> Grouping:
-    """Of the rows in scope. The first `apart` rows share no group with the rest.
+def read_grouping(
+    table: Columns, groups: Groups, members: np.ndarray | None = None, apart: int = 0
+) -> Grouping:
+    """Of the rows in scope, or of any wider `members`. The first `apart` rows share no group with
+    the rest.
 
-    A declared column must be complete. A row that lacks a guessed one belongs to no group.
+    A declared column must be complete in scope. Any other row that lacks one belongs to no group.
     """
+    wider = table if members is None else table.within(members | table.scope)
     if len(set(groups.columns)) < len(groups.columns):
         raise OptionError("groups", "and time must name each column only once.")
     labels = for_each(lambda name: label_codes(table, name), groups.labels)
     missing = {name: codes < 0 for name, codes in zip(groups.labels, labels, strict=True)}
     time = None
     if groups.time is not None:
-        time = read_time(table, groups.time)
+        time = read_time(wider, groups.time)
         missing[groups.time] = np.isnan(time)
     advice = "Every row needs {}. Fill these in, or leave the rows out with where or exclude."
     table.refuse_each(
@@ -40,7 +44,7 @@ def read_grouping(table: Columns, groups: Groups, apart: int = 0) -> Grouping:
         if name not in groups.guessed
     )
 
-    alone = ~table.scope | np.logical_or.reduce(list(missing.values()))
+    alone = ~wider.scope | np.logical_or.reduce(list(missing.values()))
     codes = (np.arange(len(alone)) >= apart) * 1
     if alone.any():
         codes = np.where(alone, 1 + alone.cumsum(), codes)
@@ -50,7 +54,10 @@ def read_grouping(table: Columns, groups: Groups, apart: int = 0) -> Grouping:
         levels.append(codes)
     if time is not None:
         time = np.where(alone, np.append(time[~alone], 0.0)[0], time)
-    return Grouping(groups, tuple(levels), time)
+    grouping = Grouping(groups, tuple(levels), time)
+    if members is not None and (repeats := repeated_waves(grouping) & ~table.scope).any():
+        return read_grouping(table, groups, members & ~repeats, apart)
+    return grouping
 
 
 def label_codes(table: Columns, name: Hashable) -> np.ndarray:
@@ -114,6 +121,8 @@ def _in_years(series: pd.Series, days: np.ndarray) -> np.ndarray:
 
 def _numbers_of_waves(name: Hashable, levels: list[Hashable]) -> np.ndarray:
     """For names that differ in one number, as "wave 3" does, or that start with the year."""
+    if len(levels) < 2:
+        return np.zeros(len(levels))
     texts = [str(level) for level in levels]
     amounts = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
     if amounts.notna().all() and amounts.is_unique:

@@ -24,7 +24,7 @@ _SAMPLE = 20_000  # pairs of a respondent and a pattern, from which the weights 
 _ALIKE = 0.02  # a correlation; with less, a level or a wave tells nothing
 _BEYOND_CHANCE = 2.0  # standard errors
 _FEWEST = 10  # rows that a pattern needs for weights of its own
-_STEPS = (0.0, 1.5, 2.5)  # the ends of the classes of time to a wave, in usual steps
+_STEPS = (0.0, 1.5, 2.5)  # the ends of the classes of time to a wave, in usual spacings
 _MANY = 8  # members; a few more or less then change little
 _FOLDS = 3  # of a group with more
 _COUNTS = (1, 2, 4, _MANY)  # the ends of the classes of their number
@@ -37,6 +37,7 @@ class Suggestion(NamedTuple):
 
     values: list[np.ndarray]  # (rows, features) for each form of the target
     open: np.ndarray  # (rows,) the share of the target's standard deviation that is left
+    last: np.ndarray  # (rows,) if no later wave is seen, the row of the last one that is, or -1
 
 
 class _Seen(NamedTuple):
@@ -203,15 +204,15 @@ class _Known:
 
 
 @dataclass(frozen=True)
-class Likeness:
+class Dependence:
     """What the observed values show of a target, beyond what its other predictors do."""
 
     shrinkage: tuple[float, ...]  # for each level: so many members at 0 join its mean. May be inf.
     over_time: bool
-    step: float  # the usual time between two waves
+    spacing: float  # the usual time between two waves
 
     @classmethod
-    def of(cls, members: Members, residuals: np.ndarray, rng: np.random.Generator) -> Likeness:
+    def of(cls, members: Members, residuals: np.ndarray, rng: np.random.Generator) -> Dependence:
         """`residuals` are (N, features)."""
         rows = members.rows
         rows = rows[np.sort(rng.integers(0, len(rows), _SAMPLE))] if len(rows) > _SAMPLE else rows
@@ -226,8 +227,8 @@ class Likeness:
             shrinkage.append((1 - alike) / alike if alike else np.inf)
         follows = seen.before >= 0
         over_time = bool(_correlation(own, form.values[seen.before], follows))
-        step = float(np.median(seen.since[follows])) if follows.any() else 1.0
-        return cls(tuple(shrinkage), over_time, step)
+        spacing = float(np.median(seen.since[follows])) if follows.any() else 1.0
+        return cls(tuple(shrinkage), over_time, spacing)
 
     def __bool__(self) -> bool:
         return self.over_time or bool(np.isfinite(self.shrinkage).any())
@@ -246,7 +247,7 @@ def _correlation(own: np.ndarray, others: np.ndarray, has: np.ndarray) -> float:
 
 def suggest(
     members: Members,
-    likeness: Likeness,
+    dependence: Dependence,
     forms: Sequence[np.ndarray],
     rows: np.ndarray,
     past_only: bool,
@@ -265,8 +266,9 @@ def suggest(
     if not responds.any() or not any(own.counts(n).any() for n in range(len(own.ranges))):
         return None
     # A rare pattern is given to more respondents than its share, so that it has enough donors.
-    pattern = _patterns(own, likeness)
-    chances = (np.bincount(pattern) ** 0.5 / np.bincount(pattern).clip(1))[pattern].cumsum()
+    pattern = _patterns(own, dependence)
+    # The recipients of a pattern are picked, in all, by the square root of their number.
+    chances = (1 / np.sqrt(np.bincount(pattern)[pattern])).cumsum()
 
     def like_recipients(n: int) -> np.ndarray:
         """A systematic sample of them, in random order."""
@@ -279,34 +281,37 @@ def suggest(
     seen = members.seen_from(rows, own.limits(like))
     sample = np.sort(rng.choice(rows[responds], min(_SAMPLE, 8 * responds.sum())))
     in_sample = members.seen_from(sample, own.limits(like_recipients(len(sample))))
-    sample_patterns = np.where(in_sample.unlike, -1, _patterns(in_sample, likeness))
+    sample_patterns = np.where(in_sample.unlike, -1, _patterns(in_sample, dependence))
 
-    patterns = _patterns(seen, likeness)
+    patterns = _patterns(seen, dependence)
     values = []
     left = []
     for form in forms:
         known = _Known(form, members)
-        inputs = members.inputs(in_sample, known, likeness.shrinkage)
+        inputs = members.inputs(in_sample, known, dependence.shrinkage)
         weights, share = _weights(inputs, form[sample], sample_patterns, patterns)
-        inputs = members.inputs(seen, known, likeness.shrinkage)
+        inputs = members.inputs(seen, known, dependence.shrinkage)
         weighted = (each * w[patterns][:, None] for each, w in zip(inputs, weights.T, strict=True))
         values.append(reduce(np.add, weighted))
         left.append(share[patterns])
     nothing_follows = (seen.after < 0) & (members.grouping.time is not None)
-    return Suggestion(values, left[0] + _NOTHING_FOLLOWS * nothing_follows + _UNLIKE * seen.unlike)
+    last = np.where(nothing_follows & (seen.before >= 0), members.rows[seen.before], -1)
+    unknown = left[0] + _NOTHING_FOLLOWS * nothing_follows + _UNLIKE * seen.unlike
+    return Suggestion(values, unknown, last)
 
 
-def _patterns(seen: _Seen, likeness: Likeness) -> np.ndarray:
+def _patterns(seen: _Seen, dependence: Dependence) -> np.ndarray:
     """A number for what each row sees: how far away the waves are, and how many other members."""
     pattern = np.zeros(len(seen.since), np.int64)
     for away in (seen.since, seen.until):
-        steps = np.searchsorted(_STEPS, away / likeness.step) * np.isfinite(away)
+        steps = np.searchsorted(_STEPS, away / dependence.spacing) * np.isfinite(away)
         pattern = pattern * (len(_STEPS) + 1) + steps
-    has_waves = pattern > 0
+    between_waves = (seen.before >= 0) & (seen.after >= 0)  # further ones then add little
     inner = len(seen.ranges) - 1
     count = np.searchsorted(_COUNTS, seen.counts(inner), "right")
-    pattern = pattern * (len(_COUNTS) + 1) + np.where(has_waves, 0, count)
-    return 2 * pattern + sum((seen.counts(level) for level in range(inner)), 0 * count).clip(max=1)
+    pattern = pattern * (len(_COUNTS) + 1) + np.where(between_waves, 0, count)
+    in_wider_groups = np.any([seen.counts(level) > 0 for level in range(inner)], axis=0)
+    return 2 * pattern + in_wider_groups
 
 
 def _weights(

@@ -97,6 +97,7 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
 
     `table` holds only the user's rows. `chain.table` may also hold donors from another table.
     """
+    yield from map(IncompleteDataWarning, planned.notes)
     left = planned.left
     gaps: dict[str, float] = {}
     for run in chain.runs:
@@ -133,8 +134,8 @@ def of_chain(chain: Chain, shared: Step, planned: Planned, table: Columns) -> It
             "that remains under the probabilities ψ. Run diagnose with such a step's options for "
             "the cause."
         )
-    unfilled = [name for name, why in left.items() if why not in (IGNORED, LABELS_GROUPS)]
-    unfilled = [name for name in unfilled if name in table.data.columns]
+    on_purpose = (IGNORED, LABELS_GROUPS)
+    unfilled = [name for name in left if left[name] not in on_purpose and name in table.data]
     if stay := [name for name in unfilled if table.data.loc[:, [name]].isna().any(axis=None)]:
         yield IncompleteDataWarning(
             f"Missing values stay in {listed(stay, 8)}, which could not be used; the summary says "

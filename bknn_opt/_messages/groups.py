@@ -28,11 +28,11 @@ def describe_groups(structure: Sequence[Followed]) -> Iterator[str]:
     yield "Rows that belong together:"
     yield from (f"  {printable(each.rule)}  ({group_evidence(each)})" for each in found)
     outermost = label_text(found[0].columns[0])
-    yield f"Estimates take {outermost} as the cluster, unless you name others."
+    yield f"Estimates take {outermost} as the cluster, unless the design says otherwise."
     if any(each.guessed and each.kind not in FIXED for each in found):
         yield (
             "Check the guess. To correct it, give --groups and --time, or in Python groups and "
-            "time. To keep a column from being taken for a label, ignore it."
+            "time. For no groups, give --groups '', or groups=[]."
         )
 
 
@@ -54,8 +54,8 @@ def of_groups(structure: Sequence[Followed], table: Columns) -> Iterator[BknnWar
         elif len(each.exceptions) and (declared or table.missing(name).any()):
             yield RuleWarning(
                 f"{each.rule}, but {count} ({rows}) contradict that. Their values stay, and a "
-                "missing one follows the latest earlier wave, or else most of the members. Decide "
-                "which is wrong, and correct it or make it missing."
+                "missing one follows the latest earlier wave, or else most of the members. Correct "
+                "the wrong values. If the column does change, delete its line from the job file."
             )
         if len(each.broken):
             yield RuleWarning(

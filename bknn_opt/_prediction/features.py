@@ -233,9 +233,9 @@ class Features:
         view.encodings = self.encodings | {name: encoding}
         return view
 
-    def by_unit(self, names: Sequence[Hashable], codes: np.ndarray) -> Features:
-        """A view in which some variables are the means over the rows that share a code, (N,)."""
-        codes = codes[self._order]
+    def by_unit(self, names: Sequence[Hashable], leader: np.ndarray) -> Features:
+        """A view in which some variables are the means over the rows that share a leader, (N,)."""
+        codes = leader[self._order] + 1
         blocks = {}
         for name in names:
             block = self._blocks[name]

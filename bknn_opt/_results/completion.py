@@ -18,7 +18,7 @@ from bknn_opt._chain.planning import Planned
 from bknn_opt._chain.structure import Followed, followed
 from bknn_opt._checks import Names, at_least_one
 from bknn_opt._compute.random import seed_from
-from bknn_opt._engine.plausibility import Check, check_run
+from bknn_opt._engine.plausibility import Check, check_rounds
 from bknn_opt._engine.records import Run
 from bknn_opt._estimation.request import Request
 from bknn_opt._grouping.likeness import check_likeness
@@ -158,13 +158,15 @@ class Completion(base.View[Completed]):
     def warnings(self) -> tuple[BknnWarning, ...]:
         """Every guarantee that was weakened, every failed check, and every cell left empty."""
         found = of_chain(self._chain, self._record.shared, self._record.planned, self._table)
-        return (
+        every = (
             *of_groups(self._structure, self._table),
             *of_rules(self._structure, self._table),
             *of_adjusted(self._chain),
             *found,
             *of_checks(self._checks),
         )
+        # The rounds of a step may each say the same.
+        return tuple({str(each): each for each in every}.values())
 
     def estimate(
         self,
@@ -276,7 +278,7 @@ class Completion(base.View[Completed]):
     @cached_property
     def _checks(self) -> list[tuple[Run, Check]]:
         data = self._chain.completed()
-        found = [(run, each) for run in self._chain.runs for each in check_run(run, data)]
+        found = [pair for runs in self._chain.draws for pair in check_rounds(runs, data)]
         table = self._chain.table
         first_runs = {name: d.first for d in self._chain.draws for name in d.first.step.target}
         for name, run in first_runs.items():

@@ -125,6 +125,8 @@ class Estimates:
         groups = self._table.groups
         label = groups.labels[0]
         design = None
+        for name in (*request.strata, *filter(None, [request.fpc])):
+            self._table.get(name, "part of the design")
         if label not in groups.guessed:
             try:
                 design = read_design(self._table, request.strata, (label,), request.fpc)

@@ -86,7 +86,7 @@ class Compiler:
             return joined("and", parts)
         mirrored = self._compiled(text, role, from_before=True).joined_by("and")
         for own, part in list(zip(parts, mirrored, strict=True)):
-            if not _names_other_wave(own):
+            if not _names_other_wave(own) or own.uses("donor"):  # the next wave has its own donor
                 continue
             # Other parts are unknown in a last wave, and so are not broken there.
             if part.uses("missing") or not _names_other_wave(part):

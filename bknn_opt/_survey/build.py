@@ -16,7 +16,7 @@ from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.terms import ROW, Term
 from bknn_opt._step import Step, balanced, columns_of, conditions_of, predicts
 from bknn_opt._survey.classes import cut_into_classes
-from bknn_opt._survey.fixed_units import FixedUnits, fixed_target, fixed_units
+from bknn_opt._survey.fixed_units import fixed_target, fixed_units
 from bknn_opt._survey.follow_ups import assign_outcomes, filter_edits
 from bknn_opt._survey.groups import ties_classes, whole_of
 from bknn_opt._survey.like_recipients import mostly_hidden
@@ -142,7 +142,7 @@ def _read(table: Columns, step: Step, chain: InChain, seed: int) -> _Read:
             values = _values(view, step, asked, lacks, related)
             view = values.table
         with errors.catching():
-            variables = _variables(view, step)
+            variables = _variables(view, units, step)
         with errors.catching():
             d = (units or view).weights(step.weights)
         for_each(partial(view.finite, role="target"), step.target)
@@ -164,10 +164,11 @@ def _values(
     return replace(values, deduced=(*related.entries, *values.deduced), limits=limits)
 
 
-def _variables(table: Columns, step: Step) -> dict[Hashable, Variable]:
+def _variables(table: Columns, units: Units | None, step: Step) -> dict[Hashable, Variable]:
     options = dict.fromkeys(() if predicts(step) else step.auxiliaries, "auxiliaries")
     options |= {name: "balance_on" for name in balanced(step) if name not in options}
-    found = for_each(lambda pair: table.variable(*pair), options.items())
+    read = partial(units.of_members, table) if units else table.variable
+    found = for_each(lambda pair: read(*pair), options.items())
     return dict(zip(options, found, strict=True))
 
 
@@ -189,9 +190,9 @@ def _rules(read: _Read, step: Step) -> EditRules:
         terms = [own or term for term, own in zip(terms, required, strict=True)]
         columns |= related.columns
         preferred = related.preferred
-    if isinstance(read.units, FixedUnits) and in_members and roles.lacks.any():
+    if read.units and roles.lacks.any() and (more := read.units.for_members(in_members, columns)):
         columns[ROW] = np.arange(len(roles.d))
-        preferred = (*preferred, (read.units.in_all_members(in_members, columns),))
+        preferred = (*preferred, more)
     return EditRules(step.rules, tuple(terms), columns, roles, unknown, preferred=preferred)
 
 
@@ -241,17 +242,16 @@ def _match(
         elif chain and chain.fit_all:
             fits[t] = predictions.fit(t)
     variables = tuple(each for target in predicted for each in target.distance)
-    variables += tuple(each.uncertainty for each in from_groups if predicted)
+    if predicted:
+        variables += tuple(variable for each in from_groups for variable in each.matched_on)
     return Matching(variables, predictions.unmatched, predictors, features, fits), predicted, rules
 
 
 def _features(read: _Read, step: Step, chain: InChain | None) -> Features | None:
-    """The chain's, if they serve the step. They are of rows, and a `unit` encodes its own."""
-    if chain is None or chain.features is None or read.units is None:
-        return chain.features if chain else None
-    if not isinstance(read.units, FixedUnits):
+    """The chain's are of rows. A unit that counts once encodes its own."""
+    units = read.units
+    if chain is None or chain.features is None or (units and units.counts_once):
         return None
-    if not predicts(step) or not read.roles.lacks.any():
-        return chain.features
-    names = add_features(chain.features, read.table, step)
-    return chain.features.by_unit(names, read.units.codes)
+    if units and predicts(step) and read.roles.lacks.any():
+        return chain.features.by_unit(add_features(chain.features, read.table, step), units.leader)
+    return chain.features

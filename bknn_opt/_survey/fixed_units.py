@@ -6,8 +6,9 @@ still counts with its own weight.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from bknn_opt._rules.terms import Admits, Term, Values, of_rows
 from bknn_opt._step import Step
 from bknn_opt._survey.units import Units
 from bknn_opt._survey.values import source_of
-from bknn_opt._table.columns import MISSING, Columns, as_numbers, group_rows
+from bknn_opt._table.columns import MISSING, Columns, Variable, as_numbers, group_rows
 from bknn_opt._table.grouping import Fixed, first_rows
 from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._table.precision import Precision
@@ -31,7 +32,6 @@ def fixed_target(table: Columns, step: Step) -> Fixed | None:
 
 @dataclass(frozen=True)
 class FixedUnits(Units):
-    codes: np.ndarray  # (N,) the unit of each row, in scope or not
     numbers: np.ndarray | None  # (N,) of a target that moves by a step, as the table had them
     moved: np.ndarray  # (N,) how far the step has moved it since the first wave
 
@@ -41,6 +41,13 @@ class FixedUnits(Units):
         members = np.flatnonzero(self.leader >= 0)
         d = self.view.within(self.leader >= 0).weights(name)
         return np.where(self.view.scope, np.bincount(self.leader[members], d[members], len(d)), d)
+
+    def of_members(self, view: Columns, name: Hashable, role: str) -> Variable:
+        """The members' mean, or of a category the first member's level."""
+        variable = view.within(self.leader >= 0).variable(name, role)
+        by_unit = pd.Series(variable.values).groupby(self.leader)
+        values = by_unit.transform("first" if variable.levels else "mean")
+        return replace(variable, values=values.to_numpy())
 
     def shift(self, rows: np.ndarray) -> np.ndarray:
         return self.moved[rows] - self.moved[self.leader[rows]]
@@ -66,28 +73,19 @@ class FixedUnits(Units):
             Entry(entry.column, rows[~same], donors[~same], values[~same], "deduced"),
         ]
 
-    def in_all_members(self, terms: Sequence[Term], values: Values) -> Term:
+    def for_members(self, terms: Sequence[Term], values: Values) -> tuple[Term, ...]:
         """That a donor's value meets the terms in each member's row, not only in the leader's."""
+        if not terms:
+            return ()
         (target,) = self.holder
-        computed: Callable[..., np.ndarray] | None = None
-        if self.numbers is not None:
-            numbers = self._in_view
-            computed = lambda rows, donors: numbers[donors] + self.shift(rows)  # noqa: E731
+        computed = None if self.numbers is None else partial(self._moved_to, self._in_view)
         admits = Admits(tuple(term.completed({target: computed}) for term in terms), values)
-        members = np.flatnonzero(self.empty[target])
-        members = members[np.argsort(self.leader[members], kind="stable")]
-        sizes = np.bincount(self.leader[members], minlength=len(self.leader))
-        starts = sizes.cumsum() - sizes
+        rows = np.flatnonzero(self.empty[target])
+        rows = rows[np.argsort(self.leader[rows], kind="stable")]
+        return (of_rows(partial(_all_admit, admits, rows, self.leader[rows])),)
 
-        def holds(leaders: np.ndarray, donors: np.ndarray) -> np.ndarray:
-            leaders, donors = np.broadcast_arrays(leaders, donors)
-            good = np.ones(leaders.shape, np.bool_)
-            for place in range(sizes[leaders].max(initial=0)):
-                pairs = good & (sizes[leaders] > place)
-                good[pairs] = admits(members[starts[leaders[pairs]] + place], donors[pairs])
-            return good * 1.0
-
-        return of_rows(holds)
+    def _moved_to(self, numbers: np.ndarray, rows: np.ndarray, donors: np.ndarray) -> np.ndarray:
+        return numbers[donors] + self.shift(rows)
 
     @property
     def _in_view(self) -> np.ndarray:
@@ -104,15 +102,28 @@ class FixedUnits(Units):
         return Precision.of(self.numbers).rounded(values)
 
 
+def _all_admit(
+    admits: Admits, rows: np.ndarray, their_leaders: np.ndarray, own: np.ndarray, donors: np.ndarray
+) -> np.ndarray:
+    """1 where every one of the `rows` whose leader is `own` admits the donor."""
+    own, donors = np.broadcast_arrays(own, donors)
+    starts = their_leaders.searchsorted(own, "left")
+    sizes = their_leaders.searchsorted(own, "right") - starts
+    good = np.ones(own.shape, np.bool_)
+    for place in range(sizes.max(initial=0)):
+        pairs = good & (sizes > place)
+        good[pairs] = admits(rows[starts[pairs] + place], donors[pairs])
+    return good * 1.0
+
+
 def fixed_units(table: Columns, step: Step, fixed: Fixed, empty: np.ndarray) -> FixedUnits:
     """`empty` (N,) are the cells to fill. A member that is out of scope still has the value."""
     grouping = table.grouping
     assert grouping is not None
     name = fixed.column
     codes = grouping.units(fixed.within)
-    leader = np.where(
-        table.scope, first_rows(codes, grouping.order[table.scope[grouping.order]]), -1
-    )
+    in_order = grouping.order[table.scope[grouping.order]]
+    leader = np.where(table.scope, first_rows(codes, in_order), -1)
     numbers = None
     moved = np.zeros(len(codes))
     if fixed.step:
@@ -120,10 +131,22 @@ def fixed_units(table: Columns, step: Step, fixed: Fixed, empty: np.ndarray) -> 
         numbers = as_numbers(table.get(name, "target"))
         moved = fixed.step * (grouping.time - grouping.waves[0])
     holder = np.where(table.scope, _holders(table, fixed, codes), -1)
-    notes = tuple(_across_classes(table, step, leader, empty & (holder < 0)))
-    units = FixedUnits(table, leader, {name: empty}, {name: holder}, notes, codes, numbers, moved)
-    view = table.over(filled(table.data, units.shared()))
-    return replace(units, view=view.within(leader == np.arange(len(leader))))
+    units = FixedUnits(table, leader, {name: empty}, {name: holder}, (), numbers, moved)
+    (shared,) = units.shared()
+    notes = (*_across_classes(table, step, leader, empty & (holder < 0)), *_negative(units, shared))
+    view = table.over(filled(table.data, [shared])).within(leader == np.arange(len(leader)))
+    return replace(units, view=view, notes=notes)
+
+
+def _negative(units: FixedUnits, shared: Entry) -> Iterator[str]:
+    """Counting backwards gives an age before birth."""
+    if units.numbers is None or shared.values is None or (units.numbers < 0).any():
+        return
+    if len(rows := shared.rows[shared.values < 0]):
+        yield (
+            f"Its fixed step gives a negative value in {units.view.rows(rows)}, and no observed "
+            "one is negative. If it did not apply there, say so in applies."
+        )
 
 
 def _across_classes(

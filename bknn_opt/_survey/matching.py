@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,20 +37,18 @@ class Matching:
 class FromGroup:
     """What the other members of each row's group suggest for one target."""
 
+    name: str
     predictors: Mapping[Hashable, np.ndarray]  # (N, features) each
     encoding: Encoding  # the target's, which they share
     imputed: np.ndarray  # (N,) some of those members' values were imputed
-    uncertainty: Variable  # rows are matched on this too
+    matched_on: tuple[Variable, ...]  # beside the prediction
 
     def variables(self) -> list[Variable]:
         """The suggestion as columns to match on, for a step that makes no prediction."""
         *_, values = self.predictors.values()
-        name = f"{self.uncertainty.name}"
         columns = values.T[: min(self.encoding.straight, _MOST_SUGGESTED)].astype(float)
-        return [
-            replace(self.uncertainty, name=f"{name} {n}", values=each)
-            for n, each in enumerate(columns, 1)
-        ]
+        t = self.matched_on[0].target
+        return [Variable(f"{self.name} {n}", each, target=t) for n, each in enumerate(columns, 1)]
 
 
 class Predictions:

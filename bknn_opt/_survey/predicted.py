@@ -15,6 +15,7 @@ from bknn_opt._prediction.features import Dummies, Encoding, Features, Matrix
 from bknn_opt._prediction.fits import Predictor, cross_fit
 from bknn_opt._prediction.missing import NormalModel
 from bknn_opt._step import Step
+from bknn_opt._survey.fixed_units import fixed_target
 from bknn_opt._table.columns import (
     MISSING,
     Columns,
@@ -30,6 +31,13 @@ _MOST_BALANCED = 8  # levels of a category, the commonest
 _MOST_DIMENSIONS = 5  # in which a category's predictions are matched
 _MOST_CLASSES = 100  # levels of a class column that serves as a predictor too
 _CLASSIFIER_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class _UnitSize:
+    """The name of a predictor that is no column."""
+
+    within: tuple[Hashable, ...]
 
 
 class Predicted(NamedTuple):
@@ -94,7 +102,7 @@ def add_features(features: Features, table: Columns, step: Step) -> list[Hashabl
     def add(variable: Variable) -> None:
         features.add(variable.name, variable.values, variable.levels)
 
-    names = list(step.auxiliaries)
+    names = [name for name in step.auxiliaries if name not in table.groups.labels]
     new = [name for name in names if name not in features]
     on_threads(add, for_each(lambda name: as_predictor(features, table, name, step.weights), new))
     # The pooled fit gives each class its own level.
@@ -107,6 +115,13 @@ def add_features(features: Features, table: Columns, step: Step) -> list[Hashabl
                 add(category)
         if name in features and name not in (*names, *step.target):
             names.append(name)
+    if fixed := fixed_target(table, step):
+        # A household's size, for one, follows from how many rows it has.
+        assert table.grouping is not None
+        names.append(size := _UnitSize(fixed.within))
+        if size not in features:
+            codes = table.grouping.units(fixed.within)
+            features.add(size, np.bincount(codes)[codes] * 1.0)
     return names
 
 

@@ -6,7 +6,7 @@ unit's values and stands for it. `Units.to_members` undoes that view for the cel
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._rules.syntax import columns_in
+from bknn_opt._rules.terms import Term, Values
 from bknn_opt._step import Step, balanced
 from bknn_opt._survey.values import source_of
-from bknn_opt._table.columns import Columns
+from bknn_opt._table.columns import Columns, Variable
 from bknn_opt._table.grouping import first_rows
 from bknn_opt._table.ledger import Entry, filled
 from bknn_opt._wording import listed
@@ -36,9 +37,17 @@ class Units:
         """(N,) at each leader, that of its unit."""
         return self.view.weights(name)
 
+    def of_members(self, view: Columns, name: Hashable, role: str) -> Variable:
+        """An auxiliary, with its unit's value at each leader. The step's `view` has that."""
+        return view.variable(name, role)
+
     def shift(self, rows: np.ndarray) -> np.ndarray:
         """By how much the value of each of these members exceeds its leader's."""
         return np.zeros(len(rows))
+
+    def for_members(self, terms: Sequence[Term], values: Values) -> tuple[Term, ...]:
+        """What a donor should meet for the other members. These agree with their leader."""
+        return ()
 
     def at_leaders(self, flags: np.ndarray) -> np.ndarray:
         """At each leader, whether some member has the flag: (N, targets)."""

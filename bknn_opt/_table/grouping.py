@@ -28,6 +28,7 @@ class Groups:
     time: Hashable | None = None
     guessed: tuple[Hashable, ...] = ()  # those of the labels and the time that nobody declared
     fixed: tuple[Fixed, ...] | None = None  # None until the table has been searched for them
+    refused: bool = False  # the user has said that there are none
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
@@ -47,7 +48,7 @@ class Groups:
         )
         time = None if self.time is None else name_of(self.time)
         labels, guessed = (tuple(map(name_of, each)) for each in (self.labels, self.guessed))
-        return Groups(labels, time, guessed, fixed)
+        return replace(self, labels=labels, time=time, guessed=guessed, fixed=fixed)
 
     def fixed_for(self, column: Hashable) -> Fixed | None:
         return next((each for each in self.fixed or () if each.column == column), None)

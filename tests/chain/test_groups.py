@@ -118,6 +118,30 @@ def test_new_rows_of_other_people_with_the_same_labels_do_not(fitted):
     done, _, new = fitted
     applied = done.apply(new.assign(person=new["person"].to_numpy()[::-1]))
     assert "shared" not in set(applied.ledger["how"])
+    assert "contradict 'born' in the completed table. So all their person labels" in said(applied)
+
+
+@pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")
+def test_one_row_that_is_sent_again_does_not_detach_the_others(fitted):
+    done, truth, new = fitted
+    applied = done.apply(pd.concat([new, done.data.iloc[[4]]]))
+    assert applied.data[["born", "age"]][:-1].equals(truth[["born", "age"]])
+    assert "repeat a wave" in said(done.apply(done.data[:50]))
+
+
+def test_a_label_and_a_target_are_enough():
+    full = clustered(0, [10] * 60)[["school", "y"]]
+    filled = complete(with_missing(full, ["y"])).data
+    assert intraclass(filled, "school") == pytest.approx(intraclass(full, "school"), abs=0.06)
+
+
+def test_a_cap_that_the_first_rounds_use_up_leaves_the_rest_empty():
+    full = panel(0, 40)[PLAIN[:4]]
+    data = full.assign(y=full["y"].where(full["year"] < 2002))
+    done = complete(data, groups="person", max_uses=1, max_k=100, applies={"y": None})
+    assert done.ledger["donor"].is_unique
+    assert len(done.ledger) == 80
+    assert "max_uses = 1 leaves them no donor" in said(done, bk.IncompleteDataWarning)
 
 
 @pytest.mark.filterwarnings("ignore::bknn_opt.BknnWarning")

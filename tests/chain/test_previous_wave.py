@@ -1,5 +1,7 @@
 """Rules and skip patterns that name the previous wave."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +83,28 @@ def test_a_column_may_end_itself_and_deaths_that_went_unrecorded_are_restored():
     assert filled["y"].isna().equals(died)
     assert died.mean() == pytest.approx(after.mean(), abs=0.025)
     assert not said(done, bk.IncompleteDataWarning)
+    assert pickle.loads(pickle.dumps(done)).data.equals(done.data)
+
+
+def test_a_wave_that_where_leaves_out_is_still_the_previous_one():
+    full = panel(0, 200)[[*KEYS, "born", "status"]]
+    last = full["year"] == 2005
+    data = full.copy()
+    data.loc[last & (full["person"] % 2 == 0), ["born", "status"]] = None
+    options = {"groups": "person", "time": "year", "where": "year == 2005", "rules": [ONCE_DEAD]}
+    filled = complete(data, **options).data
+    assert data["status"].isna().sum() == 100
+    assert set(filled["status"][previous(filled, "status") == "dead"]) == {"dead"}
+    assert filled["born"].equals(full["born"])
+
+
+def test_a_rule_on_the_donor_does_not_bind_the_wave_before():
+    full = panel(0, 100)
+    data = with_missing(full[[*KEYS, "job", "y"]], ["y"])
+    done = complete(data, rules=["donor.job == previous.job"])
+    cells = done.ledger[full["year"][done.ledger["recipient"]].to_numpy() > 2000]
+    assert done.data["y"].notna().all()
+    assert list(full["job"][cells["donor"]]) == list(previous(full, "job")[cells["recipient"]])
 
 
 def test_a_first_wave_is_asked_unless_nobody_answered_there():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from panels import clustered, complete, with_missing
+from scipy import special
 
 import bknn_opt as bk
 
@@ -35,6 +36,33 @@ def test_a_guess_gives_way_to_a_design_that_it_does_not_suit(data, design):
 def test_a_declared_group_does_not(data):
     with pytest.raises(bk.InputError, match=r"only one cluster.*groups of 'school'"):
         complete(data, groups="school").estimate("mean", strata="stratum")
+
+
+def test_a_panel_with_dropout_has_a_little_more_error_than_the_best_estimator():
+    """That regresses each wave on the last, as suits a Markov chain. Its error is simulated."""
+
+    def sample(rng):
+        y = rng.normal(size=(2000, 4))
+        for wave in range(1, 4):
+            y[:, wave] = 0.8 * y[:, wave - 1] + 0.6 * y[:, wave]
+            y[~(rng.random(2000) > special.expit(y[:, wave - 1] - 1)), wave] = np.nan
+        return y
+
+    def regression_estimate(y):
+        mean = y[:, 0].mean()
+        for wave in range(1, 4):
+            stays = ~np.isnan(y[:, wave])
+            mean = np.polyval(np.polyfit(y[stays, wave - 1], y[stays, wave], 1), mean)
+        return mean
+
+    rng = np.random.default_rng(0)
+    least = np.std([regression_estimate(sample(rng)) for _ in range(300)])
+    rows = pd.DataFrame({"person": np.arange(2000).repeat(4), "year": np.tile(range(4), 2000)})
+    done = complete(rows.assign(y=sample(rng).ravel()))
+    last = done.estimate("mean", by="year", clusters="person").iloc[-1]
+    assert last["naive_se"] < 0.8 * least
+    assert least < last["se"] < 1.6 * least
+    assert abs(last["estimate"]) < 3 * last["se"]
 
 
 def test_a_constant_column_counts_in_every_row_and_a_shared_cell_as_observed():

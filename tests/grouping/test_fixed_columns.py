@@ -35,6 +35,13 @@ def test_a_group_without_a_value_gets_one_donor_that_suits_its_members():
     assert done.data["budget"][gone].corr(full["budget"][gone]) > 0.92
 
 
+def test_a_size_that_no_member_gave_is_the_number_of_rows():
+    sizes = np.random.default_rng(0).integers(1, 6, 400)
+    full = clustered(0, sizes, "household").assign(members=sizes.repeat(sizes) * 1.0)
+    done = complete(full.assign(members=full["members"].mask(full["household"] % 4 == 0)))
+    assert done.data["members"].equals(full["members"])
+
+
 def test_a_contradiction_is_named_and_the_majority_or_the_last_wave_decides():
     data = clustered(0, [8] * 60)
     usual = data.loc[0, "budget"]
@@ -96,6 +103,12 @@ def test_a_column_that_changes_now_and_then_is_not_fixed():
     data = panel(0, 1000, 2)[["person", "year", "x", "born"]]
     data.loc[1:59:2, "born"] = "moved"
     assert not found(complete(with_missing(data, ["x"])), "constant")
+
+
+def test_an_age_before_birth_is_named():
+    data = panel(0, 60)[["person", "year", "x", "age"]]
+    data.loc[:5, "age"] = [np.nan, np.nan, np.nan, 1, 2, 3]
+    assert "age: Its fixed step gives a negative value in 2 rows (0, 1)" in said(complete(data))
 
 
 def test_a_step_keeps_the_type_of_its_column():

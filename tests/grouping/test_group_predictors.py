@@ -7,7 +7,7 @@ from panels import clustered, panel
 
 from bknn_opt._grouping.labels import read_grouping
 from bknn_opt._grouping.likeness import check_likeness
-from bknn_opt._grouping.predictors import Likeness, Members, _Known
+from bknn_opt._grouping.predictors import Dependence, Members, _Known
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.grouping import Groups
 
@@ -43,9 +43,9 @@ def test_the_shrinkage_is_the_ratio_of_the_variances_and_nothing_is_read_into_no
     data = clustered(0, [4] * 2000)
     members = Members(grouped(data, "school").grouping, np.ones(len(data), bool))
     rng = np.random.default_rng(0)
-    alike = Likeness.of(members, data[["y"]].to_numpy(np.float32), rng)
+    alike = Dependence.of(members, data[["y"]].to_numpy(np.float32), rng)
     assert alike.shrinkage == pytest.approx([1], abs=0.12)
-    assert not Likeness.of(members, data[["x"]].to_numpy(np.float32), rng)
+    assert not Dependence.of(members, data[["x"]].to_numpy(np.float32), rng)
 
 
 @pytest.mark.parametrize("name", ["y", "job"])

@@ -65,6 +65,19 @@ def test_amounts_codes_and_labels_that_mean_nothing_are_no_groups(seed):
     assert guessed(nameless(data)) == ((), None)
 
 
+@pytest.mark.parametrize("name", ["num_employees", "farm_area", "household_rent", "AMOUNT_PAID"])
+def test_an_amount_is_no_label_for_one_word_of_its_name(name):
+    rng = np.random.default_rng(0)
+    amount = rng.lognormal(3, 0.8, 1500).round()
+    data = pd.DataFrame({name: amount, "y": amount * rng.lognormal(0, 0.2, 1500)})
+    assert guessed(data) == ((), None)
+
+
+def test_a_couples_sexes_and_one_groups_amounts_are_no_time():
+    assert guessed(clustered(0, [2] * 100).assign(sex=[0, 1] * 100))[1] is None
+    assert guessed(clustered(0, [50]), labels=("school",))[1] is None
+
+
 def test_a_members_number_is_no_time():
     data = clustered(0, np.random.default_rng(0).integers(1, 7, 300), "household")
     data["member"] = data.groupby("household").cumcount()
@@ -85,3 +98,4 @@ def test_a_guess_is_listed_and_can_be_turned_off():
     assert done.steps[0].auxiliaries == ("x", "budget", "region")
     assert not found(complete(data, guess=False), "group")
     assert not found(complete(data, ignore="school"), "group")
+    assert not found(complete(data, groups=[]), "group")

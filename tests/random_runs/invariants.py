@@ -1,5 +1,6 @@
 """What holds for every configuration, checked from the data and the public tables alone."""
 
+import pickle
 import tempfile
 import warnings
 from pathlib import Path
@@ -77,6 +78,8 @@ def check_complete(data, options):
     ledger = done.ledger
     check_steps(done, ledger, done.data, options)
     check_groups(done, data, options)
+    if "groups" in options:
+        assert pickle.loads(pickle.dumps(done)).data.equals(done.data)
     check_relations(done, data, options)
     check_empty_cells(done, data, options)
     if "worth" in options.get("applies", ()):
@@ -123,11 +126,15 @@ def check_apply(done, data, options):
 
 
 def check_steps(done, ledger, completed, options, **changes):
-    """A column that is fixed in its groups has one donor for each, as `check_groups` tests."""
-    ledger = ledger[~ledger["column"].isin(fixed_columns(done).index)]
-    check_rules(ledger[ledger["how"] != "shared"], completed, options.get("rules", ()))
+    """A fixed column has one donor for a whole group, whose class and rules are one member's."""
+    is_fixed = ledger["column"].isin(fixed_columns(done).index)
+    plain = ledger[~is_fixed]
+    check_rules(plain[plain["how"] != "shared"], completed, options.get("rules", ()))
     for number, step in enumerate(done.steps, 1):
-        check_donors(ledger[ledger["step"] == number], completed, step.keywords() | changes)
+        keywords = step.keywords() | changes
+        check_donors(plain[plain["step"] == number], completed, keywords)
+        of_groups = ledger[is_fixed & (ledger["step"] == number)]
+        check_donors(of_groups, completed, keywords | {"classes": None, "max_uses": None})
 
 
 def fixed_columns(done):
@@ -137,15 +144,20 @@ def fixed_columns(done):
 
 def check_groups(done, data, options):
     """Fixed columns stay so, and a record that breaks a rule between waves is named."""
-    completed = done.data[in_scope(data, options)]
+    completed = done.data[in_scope(data, options | {"where": None})]
+    inside = in_scope(data, options)[completed.index]
     names = completed[options["id"]] if options.get("id") else completed.index.to_series()
     for name, found in fixed_columns(done).iterrows():
         assert not found["broken"]
         rest = completed[~names.isin(found["exception_rows"]) & data[name].notna()[completed.index]]
         if name in ("rent", "years") and "person" in data:
             base = completed[name] - (2 * completed["wave"] if name == "years" else 0)
-            agreeing = completed["person"].isin(rest["person"]) | (not found["exceptions"])
-            assert (base[agreeing].groupby(completed["person"]).nunique() <= 1).all()
+            agreeing = inside & (
+                completed["person"].isin(rest["person"]) | (not found["exceptions"])
+            )
+            by_wave = found["rule"].endswith("and wave")
+            unit = [completed[each] for each in (["household", "wave"] if by_wave else ["person"])]
+            assert (base[agreeing].groupby(unit).nunique() <= 1).all()
     if "time" not in options:
         return
     before = completed.sort_values("wave").groupby("person").shift().loc[completed.index]
@@ -153,7 +165,7 @@ def check_groups(done, data, options):
     for rule in (rule for rule in options["rules"] if rule in OVER_TIME):
         found = structure.loc[rule]
         known = completed[list(found["columns"])].notna().all(axis=1)
-        breaking = names[~OVER_TIME[rule](completed, before) & known]
+        breaking = names[~OVER_TIME[rule](completed, before) & known & inside]
         assert set(breaking) <= {*found["exception_rows"], *found["broken_rows"]}, rule
     if "applies" in options:
         assert not done.imputed["y"][completed.index][before["status"] == "dead"].any()
@@ -346,7 +358,8 @@ def check_empty_cells(done, data, options):
         if f"{name}_skipped" in data:
             rows &= ~data[f"{name}_skipped"]
         if "previous" in options.get("applies", {}).get(name, ""):
-            before = done.data[in_scope(data, options)].sort_values("wave").groupby("person")
+            members = done.data[in_scope(data, options | {"where": None})]
+            before = members.sort_values("wave").groupby("person")
             alive = before["status"].shift(fill_value="first").isin(["first", "working", "retired"])
             rows &= alive.reindex(rows.index, fill_value=False)
         elif name in targets and targets[name].where:
