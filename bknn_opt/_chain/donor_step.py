@@ -13,7 +13,7 @@ import numpy as np
 
 from bknn_opt._chain.chain import ChainStep, StepFailure, Turn
 from bknn_opt._chain.later_waves import later_waves
-from bknn_opt._chain.rounds import Round, draw_in_rounds
+from bknn_opt._chain.rounds import Round, draw_in_rounds, follows_own_waves
 from bknn_opt._compute.random import seed_from, substream
 from bknn_opt._engine.records import Run, Runs
 from bknn_opt._engine.run import calibrate_all, draw, unserved_in
@@ -77,7 +77,8 @@ class DonorStep(ChainStep):
         elif turn.sweep == 0 and turn.sweeps > 1 and predicts(step):
             chain = replace(chain, unused=_start(turn, step, table))
 
-        ahead = later_waves(turn.table, self.step, turn.rules_for)
+        by_rule = follows_own_waves(table, step, turn.rules.guessed)
+        ahead = later_waves(turn.table, step, turn.rules_for(self.step)) if by_rule else None
 
         def draw_round(one: Round) -> Run:
             own_turn = replace(turn, table=one.table)
@@ -86,7 +87,9 @@ class DonorStep(ChainStep):
             return self._draw(own_turn, one.step, in_chain)
 
         is_draft = turn.sweep < turn.sweeps - 1
-        return draw_in_rounds(table, step, turn.features, chain.unused, is_draft, draw_round)
+        return draw_in_rounds(
+            table, step, turn.features, chain.unused, is_draft, by_rule, draw_round
+        )
 
     def _draw(self, turn: Turn, step: Step, chain: InChain) -> Run:
         rules = chain.rules or StepRules()
@@ -97,7 +100,10 @@ class DonorStep(ChainStep):
             # A guess must neither leave a cell empty nor stop the run.
             rows = [each.rows for each in more] or [np.flatnonzero(survey.roles.lacks.any(axis=1))]
             stranded = frozenset(np.concatenate(rows).tolist())
-            if survey.related and survey.related.may_let_off(stranded):
+            if not more and any(each.preferred for each in chain.from_groups):
+                without = [replace(each, preferred=()) for each in chain.from_groups]
+                chain = replace(chain, from_groups=without)
+            elif survey.related and survey.related.may_let_off(stranded):
                 rules = replace(rules, stranded=rules.stranded | stranded)
             elif more and self.step.on_infeasible != "raise":
                 unserved = (*unserved, *more)

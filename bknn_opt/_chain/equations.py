@@ -9,7 +9,7 @@ import numpy as np
 from bknn_opt._chain.relations import tied_to
 from bknn_opt._relations.relation import Relation
 from bknn_opt._relations.system import System
-from bknn_opt._rules.syntax import columns_in, quoted
+from bknn_opt._rules.syntax import cells_in, quoted
 from bknn_opt._rules.terms import Key
 from bknn_opt._table.columns import Columns, as_days
 from bknn_opt._table.grouping import OtherWave
@@ -82,7 +82,7 @@ def beside_declared(table: Columns, guesses: Sequence[str], declared: Sequence[s
     def is_new(rule: str) -> bool:
         if rule in equalities:
             return equalities[rule] not in equated
-        return frozenset(columns_in(rule, table.data.columns, "rule")) not in related
+        return frozenset(cells_in(rule, table.data.columns, "rule")) not in related
 
     kept = list(filter(is_new, guesses))
     followed = np.array([not each.guessed or each.rule in kept for each in system.relations], bool)

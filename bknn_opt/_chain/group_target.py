@@ -7,18 +7,23 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+import pandas as pd
 
 from bknn_opt._compute.parallel import single_threaded_blas
-from bknn_opt._grouping.predictors import Dependence, Members, suggest
+from bknn_opt._grouping.predictors import Dependence, Members, Suggestion, suggest
+from bknn_opt._grouping.stays import draw_stays, is_sticky
+from bknn_opt._prediction.carried import Carried
 from bknn_opt._prediction.features import Curve, Dummies, Encoding, Features
+from bknn_opt._rules.terms import Key, Term
 from bknn_opt._survey.matching import FromGroup
 from bknn_opt._survey.predicted import as_predictor
-from bknn_opt._table.columns import Columns, Variable
+from bknn_opt._table.columns import MAX_LEVELS, Columns, Variable
 from bknn_opt._table.ledger import Entry
-from bknn_opt._wording import label_text
+from bknn_opt._wording import label_text, listed
 
 _SAMPLE = 30_000  # rows in the fit on the other predictors
 _FEWEST = 10  # known values, for a group to tell anything
+_MANY_LEVELS = 10
 _SCORES = np.linspace(-3, 3, 25)  # normal scores
 _LAST_VALUE = 0.3  # the weight of its normal score in the distance, where the prediction has 1
 
@@ -28,6 +33,7 @@ class _Suggested:
     """The name of a predictor that is no column."""
 
     target: Hashable
+    within: tuple[Hashable, ...]
     form: int
 
 
@@ -42,7 +48,8 @@ class GroupTarget:
     explained: np.ndarray  # the same, as the row's other columns predict it
     dependence: Dependence
     quantiles: np.ndarray  # of the first feature, at the _SCORES
-    any_drawn: bool = False
+    observed: np.ndarray  # (N,) known before the first round
+    codes: np.ndarray | None  # (N,) of the values, if recipients first draw whether they stay
 
     @classmethod
     def of(
@@ -52,6 +59,7 @@ class GroupTarget:
         members: Members,
         features: Features,
         predictors: Sequence[Hashable],
+        may_stay: bool,
         rng: np.random.Generator,
     ) -> GroupTarget | None:
         """None if members are no more alike than the `predictors` explain."""
@@ -73,34 +81,40 @@ class GroupTarget:
         if not dependence:
             return None
         quantiles = np.quantile(values[sample, 0], list(map(NormalDist().cdf, _SCORES)))
-        return cls(name, members, encoding, values, explained, dependence, quantiles)
+        codes = _codes_if_sticky(variable, members, sample) if may_stay else None
+        return cls(name, members, encoding, values, explained, dependence, quantiles, known, codes)
 
     def learn(self, entry: Entry, stands_for: np.ndarray | None) -> None:
         """Take in the cells that a round has filled."""
         if entry.values is None:
             donors = entry.donors if stands_for is None else stands_for[entry.donors]
             self.values[entry.rows] = self.values[donors]
+            if self.codes is not None:
+                self.codes[entry.rows] = self.codes[donors]
         elif isinstance(self.encoding, Curve):
             self.values[entry.rows] = self.encoding.encode(entry.values).T
+            if self.codes is not None:
+                self.codes[entry.rows] = -1
         else:  # a level that was computed has no donor to take its features from
             return
         known = self.members.known.copy()
         known[entry.rows if stands_for is None else stands_for[entry.rows]] = True
         self.members = Members(self.members.grouping, known)
-        self.any_drawn = True
 
     def from_group(
         self,
         t: int,
-        rows: np.ndarray,
+        takes_part: np.ndarray,
         stands_for: np.ndarray | None,
         past_only: bool,
         rng: np.random.Generator,
     ) -> FromGroup | None:
-        """For target number t, at the recipients and respondents `rows`.
+        """For target number t, at the recipients and respondents of a round, (N,).
 
         With units, `stands_for` (N,) is the one of those rows that stands for each row's unit.
         """
+        order = self.members.grouping.order
+        rows = order[takes_part[order]]
         # A level's indicator says exactly what the other members are. An amount is compared
         # both as it is, and with what the members' other columns explain taken out.
         is_amount = isinstance(self.encoding, Curve)
@@ -115,20 +129,65 @@ class GroupTarget:
             full[rows] = values
             return full if stands_for is None else full[stands_for]
 
-        label = label_text(self.name)
+        within = self.members.grouping.groups.columns
+        label = f"{label_text(self.name)} within {listed(within)}"
         matched = [Variable(f"what is unknown of {label}", in_all_rows(found.open), target=t)]
         if is_amount and (found.last >= 0).any():
             # People leave according to their last value, so a donor should have had a like one.
             score = np.interp(self.values[found.last, 0], self.quantiles, _SCORES)
             last = in_all_rows(_LAST_VALUE * score * (found.last >= 0))
             matched.append(Variable(f"last {label}", last, target=t))
+        recipients = rows[~self.members.known[rows]]
         return FromGroup(
-            f"{label} in the group",
-            {_Suggested(self.name, n): in_all_rows(each) for n, each in enumerate(found.values)},
+            t,
+            label,
+            {_Suggested(self.name, within, n): in_all_rows(v) for n, v in enumerate(found.values)},
             self.encoding,
-            in_all_rows(~self.members.known[rows] & self.any_drawn),
             tuple(matched),
+            self._carried(found, recipients, stands_for),
+            *self._stays(recipients, stands_for, rng),
         )
+
+    def _carried(
+        self, found: Suggestion, recipients: np.ndarray, stands_for: np.ndarray | None
+    ) -> Carried | None:
+        drawn = ~self.observed[self.members.rows]
+        if not drawn.any():
+            return None
+        number = np.full(len(self.values), -1)
+        number[recipients] = np.arange(len(recipients))
+        number = number if stands_for is None else number[stands_for]
+        rows = np.flatnonzero(number >= 0)
+        among_drawn = np.append(0, drawn.cumsum())
+        starts, stops = among_drawn[found.starts], among_drawn[found.stops]
+        return Carried(rows, number[rows], self.members.rows[drawn], starts, stops, found.slopes)
+
+    def _stays(
+        self, recipients: np.ndarray, stands_for: np.ndarray | None, rng: np.random.Generator
+    ) -> tuple[tuple[Term, ...], dict[Key, np.ndarray]]:
+        """`FromGroup.preferred`, and the columns that it reads."""
+        if self.codes is None:
+            return (), {}
+        members = Members(self.members.grouping, self.members.known & (self.codes >= 0))
+        stays = draw_stays(members, self.codes, recipients, rng)
+        code, wanted, moves = ((None, f"{each} {self.name!r}") for each in ("code", *stays._fields))
+        columns: dict[Key, np.ndarray]
+        columns = {code: self.codes * 1.0, wanted: stays.wanted, moves: stays.moves}
+        if stands_for is not None:
+            columns = {key: each[stands_for] for key, each in columns.items()}
+        return (
+            Term("<=", (Term("own", value=moves), Term("donor", value=moves))),
+            Term("==", (Term("own", value=wanted), Term("donor", value=code))),
+        ), columns
+
+
+def _codes_if_sticky(variable: Variable, members: Members, sample: np.ndarray) -> np.ndarray | None:
+    """A few levels need none of this, since their predictions tell them apart."""
+    fewest = 3 if variable.levels is None else _MANY_LEVELS
+    if not fewest <= len(np.unique(variable.values[sample])) <= MAX_LEVELS:
+        return None
+    codes = np.where(members.known, pd.factorize(variable.values)[0], -1)
+    return codes if is_sticky(members, codes) else None
 
 
 def _explained(

@@ -11,13 +11,13 @@ from bknn_opt._chain.usable import unusable
 from bknn_opt._checks import OptionError
 from bknn_opt._grouping.fixed import contradicting, find_fixed
 from bknn_opt._grouping.guess import guess_groups
-from bknn_opt._grouping.labels import read_grouping, refuse_repeated_waves, repeated_waves
+from bknn_opt._grouping.labels import read_grouping, refuse_repeated_waves
 from bknn_opt._rules.syntax import cells_in
 from bknn_opt._step import Step, conditions_of
 from bknn_opt._survey.roles import rows_in_scope
 from bknn_opt._survey.weights import replicate_weights
 from bknn_opt._table.columns import Columns
-from bknn_opt._table.grouping import Grouping, Groups, OtherWave
+from bknn_opt._table.grouping import Grouping, Groups, OtherWave, nested
 from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
@@ -70,10 +70,7 @@ def members_of(table: Columns, shared: Step) -> np.ndarray:
 
 
 def _read(table: Columns, groups: Groups, members: np.ndarray, apart: int = 0) -> Grouping:
-    """A time that was guessed in another table gives way if a group repeats it here."""
     grouping = read_grouping(table, groups, members, apart)
-    if groups.time in groups.guessed and repeated_waves(grouping).any():
-        return read_grouping(table, groups.without_time(), members, apart)
     refuse_repeated_waves(table, grouping)
     return grouping
 
@@ -81,7 +78,7 @@ def _read(table: Columns, groups: Groups, members: np.ndarray, apart: int = 0) -
 def with_any_waves(table: Columns) -> Columns:
     """The table with each row as a first wave, to check conditions before the groups are known."""
     rows = np.arange(len(table.data))
-    return table.grouped(Grouping(Groups(), (rows,), np.zeros(len(rows))))
+    return table.grouped(Grouping(Groups(), (rows,), np.zeros(len(rows)), rows < 0))
 
 
 def _with_previous(conditions: Iterable[str], columns: Iterable[Hashable]) -> set[Hashable]:
@@ -111,10 +108,13 @@ def with_new_rows(both: Columns, old: Columns, shared: Step) -> tuple[Columns, l
     groups = apart.groups
     joined = read_grouping(new, groups, members)
 
-    everyone = read_grouping(both.within(members), replace(groups, guessed=groups.columns))
-    codes = everyone.levels[-1]
-    joining = is_new & np.isin(codes, codes[n:])
-    against = {"repeat a wave": (repeated_waves(everyone), joining)}
+    # Unlike `joined`, this keeps the old rows that new ones repeat.
+    waveless = read_grouping(new, groups.without_time(), members).levels[-1]
+    joining = is_new & np.isin(waveless, waveless[n:])
+    against = {}
+    if apart.time is not None:
+        waves = nested(waveless, apart.waves.searchsorted(apart.time))
+        against["repeat a wave"] = np.isin(waves, waves[n:]), joining
     for fixed in groups.fixed or ():
         rows = contradicting(both, joined, fixed) & ~contradicting(both, apart, fixed)
         against[f"contradict {fixed.column!r}"] = rows, joining & ~both.missing(fixed.column)

@@ -7,14 +7,14 @@ run of missing waves: an amount's as limits, and a category's level by level.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from bknn_opt._chain.rounds import ends_by_itself, follows_own_waves
+from bknn_opt._chain.rounds import ends_by_itself
 from bknn_opt._relations.forms import Linear
 from bknn_opt._relations.relation import Bound, Relation
 from bknn_opt._relations.system import Limits, System, key_of
@@ -33,9 +33,9 @@ _LOW: Key = (None, "lowest in the next wave")
 _HIGH: Key = (None, "highest in the next wave")
 
 
-def later_waves(table: Columns, step: Step, rules_for: Callable[[Step], StepRules]) -> Ahead | None:
-    """None unless the step ties the waves of its one target together."""
-    if table.grouping is None or len(step.target) > 1 or not follows_own_waves(table, step):
+def later_waves(table: Columns, step: Step, run: StepRules) -> Ahead | None:
+    """For a step that ties the waves of its target together. None if it has several targets."""
+    if len(step.target) > 1:
         return None
     (name,) = step.target
     waiting = table.missing(name) & ~table.skipped(name) & rows_in_scope(table, step)
@@ -47,7 +47,6 @@ def later_waves(table: Columns, step: Step, rules_for: Callable[[Step], StepRule
         layers.append(rows)
         rows = table.other_wave(later=False)[rows]
         rows = rows[np.append(waiting, False)[rows]]
-    run = rules_for(step)
     system = System.of(table, (*step.rules, *run.declared), run.guessed, run.coverage)
     limits = _limits(system.hiding(run.pending), name, layers, following)
     return Ahead(limits, *_Levels(table, step, run).terms(layers, following))

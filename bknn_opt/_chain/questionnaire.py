@@ -16,6 +16,7 @@ from bknn_opt._chain.equations import beside_declared
 from bknn_opt._chain.skip_patterns import SkipPatterns
 from bknn_opt._chain.usable import unusable
 from bknn_opt._checks import OptionError
+from bknn_opt._grouping.guess import guess_trends
 from bknn_opt._relations.system import System
 from bknn_opt._rules.syntax import Source, columns_in, prefix
 from bknn_opt._step import Step
@@ -160,7 +161,8 @@ def _relations(known: Questionnaire) -> Iterator[Finding]:
         # It needs scipy.stats, which would add a second to the start of every `impute`.
         from bknn_opt._guessing import guess_relations
 
-        rules = beside_declared(table, guess_relations(table, known.usable), known.shared.rules)
+        found = [*guess_relations(table, known.usable), *guess_trends(table, known.targets)]
+        rules = beside_declared(table, found, known.shared.rules)
     else:
         rules = list(known.guess or ())
     for rule in rules:

@@ -43,10 +43,7 @@ def tied_to(
 
 def check_guesses(table: Columns, guesses: Iterable[str]) -> None:
     def check(rule: str) -> None:
-        term = Compiler(table).compile(rule, "rule")
-        if any(isinstance(name, OtherWave) for name in term.columns):
-            raise OptionError("guess", f"has `{rule}`, which ties two waves. Give it as a rule.")
-        if not relates_columns(term):
+        if not relates_columns(Compiler(table).compile(rule, "rule")):
             raise OptionError(
                 "guess",
                 f"has `{rule}`, but a guess may not name a donor's column or test what is missing. "

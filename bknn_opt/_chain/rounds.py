@@ -25,8 +25,9 @@ from bknn_opt._survey.fixed_units import fixed_target
 from bknn_opt._survey.groups import constraints_of, within_what_is_left
 from bknn_opt._survey.matching import FromGroup
 from bknn_opt._survey.predicted import add_features
-from bknn_opt._survey.roles import rows_in_scope
+from bknn_opt._survey.roles import rows_in_scope, scope_of
 from bknn_opt._survey.survey import Unserved
+from bknn_opt._survey.values import source_of
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.grouping import Grouping, OtherWave, first_rows
 from bknn_opt._table.ledger import filled
@@ -47,10 +48,12 @@ class Round:
     from_groups: tuple[FromGroup, ...] = ()
 
 
-def follows_own_waves(table: Columns, step: Step) -> bool:
-    """Whether a rule or the where of a step names the previous wave of one of its targets."""
-    columns = table.data.columns
-    named = {name for text, role in conditions_of(step) for name in cells_in(text, columns, role)}
+def follows_own_waves(table: Columns, step: Step, guesses: Sequence[str]) -> bool:
+    """Whether a rule, a guess or the where of a step names the previous wave of a target."""
+    if table.groups.time is None:
+        return False
+    texts = [*(text for text, _ in conditions_of(step)), *guesses]
+    named = {name for text in texts for name in cells_in(text, table.data.columns)}
     return any(OtherWave(name) in named for name in step.target)
 
 
@@ -65,15 +68,16 @@ def draw_in_rounds(
     features: Features,
     unused: Collection[Hashable],
     is_draft: bool,
+    by_rule: bool,
     draw: Callable[[Round], Run],
 ) -> Runs:
-    """In one round, unless members are alike or a condition ties the target's waves together."""
+    """In one round, unless members are alike, or `by_rule` says that waves are tied together."""
     cells = _Cells.of(table, step)
     if cells is None or not cells.waiting.any():
         return Runs((draw(Round(table, step)),))
     rng = np.random.default_rng(substream(step.rng, "rounds"))
-    targets = dict(_group_targets(table, step, cells, features, unused, rng))
-    by_rule = cells.stands_for is None and follows_own_waves(table, step)
+    targets = list(_group_targets(table, step, cells, features, unused, rng))
+    by_rule = by_rule and cells.stands_for is None
     if not targets and not by_rule:
         return Runs((draw(Round(table, step)),))
 
@@ -84,6 +88,8 @@ def draw_in_rounds(
     rows = (waiting | cells.responds).sum()
     while waiting.any():
         now = _next_cells(cells.grouping, waiting, settled, by_rule)
+        for grouping in {each.members.grouping for _, each in targets} - {cells.grouping}:
+            now = _next_cells(grouping, now, settled, False)
         left = (waiting & ~now).sum()
         if not by_rule and left < rows * (_MATTERS if left < _FEWEST else negligible):
             now = waiting
@@ -109,7 +115,10 @@ class _Cells(NamedTuple):
         fixed = fixed_target(table, step)
         if grouping is None or step.unit is not None or (fixed and len(fixed.within) == 1):
             return None
-        scope = rows_in_scope(table, step)
+        if ends_by_itself(table, step):  # the rounds will show which of the cells are asked
+            scope = rows_in_scope(table, step)
+        else:
+            scope = scope_of(table, Compiler(table), step)[0]
         asked = np.column_stack([scope & ~table.skipped(name) for name in step.target])
         known = np.column_stack([~table.missing(name) for name in step.target])
         if not set(cells_in(step.where, table.data.columns)).isdisjoint(step.target):
@@ -140,10 +149,16 @@ def _group_targets(
         return
     names = add_features(features, table.within(rows_in_scope(table, step)), step)
     names = [name for name in names if name not in (*unused, *step.target)]
+    # A cap could not serve recipients that all want the few donors of one level.
+    may_stay = len(step.target) == 1 and source_of(step) is None and not constraints_of(step)
+    may_stay = may_stay and not ends_by_itself(table, step)
+    groupings = [cells.grouping, *filter(None, [cells.grouping.within_waves()])]
     for t, name in enumerate(step.target):
-        members = Members(cells.grouping, cells.known[:, t])
-        if target := GroupTarget.of(table, name, members, features, names, rng):
-            yield t, target
+        for grouping in groupings:
+            members = Members(grouping, cells.known[:, t])
+            stays = may_stay and grouping is cells.grouping
+            if target := GroupTarget.of(table, name, members, features, names, stays, rng):
+                yield t, target
 
 
 @dataclass
@@ -151,7 +166,7 @@ class _Rounds:
     table: Columns  # with the values of the rounds so far
     step: Step
     cells: _Cells
-    targets: dict[int, GroupTarget]
+    targets: list[tuple[int, GroupTarget]]
     is_draft: bool
     rng: np.random.Generator
     runs: list[Run] = field(default_factory=list)
@@ -182,13 +197,11 @@ class _Rounds:
         table = self.table
         for name in step.target:
             table = table.withholding(name, self._in_all_members(left_out))
-        order = self.cells.grouping.order
-        rows = order[takes_part[order]]
         # After a death no wave follows. Later waves then depend on the value, and must not predict.
         past_only = ends_by_itself(table, step)
         found = (
-            target.from_group(t, rows, self.cells.stands_for, past_only, self.rng)
-            for t, target in self.targets.items()
+            target.from_group(t, takes_part, self.cells.stands_for, past_only, self.rng)
+            for t, target in self.targets
         )
         return Round(table, step, tuple(filter(None, found)))
 
@@ -210,7 +223,7 @@ class _Rounds:
             cells = np.zeros(len(table.data), np.bool_)
             cells[entry.rows] = True
             table = table.withholding(entry.column, cells)
-            if target := self.targets.get(self.step.target.index(entry.column)):
+            for target in (each for _, each in self.targets if each.name == entry.column):
                 target.learn(entry, self.cells.stands_for)
         self.table = table
 

@@ -24,7 +24,8 @@ from bknn_opt._wording import label_text
 SKIP_PATTERN = "skip pattern"
 GROUP = "group"
 FIXED = ("constant", "fixed step")
-OF_GROUPS = (GROUP, "time", *FIXED)
+NO_GROUP = "no group"
+OF_GROUPS = (GROUP, "time", NO_GROUP, *FIXED)
 _MOVERS = 0.25  # with a larger share of rows, inner labels are taken to start anew in each group
 _NO_ROWS = np.zeros(0, np.int64)
 
@@ -65,21 +66,24 @@ def _of_groups(table: Columns, completed: Columns) -> Iterator[Followed]:
     groups = grouping.groups
     for depth, (name, codes) in enumerate(zip(groups.labels, grouping.levels, strict=True)):
         support = int((table.scope & (np.bincount(codes)[codes] > 1)).sum())
-        movers = _movers(table, name, codes) if depth else _NO_ROWS
+        movers = _movers(table, name, codes, grouping.alone) if depth else _NO_ROWS
         rule = f"the rows of each {label_text(name)} are a group"
         yield Followed(GROUP, rule, (name,), name in groups.guessed, support, movers, _NO_ROWS)
     if (time := groups.time) is not None:
         support = int((table.scope & (grouping.previous >= 0)).sum())
         rule = f"{label_text(time)} orders the waves"
         yield Followed("time", rule, (time,), time in groups.guessed, support, _NO_ROWS, _NO_ROWS)
+    if len(alone := np.flatnonzero(grouping.alone & table.scope)):
+        rule = "rows that lack a label or a time, or repeat a wave, are in no group"
+        yield Followed(NO_GROUP, rule, groups.columns, True, 0, alone, _NO_ROWS)
     for fixed in groups.fixed or ():
         yield _of_fixed(table, completed, grouping, fixed)
 
 
-def _movers(table: Columns, name: Hashable, codes: np.ndarray) -> np.ndarray:
+def _movers(table: Columns, name: Hashable, codes: np.ndarray, alone: np.ndarray) -> np.ndarray:
     """The rows whose inner label is in several wider groups, if that is the exception."""
     labels = label_codes(table, name)
-    rows = np.flatnonzero(table.scope & (labels >= 0))
+    rows = np.flatnonzero(table.scope & ~alone)
     differs = codes[rows] != codes[first_rows(labels, rows)[rows]]
     rows = rows[np.isin(labels[rows], labels[rows[differs]])]
     return rows if len(rows) <= _MOVERS * table.scope.sum() else _NO_ROWS

@@ -231,8 +231,16 @@ class LinearSample(Sample):
         self, column: CompletedColumn, donations: Donations, level: int, weights: np.ndarray
     ) -> Influence:
         """The column's total under any weights (n,), allowing for the values that it drew."""
-        total = self._total(donations, level, column.y[self.rows, level], weights)
-        for model in column.models if column.name in self._modelled else ():
+        y = column.y[self.rows, level]
+        total = self._total(donations, level, y, weights)
+        modelled = column.name in self._modelled
+        if modelled and (further := column.carried_back(weights)).any():
+            # An error in one wave's value is passed on to the waves that were drawn after it.
+            weights = weights + further
+            whole = self._total(donations, level, y, weights)
+            values = whole.values - (further * y)[:, None]
+            total = whole._replace(estimate=total.estimate, naive=total.naive, values=values)
+        for model in column.models if modelled else ():
             sized = weights * model.size * model.filled
             terms = model.terms(level, sized, donations.respondent_weights(sized))
             total = total._replace(

@@ -89,6 +89,14 @@ class CompletedColumn:
     def models(self) -> list[WorkingModel]:
         return [working_model(run, t, self.y) for run, t in self.filled_by if _needs_model(run, t)]
 
+    def carried_back(self, weights: np.ndarray) -> np.ndarray:
+        """(N,) the further weights that drawn cells have, since later rounds were drawn on them."""
+        further = np.zeros(len(weights))
+        for run, t in reversed(self.filled_by):
+            own = [each for target, each in run.survey.carried if target == t]
+            further += sum(each.back(weights + further) for each in own)
+        return further
+
     def nearby_values(self, rows: np.ndarray) -> NearbyValues:
         """Of the recipients among `rows`."""
         cells = self._cell_of_row[rows]

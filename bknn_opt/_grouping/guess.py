@@ -14,10 +14,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bknn_opt._grouping.fixed import comparable_values, fixed_step
-from bknn_opt._grouping.labels import read_grouping, repeated_waves
+from bknn_opt._grouping.fixed import comparable_values, find_fixed, fixed_step, is_constant
+from bknn_opt._grouping.labels import STRAYS, read_grouping
+from bknn_opt._rules.syntax import quoted
 from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
-from bknn_opt._table.grouping import Groups, first_rows
+from bknn_opt._table.grouping import Grouping, Groups, first_rows
 from bknn_opt.errors import InputError
 
 _SAMPLE = 20_000  # rows, taken as whole groups
@@ -31,6 +32,8 @@ _BEYOND_CHANCE_IF_NAMED = 4.0
 _ROWS_OF_A_CODE = 20  # on average; a classification has more for each of its codes than a label
 _SKEWED = 1.0  # the skewness from which distinct numbers are taken for amounts
 _MOST_WITNESSES = 60  # columns that are searched for likeness
+_FEWEST_CHANGES = 30  # all in one direction
+_MOST_MEMBERS = 50  # values of a column that numbers the members of each group
 _FULL = 0.7  # the share of the pairs of group and time that occur in a plain panel
 
 _ID_WORDS = "id|nr|no|num|number|code|key|serial"
@@ -52,11 +55,29 @@ def guess_groups(table: Columns, given: Groups, names: Sequence[Hashable]) -> Gr
     if not given.labels:
         labels = _labels(table, names)
         given = replace(given, labels=labels, guessed=labels)
-    if given.labels and given.time is None:
-        time = _time(table, given, [name for name in names if name not in given.labels])
-        if time is not None:
-            given = replace(given, time=time, guessed=(*given.guessed, time))
+    if not given.labels:
+        return given
+    names = [name for name in names if name not in given.labels]
+    if given.time is None and (time := _time(table, given, names)) is not None:
+        return replace(given, time=time, guessed=(*given.guessed, time))
+    if given.guessed:
+        return _with_members(table, given, names) or given
     return given
+
+
+def guess_trends(table: Columns, names: Sequence[Hashable]) -> Iterator[str]:
+    """Rules for the numbers that often rise from wave to wave and never fall, or the reverse."""
+    if table.grouping is None or table.grouping.time is None:
+        return
+    for name in (name for name in names if not table.groups.fixed_for(name)):
+        numbers = as_numbers(table.get(name, "a column"))
+        if numbers is None:
+            continue
+        earlier, later = table.grouping.pairs(~np.isnan(numbers) & table.scope)
+        rises = (numbers[later] > numbers[earlier]).sum()
+        falls = (numbers[later] < numbers[earlier]).sum()
+        if not min(rises, falls) and max(rises, falls) >= _FEWEST_CHANGES:
+            yield f"{quoted(name)} {'>=' if rises else '<='} previous.{quoted(name)}"
 
 
 def _words_of(name: Hashable) -> list[str]:
@@ -77,7 +98,7 @@ def _names_a_label(name: Hashable) -> bool:
 @dataclass(frozen=True)
 class _Candidate:
     name: Hashable
-    codes: np.ndarray  # (N,) -1 out of scope; for numbers, in their order
+    codes: np.ndarray  # (N,) -1 if missing or out of scope; for numbers, in their order
     is_number: bool
     named: bool  # as a label would be
 
@@ -93,15 +114,16 @@ def _labels(table: Columns, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
         return ()
     # Of two columns that cut the rows nearly alike, the one with the name of a label comes first.
     candidates.sort(key=lambda each: -each.groups * (1.1 if each.named else 1))
-    rows = np.flatnonzero(table.scope)
     found: list[_Candidate] = []
     for each in candidates:
+        rows = np.flatnonzero(each.codes >= 0)
         if found:
-            inner = found[-1]
-            first = first_rows(inner.codes, np.flatnonzero(table.scope))
-            if (each.codes != each.codes[first])[table.scope].any():
+            inner = found[-1].codes
+            rows = rows[inner[rows] >= 0]
+            first = first_rows(inner, rows)[rows]
+            if (each.codes[rows] != each.codes[first]).any():
                 continue
-            rows = np.flatnonzero(table.scope & (first == np.arange(len(first))))
+            rows = rows[first == rows]
         witnesses = [name for name in names if name not in (each.name, *(f.name for f in found))]
         if _has_members(each, rows) and _is_alike(table, each, rows, witnesses):
             found.append(each)
@@ -113,18 +135,20 @@ def _candidate(table: Columns, name: Hashable) -> _Candidate | None:
     named = _names_a_label(name)
     if not named and _says(name, f"{_CATEGORY_WORDS}|{_TIME_WORDS}"):
         return None
-    if (table.missing(name) & table.scope).any() or as_days(series.iloc[:100]) is not None:
+    missing = table.missing(name) & table.scope
+    if missing.sum() > STRAYS * table.scope.sum() or as_days(series.iloc[:100]) is not None:
         return None
+    rows = table.scope & ~missing
     numbers = as_numbers(series)
     if numbers is not None:
-        inside = numbers[table.scope]
+        inside = numbers[rows]
         if not np.isfinite(inside).all() or (inside != inside.round()).any():
             return None
         if not named and _measures_something(inside):
             return None
     codes = np.full(len(series), -1)
     try:
-        codes[table.scope] = pd.factorize(series[table.scope], sort=numbers is not None)[0]
+        codes[rows] = pd.factorize(series[rows], sort=numbers is not None)[0]
     except TypeError:
         return None
     return _Candidate(name, codes, numbers is not None, named)
@@ -158,11 +182,14 @@ def _is_alike(
         rows = rows[candidate.codes[rows] // 10 % every == 0]
     codes = pd.factorize(candidate.codes[rows], sort=True)[0]
     sample = Columns(table.data.iloc[rows], None)
-    is_plain_text = not candidate.named and not candidate.is_number
+    # Few texts with many rows each are more often a classification. As a predictor it serves as
+    # well, so only an amount that is constant within it, as a school's size is, makes it a label.
+    may_classify = not (candidate.named or candidate.is_number)
+    may_classify = may_classify and len(rows) > _ROWS_OF_A_CODE * codes.max()
     for name in witnesses[:_MOST_WITNESSES]:
         for values, is_level in _scores(sample, name):
-            # The codes of a classification have coarser ones above them, which proves nothing.
-            if is_level and is_plain_text and _is_coarser_code(values, codes):
+            known = ~np.isnan(values)
+            if may_classify and (is_level or not is_constant(values[known], codes[known])):
                 continue
             if _members_correlate(values, codes, candidate):
                 return True
@@ -213,52 +240,74 @@ def _members_correlate(values: np.ndarray, codes: np.ndarray, candidate: _Candid
     return bool(total > max(_ALIKE * weights.sum(), errors * error))
 
 
-def _is_coarser_code(values: np.ndarray, codes: np.ndarray) -> bool:
-    """Whether each label has many rows and one value, as an occupation has its major group."""
-    rows = np.flatnonzero(~np.isnan(values))
-    same = values[rows] == values[first_rows(codes, rows)[rows]]
-    return bool(same.all()) and len(rows) > _ROWS_OF_A_CODE * codes.max()
+def _some_groups(table: Columns, groups: Groups) -> Columns:
+    """A sample of whole groups, as a table."""
+    codes = read_grouping(table, replace(groups, time=None)).levels[-1]
+    rows = np.flatnonzero(table.scope & (codes % (1 + table.scope.sum() // _SAMPLE) == 0))
+    return Columns(table.data.iloc[rows], None)
+
+
+def _with_waves(table: Columns, groups: Groups, time: Hashable) -> Grouping | None:
+    """None unless nearly every row has a time that no other row of its group has."""
+    try:
+        guessed = replace(groups, time=time, guessed=(*groups.labels, time))
+        grouping = read_grouping(table, guessed)
+    except InputError:
+        return None
+    has_waves = grouping.time is not None and (grouping.previous >= 0).any()
+    return grouping if has_waves else None
+
+
+def _is_named_as_time(name: Hashable) -> bool:
+    return _says(name, _TIME_WORDS) and not _says(name, "birth|born")
 
 
 def _time(table: Columns, groups: Groups, names: Sequence[Hashable]) -> Hashable | None:
     """A column that no group repeats, and that is named as a time or behaves like one."""
-    codes = read_grouping(table, groups).levels[-1]
-    sizes = np.bincount(codes[table.scope])
-    if sizes.max() < 2:
-        return None
-    rows = np.flatnonzero(table.scope & (codes % (1 + table.scope.sum() // _SAMPLE) == 0))
-    sample = Columns(table.data.iloc[rows], None)
+    sample = _some_groups(table, groups)
+    n = len(sample.data)
+    numbers = [name for name in names if as_numbers(sample.get(name, "a column")) is not None]
     found: list[tuple[bool, int, int, Hashable]] = []
     for name in names:
         series = sample.get(name, "a column")
-        named = _says(name, _TIME_WORDS) and not _says(name, "birth|born")
+        named = _is_named_as_time(name)
         is_date = series.dtype.kind == "M" or isinstance(series.dtype, pd.PeriodDtype)
-        if (table.missing(name) & table.scope).any():
+        if not (named or is_date or name in numbers):
             continue
-        if not named and not is_date and as_numbers(series) is None:
-            continue
-        try:
-            grouping = read_grouping(sample, replace(groups, time=name))
-        except InputError:
-            continue
-        if repeated_waves(grouping).any():
+        if (grouping := _with_waves(sample, groups, name)) is None:
             continue
         waves = len(grouping.waves)
-        members = np.bincount(grouping.levels[-1])
+        members = grouping.levels[-1].max() + 1
         # Two values in each group could as well be a couple's sexes.
-        full = 2 < waves <= len(members) and len(rows) >= _FULL * waves * len(members)
-        has_step = waves < len(rows) / 10 and any(
-            fixed_step(comparable_values(sample, other), grouping)
-            for other in names[:_MOST_WITNESSES]
-            if other != name and as_numbers(sample.get(other, "a column")) is not None
-        )
-        shared_dates = is_date and waves < len(rows) / 10
-        if named or full or shared_dates or has_step:
+        full = 2 < waves <= members and n >= _FULL * waves * members
+        others = (comparable_values(sample, e) for e in numbers[:_MOST_WITNESSES] if e != name)
+        has_step = (fixed_step(values, grouping) for values in others)
+        if named or full or (waves < n / 10 and (is_date or any(has_step))):
             found.append((not named, waves, len(found), name))
-    for *_, name in sorted(found):
-        try:
-            if not repeated_waves(read_grouping(table, replace(groups, time=name))).any():
-                return name
-        except InputError:
+    return min(found)[-1] if found else None
+
+
+def _with_members(table: Columns, groups: Groups, names: Sequence[Hashable]) -> Groups | None:
+    """With an inner label that starts anew in each group, as a person's number in a household.
+
+    It must tell apart the rows of each wave, and some column must be fixed within it alone.
+    """
+    times = [groups.time] if groups.time is not None else list(filter(_is_named_as_time, names))
+    if not times:
+        return None
+    sample = _some_groups(table, groups)
+    if groups.time is not None and _with_waves(sample, groups, groups.time):
+        return None
+    names = names[:_MOST_WITNESSES]
+    for name in names:
+        values = comparable_values(sample, name)
+        if name in times or np.isnan(values).any() or len(np.unique(values)) > _MOST_MEMBERS:
             continue
+        labels = (*groups.labels, name)
+        for time in times:
+            grouping = _with_waves(sample, replace(groups, labels=labels), time)
+            others = [each for each in names if each not in (name, time)]
+            if grouping and any(e.within == labels for e in find_fixed(sample, grouping, others)):
+                guessed = labels if groups.time is not None else (*labels, time)
+                return Groups(labels, time, guessed)
     return None

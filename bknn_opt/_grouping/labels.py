@@ -16,6 +16,7 @@ from bknn_opt._table.storing import as_moments
 from bknn_opt._wording import listed
 from bknn_opt.errors import InputError
 
+STRAYS = 0.02  # the share of rows that may lack a guessed label or time, or repeat that time
 _DAYS_IN_A_YEAR = 365.25
 _FIRST_YEAR = 1000  # a smaller number in a wave's name is not taken for a year
 
@@ -27,6 +28,7 @@ def read_grouping(
     the rest.
 
     A declared column must be complete in scope. Any other row that lacks one belongs to no group.
+    Nor does one that repeats a guessed time. If many lack or repeat it, there is no time.
     """
     wider = table if members is None else table.within(members | table.scope)
     if len(set(groups.columns)) < len(groups.columns):
@@ -45,6 +47,25 @@ def read_grouping(
     )
 
     alone = ~wider.scope | np.logical_or.reduce(list(missing.values()))
+    grouping = _grouping(groups, labels, time, alone, apart)
+    if time is None:
+        return grouping
+    repeats = repeated_waves(grouping)
+    if (repeats & ~table.scope).any():
+        alone |= repeats & ~table.scope
+        grouping = _grouping(groups, labels, time, alone, apart)
+        repeats = repeated_waves(grouping)
+    if groups.time not in groups.guessed:
+        return grouping
+    repeats &= (grouping.previous >= 0) & (time == time[grouping.previous])  # the first one stays
+    if ((repeats | missing[groups.time]) & table.scope).sum() > STRAYS * table.scope.sum():
+        return read_grouping(table, groups.without_time(), members, apart)
+    return _grouping(groups, labels, time, alone | repeats, apart) if repeats.any() else grouping
+
+
+def _grouping(
+    groups: Groups, labels: list[np.ndarray], time: np.ndarray | None, alone: np.ndarray, apart: int
+) -> Grouping:
     codes = (np.arange(len(alone)) >= apart) * 1
     if alone.any():
         codes = np.where(alone, 1 + alone.cumsum(), codes)
@@ -54,10 +75,7 @@ def read_grouping(
         levels.append(codes)
     if time is not None:
         time = np.where(alone, np.append(time[~alone], 0.0)[0], time)
-    grouping = Grouping(groups, tuple(levels), time)
-    if members is not None and (repeats := repeated_waves(grouping) & ~table.scope).any():
-        return read_grouping(table, groups, members & ~repeats, apart)
-    return grouping
+    return Grouping(groups, tuple(levels), time, alone)
 
 
 def label_codes(table: Columns, name: Hashable) -> np.ndarray:

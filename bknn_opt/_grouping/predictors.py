@@ -11,7 +11,7 @@ how much their suggestion leaves open as well as on the prediction.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -38,6 +38,10 @@ class Suggestion(NamedTuple):
     values: list[np.ndarray]  # (rows, features) for each form of the target
     open: np.ndarray  # (rows,) the share of the target's standard deviation that is left
     last: np.ndarray  # (rows,) if no later wave is seen, the row of the last one that is, or -1
+    # (ranges, recipients) the known members in each one's first form, and the weight of each.
+    starts: np.ndarray
+    stops: np.ndarray
+    slopes: np.ndarray
 
 
 class _Seen(NamedTuple):
@@ -107,6 +111,16 @@ class Members:
             ranges.insert(0, np.array(ends, np.int32))
             low, high = spans[level]  # a wider group adds only the members beyond this one
         return _Seen(before, after, since, until, ranges, unlike)
+
+    def beside(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The known members just before and after some rows in their innermost group, or -1."""
+        codes = self.grouping.levels[-1]
+        padded = np.append(self.rows, -1)
+        before = padded[self._rank[rows] - 1]
+        after = padded[self._rank[rows] + self.known[rows]]
+        before[codes[before] != codes[rows]] = -1
+        after[codes[after] != codes[rows]] = -1
+        return before, after
 
     def inputs(self, seen: _Seen, form: _Known, shrinkage: Sequence[float]) -> list[np.ndarray]:
         """What a suggestion is summed from, (rows, features) each. The means come last."""
@@ -285,7 +299,7 @@ def suggest(
 
     patterns = _patterns(seen, dependence)
     values = []
-    left = []
+    fitted = []
     for form in forms:
         known = _Known(form, members)
         inputs = members.inputs(in_sample, known, dependence.shrinkage)
@@ -293,11 +307,28 @@ def suggest(
         inputs = members.inputs(seen, known, dependence.shrinkage)
         weighted = (each * w[patterns][:, None] for each, w in zip(inputs, weights.T, strict=True))
         values.append(reduce(np.add, weighted))
-        left.append(share[patterns])
+        fitted.append((weights, share))
+    weights, share = fitted[0]
     nothing_follows = (seen.after < 0) & (members.grouping.time is not None)
     last = np.where(nothing_follows & (seen.before >= 0), members.rows[seen.before], -1)
-    unknown = left[0] + _NOTHING_FOLLOWS * nothing_follows + _UNLIKE * seen.unlike
-    return Suggestion(values, unknown, last)
+    unknown = share[patterns] + _NOTHING_FOLLOWS * nothing_follows + _UNLIKE * seen.unlike
+    ranges = _slopes(own, weights[pattern], dependence, members.grouping.time is not None)
+    return Suggestion(values, unknown, last, *map(np.array, zip(*ranges, strict=True)))
+
+
+def _slopes(
+    seen: _Seen, weights: np.ndarray, dependence: Dependence, has_time: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """`Members.inputs` as ranges of known members: start, stop, and the weight of each member."""
+    by_input = iter(weights.T)
+    for places in (seen.before, seen.after) if has_time else ():
+        yield places.clip(0), places + 1, next(by_input)
+    for level, prior in enumerate(dependence.shrinkage):
+        if np.isfinite(prior):
+            slope = next(by_input) / (seen.counts(level) + prior)
+            start, low, high, stop = seen.ranges[level]
+            yield start, low, slope
+            yield high, stop, slope
 
 
 def _patterns(seen: _Seen, dependence: Dependence) -> np.ndarray:

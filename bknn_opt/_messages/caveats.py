@@ -129,7 +129,7 @@ def of_default_cluster(label: Hashable, taken: bool) -> BknnWarning:
     if taken:
         return DesignWarning(cluster_taken(label))
     return DesignWarning(
-        f"The groups of {label!r} were guessed, and do not suit the strata or the fpc, so they are "
+        f"The groups of {label!r} were guessed, and do not suit the design, so they are "
         "not taken as clusters. If they were sampled whole, name them as the clusters."
     )
 

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from bknn_opt._chain.structure import FIXED, GROUP, OF_GROUPS, Followed
+from bknn_opt._chain.structure import FIXED, GROUP, NO_GROUP, OF_GROUPS, Followed
 from bknn_opt._table.columns import Columns
 from bknn_opt._wording import counted, label_text, listed, printable
-from bknn_opt.errors import BknnWarning, RuleWarning
+from bknn_opt.errors import BknnWarning, IncompleteDataWarning, RuleWarning
 
 _MOST_ROWS = 20  # that a warning names
+AGAINST_IMPUTED = (
+    "New rows are held to their group's values in the completed table, also to imputed ones. If "
+    "the rows that are named below are right, complete both tables as one."
+)
 
 
 def group_evidence(each: Followed) -> str:
@@ -25,8 +29,9 @@ def describe_groups(structure: Sequence[Followed]) -> Iterator[str]:
     found = [each for each in structure if each.kind in OF_GROUPS]
     if not found:
         return
+    listable = [each for each in found if each.kind != NO_GROUP]  # a warning has those
     yield "Rows that belong together:"
-    yield from (f"  {printable(each.rule)}  ({group_evidence(each)})" for each in found)
+    yield from (f"  {printable(each.rule)}  ({group_evidence(each)})" for each in listable)
     outermost = label_text(found[0].columns[0])
     yield f"Estimates take {outermost} as the cluster, unless the design says otherwise."
     if any(each.guessed and each.kind not in FIXED for each in found):
@@ -45,7 +50,13 @@ def of_groups(structure: Sequence[Followed], table: Columns) -> Iterator[BknnWar
         name = each.columns[0]
         rows = listed(table.labels[each.exceptions], _MOST_ROWS)
         count = counted(len(each.exceptions), "row")
-        if each.kind == GROUP and len(each.exceptions):
+        if each.kind == NO_GROUP:
+            yield IncompleteDataWarning(
+                f"The rows are grouped by {listed(each.columns)}, but one of these is missing, or a "
+                f"wave is repeated, in {count} ({rows}). Such a row is filled as if it had no "
+                "other member. Correct or exclude it."
+            )
+        elif each.kind == GROUP and len(each.exceptions):
             yield RuleWarning(
                 f"The same {name!r} is in more than one wider group in {count} ({rows}), and "
                 "counts as another group in each. If a label is wrong, correct it. If members "

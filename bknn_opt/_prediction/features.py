@@ -219,17 +219,11 @@ class Features:
         view._hidden = {name: each[self._order] for name, each in cells.items()}  # noqa: SLF001
         return view
 
-    def beside(
-        self, name: Hashable, values: np.ndarray, encoding: Encoding, imputed: np.ndarray
-    ) -> Features:
-        """A view with one more variable, whose `values` (N, features) are encoded already.
-
-        `imputed` (N,) marks the rows in which they rest on imputed cells.
-        """
-        missing = imputed[self._order]
-        empty = np.zeros_like(missing) if missing.any() else missing
+    def beside(self, name: Hashable, values: np.ndarray, encoding: Encoding) -> Features:
+        """A view with one more variable, whose `values` (N, features) are encoded already."""
+        nowhere = np.zeros(len(values), np.bool_)
         shuffled = np.ascontiguousarray(values.take(self._order, axis=0).T)
-        view = self._with({name: _Block(shuffled, missing, empty)})
+        view = self._with({name: _Block(shuffled, nowhere, nowhere)})
         view.encodings = self.encodings | {name: encoding}
         return view
 

@@ -30,7 +30,7 @@ from bknn_opt._messages.columns import (
     of_columns_without_a_step,
     of_new_rows,
 )
-from bknn_opt._messages.groups import describe_groups, of_groups
+from bknn_opt._messages.groups import AGAINST_IMPUTED, describe_groups, of_groups
 from bknn_opt._messages.structure import describe_rules, of_adjusted, of_rules
 from bknn_opt._results import base, tables
 from bknn_opt._results.chain_errors import run_or_raise
@@ -41,7 +41,7 @@ from bknn_opt._table.columns import Columns
 from bknn_opt._table.frames import private_copy
 from bknn_opt._table.stacking import in_own_type
 from bknn_opt._wording import listed
-from bknn_opt.errors import BknnWarning, InfeasibleError, InputError
+from bknn_opt.errors import BknnWarning, InfeasibleError, InputError, RuleWarning
 
 
 @dataclass(frozen=True)
@@ -344,7 +344,10 @@ class _Applied(Completion):
         found = list(of_new_rows(self._new, first.table, self.steps))
         if self._fitted_on.planned.questionnaire is None:
             found += of_columns_without_a_step(self._new, first)
-        return (*found, *super().warnings)
+        own = super().warnings
+        if first.table.grouping and any(isinstance(each, RuleWarning) for each in own):
+            found.append(RuleWarning(AGAINST_IMPUTED))
+        return (*found, *own)
 
     def write_job(self, path: str | os.PathLike[str]) -> None:
         raise InputError(

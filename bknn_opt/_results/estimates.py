@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from bknn_opt._messages import caveats
 from bknn_opt._results.base import warn
 from bknn_opt._step import Step
 from bknn_opt._table.columns import MISSING, Columns, as_numbers, group_rows
+from bknn_opt._table.grouping import first_rows
 from bknn_opt._wording import counted, free_name, label_text, listed
 from bknn_opt.errors import IncompleteDataWarning, InputError
 
@@ -124,19 +124,28 @@ class Estimates:
             return None
         groups = self._table.groups
         label = groups.labels[0]
-        design = None
         for name in (*request.strata, *filter(None, [request.fpc])):
             self._table.get(name, "part of the design")
-        if label not in groups.guessed:
+        design = None
+        if label not in groups.guessed or request.fpc is None:
             try:
+                self._refuse_groups_across_strata(label, request.strata)
                 design = read_design(self._table, request.strata, (label,), request.fpc)
             except InputError as error:
-                raise InputError(f"{error} {caveats.cluster_taken(label)}") from None
-        elif request.fpc is None:
-            with suppress(InputError):
-                design = read_design(self._table, request.strata, (label,), None)
+                if label not in groups.guessed:
+                    raise InputError(f"{error} {caveats.cluster_taken(label)}") from None
         warn([caveats.of_default_cluster(label, taken=design is not None)])
         return design
+
+    def _refuse_groups_across_strata(self, label: Hashable, strata: Sequence[Hashable]) -> None:
+        """Each part of such a group would count as a cluster of its own."""
+        table = self._table
+        assert table.grouping is not None
+        first = first_rows(table.grouping.levels[0], np.flatnonzero(table.scope))
+        for name in strata:
+            codes = pd.factorize(table.get(name, "strata"))[0]
+            advice = "Give each group the stratum in which it was sampled."
+            table.refuse(name, codes != codes[first], f"differs within {label!r},", advice)
 
     def _domains(
         self, names: Sequence[Hashable], statistic: Statistic

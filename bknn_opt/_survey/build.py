@@ -54,7 +54,8 @@ def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Surve
     seed = seed_from(step.rng)
     read = _read(table, step, chain or InChain(None), seed)
     roles = read.roles
-    rules = _rules(read, step)
+    from_groups = chain.from_groups if chain else ()
+    rules = _rules(read, step, from_groups)
     matching, predicted, rules = _match(read, rules, step, seed, chain)
     variables = [roles.values.for_balance(read.variables[name]) for name in balanced(step)]
     balancing = Balancing.of(
@@ -76,6 +77,7 @@ def survey_of(table: Columns, step: Step, chain: InChain | None = None) -> Surve
         classes=classes,
         outliers=outliers,
         related=read.related,
+        carried=tuple((each.t, each.carried) for each in from_groups if each.carried),
     )
     if not ties_classes(step, survey.active):
         return survey
@@ -172,7 +174,7 @@ def _variables(table: Columns, units: Units | None, step: Step) -> dict[Hashable
     return dict(zip(options, found, strict=True))
 
 
-def _rules(read: _Read, step: Step) -> EditRules:
+def _rules(read: _Read, step: Step, from_groups: Sequence[FromGroup]) -> EditRules:
     roles = read.roles
     related = read.related
     compiler = Compiler(roles.values.table)
@@ -193,6 +195,9 @@ def _rules(read: _Read, step: Step) -> EditRules:
     if read.units and roles.lacks.any() and (more := read.units.for_members(in_members, columns)):
         columns[ROW] = np.arange(len(roles.d))
         preferred = (*preferred, more)
+    for each in (each for each in from_groups if each.preferred):
+        columns |= each.columns
+        preferred = (*preferred, each.preferred)
     return EditRules(step.rules, tuple(terms), columns, roles, unknown, preferred=preferred)
 
 

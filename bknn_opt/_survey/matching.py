@@ -12,8 +12,10 @@ import numpy as np
 from bknn_opt._compute.parallel import single_threaded_blas
 from bknn_opt._compute.random import substream
 from bknn_opt._neighbours import robust_scale
+from bknn_opt._prediction.carried import Carried
 from bknn_opt._prediction.features import Encoding, Features, Matrix
 from bknn_opt._prediction.missing import NormalModel, fill_missing
+from bknn_opt._rules.terms import Term, Values
 from bknn_opt._step import Step
 from bknn_opt._survey.predicted import Fit, Predicted, add_features, fit_target
 from bknn_opt._survey.roles import Roles
@@ -37,18 +39,22 @@ class Matching:
 class FromGroup:
     """What the other members of each row's group suggest for one target."""
 
+    t: int  # the target's number
     name: str
     predictors: Mapping[Hashable, np.ndarray]  # (N, features) each
     encoding: Encoding  # the target's, which they share
-    imputed: np.ndarray  # (N,) some of those members' values were imputed
     matched_on: tuple[Variable, ...]  # beside the prediction
+    carried: Carried | None  # if earlier rounds have filled some of those members
+    preferred: tuple[Term, ...]  # what donors should meet, if they can
+    columns: Values  # that those terms read
 
     def variables(self) -> list[Variable]:
         """The suggestion as columns to match on, for a step that makes no prediction."""
         *_, values = self.predictors.values()
         columns = values.T[: min(self.encoding.straight, _MOST_SUGGESTED)].astype(float)
-        t = self.matched_on[0].target
-        return [Variable(f"{self.name} {n}", each, target=t) for n, each in enumerate(columns, 1)]
+        return [
+            Variable(f"{self.name} {n}", each, target=self.t) for n, each in enumerate(columns, 1)
+        ]
 
 
 class Predictions:
@@ -71,7 +77,7 @@ class Predictions:
         self.predictors = tuple(name for name in added if name not in unused)
         for each in from_groups:
             for name, values in each.predictors.items():
-                features = features.beside(name, values, each.encoding, each.imputed)
+                features = features.beside(name, values, each.encoding)
                 self.predictors += (name,)
         self.features = features
         self.unmatched = ~roles.scope  # grows with each target

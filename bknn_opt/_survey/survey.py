@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bknn_opt._prediction.carried import Carried
 from bknn_opt._problem import Constraint
 from bknn_opt._relations.deduction import Deduction
 from bknn_opt._step import Step
@@ -49,6 +50,7 @@ class Survey:
     related: Related | None = None  # if rules do more than restrict the donors
     whole: Whole | None = None  # if a constraint ties the classes together
     unserved: tuple[Unserved, ...] = ()  # recipients that a chain had to take out of scope
+    carried: tuple[tuple[int, Carried], ...] = ()  # from earlier rounds, by the target's number
 
     @property
     def data(self) -> pd.DataFrame:

@@ -79,7 +79,8 @@ class Grouping:
 
     groups: Groups
     levels: tuple[np.ndarray, ...]  # each row's group, for each of the labels
-    time: np.ndarray | None = None
+    time: np.ndarray | None
+    alone: np.ndarray  # the rows that belong to no group
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -131,7 +132,14 @@ class Grouping:
             return self
         time = self.groups.time if with_time else None
         groups = replace(self.groups, labels=self.groups.labels[:depth], time=time)
-        return Grouping(groups, self.levels[:depth], self.time if with_time else None)
+        return Grouping(groups, self.levels[:depth], self.time if with_time else None, self.alone)
+
+    def within_waves(self) -> Grouping | None:
+        """In a panel of households, the members of one household in one wave."""
+        if self.time is None or len(self.levels) < 2:
+            return None
+        within = (*self.groups.labels[:-1], self.groups.time)
+        return Grouping(Groups((within,)), (self.units(within),), None, self.alone)
 
     def units(self, within: Sequence[Hashable]) -> np.ndarray:
         """Codes of the rows that share some first labels, and perhaps the time."""

@@ -174,7 +174,16 @@ def test_a_working_model_adds_its_three_terms_for_the_weights_times_the_sizes():
     index = DonationIndex(donations(), 5)
     plain, modelled = (
         LinearSample(
-            [SimpleNamespace(name="y", y=y, index=index, models=models, sources=[])],
+            [
+                SimpleNamespace(
+                    name="y",
+                    y=y,
+                    index=index,
+                    models=models,
+                    sources=[],
+                    carried_back=np.zeros_like,
+                )
+            ],
             d,
             np.arange(5),
         )

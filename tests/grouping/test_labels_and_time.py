@@ -74,7 +74,6 @@ def test_a_missing_label_and_a_missing_time_are_named_together(data):
         ({"time": "year", "guess": False}, "time needs groups"),
         ({"groups": "person", "time": "person"}, "only once"),
         ({"rules": ["y >= previous.y"], "guess": False}, "no previous wave"),
-        ({"guess": ["y >= previous.y"], **DECLARED}, "ties two waves"),
         ({"job": "job.toml", **DECLARED}, "A job gives the groups"),
         ({"where": "previous.x > 0", **DECLARED}, "no previous wave"),
     ],
