@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bknn_opt._compute.parallel import single_threaded_blas
-from bknn_opt._grouping.predictors import Dependence, Members, Suggestion, suggest
+from bknn_opt._grouping.members import Members
+from bknn_opt._grouping.predictors import Dependence, Suggestion, suggest
 from bknn_opt._grouping.stays import draw_stays, is_sticky
 from bknn_opt._prediction.carried import Carried
 from bknn_opt._prediction.features import Curve, Dummies, Encoding, Features
@@ -59,10 +60,15 @@ class GroupTarget:
         members: Members,
         features: Features,
         predictors: Sequence[Hashable],
-        may_stay: bool,
         rng: np.random.Generator,
+        *,
+        may_stay: bool = False,
+        usual_within: np.ndarray | None = None,
     ) -> GroupTarget | None:
-        """None if members are no more alike than the `predictors` explain."""
+        """None if members are no more alike than the `predictors` explain.
+
+        `usual_within` (N,) are the codes of the people, if the members are those of one wave.
+        """
         known = members.known
         rows = np.flatnonzero(known)
         if len(rows) < _FEWEST:
@@ -77,6 +83,9 @@ class GroupTarget:
         values = np.ascontiguousarray(encoding.encode(variable.values).T, np.float32)
         values[~known] = 0
         explained = _explained(values, known, features, predictors)
+        if usual_within is not None:
+            # What a household shares in a wave is how its members depart from their other waves.
+            explained += _mean_of_others(values - explained, known, usual_within)
         dependence = Dependence.of(members, values - explained, rng)
         if not dependence:
             return None
@@ -134,9 +143,10 @@ class GroupTarget:
         matched = [Variable(f"what is unknown of {label}", in_all_rows(found.open), target=t)]
         if is_amount and (found.last >= 0).any():
             # People leave according to their last value, so a donor should have had a like one.
-            score = np.interp(self.values[found.last, 0], self.quantiles, _SCORES)
-            last = in_all_rows(_LAST_VALUE * score * (found.last >= 0))
-            matched.append(Variable(f"last {label}", last, target=t))
+            has = found.last >= 0
+            score = np.zeros(len(rows))
+            score[has] = np.interp(self.values[found.last[has], 0], self.quantiles, _SCORES)
+            matched.append(Variable(f"last {label}", in_all_rows(_LAST_VALUE * score), target=t))
         recipients = rows[~self.members.known[rows]]
         return FromGroup(
             t,
@@ -159,8 +169,9 @@ class GroupTarget:
         number = number if stands_for is None else number[stands_for]
         rows = np.flatnonzero(number >= 0)
         among_drawn = np.append(0, drawn.cumsum())
-        starts, stops = among_drawn[found.starts], among_drawn[found.stops]
-        return Carried(rows, number[rows], self.members.rows[drawn], starts, stops, found.slopes)
+        starts, stops, slopes = found.ranges
+        earlier = self.members.rows[drawn]
+        return Carried(rows, number[rows], earlier, among_drawn[starts], among_drawn[stops], slopes)
 
     def _stays(
         self, recipients: np.ndarray, stands_for: np.ndarray | None, rng: np.random.Generator
@@ -188,6 +199,13 @@ def _codes_if_sticky(variable: Variable, members: Members, sample: np.ndarray) -
         return None
     codes = np.where(members.known, pd.factorize(variable.values)[0], -1)
     return codes if is_sticky(members, codes) else None
+
+
+def _mean_of_others(values: np.ndarray, known: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(N, features) over the other known rows with the same code, shrunk a little towards 0."""
+    values = values * known[:, None]
+    sums = np.column_stack([np.bincount(codes, each)[codes] for each in values.T]) - values
+    return sums / (np.bincount(codes, known)[codes] - known + 0.5)[:, None]
 
 
 def _explained(

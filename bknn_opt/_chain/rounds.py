@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from bknn_opt._chain.group_target import GroupTarget
 from bknn_opt._compute.random import substream
 from bknn_opt._engine.records import Run, Runs
-from bknn_opt._grouping.predictors import Members
+from bknn_opt._grouping.members import Members
 from bknn_opt._prediction.features import Features
 from bknn_opt._rules.compiler import Compiler
 from bknn_opt._rules.syntax import cells_in
@@ -152,13 +153,16 @@ def _group_targets(
     # A cap could not serve recipients that all want the few donors of one level.
     may_stay = len(step.target) == 1 and source_of(step) is None and not constraints_of(step)
     may_stay = may_stay and not ends_by_itself(table, step)
-    groupings = [cells.grouping, *filter(None, [cells.grouping.within_waves()])]
+    in_waves = cells.grouping.within_waves()
     for t, name in enumerate(step.target):
-        for grouping in groupings:
-            members = Members(grouping, cells.known[:, t])
-            stays = may_stay and grouping is cells.grouping
-            if target := GroupTarget.of(table, name, members, features, names, stays, rng):
-                yield t, target
+        target_of = partial(
+            GroupTarget.of, table, name, features=features, predictors=names, rng=rng
+        )
+        found = [target_of(Members(cells.grouping, cells.known[:, t]), may_stay=may_stay)]
+        if in_waves:
+            people = cells.grouping.levels[-1]
+            found.append(target_of(Members(in_waves, cells.known[:, t]), usual_within=people))
+        yield from ((t, each) for each in found if each)
 
 
 @dataclass

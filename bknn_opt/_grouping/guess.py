@@ -135,6 +135,12 @@ def _candidate(table: Columns, name: Hashable) -> _Candidate | None:
     named = _names_a_label(name)
     if not named and _says(name, f"{_CATEGORY_WORDS}|{_TIME_WORDS}"):
         return None
+    # A sample rules most columns out, and spares a large table the rest.
+    sample = np.flatnonzero(table.scope)[:: 1 + len(series) // _SAMPLE]
+    some = comparable_values(Columns(series.iloc[sample].to_frame(0), None), 0)
+    some = some[np.isfinite(some)]
+    if len(np.unique(some)) < _FEWEST_IF_NAMED or (some != some.round()).any():
+        return None
     missing = table.missing(name) & table.scope
     if missing.sum() > STRAYS * table.scope.sum() or as_days(series.iloc[:100]) is not None:
         return None

@@ -11,23 +11,20 @@ how much their suggestion leaves open as well as on the prediction.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._table.grouping import Grouping
+from bknn_opt._grouping.members import MANY, Members, Ranges, Seen
 
 _SAMPLE = 20_000  # pairs of a respondent and a pattern, from which the weights are fitted
 _ALIKE = 0.02  # a correlation; with less, a level or a wave tells nothing
 _BEYOND_CHANCE = 2.0  # standard errors
 _FEWEST = 10  # rows that a pattern needs for weights of its own
 _STEPS = (0.0, 1.5, 2.5)  # the ends of the classes of time to a wave, in usual spacings
-_MANY = 8  # members; a few more or less then change little
-_FOLDS = 3  # of a group with more
-_COUNTS = (1, 2, 4, _MANY)  # the ends of the classes of their number
+_COUNTS = (1, 2, 4, MANY)  # and those of the number of members
 _NOTHING_FOLLOWS = 0.25  # in standard deviations, keeps such rows from matching the others
 _UNLIKE = 2.0  # the same, for a respondent that lacks what its recipient has
 
@@ -38,183 +35,44 @@ class Suggestion(NamedTuple):
     values: list[np.ndarray]  # (rows, features) for each form of the target
     open: np.ndarray  # (rows,) the share of the target's standard deviation that is left
     last: np.ndarray  # (rows,) if no later wave is seen, the row of the last one that is, or -1
-    # (ranges, recipients) the known members in each one's first form, and the weight of each.
-    starts: np.ndarray
-    stops: np.ndarray
-    slopes: np.ndarray
+    ranges: Ranges  # of the recipients alone, for the first form
 
 
-class _Seen(NamedTuple):
-    """The known members that each of some rows sees, by their places among all known rows."""
+class _Inputs:
+    """What a suggestion is a weighted sum of: the waves on either side, and the shrunk means."""
 
-    before: np.ndarray  # the latest earlier wave, or -1
-    after: np.ndarray
-    since: np.ndarray  # the time from that wave; infinite if there is none
-    until: np.ndarray
-    # For each level, two ranges of places, before the row and after it: (4, rows).
-    ranges: list[np.ndarray]
-    unlike: np.ndarray  # a later wave is in the table and is wanted, but none is known
-
-    def counts(self, level: int) -> np.ndarray:
-        ends = self.ranges[level]
-        return ends[1] - ends[0] + ends[3] - ends[2]
-
-    def limits(self, places: np.ndarray) -> _Limits:
-        counts = [self.counts(level)[places] for level in range(len(self.ranges))]
-        return _Limits(self.since[places], self.until[places], counts)
-
-
-class _Limits(NamedTuple):
-    """The most that each of some rows may see: no nearer wave, and no more members."""
-
-    since: np.ndarray
-    until: np.ndarray
-    counts: list[np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Members:
-    """The rows whose target is known, in the order of their groups."""
-
-    grouping: Grouping
-    known: np.ndarray  # (N,)
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        order = self.grouping.order
-        return order[self.known[order]]
-
-    def seen_from(self, rows: np.ndarray, like: _Limits | None = None) -> _Seen:
-        time = self.grouping.time
-        low = self._rank[rows]
-        high = low + self.known[rows]
-        spans = [starts.take(codes[rows] + [[0], [1]]) for codes, starts in self._levels]
-        start, stop = spans[-1]
-        before = after = np.full(len(rows), -1)
-        since = until = np.full(len(rows), np.inf)
-        unlike = np.zeros(len(rows), np.bool_)
-        if time is not None:
-            if like:
-                low = self._skipping(low - 1, -1, start, stop, time[rows], like.since) + 1
-                high = self._skipping(high, 1, start, stop, time[rows], like.until)
-                unlike = (high == stop) & (self._last_time[rows] - time[rows] >= like.until)
-            before = np.where(low > start, low - 1, -1)
-            after = np.where(high < stop, high, -1)
-            since = np.where(before < 0, np.inf, time[rows] - self._time[before])
-            until = np.where(after < 0, np.inf, self._time[after] - time[rows])
-
-        ranges: list[np.ndarray] = []
-        for level in reversed(range(len(spans))):
-            ends = (spans[level][0], low, high, spans[level][1])
-            if time is None or ranges:
-                ends = _unordered(*ends, like.counts[level] if like else None)
-            ranges.insert(0, np.array(ends, np.int32))
-            low, high = spans[level]  # a wider group adds only the members beyond this one
-        return _Seen(before, after, since, until, ranges, unlike)
-
-    def beside(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The known members just before and after some rows in their innermost group, or -1."""
-        codes = self.grouping.levels[-1]
-        padded = np.append(self.rows, -1)
-        before = padded[self._rank[rows] - 1]
-        after = padded[self._rank[rows] + self.known[rows]]
-        before[codes[before] != codes[rows]] = -1
-        after[codes[after] != codes[rows]] = -1
-        return before, after
-
-    def inputs(self, seen: _Seen, form: _Known, shrinkage: Sequence[float]) -> list[np.ndarray]:
-        """What a suggestion is summed from, (rows, features) each. The means come last."""
-        found = []
-        if self.grouping.time is not None:
-            found = [form.values.take(places, axis=0) for places in (seen.before, seen.after)]
+    def __init__(self, seen: Seen, has_time: bool, shrinkage: Sequence[float]) -> None:
+        starts = [seen.before.clip(0), seen.after.clip(0)] if has_time else []
+        stops = [seen.before + 1, seen.after + 1] if has_time else []
+        scales: list[np.ndarray | float] = [1.0] * len(starts)
+        self._input_of = list(range(len(starts)))  # of each range
+        self.number = len(starts)
         for level, prior in enumerate(shrinkage):
             if np.isfinite(prior):
-                sums = form.sums.take(seen.ranges[level], axis=0)
-                total = (sums[1] - sums[0] + sums[3] - sums[2]).astype(np.float32)
-                found.append(total / (seen.counts(level) + prior).astype(np.float32)[:, None])
-        return found
+                start, low, high, stop = seen.ranges[level]
+                starts += [start, high]
+                stops += [low, stop]
+                scales += [(1 / (seen.counts(level) + prior)).astype(np.float32)] * 2
+                self._input_of += [self.number] * 2
+                self.number += 1
+        self._starts = np.array(starts, np.int32)
+        self._stops = np.array(stops, np.int32)
+        self._scales = scales
 
-    @cached_property
-    def _rank(self) -> np.ndarray:
-        """(N,) how many known rows come before each row."""
-        order = self.grouping.order
-        known = self.known[order]
-        rank = np.empty(len(order), np.int64)
-        rank[order] = known.cumsum() - known
-        return rank
+    def weighted(self, weights: np.ndarray, patterns: np.ndarray) -> Ranges:
+        """`weights` are (patterns, inputs), and `patterns` has each row's."""
+        found = np.empty(self._starts.shape, np.float32)
+        for own, number, scale in zip(found, self._input_of, self._scales, strict=True):
+            np.multiply(weights[:, number].take(patterns), scale, out=own)
+        return Ranges(self._starts, self._stops, found)
 
-    @cached_property
-    def _levels(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each level's codes, and the place at which each of its groups starts."""
+    def each(self, running_sums: np.ndarray) -> list[np.ndarray]:
+        """(rows, features) for each input."""
+        alone = np.eye(self.number, dtype=np.float32)
+        rows = self._starts.shape[1]
         return [
-            (codes, np.append(0, np.bincount(codes[self.rows], minlength=codes.max() + 1).cumsum()))
-            for codes in self.grouping.levels
+            self.weighted(alone, np.full(rows, n)).summed(running_sums) for n in range(self.number)
         ]
-
-    @cached_property
-    def _time(self) -> np.ndarray:
-        assert self.grouping.time is not None
-        return np.append(self.grouping.time[self.rows], np.nan)
-
-    @cached_property
-    def _least_step(self) -> float:
-        return float(np.diff(self.grouping.waves).min(initial=np.inf))
-
-    @cached_property
-    def _last_time(self) -> np.ndarray:
-        """(N,) the last wave of each row's group, known or not."""
-        grouping = self.grouping
-        assert grouping.time is not None
-        codes = grouping.levels[-1]
-        return grouping.time[grouping.order[np.bincount(codes).cumsum() - 1]][codes]
-
-    def _skipping(
-        self,
-        places: np.ndarray,
-        direction: int,
-        start: np.ndarray,
-        stop: np.ndarray,
-        time: np.ndarray,
-        least: np.ndarray,
-    ) -> np.ndarray:
-        """Each place, moved on in its group until it is at `least` so far away in time."""
-        places = np.where(np.isinf(least), stop if direction > 0 else start - 1, places)
-        moving = np.flatnonzero(np.isfinite(least) & (least > self._least_step))
-        while len(moving):
-            at = places[moving]
-            too_near = direction * (self._time[at] - time[moving]) < least[moving] * (1 - 1e-9)
-            moving = moving[too_near & (at >= start[moving]) & (at < stop[moving])]
-            places[moving] += direction
-        return places
-
-
-def _unordered(
-    start: np.ndarray, low: np.ndarray, high: np.ndarray, stop: np.ndarray, most: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The ranges that a row sees of a group without time. Its own members lie from low to high.
-
-    In a large group it does not see its own fold. If a respondent's mean lacked its own value
-    alone, the members nearest to a recipient would be those with the most typical values.
-    """
-    size = stop - start
-    fold = np.minimum((low - start) * _FOLDS // size.clip(1), _FOLDS - 1)
-    first, last = (start - (-each * size // _FOLDS) for each in (fold, fold + 1))
-    low = np.where(size > _MANY, np.minimum(low, first), low)
-    high = np.where(size > _MANY, np.maximum(high, last), high)
-    if most is None:
-        return start, low, high, stop
-    most = np.where(most < _MANY, most, size)
-    later = np.minimum(stop - high, most)
-    return np.maximum(start, low - (most - later)), low, high, high + later
-
-
-class _Known:
-    """One form of the target at the known rows."""
-
-    def __init__(self, form: np.ndarray, members: Members) -> None:
-        zeros = np.zeros((1, form.shape[1]), np.float32)
-        self.values = np.concatenate([form.take(members.rows, axis=0), zeros])  # place -1 reads 0
-        self.sums = np.concatenate([zeros, self.values[:-1].cumsum(axis=0, dtype=float)])
 
 
 @dataclass(frozen=True)
@@ -231,16 +89,17 @@ class Dependence:
         rows = members.rows
         rows = rows[np.sort(rng.integers(0, len(rows), _SAMPLE))] if len(rows) > _SAMPLE else rows
         seen = members.seen_from(rows)
-        form = _Known(residuals, members)
         depth = len(seen.ranges)
         own = residuals[rows]
-        means = members.inputs(seen, form, [1e-9] * depth)[-depth:]
+        before, _, *means = _Inputs(seen, True, [1e-9] * depth).each(
+            members.running_sums(residuals)
+        )
         shrinkage = []
         for level, mean in enumerate(means):
             alike = _correlation(own, mean, seen.counts(level) > 0)
             shrinkage.append((1 - alike) / alike if alike else np.inf)
         follows = seen.before >= 0
-        over_time = bool(_correlation(own, form.values[seen.before], follows))
+        over_time = bool(_correlation(own, before, follows))
         spacing = float(np.median(seen.since[follows])) if follows.any() else 1.0
         return cls(tuple(shrinkage), over_time, spacing)
 
@@ -298,40 +157,25 @@ def suggest(
     sample_patterns = np.where(in_sample.unlike, -1, _patterns(in_sample, dependence))
 
     patterns = _patterns(seen, dependence)
+    has_time = members.grouping.time is not None
+    of_sample, of_rows, of_recipients = (
+        _Inputs(each, has_time, dependence.shrinkage) for each in (in_sample, seen, own)
+    )
     values = []
     fitted = []
     for form in forms:
-        known = _Known(form, members)
-        inputs = members.inputs(in_sample, known, dependence.shrinkage)
-        weights, share = _weights(inputs, form[sample], sample_patterns, patterns)
-        inputs = members.inputs(seen, known, dependence.shrinkage)
-        weighted = (each * w[patterns][:, None] for each, w in zip(inputs, weights.T, strict=True))
-        values.append(reduce(np.add, weighted))
+        sums = members.running_sums(form)
+        weights, share = _weights(of_sample.each(sums), form[sample], sample_patterns, patterns)
+        values.append(of_rows.weighted(weights, patterns).summed(sums))
         fitted.append((weights, share))
     weights, share = fitted[0]
-    nothing_follows = (seen.after < 0) & (members.grouping.time is not None)
+    nothing_follows = (seen.after < 0) & has_time
     last = np.where(nothing_follows & (seen.before >= 0), members.rows[seen.before], -1)
     unknown = share[patterns] + _NOTHING_FOLLOWS * nothing_follows + _UNLIKE * seen.unlike
-    ranges = _slopes(own, weights[pattern], dependence, members.grouping.time is not None)
-    return Suggestion(values, unknown, last, *map(np.array, zip(*ranges, strict=True)))
+    return Suggestion(values, unknown, last, of_recipients.weighted(weights, pattern))
 
 
-def _slopes(
-    seen: _Seen, weights: np.ndarray, dependence: Dependence, has_time: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """`Members.inputs` as ranges of known members: start, stop, and the weight of each member."""
-    by_input = iter(weights.T)
-    for places in (seen.before, seen.after) if has_time else ():
-        yield places.clip(0), places + 1, next(by_input)
-    for level, prior in enumerate(dependence.shrinkage):
-        if np.isfinite(prior):
-            slope = next(by_input) / (seen.counts(level) + prior)
-            start, low, high, stop = seen.ranges[level]
-            yield start, low, slope
-            yield high, stop, slope
-
-
-def _patterns(seen: _Seen, dependence: Dependence) -> np.ndarray:
+def _patterns(seen: Seen, dependence: Dependence) -> np.ndarray:
     """A number for what each row sees: how far away the waves are, and how many other members."""
     pattern = np.zeros(len(seen.since), np.int64)
     for away in (seen.since, seen.until):

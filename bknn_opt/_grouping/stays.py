@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bknn_opt._grouping.predictors import Members
+from bknn_opt._grouping.members import Members
 
 _STICKY = 0.5  # Cohen's kappa of members side by side
 _PRIOR = 10  # respondents; a level's own rate of moving counts as much as that of all from here

@@ -52,8 +52,8 @@ def of_groups(structure: Sequence[Followed], table: Columns) -> Iterator[BknnWar
         count = counted(len(each.exceptions), "row")
         if each.kind == NO_GROUP:
             yield IncompleteDataWarning(
-                f"The rows are grouped by {listed(each.columns)}, but one of these is missing, or a "
-                f"wave is repeated, in {count} ({rows}). Such a row is filled as if it had no "
+                f"The rows are grouped by {listed(each.columns)}, but one of these is missing, or "
+                f"a wave is repeated, in {count} ({rows}). Such a row is filled as if it had no "
                 "other member. Correct or exclude it."
             )
         elif each.kind == GROUP and len(each.exceptions):

@@ -144,6 +144,9 @@ class _Block:
     missing: np.ndarray  # (N,) in the user's table
     empty: np.ndarray  # (N,) and not filled since
 
+    def at(self, places: np.ndarray) -> _Block:
+        return _Block(self.values.take(places, axis=1), self.missing[places], self.empty[places])
+
     def hiding(self, cells: np.ndarray | None) -> _Block:
         if cells is None:
             return self
@@ -256,20 +259,19 @@ class Features:
     def matrix(self, names: Sequence[Hashable], chosen: np.ndarray) -> Matrix:
         """A copy of the features at the rows `chosen` (N,). The next call may overwrite it."""
         blocks = [self._blocks[name].hiding(self._hidden.get(name)) for name in names]
+        rows = self._order
+        if not chosen.all():
+            places = np.flatnonzero(chosen[rows])
+            rows = rows[places]
+            blocks = [each.at(places) for each in blocks]
         widths = [len(each.values) for each in blocks]
         if len(self._scratch) < (p := sum(widths)):
             self._scratch = np.empty((p + p // 8, len(chosen)), np.float32)
-        x = np.concatenate(
-            [self._scratch[:0], *(each.values for each in blocks)], out=self._scratch[:p]
-        )
-        none = np.zeros((0, len(chosen)), np.bool_)
+        x = self._scratch[:p] if len(rows) == len(chosen) else np.empty((p, len(rows)), np.float32)
+        np.concatenate([x[:0], *(each.values for each in blocks)], out=x)
+        none = np.zeros((0, len(rows)), np.bool_)
         empty = np.vstack([none, *(each.empty for each in blocks)])
         missing = np.vstack([none, *(each.missing for each in blocks)])
-        rows = self._order
-        if not chosen.all():
-            rows, x, empty, missing = (
-                each.compress(chosen[rows], -1) for each in (rows, x, empty, missing)
-            )
         variable = np.repeat(np.arange(len(blocks)), widths)
         curved = [
             feature >= self.encodings[name].straight

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bknn_opt._rules.syntax import Source, prefix
 from bknn_opt._rules.terms import Key, Term, joined
+from bknn_opt._rules.waves import binding_both_waves, holding_at_first, names_other_wave
 from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
 from bknn_opt._table.grouping import OtherWave, column_of
 from bknn_opt._wording import closest, label_text
@@ -67,32 +68,13 @@ class Compiler:
         self._codes: dict[str, int] = {}
 
     def compile(self, text: str, role: str) -> Term:
-        """A rule that names the previous wave binds that wave too, so its term says both.
-
-        In a first wave, a part of a where condition that lacks the previous wave holds.
-        """
         term = self._compiled(text, role, from_before=False)
-        if not _names_other_wave(term):
+        if not names_other_wave(term):
             return term
-        parts = list(term.joined_by("and"))
         if role != "rule":
-            first = self._lacks_wave(later=False)
-            parts = [
-                Term("or", (part, Term("and", (first, Term("missing", (part,))))))
-                if _names_other_wave(part)
-                else part
-                for part in parts
-            ]
-            return joined("and", parts)
-        mirrored = self._compiled(text, role, from_before=True).joined_by("and")
-        for own, part in list(zip(parts, mirrored, strict=True)):
-            if not _names_other_wave(own) or own.uses("donor"):  # the next wave has its own donor
-                continue
-            # Other parts are unknown in a last wave, and so are not broken there.
-            if part.uses("missing") or not _names_other_wave(part):
-                part = Term("or", (self._lacks_wave(later=True), part))
-            parts.append(part)
-        return joined("and", parts)
+            return holding_at_first(term, self._lacks_wave(later=False))
+        from_before = self._compiled(text, role, from_before=True)
+        return binding_both_waves(term, from_before, self._lacks_wave(later=True))
 
     def in_next_wave(self, where: str) -> Term:
         """Whether a where condition holds in the row's next wave."""
@@ -347,10 +329,6 @@ class Compiler:
 
     def _code(self, text: str) -> int:
         return self._codes.setdefault(text, len(self._codes))
-
-
-def _names_other_wave(term: Term) -> bool:
-    return any(isinstance(name, OtherWave) for name in term.columns)
 
 
 def _kind_of(op: str, parts: list[_Typed]) -> str:

@@ -113,6 +113,13 @@ class Grouping:
         rows[self.previous[later]] = later
         return rows
 
+    @cached_property
+    def last_time(self) -> np.ndarray:
+        """The time of the last wave of each row's group."""
+        assert self.time is not None
+        codes = self.levels[-1]
+        return self.time[self.order[np.bincount(codes).cumsum() - 1]][codes]
+
     def pairs(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each `chosen` row, and the next chosen one of its innermost group."""
         rows = self.order[chosen[self.order]]

@@ -66,6 +66,25 @@ def test_each_of_two_nested_levels_is_kept():
         assert intraclass(filled, label) == pytest.approx(intraclass(full, label), abs=0.03)
 
 
+def test_the_members_of_a_household_stay_alike_in_each_wave():
+    full = panel(0, 3000, 4)[PLAIN[:4]].assign(home=lambda table: table["person"] // 2)
+    full["wave of home"] = full["home"] * 4 + full["year"] - 2000
+    full["y"] += np.random.default_rng(1).normal(size=6000)[full["wave of home"]]
+    done = complete(with_missing(full, ["y"]), groups=["home", "person"], ignore="wave of home")
+    found, truth = (intraclass(each, "wave of home") for each in (done.data, full))
+    assert found == pytest.approx(truth, abs=0.03)
+
+
+@pytest.mark.parametrize("delete", [with_missing, dropout])
+@pytest.mark.parametrize("levels", [np.arange(12.0), [f"trade {n}" for n in range(80)]])
+def test_many_levels_and_numbers_that_are_codes_keep_their_rate_of_change(delete, levels):
+    full = panel(0, 700)[PLAIN]
+    spell = (full["job"] != previous(full, "job")).cumsum()
+    full["job"] = np.random.default_rng(0).choice(levels, spell.max() + 1)[spell]
+    filled = complete(delete(full, ["job"])).data
+    assert figures(filled)[2] == pytest.approx(figures(full)[2], rel=0.1)
+
+
 def test_mahalanobis_distance_gains_from_the_group_too():
     full = panel(0)[PLAIN[:4]]
     filled = complete(with_missing(full, ["y"]), distance="mahalanobis").data

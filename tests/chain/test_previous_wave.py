@@ -39,6 +39,17 @@ def test_an_amount_never_falls_even_where_no_donor_lies_between_two_waves():
     assert not (filled["saved"] < previous(filled, "saved")).any()
 
 
+def test_an_age_that_has_no_exact_step_is_guessed_never_to_fall():
+    full = panel(0, 100)
+    full["age"] += np.random.default_rng(0).integers(0, 2, len(full))  # before or after a birthday
+    done, filled = completed(full, ["age"])
+    assert (
+        done.structure.query("kind == 'order' and guessed")["rule"].item() == "age >= previous.age"
+    )
+    assert not (filled["age"] < previous(filled, "age")).any()
+    assert "order" not in set(completed(full, ["y"])[0].structure["kind"])
+
+
 def test_an_equality_deduces_forwards_and_backwards():
     full = panel(0, 60)
     done, filled = completed(full, ["age"], rules=["age == previous.age + 1"])

@@ -7,6 +7,7 @@ from panels import clustered, complete, with_missing
 from scipy import special
 
 import bknn_opt as bk
+from bknn_opt._prediction.carried import Carried
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,28 @@ def test_a_declared_group_does_not(data):
         complete(data, groups="school").estimate("mean", strata="stratum")
 
 
-def test_a_panel_with_dropout_has_a_little_more_error_than_the_best_estimator():
+def test_strata_that_cut_through_the_groups_do_not_undo_them_silently(data):
+    data = data.assign(half=data.index % 2)
+    with pytest.raises(bk.InputError, match="'half' differs within 'school', in 200 rows"):
+        complete(data, groups="school").estimate("mean", strata="half")
+    with pytest.warns(bk.DesignWarning, match="not taken as clusters"):
+        complete(data).estimate("mean", strata="half")
+
+
+def test_a_weight_is_carried_back_to_the_earlier_values_in_each_range():
+    carried = Carried(
+        rows=np.array([5, 6, 7]),  # the last two are one unit
+        recipient=np.array([0, 1, 1]),
+        earlier=np.array([4, 0, 2]),
+        starts=np.array([[0, 1], [2, 3]]),
+        stops=np.array([[1, 3], [3, 3]]),
+        slopes=np.array([[0.5, 0.25], [0.1, 9]]),
+    )
+    expected = [5 * 0.25, 0, 5 * 0.25 + 10 * 0.1, 0, 10 * 0.5, 0, 0, 0]
+    assert carried.back(np.array([1.0, 1, 1, 1, 1, 10, 2, 3])) == pytest.approx(expected)
+
+
+def test_a_panel_with_dropout_has_the_error_of_the_best_estimator():
     """That regresses each wave on the last, as suits a Markov chain. Its error is simulated."""
 
     def sample(rng):
@@ -61,7 +83,7 @@ def test_a_panel_with_dropout_has_a_little_more_error_than_the_best_estimator():
     done = complete(rows.assign(y=sample(rng).ravel()))
     last = done.estimate("mean", by="year", clusters="person").iloc[-1]
     assert last["naive_se"] < 0.8 * least
-    assert least < last["se"] < 1.6 * least
+    assert last["se"] == pytest.approx(least, rel=0.1)
     assert abs(last["estimate"]) < 3 * last["se"]
 
 

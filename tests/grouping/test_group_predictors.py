@@ -7,7 +7,8 @@ from panels import clustered, panel
 
 from bknn_opt._grouping.labels import read_grouping
 from bknn_opt._grouping.likeness import check_likeness
-from bknn_opt._grouping.predictors import Dependence, Members, _Known
+from bknn_opt._grouping.members import Members
+from bknn_opt._grouping.predictors import Dependence, _Inputs
 from bknn_opt._table.columns import Columns
 from bknn_opt._table.grouping import Groups
 
@@ -24,8 +25,8 @@ def test_a_row_sees_the_nearest_known_waves_and_the_shrunk_means_of_the_others(s
     known = np.random.default_rng(seed).random(len(data)) < 0.7
     members = Members(grouped(data, "home", "person", time="year").grouping, known)
     seen = members.seen_from(np.arange(len(data)))
-    form = _Known(data[["y"]].to_numpy(np.float32), members)
-    inputs = np.hstack(members.inputs(seen, form, [2.0, 0.5]))
+    sums = members.running_sums(data[["y"]].to_numpy(np.float32, copy=True))
+    inputs = np.hstack(_Inputs(seen, True, [2.0, 0.5]).each(sums))
     for row, own in data.iterrows():
         others = data[known & (data.index != row)].sort_values("year")
         waves = others[others["person"] == own["person"]]
@@ -43,9 +44,9 @@ def test_the_shrinkage_is_the_ratio_of_the_variances_and_nothing_is_read_into_no
     data = clustered(0, [4] * 2000)
     members = Members(grouped(data, "school").grouping, np.ones(len(data), bool))
     rng = np.random.default_rng(0)
-    alike = Dependence.of(members, data[["y"]].to_numpy(np.float32), rng)
+    alike = Dependence.of(members, data[["y"]].to_numpy(np.float32, copy=True), rng)
     assert alike.shrinkage == pytest.approx([1], abs=0.12)
-    assert not Dependence.of(members, data[["x"]].to_numpy(np.float32), rng)
+    assert not Dependence.of(members, data[["x"]].to_numpy(np.float32, copy=True), rng)
 
 
 @pytest.mark.parametrize("name", ["y", "job"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from panels import clustered, complete, found, panel, with_missing
+from panels import clustered, complete, found, panel, said, with_missing
 
 from bknn_opt._grouping.guess import guess_groups
 from bknn_opt._table.columns import Columns
@@ -82,6 +82,25 @@ def test_a_members_number_is_no_time():
     data = clustered(0, np.random.default_rng(0).integers(1, 7, 300), "household")
     data["member"] = data.groupby("household").cumcount()
     assert guessed(data) == (("household",), None)
+
+
+def test_a_number_within_the_household_is_an_inner_label_if_a_column_is_fixed_in_it():
+    data = panel(0)[["person", "year", "x", "y", "born"]]
+    data = data.assign(household=data["person"] // 3, person=data["person"] % 3)
+    assert guessed(data) == (("household", "person"), "year")
+    assert guessed(data.drop(columns="born")) == (("household",), None)
+
+
+def test_a_few_stray_rows_do_not_hide_a_guess_and_are_named():
+    data = with_missing(panel(0, 100)[["person", "year", "x", "y"]], ["y"]).astype(
+        {"person": float}
+    )
+    data.loc[7, "person"] = np.nan
+    data.loc[20, "year"] = 2001
+    done = complete(data)
+    assert found(done, "time") == ["year"]
+    assert "or a wave is repeated, in 2 rows (7, 20)" in said(done)
+    assert done.data["y"].notna().all()
 
 
 def test_what_is_declared_is_kept_and_the_rest_is_guessed():
