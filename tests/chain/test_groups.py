@@ -49,12 +49,15 @@ def test_groups_that_are_wholly_missing_get_members_that_are_alike(sizes):
 @pytest.mark.parametrize("named_too", [False, True])
 def test_a_groups_mean_does_not_give_a_donors_own_value_away(named_too):
     """If it did, recipients would get only the typical values of their group."""
-    full = clustered(0, [60] * 30)[["school", "y"]].assign(sex=[0, 1] * 900)
+    rng = np.random.default_rng(0)
+    full = clustered(0, [30] * 80)[["school", "x"]]
+    usual = rng.choice(list("abcd"), 80)[full["school"]]
+    full["job"] = np.where(rng.random(2400) < 0.7, usual, rng.choice(list("abcd"), 2400))
     if named_too:
         full["name"] = "school " + full["school"].astype(str)
-    data = with_missing(full, ["y"])
-    residuals = complete(data).data["y"] - full.groupby("school")["y"].transform("mean")
-    assert residuals[data["y"].isna()].std() == pytest.approx(1, abs=0.15)
+    data = with_missing(full, ["job"], seed=1)
+    is_usual = complete(data).data["job"] == usual
+    assert is_usual[data["job"].isna()].mean() == pytest.approx(0.775, abs=0.06)
 
 
 def test_each_of_two_nested_levels_is_kept():

@@ -105,7 +105,7 @@ def test_another_kind_of_table_is_named():
         bk.impute(np.ones((3, 2)), 0, 1)
 
 
-@pytest.mark.filterwarnings("ignore::bknn_opt.StrainWarning")  # k = 20 is wide for MU284
+@pytest.mark.filterwarnings("ignore::bknn_opt.PlausibilityWarning")  # k = 20 is wide for MU284
 def test_big_endian_numbers_and_arrow_string_views_are_ordinary_columns(mu):
     mu = mu.astype({"RMT85": float}).assign(name=mu["REG"].map("r{}".format))
     odd = mu.astype({"P85": ">i8", "RMT85": ">f8", "w": ">f8", "LABEL": ">i4"})
