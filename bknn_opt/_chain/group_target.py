@@ -24,7 +24,7 @@ from bknn_opt._wording import label_text, listed
 
 _SAMPLE = 30_000  # rows in the fit on the other predictors
 _FEWEST = 10  # known values, for a group to tell anything
-_MANY_LEVELS = 10
+_MANY_LEVELS = 10  # of a category, from which its predictions no longer tell them all apart
 _SCORES = np.linspace(-3, 3, 25)  # normal scores
 _LAST_VALUE = 0.3  # the weight of its normal score in the distance, where the prediction has 1
 
@@ -193,7 +193,7 @@ class GroupTarget:
 
 
 def _codes_if_sticky(variable: Variable, members: Members, sample: np.ndarray) -> np.ndarray | None:
-    """A few levels need none of this, since their predictions tell them apart."""
+    """Numbers may be codes, which one prediction cannot tell apart even if they are few."""
     fewest = 3 if variable.levels is None else _MANY_LEVELS
     if not fewest <= len(np.unique(variable.values[sample])) <= MAX_LEVELS:
         return None

@@ -45,11 +45,10 @@ def with_groups(
     spared = {*ignore, shared.weights, shared.id, *table.markers.values()}
     spared.update(replicate_weights(inside, shared.weights), columns[columns.duplicated()])
     names = [name for name in columns if name not in spared]
-    searched = [name for name in names if name not in shared.classes] if guess else []
     texts = [text for step in (shared, *steps) for text, _ in conditions_of(step)]
     texts += [text for text in (applies or {}).values() if isinstance(text, str) and text.strip()]
     changing = _with_previous(texts, columns)
-    groups = guess_groups(inside, given, searched) if searched else given
+    groups = guess_groups(inside, given, names, shared.classes) if guess else given
     if not groups.labels:
         if groups.time is not None:
             raise OptionError("time", "needs groups, to say whose waves the rows are. Name them.")

@@ -17,7 +17,7 @@ import pandas as pd
 from bknn_opt._grouping.fixed import comparable_values, find_fixed, fixed_step, is_constant
 from bknn_opt._grouping.labels import STRAYS, read_grouping
 from bknn_opt._rules.syntax import quoted
-from bknn_opt._table.columns import Columns, as_days, as_levels, as_numbers
+from bknn_opt._table.columns import MAX_LEVELS, Columns, as_days, as_levels, as_numbers
 from bknn_opt._table.grouping import Grouping, Groups, first_rows
 from bknn_opt.errors import InputError
 
@@ -49,11 +49,16 @@ _CATEGORY_WORDS = (
 _TIME_WORDS = "t|time|year|yr|wave|period|date|day|week|month|quarter|visit|round|occasion|session"
 
 
-def guess_groups(table: Columns, given: Groups, names: Sequence[Hashable]) -> Groups:
-    """What is `given`, with guesses for what it leaves open. `names` may be searched."""
+def guess_groups(
+    table: Columns, given: Groups, names: Sequence[Hashable], classes: Sequence[Hashable] = ()
+) -> Groups:
+    """What is `given`, with guesses for what it leaves open. `names` may be searched.
+
+    One of the imputation `classes` is no label, but it may well be the time.
+    """
     names = [name for name in names if name not in given.columns]
     if not given.labels:
-        labels = _labels(table, names)
+        labels = _labels(table, [name for name in names if name not in classes])
         given = replace(given, labels=labels, guessed=labels)
     if not given.labels:
         return given
@@ -142,7 +147,9 @@ def _candidate(table: Columns, name: Hashable) -> _Candidate | None:
     if len(np.unique(some)) < _FEWEST_IF_NAMED or (some != some.round()).any():
         return None
     missing = table.missing(name) & table.scope
-    if missing.sum() > STRAYS * table.scope.sum() or as_days(series.iloc[:100]) is not None:
+    # A label is never filled, so only one that is named as such may have missing values.
+    strays = STRAYS * table.scope.sum() if named else 0
+    if missing.sum() > strays or as_days(series.iloc[:100]) is not None:
         return None
     rows = table.scope & ~missing
     numbers = as_numbers(series)
@@ -190,7 +197,7 @@ def _is_alike(
     sample = Columns(table.data.iloc[rows], None)
     # Few texts with many rows each are more often a classification. As a predictor it serves as
     # well, so only an amount that is constant within it, as a school's size is, makes it a label.
-    may_classify = not (candidate.named or candidate.is_number)
+    may_classify = not (candidate.named or candidate.is_number) and candidate.groups <= MAX_LEVELS
     may_classify = may_classify and len(rows) > _ROWS_OF_A_CODE * codes.max()
     for name in witnesses[:_MOST_WITNESSES]:
         for values, is_level in _scores(sample, name):

@@ -50,6 +50,14 @@ def test_an_age_that_has_no_exact_step_is_guessed_never_to_fall():
     assert "order" not in set(completed(full, ["y"])[0].structure["kind"])
 
 
+def test_a_flag_that_never_goes_off_is_guessed_too():
+    full = panel(0, 150)
+    full["dead"] = pd.array(full["status"] == "dead", "boolean")
+    _, filled = completed(full, ["dead"])
+    assert filled["dead"].dtype == "boolean"
+    assert filled["dead"][previous(filled, "dead").fillna(False)].all()
+
+
 def test_an_equality_deduces_forwards_and_backwards():
     full = panel(0, 60)
     done, filled = completed(full, ["age"], rules=["age == previous.age + 1"])

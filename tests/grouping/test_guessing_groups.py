@@ -103,6 +103,12 @@ def test_a_few_stray_rows_do_not_hide_a_guess_and_are_named():
     assert done.data["y"].notna().all()
 
 
+def test_a_class_may_be_the_time_but_is_no_label():
+    data = with_missing(panel(0, 100)[["person", "year", "x", "y"]], ["y"])
+    assert found(complete(data, classes="year"), "time") == ["year"]
+    assert not found(complete(data, classes="person"), "group")
+
+
 def test_what_is_declared_is_kept_and_the_rest_is_guessed():
     data = panel(0)
     assert guessed(data, labels=("person",)) == (("person",), "year")
