@@ -10,13 +10,16 @@ from invariants import check
 from soak import HANG_SECONDS
 
 import bknn_opt as bk
+from bknn_opt._probabilities import convex
 from bknn_opt._step import OPTIONS
 
 BATCHES, RUNS = 12, 35
 
 
 @pytest.mark.parametrize("batch", range(BATCHES))
-def test_every_configuration_answers(batch):
+def test_every_configuration_answers(batch, monkeypatch):
+    # Where SCS does not converge it takes 20 seconds to give up, and the same fallback follows.
+    monkeypatch.setitem(convex._ATTEMPTS[-1], "max_iters", 3000)
     outcomes = Counter()
     for seed in range(batch * RUNS, (batch + 1) * RUNS):
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True, file=sys.__stderr__)
