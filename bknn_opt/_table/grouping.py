@@ -135,8 +135,6 @@ class Grouping:
 
     def outer(self, depth: int, with_time: bool) -> Grouping:
         """Only the first `depth` levels. With time, rows of a group may then share a wave."""
-        if depth == len(self.levels) and with_time == (self.time is not None):
-            return self
         time = self.groups.time if with_time else None
         groups = replace(self.groups, labels=self.groups.labels[:depth], time=time)
         return Grouping(groups, self.levels[:depth], self.time if with_time else None, self.alone)
